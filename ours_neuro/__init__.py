@@ -1,0 +1,1 @@
+"""Find bad or unusual brain scans with split-half PCA."""

@@ -1,0 +1,1 @@
+"""Numbers in, verdicts out. Checks, their calibration and the decision rules."""

@@ -1,0 +1,1 @@
+"""Matrix in, numbers out. Solvers, splits and Dask execution; knows no files."""

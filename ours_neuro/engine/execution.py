@@ -1,0 +1,83 @@
+"""Run independent tasks with Dask: on the active ``Client`` if there is one, else on threads."""
+
+import sys
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, TypeVar
+
+from threadpoolctl import threadpool_limits
+
+from ours_neuro.engine.budget import Budget
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+def active_client() -> Any:
+    """The dask.distributed ``Client`` in use, or None. Never imports distributed itself."""
+    if "distributed" not in sys.modules:
+        return None
+    try:
+        return sys.modules["distributed"].default_client()
+    except ValueError:
+        return None
+
+
+def worker_count(budget: Budget) -> int:
+    """How many tasks run at once."""
+    client = active_client()
+    return max(budget.workers, sum(client.nthreads().values())) if client else budget.workers
+
+
+def run_tasks(
+    function: Callable[[Item], Result], items: Sequence[Item], budget: Budget, label: str
+) -> list[Result]:
+    """``function(item)`` for every item, in order, each with one BLAS thread.
+
+    ``function`` travels to each worker once, so bind large arguments to it with ``partial``.
+    A task may run twice, when a worker dies.
+    """
+    from tqdm import tqdm
+
+    client = active_client()
+    with tqdm(total=len(items), desc=label, leave=False, disable=not budget.progress) as bar:
+        if client:
+            return _run_on_cluster(client, function, items, bar.update)
+        return _run_on_threads(function, items, budget.workers, bar.update)
+
+
+def _run_on_threads(
+    function: Callable, items: Sequence, workers: int, tick: Callable[[], object]
+) -> list:
+    import dask.threaded
+
+    def run(position: int) -> Any:
+        result = function(items[position])
+        tick()
+        return result
+
+    graph = {("task", position): (partial(run, position),) for position in range(len(items))}
+    with threadpool_limits(1):
+        return list(dask.threaded.get(graph, list(graph), num_workers=workers))
+
+
+def _run_on_cluster(
+    client: Any, function: Callable, items: Sequence, tick: Callable[[], object]
+) -> list:
+    from distributed import as_completed
+
+    # Submitted, not scattered: the scheduler can make it again if its worker dies.
+    shared = client.submit(_identity, function, pure=False)
+    futures = [client.submit(partial(_call, item), shared, pure=False) for item in items]
+    for _ in as_completed(futures, with_results=False):
+        tick()
+    return client.gather(futures)
+
+
+def _identity(value: Any) -> Any:
+    return value
+
+
+def _call(item: Any, function: Callable) -> Any:
+    with threadpool_limits(1):
+        return function(item)

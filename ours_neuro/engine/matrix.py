@@ -1,0 +1,45 @@
+"""The observations-by-features matrix, read a block at a time."""
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+
+class Matrix(Protocol):
+    """Anything that hands out blocks. It must pickle, so that workers can do the reading.
+
+    Callers never write to a block: it may be a view.
+    """
+
+    @property
+    def shape(self) -> tuple[int, int]: ...
+
+    def columns(self, span: slice) -> np.ndarray:
+        """All rows of a run of columns."""
+
+    def rows(self, indices: np.ndarray) -> np.ndarray:
+        """All columns of the given rows; fastest when they are neighbours."""
+
+
+@dataclass(frozen=True)
+class ArrayMatrix:
+    """A NumPy, memory-mapped or Dask array."""
+
+    array: Any
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.array.shape
+
+    def columns(self, span: slice) -> np.ndarray:
+        return np.asarray(self.array[:, span])
+
+    def rows(self, indices: np.ndarray) -> np.ndarray:
+        return np.asarray(self.array[indices])
+
+
+def spans(length: int, width: int) -> list[slice]:
+    """Cut ``range(length)`` into runs of at most ``width``."""
+    width = max(1, width)
+    return [slice(start, min(start + width, length)) for start in range(0, length, width)]

@@ -1,0 +1,1 @@
+"""A BOLD run in, one map out."""

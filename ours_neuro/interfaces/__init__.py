@@ -1,0 +1,1 @@
+"""Thin Nipype interfaces over the pipeline."""

@@ -1,0 +1,1 @@
+"""Reading images, surfaces, tables and BIDS trees; writing derivatives."""

@@ -1,0 +1,1 @@
+"""Second opinions: OGK, the forward search and total least squares influence."""

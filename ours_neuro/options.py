@@ -1,0 +1,99 @@
+"""The options of a run, with every default stated once. Imports nothing heavy."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from ours_neuro.errors import UsageError
+
+SCALES = ("none", "robust", "half")
+SOLVERS = ("auto", "exact", "randomized", "sketch")
+RULES = ("calibrated", "published")
+MAP_CHOICES = ("flagged", "all", "none")
+MAX_SPLITS = 100_000
+
+
+def require(holds: bool, name: str, allowed: str, value: object) -> None:
+    """Refuse an option by naming it, what is allowed and what came."""
+    if not holds:
+        raise UsageError(f"{name} must be {allowed}; got {value!r}.")
+
+
+def require_choice(name: str, value: str, choices: Sequence[str]) -> None:
+    require(value in choices, name, "one of " + ", ".join(choices), value)
+
+
+@dataclass(frozen=True)
+class InputOptions:
+    """Which observations and voxels enter the analysis."""
+
+    mask: Path | None = None
+    resample: bool = False
+    skip_bad_files: bool = False
+    exclude: Path | None = None  # a table of ids to leave out, as the report exports it
+
+
+@dataclass(frozen=True)
+class DesignOptions:
+    """The study design. The names are columns of the ``covariates`` table."""
+
+    covariates: Path | None = None
+    adjust: tuple[str, ...] = ()
+    group_by: str | None = None  # None: the sub- entity of the ids
+    stratify_by: str | None = None
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    """How the split-half PCA is fitted."""
+
+    n_splits: int = 1000
+    split_fraction: float = 0.5
+    n_components: int | None = None  # None: as many as are reproducible
+    scale: str = "none"
+    solver: str = "auto"
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        require(1 <= self.n_splits <= MAX_SPLITS, "n_splits", f"1 to {MAX_SPLITS}", self.n_splits)
+        require(0 < self.split_fraction < 1, "split_fraction", "in (0, 1)", self.split_fraction)
+        require((self.n_components or 0) >= 0, "n_components", "0 or more", self.n_components)
+        require(self.seed >= 0, "seed", "0 or more", self.seed)
+        require_choice("scale", self.scale, SCALES)
+        require_choice("solver", self.solver, SOLVERS)
+
+
+@dataclass(frozen=True)
+class VerdictOptions:
+    """How numbers become verdicts. Changing these needs no new fit."""
+
+    rule: str = "calibrated"
+    alpha: float = 0.05
+
+    def __post_init__(self) -> None:
+        require_choice("rule", self.rule, RULES)
+        require(0 < self.alpha < 1, "alpha", "in (0, 1)", self.alpha)
+
+
+@dataclass(frozen=True)
+class OutputOptions:
+    """What is written beside the tables."""
+
+    maps: str = "flagged"
+    report: bool = True
+
+    def __post_init__(self) -> None:
+        require_choice("maps", self.maps, MAP_CHOICES)
+
+
+@dataclass(frozen=True)
+class Resources:
+    """What a run may use of the machine."""
+
+    nprocs: int | None = None  # None: the cores granted to this process
+    memory: int | None = None  # bytes; None: most of what is free
+    work_dir: Path | None = None
+    progress: bool = False
+
+    def __post_init__(self) -> None:
+        require(self.nprocs is None or self.nprocs >= 1, "nprocs", "1 or more", self.nprocs)

@@ -1,0 +1,1 @@
+"""The functions that join reading, fitting, judging and writing. Every front end calls these."""

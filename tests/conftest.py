@@ -1,0 +1,15 @@
+import os
+from pathlib import Path
+
+import pytest
+
+os.environ["NIPYPE_NO_ET"] = os.environ["NO_ET"] = "1"
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """Other people's data and reference numbers, kept beside the checkout."""
+    folder = Path(__file__).resolve().parents[2] / "shared"
+    if not (folder / "expected").is_dir():
+        pytest.skip("the reference data in ../shared is absent")
+    return folder
