@@ -1,1 +1,23 @@
 """Find bad or unusual brain scans with split-half PCA."""
+
+from importlib import import_module
+from typing import Any
+
+from ours_neuro._version import __version__
+
+# Loaded on first use, so that the command line starts at once.
+_HOMES = {
+    "SplitHalfResult": "engine.split_half",
+    "split_half_pca": "engine.split_half",
+}
+__all__ = ["SplitHalfResult", "__version__", "split_half_pca"]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -6,8 +6,8 @@ from typing import Any, Protocol
 import numpy as np
 
 
-class Matrix(Protocol):
-    """Anything that hands out blocks. It must pickle, so that workers can do the reading.
+class Columns(Protocol):
+    """Anything that hands out blocks of columns. It must pickle: workers do the reading.
 
     Callers never write to a block: it may be a view.
     """
@@ -17,6 +17,10 @@ class Matrix(Protocol):
 
     def columns(self, span: slice) -> np.ndarray:
         """All rows of a run of columns."""
+
+
+class Matrix(Columns, Protocol):
+    """A matrix that can be read both ways."""
 
     def rows(self, indices: np.ndarray) -> np.ndarray:
         """All columns of the given rows; fastest when they are neighbours."""

@@ -1,0 +1,135 @@
+"""Fit on one half, predict the other, over many splits (Beaton and others, 2018)."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ours_neuro.engine.budget import MIB, Budget
+from ours_neuro.engine.decomposition import reciprocal
+from ours_neuro.engine.execution import run_tasks, worker_count
+from ours_neuro.engine.matrix import spans
+from ours_neuro.engine.solvers import Halves, Solver
+from ours_neuro.engine.splits import smallest_halves
+
+_CACHED_BATCH = 8 * MIB
+_GOOD_BATCH = 4  # splits
+_TASKS_PER_WORKER = 2
+_ROUNDING = 1e-13
+
+
+@dataclass(frozen=True)
+class Request:
+    """What to compute from each split."""
+
+    trains: np.ndarray  # (I,) False for rows that are predicted but never trained on
+    n_components: int | None  # for the distances and fitted parts; None for all
+    n_compared: int  # the size of the R² matrices, where the rank allows
+    fitted: bool = False
+    max_distances: int | None = None  # keep distances from this many splits, to bound memory
+
+
+@dataclass(frozen=True)
+class Resampled:
+    sd: np.ndarray  # (splits, I), as are md and od
+    md: np.ndarray
+    od: np.ndarray
+    score_r2: np.ndarray  # (splits, L, L), as are the next two
+    loading_r2: np.ndarray
+    squared_cosines: np.ndarray
+    # (I, r) in the embedding, if asked for. Means over the halves that held the row out:
+    centres: np.ndarray  # the training centre
+    fitted: np.ndarray  # the row's projection on the components, from that centre
+
+
+def resample(solver: Solver, first: np.ndarray, request: Request, budget: Budget) -> Resampled:
+    n_splits = len(first)
+    affordable = budget.per_task // (2 * solver.bytes_per_half)
+    batch = max(1, min(affordable, max(_GOOD_BATCH, _CACHED_BATCH // (2 * solver.bytes_per_half))))
+    n_tasks = _TASKS_PER_WORKER * worker_count(budget)
+    if request.fitted:  # every task returns sums as large as the embedding
+        room = budget.share("model") // (8 * solver.embedding.coordinates.nbytes)
+        n_tasks = max(1, min(n_tasks, room))
+
+    rank = solver.embedding.coordinates.shape[1]
+    smallest = int(smallest_halves(first, request.trains).min())
+    largest_rank = min(rank, np.count_nonzero(request.trains) - smallest - 1)
+    n_compared = max(1, min(request.n_compared, rank, smallest - 1))
+    n_kept = largest_rank if request.n_components is None else request.n_components
+    counts = min(n_kept, largest_rank), n_compared
+
+    task = partial(_run_task, solver, first, request, counts, batch)
+    parts = run_tasks(task, spans(n_splits, -(-n_splits // n_tasks)), budget, "Splits")
+    return _merge(parts, n_splits)
+
+
+def _merge(parts: list[Resampled], divisor: int) -> Resampled:
+    stacked = ("sd", "md", "od", "score_r2", "loading_r2", "squared_cosines")
+    merged = {name: np.concatenate([getattr(part, name) for part in parts]) for name in stacked}
+    for name in ("centres", "fitted"):
+        merged[name] = sum(getattr(part, name) for part in parts) / np.float64(divisor)
+    return Resampled(**merged)
+
+
+def _run_task(
+    solver: Solver,
+    first: np.ndarray,
+    request: Request,
+    counts: tuple[int, int],
+    batch: int,
+    task: slice,
+) -> Resampled:
+    n_kept, n_compared = counts
+    points = solver.embedding.coordinates
+    centres, fitted = np.zeros((2, len(points), points.shape[1] if request.fitted else 0))
+    distances, matrices = [], []
+    for span in spans(task.stop - task.start, batch):
+        in_first = first[task][span]
+        sides = np.stack([in_first, ~in_first], axis=1).reshape(-1, len(points))
+        trains = sides & request.trains
+        halves = solver.fit(trains, max(counts))
+
+        wanted = (request.max_distances or len(first)) - task.start - span.start
+        distances.append(_held_out_distances(halves, in_first, n_kept)[:, : max(wanted, 0)].copy())
+        matrices.append(_compare(halves, trains, n_compared, solver.embedding.n_features))
+        if request.fitted:
+            centres += ~sides.T @ (trains @ points / trains.sum(axis=1, keepdims=True))
+            held_out = halves.scores[:, :, :n_kept] * ~sides[:, :, None]
+            fitted += np.tensordot(held_out, halves.axes[:, :, :n_kept], axes=([0, 2], [0, 2]))
+    sd, md, od = np.concatenate(distances, axis=1)
+    score_r2, loading_r2, squared_cosines = np.concatenate(matrices, axis=1)
+    return Resampled(sd, md, od, score_r2, loading_r2, squared_cosines, centres, fitted)
+
+
+def _held_out_distances(halves: Halves, in_first: np.ndarray, n_kept: int) -> np.ndarray:
+    """SD, MD and OD (3, b, I), each row's from the half that it is not in."""
+    weights = reciprocal(halves.eigenvalues[:, :n_kept])
+    weights = np.stack([np.ones_like(weights), weights], axis=2)
+    sd, md = (halves.scores[:, :, :n_kept] ** 2 @ weights).transpose(2, 0, 1)
+    od = halves.energies - sd
+    od[od < _ROUNDING * np.abs(halves.energies)] = 0
+    squares = np.stack([sd, md, od])
+    return np.sqrt(np.where(in_first, squares[:, 1::2], squares[:, 0::2]))
+
+
+def _compare(halves: Halves, trains: np.ndarray, count: int, n_features: int) -> np.ndarray:
+    """Score R², loading R² and the loadings' squared cosines, (3, b, L, L)."""
+    scores = halves.scores[:, :, :count]
+    members = trains[:, :, None].astype(float)
+    own = scores * members
+    predicted = scores[np.arange(len(scores)) ^ 1] * members
+    predicted -= members * (members.transpose(0, 2, 1) @ predicted / members.sum(1, keepdims=True))
+    own_energy, predicted_energy = (np.einsum("bil,bil->bl", x, x) for x in (own, predicted))
+    score_r2 = _r2(own.transpose(0, 2, 1) @ predicted, own_energy, predicted_energy)
+
+    cosines, sums = halves.cosines[:, :count, :count], halves.loading_sums[:, :count]
+    covariances = cosines - sums[0::2, :, None] * sums[1::2, None] / n_features
+    variances = 1 - sums**2 / n_features
+    variances[variances < _ROUNDING] = 0
+    loading_r2 = _r2(covariances, variances[0::2], variances[1::2])
+    return np.stack([(score_r2[0::2] + score_r2[1::2]) / 2, loading_r2, cosines**2])
+
+
+def _r2(products: np.ndarray, row_energy: np.ndarray, column_energy: np.ndarray) -> np.ndarray:
+    r2 = products**2 * reciprocal(row_energy)[:, :, None] * reciprocal(column_energy)[:, None]
+    return np.minimum(r2, 1)
