@@ -7,6 +7,25 @@ _BOOTSTRAPS = 1000
 DISTANCES = ("sd", "md", "od")
 
 
+def assess(
+    sd: np.ndarray, md: np.ndarray, od: np.ndarray, rng: np.random.Generator
+) -> dict[str, np.ndarray]:
+    """Thresholds, and each row's exceedances. ``od`` is in-sample, one value per row."""
+    thresholds = np.array(
+        [pooled_threshold(sd), pooled_threshold(md), bootstrap_threshold(od, rng)]
+    )
+    return {"od": od, "thresholds": thresholds} | exceedance_columns(sd, md, od, thresholds)
+
+
+def exceedance_columns(
+    sd: np.ndarray, md: np.ndarray, od: np.ndarray, thresholds: np.ndarray
+) -> dict[str, np.ndarray]:
+    return {
+        f"{name}_exceedance": exceedances(values, threshold)
+        for name, values, threshold in zip(DISTANCES, (sd, md, od[None]), thresholds, strict=True)
+    }
+
+
 def pooled_threshold(distances: np.ndarray) -> float:
     """The round(0.75 N)-th smallest of all N distances."""
     position = round(_LEVEL * distances.size) - 1

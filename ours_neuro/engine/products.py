@@ -67,8 +67,13 @@ def _add_gram_times(vectors: np.ndarray, total: np.ndarray, block: np.ndarray) -
     total += block @ (block.T @ vectors)
 
 
-def combine_rows(weights: np.ndarray, matrix: Columns, span: slice) -> np.ndarray:
-    """``weights`` X over a run of columns, summed in float64 and kept in float32."""
+def combine_rows(weights: np.ndarray, matrix: Columns, budget: Budget) -> np.ndarray:
+    """``weights`` X, summed in float64 and kept in float32."""
+    combine = partial(_combine_block, weights, matrix)
+    return np.hstack(run_tasks(combine, column_spans(matrix.shape, budget), budget, "Maps"))
+
+
+def _combine_block(weights: np.ndarray, matrix: Columns, span: slice) -> np.ndarray:
     return (weights @ matrix.columns(span)).astype(np.float32)
 
 

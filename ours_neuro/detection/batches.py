@@ -1,0 +1,57 @@
+"""Find a minority of rows that share one artefact, and so pass for a component."""
+
+import numpy as np
+from scipy.special import stdtrit
+
+from ours_neuro.engine.columns import MAD_TO_SD
+
+_LARGEST_SHARE = 0.25
+_SMALLEST_BATCH = 3
+_ROWS_PER_DIMENSION = 4
+_SEPARATION_TAIL = 1e-8
+_STEPS = 25
+
+
+def batch_direction(scores: np.ndarray) -> np.ndarray | None:
+    """The direction in the leading ``scores`` along which a minority stands clear of the rest.
+
+    Such a minority skews the scores, so each axis starts a search for the most skewed direction
+    (the fixed-point iteration of Hyvärinen, 1999). None if no minority stands clear.
+    """
+    n_rows, n_given = scores.shape
+    scores = scores[:, : n_rows // _ROWS_PER_DIMENSION]
+    scores = scores - scores.mean(axis=0)
+    variances, axes = np.linalg.eigh(scores.T @ scores / n_rows)
+    real = variances > 1e-10 * variances.max(initial=0)
+    whitening = axes[:, real] / np.sqrt(variances[real])
+    white = scores @ whitening
+    if _LARGEST_SHARE * n_rows < _SMALLEST_BATCH or not real.any():
+        return None
+
+    directions = np.eye(white.shape[1])
+    for _ in range(_STEPS):
+        directions = white.T @ (white @ directions) ** 2 + 1e-9 * directions
+        directions /= np.linalg.norm(directions, axis=0)
+    separation, best = max((_separate(white, each) for each in directions.T), key=lambda x: x[0])
+    # Searching many directions finds some separation in any small sample.
+    spare = max(2, (1 - _LARGEST_SHARE) * n_rows - 2 * white.shape[1])
+    if separation < -stdtrit(spare, _SEPARATION_TAIL):
+        return None
+    return np.pad(whitening @ best, (0, n_given - len(whitening)))
+
+
+def _separate(white: np.ndarray, direction: np.ndarray) -> tuple[float, np.ndarray]:
+    """Split the rows in two along a direction, turn it to suit that split, and repeat."""
+    positions = white @ direction
+    centre = np.median(positions)
+    batch = positions > centre + 2.5 * MAD_TO_SD * np.median(np.abs(positions - centre))
+    for _ in range(_STEPS):
+        if not _SMALLEST_BATCH <= batch.sum() <= _LARGEST_SHARE * len(white):
+            return 0.0, direction
+        direction = white[batch].mean(axis=0)  # Fisher's discriminant, as the rows are white
+        positions = white @ direction
+        centre, far = np.median(positions[~batch]), np.median(positions[batch])
+        previous, batch = batch, positions > (centre + far) / 2
+        if np.array_equal(previous, batch):
+            return float((far - centre) / (positions[~batch].std() + 1e-12)), direction
+    return 0.0, direction

@@ -1,0 +1,86 @@
+"""The checks of the calibrated rule, and how their p-values are combined."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from ours_neuro.detection.calibration import Population, studentize, upper_tail
+
+_CERTAIN = 1e-250
+
+
+@dataclass(frozen=True)
+class Check:
+    """``high`` and ``low`` say what a deviation to that side means; None: it is no fault."""
+
+    floor: float  # the least spread of the statistic, see ``studentize``
+    high: str | None
+    low: str | None = None
+
+
+CHECKS = {
+    "blank": Check(0, "empty or constant"),
+    "coverage": Check(0.004, "{gaps} of {whole} has no data"),
+    "duplicate": Check(0.25, "{likeness} {twin}"),
+    "od": Check(
+        0.03,
+        "differs from the cohort {ratio} times as much as usual",
+        "differs from the cohort only {ratio} times as much as usual",
+    ),
+    "md": Check(0.03, "an extreme case of the patterns that the cohort shares"),
+    "batch": Check(0, "one of a batch that shares a pattern which the others lack"),
+    "correlation": Check(0.03, None, "correlates poorly with the typical map (r = {correlation})"),
+    "spread": Check(0.01, "varies where the cohort hardly does"),
+    "focal": Check(0.02, "focal deviation at {place}"),
+    "roughness": Check(0.01, "noisier than the others", "smoother than the others"),
+    "grain": Check(0.005, "striped between {slices} slices", "blurred across {slices} slices"),
+    "slice": Check(0.05, "single {slices} slices stand out"),
+    "mirror": Check(0.02, None, "lacks the cohort's asymmetry: left and right may be swapped"),
+    "detail": Check(0.02, None, "fine detail does not line up with the cohort's"),
+    "shift": Check(0.005, "shifted across {slices} slices", "shifted across {slices} slices"),
+}
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """Per check and row. A check may have several statistics, such as ``shift/0``, one per axis."""
+
+    p_values: dict[str, np.ndarray]
+    t_values: dict[str, np.ndarray]  # of the strongest statistic
+    strongest: dict[str, np.ndarray]  # that statistic's name
+
+    def combined(self) -> np.ndarray:
+        """The harmonic mean p-value (Wilson, 2019), which holds for dependent checks when small."""
+        return _harmonic_mean(np.array(list(self.p_values.values())))
+
+
+def weigh(statistics: Mapping[str, np.ndarray], population: Population) -> Evidence:
+    evidence = Evidence({}, {}, {})
+    for name, check in CHECKS.items():
+        names = [key for key in statistics if key.partition("/")[0] == name]
+        if not names:
+            continue
+        tested = [_test(check, name, statistics[key], population) for key in names]
+        t, p = np.array(tested).transpose(1, 0, 2)
+        strongest = p.argmin(axis=0)
+        evidence.p_values[name] = _harmonic_mean(p)
+        evidence.t_values[name] = np.take_along_axis(t, strongest[None], axis=0)[0]
+        evidence.strongest[name] = np.array(names)[strongest]
+    return evidence
+
+
+def _test(
+    check: Check, name: str, values: np.ndarray, population: Population
+) -> tuple[np.ndarray, np.ndarray]:
+    if name == "blank":
+        return values, np.where(values > 0, _CERTAIN, 1.0)
+    t, degrees = studentize(values, check.floor or 1e-9, population)
+    t = np.nan_to_num(t)
+    if check.high and check.low:
+        return t, 2 * upper_tail(np.abs(t), degrees)
+    return t, upper_tail(t if check.high else -t, degrees)
+
+
+def _harmonic_mean(p_values: np.ndarray) -> np.ndarray:
+    return 1 / np.mean(1 / np.maximum(p_values, _CERTAIN), axis=0)

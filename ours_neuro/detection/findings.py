@@ -1,0 +1,84 @@
+"""Gather the engine's distances and the survey's statistics into each row's findings."""
+
+import numpy as np
+
+from ours_neuro.detection.calibration import Population
+from ours_neuro.detection.checks import Evidence, weigh
+from ours_neuro.detection.model import QUANTILES, Findings
+from ours_neuro.detection.preparation import PreparedMatrix
+from ours_neuro.detection.survey import Survey
+from ours_neuro.detection.twins import MIN_FEATURES, nearest_rows
+from ours_neuro.engine.resampling import Resampled
+
+
+def population_of(
+    design: np.ndarray, levels: np.ndarray, trains: np.ndarray, groups: np.ndarray | None
+) -> Population:
+    independence = 1.0 if groups is None else len(np.unique(groups)) / len(groups)
+    return Population(design, levels, trains, independence)
+
+
+def summarize_distances(result: Resampled) -> dict[str, np.ndarray]:
+    names = ("sd", "md", "od")
+    return {f"{n}_quantiles": np.quantile(getattr(result, n), QUANTILES, axis=0) for n in names}
+
+
+def score_statistics(
+    result: Resampled, coordinates: np.ndarray, batches: np.ndarray
+) -> dict[str, np.ndarray]:
+    """The statistics that need no maps: predicted MD, and the position along each batch."""
+    statistics = {f"batch/{number}": coordinates @ each for number, each in enumerate(batches)}
+    md = np.median(result.md, axis=0)
+    if np.median(md) > 0:
+        # Between the log, which suits differences in amplitude, and the χ of few components.
+        statistics["md"] = np.log(md / np.median(md) + 0.5)
+    return statistics
+
+
+def twin_statistics(
+    fingerprints: np.ndarray, groups: np.ndarray | None
+) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    if fingerprints.shape[1] < MIN_FEATURES:
+        return {}, np.zeros(len(fingerprints), int)
+    similarity, partners = nearest_rows(fingerprints, groups)
+    return {"duplicate": -np.log(np.maximum(1 - similarity, 1e-6))}, partners
+
+
+def make_findings(
+    survey: Survey,
+    population: Population,
+    groups: np.ndarray | None,
+    published: dict[str, np.ndarray],
+    fit: Resampled,
+    scores: np.ndarray,
+    prepared: PreparedMatrix,
+) -> Findings:
+    """The findings of the ``prepared`` rows, which are the last ones of all the other arguments."""
+    own = slice(-prepared.shape[0], None)
+
+    def last(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        return {name: values[..., own] for name, values in arrays.items()}
+
+    duplicates, twins = twin_statistics(survey.fingerprints, groups)
+    statistics = survey.statistics | duplicates
+    evidence = weigh(statistics, population)
+    unit = prepared.preparation.unit
+    distances = {
+        name: values * (1 if name.startswith("md") else unit)
+        for name, values in last(summarize_distances(fit)).items()
+    }
+    return Findings(
+        evidence=Evidence(
+            last(evidence.p_values), last(evidence.t_values), last(evidence.strongest)
+        ),
+        statistics=last(statistics),
+        peaks=last(survey.peaks),
+        twins=twins[own],
+        distances=distances,
+        published=published,
+        scores=scores[own],
+        centres=fit.centres[own],
+        fitted=fit.fitted[own],
+        design=prepared.design,
+        row_spreads=prepared.row_spreads,
+    )

@@ -1,0 +1,135 @@
+"""Filters on a masked volume: smoothing, differences and the mirror image."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+# Smoothing widths as shares of the brain's size, about 4, 8 and 16 mm in an adult human.
+_SIGMAS = (1 / 30, 1 / 15, 1 / 7.5)
+_LEAST_SIGMA = 0.7  # voxels
+_SPACING = 1.25  # sigmas between the points at which a smoothed map is kept
+_MIDLINE_WITHIN = 0.08
+
+
+@dataclass(frozen=True)
+class Smoother:
+    """A separable Gaussian filter, kept at a coarse set of points."""
+
+    kernels: tuple[np.ndarray, ...]
+    points: np.ndarray  # flat indices of the points inside the mask
+    features: np.ndarray  # the feature at each of those points
+
+    def __call__(self, box: np.ndarray) -> np.ndarray:
+        return _filter(box, self.kernels).ravel()[self.points]
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Features are the mask's voxels in Fortran order. A *box* is a map in the mask's bounding
+    box with its axes reversed, which makes that order NumPy's own."""
+
+    mask: np.ndarray
+    affine: np.ndarray
+
+    @cached_property
+    def _bounds(self) -> tuple[slice, ...]:
+        return tuple(slice(at.min(), at.max() + 1) for at in np.nonzero(self.mask.T))
+
+    @cached_property
+    def inside(self) -> np.ndarray:
+        return np.ascontiguousarray(self.mask.T[self._bounds])
+
+    @cached_property
+    def voxel_sizes(self) -> np.ndarray:
+        return np.linalg.norm(self.affine[:3, :3], axis=0)[::-1]
+
+    @cached_property
+    def axes(self) -> list[int]:
+        """The axes along which the mask is thick enough to take differences."""
+        return [axis for axis in range(3) if self.inside.shape[axis] >= 5]
+
+    @cached_property
+    def brain_size(self) -> float:
+        volume = self.inside.sum() * self.voxel_sizes[self.axes].prod()
+        return float(volume ** (1 / max(1, len(self.axes))))
+
+    @cached_property
+    def triples(self) -> dict[int, np.ndarray]:
+        """Per axis, the inner voxels that are in the mask with both their neighbours."""
+        return {axis: np.logical_and.reduce(neighbours(self.inside, axis)) for axis in self.axes}
+
+    def box(self, values: np.ndarray) -> np.ndarray:
+        box = np.zeros(self.inside.shape, values.dtype)
+        box[self.inside] = values
+        return box
+
+    @cached_property
+    def _feature_at(self) -> np.ndarray:
+        """Each voxel's feature number; -1 outside the mask."""
+        return self.box(np.arange(1, self.inside.sum() + 1, dtype=np.int32)) - 1
+
+    @cached_property
+    def smoothers(self) -> list[Smoother]:
+        """A band-pass pair at the finest points, then the coarser scales."""
+        fine, *coarser = (share * self.brain_size for share in _SIGMAS)
+        pairs = [(fine, fine), (2.5 * fine, fine), *((sigma, sigma) for sigma in coarser)]
+        return [self._smoother(sigma, _SPACING * step) for sigma, step in pairs]
+
+    def _smoother(self, sigma: float, spacing: float) -> Smoother:
+        centres = [
+            np.linspace(0, length - 1, min(length, int(length * size / spacing) + 2))
+            for length, size in zip(self.inside.shape, self.voxel_sizes, strict=True)
+        ]
+        features = self._feature_at[np.ix_(*(np.rint(at).astype(int) for at in centres))].ravel()
+        points = np.flatnonzero(features >= 0)
+        return Smoother(self._kernels(sigma, centres), points, features[points])
+
+    def _kernels(self, sigma: float, centres: list[np.ndarray]) -> tuple[np.ndarray, ...]:
+        kernels = []
+        for length, size, at in zip(self.inside.shape, self.voxel_sizes, centres, strict=True):
+            distances = np.abs(np.arange(length) - at[:, None]) / max(sigma / size, _LEAST_SIGMA)
+            weights = np.exp(-(np.minimum(distances, 4) ** 2) / 2) * (distances < 4)
+            kernels.append((weights / weights.sum(axis=1, keepdims=True)).astype(np.float32))
+        return tuple(kernels)
+
+    def smooth(self, values: np.ndarray) -> np.ndarray:
+        """The finest smoothing, at every feature."""
+        return _filter(self.box(values), self._full_kernels)[self.inside]
+
+    @cached_property
+    def _full_kernels(self) -> tuple[np.ndarray, ...]:
+        centres = [np.arange(length) for length in self.inside.shape]
+        return self._kernels(_SIGMAS[0] * self.brain_size, centres)
+
+    @cached_property
+    def mirror(self) -> np.ndarray:
+        """For each feature, the one across the midline; itself where that is outside the mask."""
+        world_axis = int(np.argmax(np.abs(self.affine[0, :3])))
+        axis = 2 - world_axis
+        positions = np.nonzero(self.inside)[axis]
+        midline = -self.affine[0, 3] / self.affine[0, world_axis] - self._bounds[axis].start
+        offset = abs(midline - positions.mean()) * self.voxel_sizes[axis]
+        if offset > _MIDLINE_WITHIN * self.brain_size:  # not a standard space
+            midline = positions.mean()
+        across = round(2 * midline) - np.arange(self.inside.shape[axis])
+        partners = np.take(self._feature_at, across, axis=axis, mode="clip")[self.inside]
+        beyond = (across < 0) | (across >= len(across))
+        return np.where((partners < 0) | beyond[positions], np.arange(len(partners)), partners)
+
+    def slice_name(self, axis: int) -> str:
+        world_axis = np.argmax(np.abs(self.affine[:3, 2 - axis]))
+        return ("sagittal", "coronal", "axial")[world_axis]
+
+
+def neighbours(box: np.ndarray, axis: int) -> tuple[np.ndarray, ...]:
+    """Three views: each inner voxel's neighbour before, itself, and its neighbour after."""
+    lead = (slice(None),) * axis
+    return box[(*lead, slice(-2))], box[(*lead, slice(1, -1))], box[(*lead, slice(2, None))]
+
+
+def _filter(box: np.ndarray, kernels: tuple[np.ndarray, ...]) -> np.ndarray:
+    """Three small matrix products are several times faster than a convolution."""
+    first, second, third = kernels
+    box = (first @ box.reshape(len(box), -1)).reshape(-1, *box.shape[1:])
+    return second @ box @ third.T

@@ -1,0 +1,170 @@
+"""What is measured on one row, against the other rows of the cohort's bulk."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ours_neuro.detection.grid import Grid, neighbours
+
+_TINY = 1e-12
+_VARIANCE_PRIOR = 1.0  # rows' worth of the mean variance that every voxel is given
+_VARIANCE_FLOOR = 0.01
+_FINGERPRINT = 512
+_MOSTLY_COVERED = 0.5
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Sums over bulk rows. A row that is among them takes its own part out before comparing,
+    so that the cohort's rows and new ones are measured alike."""
+
+    count: int
+    deviations: np.ndarray  # of the prepared rows
+    squares: np.ndarray  # of their residuals, each scaled to unit spread
+
+    def without(self, deviation: np.ndarray, residual: np.ndarray) -> "Moments":
+        squares = np.maximum(self.squares - unit_spread(residual) ** 2, 0)
+        return Moments(self.count - 1, self.deviations - deviation, squares)
+
+    def spread(self, shared_units: bool) -> np.ndarray:
+        floor = (_VARIANCE_PRIOR + _VARIANCE_FLOOR * self.count) * float(self.squares.mean())
+        floor *= (1 if shared_units else 0.1) / self.count
+        return np.sqrt((self.squares + (floor or 1.0)) / self.count)
+
+
+@dataclass(frozen=True)
+class Measured:
+    statistics: dict[str, float]
+    fields: dict[str, np.ndarray]  # small maps, whose peaks become statistics
+    fingerprint: np.ndarray
+
+
+@dataclass(frozen=True)
+class Measurer:
+    centre: np.ndarray  # in prepared units
+    coverage: np.ndarray
+    moments: Moments
+    grid: Grid | None
+    shared_units: bool  # a map, not a table of unlike columns
+    sparse: bool
+
+    def measure(
+        self, deviation: np.ndarray, residual: np.ndarray, gaps: np.ndarray, member: bool
+    ) -> Measured:
+        others = self.moments.without(deviation, residual) if member else self.moments
+        spread = others.spread(self.shared_units)
+        mean = others.deviations / others.count
+        values, typical = self.centre + deviation, self.centre + mean
+        z = residual / spread
+        present = max(1 - gaps.mean(), 0.05)
+        statistics = {
+            "od": _log(_rms(residual) / np.sqrt(present)),
+            "coverage": float(self._gap_weights[gaps].sum()),
+        }
+        fields = {}
+        if self.shared_units:
+            own = values[~gaps]
+            statistics["blank"] = float(own.size == 0 or np.ptp(own) <= 1e-6 * self._range)
+            statistics["correlation"] = _fisher(own, typical[~gaps])
+            statistics["spread"] = _log(np.abs(z).mean()) - _log(np.abs(residual).mean())
+        if self.grid is None:
+            fields["focal"] = z
+        elif self.grid.axes:
+            statistics |= _texture(self.grid, values, gaps)
+            statistics |= _alignment(self.grid, values * ~gaps, typical * ~gaps, spread)
+            fields = _smoothed(self.grid, unit_spread(z))
+        traits = values if self.sparse else z if self.shared_units else deviation
+        return Measured(statistics, fields, self._fingerprint(traits))
+
+    @cached_property
+    def _gap_weights(self) -> np.ndarray:
+        """A gap counts where the others have data, and hardly at the ragged edge."""
+        weights = np.where(self.coverage > _MOSTLY_COVERED, self.coverage**4, 0)
+        return weights / max(weights.sum(), _TINY)
+
+    @cached_property
+    def _range(self) -> float:
+        return float(np.abs(self.centre).max())
+
+    @cached_property
+    def _signs(self) -> np.ndarray:
+        # A fixed hash, not a generator, so that saved fingerprints stay comparable for ever.
+        mixed = np.arange(len(self.centre), dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+        mixed = (mixed ^ (mixed >> np.uint64(31))) * np.uint64(0xBF58476D1CE4E5B9)
+        return np.where(mixed >> np.uint64(63), 1, -1).astype(np.float32)
+
+    def _fingerprint(self, values: np.ndarray) -> np.ndarray:
+        """A count sketch of unit length: a few numbers that keep correlations between rows."""
+        width = min(_FINGERPRINT, len(values))
+        sketch = np.pad(values * self._signs, (0, -len(values) % width)).reshape(-1, width).sum(0)
+        return (unit_spread(sketch) / np.sqrt(width)).astype(np.float32)
+
+
+def unit_spread(values: np.ndarray) -> np.ndarray:
+    return values / (_rms(values) or 1.0)
+
+
+def _texture(grid: Grid, values: np.ndarray, gaps: np.ndarray) -> dict[str, float]:
+    """Curvature over slope: high for noise, low for blur, and uneven between axes for stripes."""
+    box, known = grid.box(values), grid.box(~gaps)
+    ratios = []
+    for axis in grid.axes:
+        before, here, after = neighbours(box, axis)
+        whole = np.logical_and.reduce(neighbours(known, axis))
+        slope = after - before
+        curvature = after + before - 2 * here
+        bends, slopes = (np.sum(np.abs(each) * whole) for each in (curvature, slope))
+        ratios.append(_log(bends) - _log(slopes))
+    roughness = float(np.mean(ratios))
+    uneven = {
+        f"grain/{axis}": ratio - roughness for axis, ratio in zip(grid.axes, ratios, strict=True)
+    }
+    return {"roughness": roughness} | uneven
+
+
+def _alignment(
+    grid: Grid, values: np.ndarray, typical: np.ndarray, spread: np.ndarray
+) -> dict[str, float]:
+    """Would the map fit the cohort's detail better if it were mirrored, or moved?"""
+    detail, usual = (each - grid.smooth(each) for each in (values, typical))
+    weights = 1 / np.hypot(spread, spread[grid.mirror])
+    odd, usual_odd = ((each - each[grid.mirror]) * weights for each in (detail, usual))
+    statistics = {"mirror": _fisher(odd, usual_odd)} if usual_odd.any() else {}
+    statistics["detail"] = _fisher(detail / spread, usual / spread)
+    box, reference = grid.box(unit_spread(detail / spread)), grid.box(unit_spread(usual / spread))
+    for axis in grid.axes:
+        before, _, after = neighbours(reference, axis)
+        shift = np.einsum("ijk,ijk->", neighbours(box, axis)[1], after - before) / len(values)
+        statistics[f"shift/{axis}"] = float(shift)
+    return statistics
+
+
+def _smoothed(grid: Grid, z: np.ndarray) -> dict[str, np.ndarray]:
+    """The z-map at several scales, and how each slice differs from its neighbours."""
+    box = grid.box(z)
+    fine, surround, *coarser = (smoother(box) for smoother in grid.smoothers)
+    fields = {
+        f"focal/{scale}": field for scale, field in enumerate([fine, fine - surround, *coarser])
+    }
+    for axis in grid.axes:
+        before, here, after = neighbours(box, axis)
+        curvature = (after + before - 2 * here) * grid.triples[axis]
+        fields[f"slice/{axis}"] = curvature.sum(axis=tuple({0, 1, 2} - {axis}))
+    return fields
+
+
+def _rms(values: np.ndarray) -> float:
+    return float(np.sqrt(np.einsum("i,i->", values, values, dtype=np.float64) / len(values)))
+
+
+def _log(value: float) -> float:
+    return float(np.log(max(value, _TINY)))
+
+
+def _fisher(first: np.ndarray, second: np.ndarray) -> float:
+    """Fisher's z of the correlation."""
+    if len(first) < 3:
+        return 0.0
+    first, second = unit_spread(first - first.mean()), unit_spread(second - second.mean())
+    return float(np.arctanh(np.clip(float(first @ second) / len(first), -1 + 1e-7, 1 - 1e-7)))

@@ -1,0 +1,142 @@
+"""Centre the matrix, remove expected effects, scale it, and fill its gaps neutrally."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ours_neuro.detection.design import impute_design, residual_spreads, robust_projector
+from ours_neuro.engine.budget import Budget
+from ours_neuro.engine.columns import column_medians, column_spreads
+from ours_neuro.engine.execution import run_tasks
+from ours_neuro.engine.matrix import Matrix
+from ours_neuro.engine.products import column_spans
+
+_SAMPLED_VALUES, _SAMPLED_COLUMNS = 2**21, 4096
+_SPREAD_FLOOR = 0.05  # of the typical spread, for voxels that hardly vary
+
+
+@dataclass(frozen=True)
+class Preparation:
+    """Per feature: prepared = (value - centre - design @ effects) / scale."""
+
+    centre: np.ndarray
+    spread: np.ndarray
+    scale: np.ndarray
+    coverage: np.ndarray
+    effects: np.ndarray  # (p, J)
+    projector: np.ndarray  # (1 + p, I), with which the effects were fitted
+    unit: float  # one prepared unit, in the units in which distances are reported
+
+
+@dataclass(frozen=True)
+class PreparedMatrix:
+    source: Matrix
+    preparation: Preparation
+    design: np.ndarray  # (I, p), with no missing values
+    row_spreads: np.ndarray
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.source.shape
+
+    def columns(self, span: slice) -> np.ndarray:
+        return _fill_gaps(self._prepare(self.source.columns(span), slice(None), span))
+
+    def rows(self, indices: np.ndarray) -> np.ndarray:
+        return _fill_gaps(self.rows_with_gaps(indices))
+
+    def rows_with_gaps(self, indices: np.ndarray) -> np.ndarray:
+        return self._prepare(self.source.rows(indices), indices, slice(None))
+
+    def _prepare(self, block: np.ndarray, rows: np.ndarray | slice, span: slice) -> np.ndarray:
+        block = block - self.preparation.centre[span]
+        if self.design.size:
+            block -= self.design[rows].astype(block.dtype) @ self.preparation.effects[:, span]
+            block /= self.row_spreads[rows, None]
+        block /= self.preparation.scale[span]
+        return block
+
+
+def prepare_cohort(
+    matrix: Matrix, design: np.ndarray, scaled: bool, shared_units: bool, budget: Budget
+) -> PreparedMatrix:
+    """Learn the preparation from a cohort whose gaps are NaN."""
+    projector, row_spreads = np.zeros((1, len(design))), np.ones(len(design))
+    if design.size:
+        _, sample = _sample_columns(matrix, budget)
+        sample -= column_medians(sample)
+        sample = _fill_gaps(sample / _divisors(column_spreads(sample), shared_units))
+        projector = robust_projector(design, sample)
+        coefficients = projector @ sample
+        design = impute_design(design, sample - coefficients[0], coefficients[1:], design)
+        row_spreads = residual_spreads(design, projector, own=True)
+
+    describe = partial(_describe_columns, matrix, design, projector)
+    blocks = run_tasks(describe, column_spans(matrix.shape, budget), budget, "Centre and spread")
+    summary = np.concatenate(blocks, axis=1)
+    centre, spread, coverage = summary[:3]
+    # One common scale keeps float32 arithmetic in range whatever the units.
+    typical = 2.0 ** round(np.log2(_typical(spread)))
+    scale = _divisors(spread, shared_units) if scaled else np.full_like(spread, typical)
+    preparation = Preparation(
+        centre, spread, scale, coverage, summary[3:], projector, 1.0 if scaled else typical
+    )
+    return PreparedMatrix(matrix, preparation, design, row_spreads)
+
+
+def prepare_new(
+    matrix: Matrix, design: np.ndarray, preparation: Preparation, seen: np.ndarray, budget: Budget
+) -> PreparedMatrix:
+    """Prepare new rows as the cohort was, whose design was ``seen``."""
+    if np.isnan(design).any():
+        columns, sample = _sample_columns(matrix, budget)
+        divisors = _divisors(preparation.spread, shared_units=False)[columns]
+        sample = _fill_gaps((sample - preparation.centre[columns]) / divisors)
+        design = impute_design(design, sample, preparation.effects[:, columns] / divisors, seen)
+    row_spreads = residual_spreads(design, preparation.projector, own=False)
+    return PreparedMatrix(matrix, preparation, design, row_spreads)
+
+
+def _describe_columns(
+    matrix: Matrix, design: np.ndarray, projector: np.ndarray, span: slice
+) -> np.ndarray:
+    """Rows of centre, spread, coverage, then the effects."""
+    block = matrix.columns(span)
+    coverage = 1 - np.count_nonzero(np.isnan(block), axis=0) / len(block)
+    centre = column_medians(block)
+    effects = np.zeros((0, block.shape[1]))
+    if design.size:
+        effects = projector[1:] @ _fill_gaps(block - centre)
+        block = block - (design @ effects).astype(block.dtype)
+        centre = column_medians(block)
+    return np.vstack([centre, column_spreads(block - centre), coverage, effects], dtype=block.dtype)
+
+
+def _sample_columns(matrix: Matrix, budget: Budget) -> tuple[np.ndarray, np.ndarray]:
+    """Evenly spaced columns, enough to tell how far each row is from a fit."""
+    n_rows, n_features = matrix.shape
+    count = min(n_features, _SAMPLED_COLUMNS, max(64, _SAMPLED_VALUES // n_rows))
+    columns = np.arange(count) * n_features // count
+    take = partial(_take_columns, matrix, columns)
+    return columns, np.hstack(run_tasks(take, column_spans(matrix.shape, budget), budget, "Design"))
+
+
+def _take_columns(matrix: Matrix, columns: np.ndarray, span: slice) -> np.ndarray:
+    inside = columns[(columns >= span.start) & (columns < span.stop)]
+    return matrix.columns(span)[:, inside - span.start].astype(np.float64)
+
+
+def _typical(spread: np.ndarray) -> float:
+    return float(np.median(spread[spread > 0])) if spread.any() else 1.0
+
+
+def _divisors(spread: np.ndarray, shared_units: bool) -> np.ndarray:
+    if shared_units:
+        return np.maximum(spread, _SPREAD_FLOOR * _typical(spread))
+    return np.where(spread > 0, spread, 1)
+
+
+def _fill_gaps(centred: np.ndarray) -> np.ndarray:
+    np.copyto(centred, 0, where=np.isnan(centred))
+    return centred
