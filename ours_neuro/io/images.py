@@ -1,0 +1,170 @@
+"""Open an image or surface file, and decode its maps one at a time."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+from isal import igzip
+
+from ours_neuro.errors import DataError, MissingInputError, OursNeuroError
+from ours_neuro.io.spaces import FreeSurferSpace, Space, VolumeSpace, space_of
+
+MAX_LOCATIONS = 2**28  # a whole head at 0.35 mm
+MAX_MAPS = 1_000_000
+_MAX_COMPRESSION = 1100  # deflate cannot do better
+_CURV_MAGIC = b"\xff\xff\xff"
+_GZIP_MAGIC = b"\x1f\x8b"
+_CIFTI_BACKGROUND = 1e-12  # of the map's largest value
+
+
+@dataclass(frozen=True)
+class ImageFile:
+    path: Path
+    space: Space
+    n_maps: int
+
+
+def require_file(path: Path) -> bytes:
+    """Refuse a file that is absent or a placeholder. Returns its first bytes."""
+    if path.is_symlink() and not path.exists():
+        raise MissingInputError(
+            f"{path}: the link leads nowhere. In a DataLad dataset, fetch it with `datalad get`."
+        )
+    try:
+        with path.open("rb") as file:
+            start = file.read(64)
+    except OSError as error:
+        raise MissingInputError(f"{path}: {error.strerror}. Check the path.") from None
+    if not start:
+        raise DataError(f"{path}: the file is empty. Copy or make it again.")
+    if start.startswith(b"version https://git-lfs"):
+        raise DataError(f"{path}: a Git LFS pointer, not the data. Fetch it with `git lfs pull`.")
+    return start
+
+
+def files_of(path: Path) -> list[Path]:
+    """The file itself, and the other half of an Analyze pair."""
+    for one, other in (".hdr", ".img"), (".img", ".hdr"), (".HDR", ".IMG"), (".IMG", ".HDR"):
+        head, found, tail = path.name.rpartition(one)
+        if found and tail.lower() in ("", ".gz"):
+            return [path, path.with_name(head + other + tail)]
+    return [path]
+
+
+def open_image(path: Path) -> ImageFile:
+    """Read the header only."""
+    start, *_ = map(require_file, files_of(path))
+    with _blaming(path):
+        if start.startswith(_CURV_MAGIC):
+            space: Space = FreeSurferSpace((int.from_bytes(start[3:7], "big"),))
+            n_maps = 1
+        else:
+            space, n_maps = space_of(nib.load(path))
+        n_values = int(np.prod(space.shape, dtype=object))
+    if n_values > MAX_LOCATIONS or n_maps > MAX_MAPS:
+        raise DataError(
+            f"{path}: the header claims {n_maps:,} map(s) of {n_values:,} values; the limits are "
+            f"{MAX_MAPS:,} and {MAX_LOCATIONS:,}. If it is not damaged, downsample it."
+        )
+    if n_values * n_maps > _MAX_COMPRESSION * sum(each.stat().st_size for each in files_of(path)):
+        raise DataError(f"{path}: far too short for its header. Copy or make it again.")
+    return ImageFile(path, space, n_maps)
+
+
+def read_maps(file: ImageFile, numbers: Sequence[int]) -> Iterator[np.ndarray]:
+    """The maps with these ascending numbers, flat and in float32."""
+    with _blaming(file.path), np.errstate(over="ignore", invalid="ignore"):
+        if require_file(file.path).startswith(_CURV_MAGIC):
+            values = nib.freesurfer.read_morph_data(file.path)
+            yield values.reshape(file.space.size).astype(np.float32)
+            return
+        image: Any = nib.load(file.path)
+        if file.space.kind in ("volume", "freesurfer"):
+            yield from _stream(image.dataobj, file, numbers)
+        else:
+            maps = maps_of(image)
+            yield from (maps[number] for number in numbers)
+
+
+def maps_of(image: Any) -> np.ndarray:
+    """All of a nibabel image's maps, (n, size)."""
+    if isinstance(image, nib.GiftiImage):
+        return np.array([each.data.ravel() for each in image.darrays], np.float32)
+    values = np.array(image.dataobj, np.float32)
+    if isinstance(image, nib.Cifti2Image):
+        for each in values:
+            each[
+                np.abs(each) < _CIFTI_BACKGROUND * np.abs(each[np.isfinite(each)]).max(initial=0)
+            ] = 0
+        return values
+    return values.reshape(space_of(image)[0].size, -1, order="F").T
+
+
+def _stream(proxy: Any, file: ImageFile, numbers: Sequence[int]) -> Iterator[np.ndarray]:
+    """One pass through the file, with ISA-L's gzip, which is twice as fast as zlib."""
+    path = Path(proxy.file_like)
+    n_bytes = file.space.size * proxy.dtype.itemsize
+    zipped = path.suffix.lower() in (".gz", ".mgz") and require_file(path).startswith(_GZIP_MAGIC)
+    with igzip.open(path) if zipped else nib.openers.ImageOpener(str(path)) as stream:
+        position = 0
+        for number in numbers:
+            start = proxy.offset + number * n_bytes
+            while position < start:  # ISA-L's reader cannot seek
+                position += len(_read_exactly(stream, min(start - position, 2**20)))
+            values = np.frombuffer(_read_exactly(stream, n_bytes), proxy.dtype)
+            position += n_bytes
+            if number == file.n_maps - 1:
+                stream.read(2**20)  # reaching the end verifies the checksum
+            if (proxy.slope, proxy.inter) != (1, 0):
+                values = values * np.float64(proxy.slope) + np.float64(proxy.inter)
+            yield values.astype(np.float32)
+
+
+def _read_exactly(stream: Any, n_bytes: int) -> bytes:
+    content = stream.read(n_bytes)
+    if len(content) < n_bytes:
+        raise EOFError("the data ends early")
+    return content
+
+
+def move_to(values: np.ndarray, source: Space, target: Space) -> np.ndarray:
+    """Reorient a volume without loss, or resample it if its grid is truly different."""
+    if not (isinstance(source, VolumeSpace) and isinstance(target, VolumeSpace)):
+        return values
+    if source.shape == target.shape and source.rows == target.rows:
+        return values
+    volume = source.volume(values)
+    if source.matches(target):
+        return nib.apply_orientation(volume, source.orientation_to(target)).ravel(order="F")
+
+    from scipy.ndimage import affine_transform
+
+    def resampled(data: np.ndarray) -> np.ndarray:
+        mapping = np.linalg.inv(source.affine) @ target.affine
+        moved = affine_transform(data, mapping, 0, target.shape, None, 1, "grid-constant")
+        return moved.ravel(order="F")
+
+    # Dividing by the share of real data keeps the background out of the brain's edge.
+    present = np.isfinite(volume) & (volume != 0)
+    if present.any() and np.ptp(volume[present]) == 0:  # a binary map stays binary
+        return (resampled(present.astype(np.float32)) >= 0.5) * volume[present][0]
+    shares, sums = resampled(present.astype(np.float32)), resampled(np.where(present, volume, 0))
+    return np.divide(sums, shares, out=np.zeros_like(sums), where=shares >= 0.5)
+
+
+@contextmanager
+def _blaming(path: Path) -> Iterator[None]:
+    """A damaged file can make its parser raise nearly anything."""
+    try:
+        yield
+    except OursNeuroError:
+        raise
+    except Exception as error:
+        cause = " ".join(str(error).split())[:120] or type(error).__name__
+        raise DataError(
+            f"{path}: truncated, damaged or not an image ({cause}). Copy or make it again."
+        ) from None

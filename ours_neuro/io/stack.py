@@ -1,0 +1,239 @@
+"""Decode many maps, once each, into one masked matrix."""
+
+import shutil
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import chain, islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ours_neuro.engine.budget import MIB, Budget
+from ours_neuro.engine.execution import active_client, run_tasks, worker_count
+from ours_neuro.engine.matrix import ArrayMatrix, Matrix, spans
+from ours_neuro.errors import DataError, InputOutputError, MissingInputError, OursNeuroError
+from ours_neuro.io import decoded
+from ours_neuro.io.images import ImageFile, files_of, move_to, open_image, read_maps
+from ours_neuro.io.layout import Layout, choose_layout, common_space, read_mask
+from ours_neuro.io.observations import Observation
+from ours_neuro.io.spaces import Space
+from ours_neuro.options import InputOptions
+
+_BATCH_ROWS = 16
+_BYTES_PER_LOCATION = 16  # while a batch is decoded
+_TASKS_PER_WORKER = 8
+
+Entry = tuple[Observation, ImageFile]
+
+
+@dataclass(frozen=True)
+class Stack:
+    matrix: Matrix  # observations by masked locations; NaN where there is no data
+    observations: list[Observation]
+    layout: Layout
+    skipped: list[str]  # a message for each bad file
+
+
+def load_stack(
+    observations: Sequence[Observation],
+    options: InputOptions,
+    budget: Budget,
+    work_dir: Path,
+    *,
+    minimum: int = 1,
+    like: Layout | None = None,
+    spill: bool = False,
+) -> Stack:
+    """Into memory if the budget allows and nobody asks to ``spill``, else into ``work_dir``.
+
+    ``like`` reads new maps on a saved cohort's layout.
+    """
+    entries, problems = _open_all(observations)
+    if not entries or len(observations) < minimum:
+        _refuse(problems, len(entries), minimum, options.skip_bad_files)
+    wanted = like.space if like else None
+    if options.mask and options.resample and not like:
+        wanted = open_image(options.mask).space
+    space = common_space([file for _, file in entries], wanted, options.resample)
+    mask = like.mask if like else read_mask(options.mask, space) if options.mask else None
+
+    largest = max(space.size, *(file.space.size for _, file in entries))
+    row_bytes = _BYTES_PER_LOCATION * largest
+    budget.require("tasks", 2 * row_bytes * budget.workers, f"maps of {largest} values")
+    batch_rows = min(_BATCH_ROWS, budget.per_task // row_bytes)
+    decoder = _Decoder(space, mask, None)
+    needed = len(entries) * decoder.bytes_per_row(entries)
+    if spill or active_client() or needed > budget.share("data"):
+        decoder = replace(decoder, folder=work_dir / "decoded")
+    batches = [entries[span] for span in spans(len(entries), batch_rows)]
+    decoder.require_disk(batches, 2 * needed)
+
+    # A stack is one task: a compressed file can only be read from its start.
+    n_tasks = 1 if entries[0][0].volume is not None else _TASKS_PER_WORKER * worker_count(budget)
+    tasks = [batches[span] for span in spans(len(batches), -(-len(batches) // n_tasks))]
+    results = run_tasks(decoder.decode, tasks, budget, "Reading")
+    parts = [part for _, task_parts, _ in results for part in task_parts]
+    problems += [problem for _, _, task_problems in results for problem in task_problems]
+    kept = [observation for part in parts for observation in part.observations]
+    _refuse(problems, len(kept), minimum, options.skip_bad_files)
+
+    layout = like or choose_layout(
+        space,
+        mask,
+        np.sum([counts for counts, _, _ in results], axis=0),
+        np.concatenate([part.sizes for part in parts]),
+        np.concatenate([part.binary for part in parts]),
+    )
+    if 4 * len(kept) * layout.mask.sum() > budget.share("data"):  # sparse maps grow when masked
+        decoder = replace(decoder, folder=work_dir / "decoded")
+    matrix = _assemble(parts, layout, decoder.folder, budget)
+    return Stack(matrix, kept, layout, [str(problem) for problem in problems])
+
+
+def _open_all(observations: Sequence[Observation]) -> tuple[list[Entry], list[OursNeuroError]]:
+    if observations and observations[0].volume is not None:
+        stack = open_image(observations[0].path)
+        return [(observation, stack) for observation in observations], []
+    entries: list[Entry] = []
+    problems: list[OursNeuroError] = []
+    for observation in observations:
+        try:
+            file = open_image(observation.path)
+            if file.n_maps > 1:
+                raise DataError(
+                    f"{file.path}: holds {file.n_maps} maps. Give one map per file, or one stack "
+                    "alone."
+                )
+            entries.append((observation, file))
+        except OursNeuroError as problem:
+            problems.append(problem)
+    return entries, problems
+
+
+def _refuse(problems: list[OursNeuroError], n_good: int, minimum: int, skip: bool) -> None:
+    lines = list(dict.fromkeys(map(str, problems)))
+    if n_good < minimum:
+        lines.append(f"{n_good} usable map(s) are too few: give at least {minimum}.")
+    elif skip or not problems:
+        return
+    else:
+        lines.append(f"To go on without the {len(problems)} bad file(s), add --skip-bad-files.")
+    missing = problems and all(isinstance(each, MissingInputError) for each in problems)
+    raise (MissingInputError if missing else DataError)("\n".join(lines))
+
+
+@dataclass(frozen=True)
+class _Part:
+    observations: list[Observation]
+    sizes: np.ndarray
+    binary: np.ndarray
+    content: decoded.Arrays | Path
+
+
+@dataclass(frozen=True)
+class _Decoder:
+    space: Space
+    mask: np.ndarray | None
+    folder: Path | None
+
+    def bytes_per_row(self, entries: list[Entry]) -> int:
+        """Estimated from the first few maps."""
+        good = [each for each in self._maps(entries[:3]) if isinstance(each, np.ndarray)]
+        extent = max(decoded.compact(good)["counts"]) if good else self.space.size
+        return 4 * int(extent) + self.space.size // 4
+
+    def require_disk(self, batches: list[list[Entry]], n_bytes: int) -> None:
+        if self.folder is None:
+            return
+        n_bytes = n_bytes * sum(not self._path(each).exists() for each in batches) // len(batches)
+        free = shutil.disk_usage(next(each for each in self.folder.parents if each.exists())).free
+        if n_bytes > free:
+            raise InputOutputError(
+                f"{self.folder.parent}: the decoded maps need {n_bytes // MIB + 1}M of disk and "
+                f"{free // MIB}M is free. Give another --work-dir, or more --mem."
+            )
+
+    def decode(
+        self, batches: list[list[Entry]]
+    ) -> tuple[np.ndarray, list[_Part], list[OursNeuroError]]:
+        """How many maps cover each location, the decoded batches, and the bad files."""
+        counts = np.zeros(self.space.size, np.int32)
+        parts, problems = [], []
+        paths = [self._path(batch) if self.folder else None for batch in batches]
+        done = [path is not None and path.exists() for path in paths]
+        maps = self._maps([*chain(*(b for b, skip in zip(batches, done, strict=True) if not skip))])
+        for batch, path, reused in zip(batches, paths, done, strict=True):
+            good = [observation for observation, _ in batch]
+            if path and reused:
+                arrays = decoded.load_arrays(path)
+            else:
+                read = list(islice(maps, len(batch)))
+                problems += [each for each in read if isinstance(each, OursNeuroError)]
+                good = [o for o, m in zip(good, read, strict=True) if isinstance(m, np.ndarray)]
+                if not good:
+                    continue
+                arrays = decoded.compact([each for each in read if isinstance(each, np.ndarray)])
+                if path:
+                    # Under another name, so that a rerun meets the bad files again.
+                    path = path if len(good) == len(batch) else path.with_suffix(".some.npz")
+                    decoded.save_arrays(path, arrays)
+            counts += np.unpackbits(arrays["present"], axis=1, count=len(counts)).sum(0, np.uint8)
+            parts.append(_Part(good, arrays["counts"], arrays["binary"], path or arrays))
+        return counts, parts, problems
+
+    def _maps(self, entries: list[Entry]) -> Iterator[np.ndarray | OursNeuroError]:
+        if entries and entries[0][0].volume is not None:
+            file = entries[0][1]
+            numbers = [observation.volume or 0 for observation, _ in entries]
+            yield from (self._place(values, file) for values in read_maps(file, numbers))
+            return
+        for _, file in entries:
+            try:
+                (values,) = read_maps(file, [0])
+                yield self._place(values, file)
+            except OursNeuroError as problem:
+                yield problem
+
+    def _place(self, values: np.ndarray, file: ImageFile) -> np.ndarray:
+        values = move_to(values, file.space, self.space)
+        return values if self.mask is None else np.where(self.mask, values, 0)
+
+    def _path(self, batch: list[Entry]) -> Path:
+        """Named after all that the content depends on."""
+        assert self.folder
+        stats = [(each, path.stat()) for each, _ in batch for path in files_of(each.path)]
+        states = [(each, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns) for each, stat in stats]
+        mask = None if self.mask is None else np.packbits(self.mask).tobytes()
+        return self.folder / f"{decoded.digest(states, self.space, mask)}.npz"
+
+
+def _assemble(parts: list[_Part], layout: Layout, folder: Path | None, budget: Budget) -> Matrix:
+    starts = np.cumsum([0, *(len(part.observations) for part in parts)])
+    n_columns = int(layout.mask.sum())
+    if folder:
+        key = decoded.digest(np.packbits(layout.mask).tobytes(), layout.zero_is_data)
+        paths = run_tasks(partial(_store, layout, folder, key), parts, budget, "Masking")
+        return decoded.StoredMatrix(paths, starts, n_columns)
+    matrix = np.empty((starts[-1], n_columns), np.float32)
+
+    def fill(number: int) -> None:
+        matrix[starts[number] : starts[number + 1]] = _rows_of(parts[number], layout)
+
+    run_tasks(fill, range(len(parts)), budget, "Masking")
+    return ArrayMatrix(matrix)
+
+
+def _store(layout: Layout, folder: Path, key: str, part: _Part) -> Path:
+    saved = isinstance(part.content, Path)
+    path = folder / f"{decoded.digest(key, part.content if saved else part.observations)}.f32"
+    if not (saved and path.exists()):
+        decoded.save_rows(path, _rows_of(part, layout))
+    return path
+
+
+def _rows_of(part: _Part, layout: Layout) -> np.ndarray:
+    content: Any = part.content
+    arrays = decoded.load_arrays(content) if isinstance(content, Path) else content
+    return decoded.masked(arrays, layout.mask, layout.zero_is_data)

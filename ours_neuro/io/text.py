@@ -1,0 +1,55 @@
+"""Read text as people's programs save it, and write tables that spreadsheets take as text."""
+
+import codecs
+import csv
+import io
+import math
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from ours_neuro.errors import DataError
+from ours_neuro.io.atomic import write_text
+from ours_neuro.io.images import require_file
+
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_text(path: Path) -> str:
+    start = require_file(path)
+    encodings = [name for mark, name in _MARKS if start.startswith(mark)]
+    if not encodings and start.count(0) > len(start) // 3:
+        encodings = ["utf-16-be" if start[0] == 0 else "utf-16-le"]
+    for encoding in encodings or ["utf-8-sig", "cp1252"]:
+        try:
+            text = path.read_bytes().decode(encoding)
+        except UnicodeError:
+            continue
+        if "\0" not in text:
+            return text
+    raise DataError(f"{path}: this is not text. Save it as UTF-8.")
+
+
+def write_tsv(path: Path, columns: Mapping[str, Iterable[Any]]) -> Path:
+    text = io.StringIO()
+    writer = csv.writer(text, delimiter="\t", lineterminator="\n")
+    writer.writerow(map(_cell, columns))
+    writer.writerows(map(_cell, row) for row in zip(*columns.values(), strict=True))
+    return write_text(path, text.getvalue())
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, str):
+        return "'" + value if value.startswith(_FORMULA_STARTS) else value or "n/a"
+    return "n/a" if value is None or math.isnan(value) else f"{value:.10g}"
+
+
+def unguarded(cell: str) -> str:
+    """Undo the apostrophe that keeps a spreadsheet from running a cell."""
+    return cell[1:] if cell.startswith("'") and cell[1:].startswith(_FORMULA_STARTS) else cell
