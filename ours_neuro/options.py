@@ -10,6 +10,7 @@ SCALES = ("none", "robust", "half")
 SOLVERS = ("auto", "exact", "randomized", "sketch")
 RULES = ("calibrated", "published")
 MAP_CHOICES = ("flagged", "all", "none")
+CLUSTERS = ("slurm", "pbs", "sge", "lsf")
 MAX_SPLITS = 100_000
 
 
@@ -87,6 +88,31 @@ class OutputOptions:
 
 
 @dataclass(frozen=True)
+class ClusterOptions:
+    """Where Dask runs: ``scheduler``, or workers started through the batch system ``cluster``."""
+
+    scheduler: str = "threads"  # or "processes", an address, or a scheduler file
+    cluster: str | None = None
+    workers: int = 2
+    worker_cores: int = 1
+    worker_memory: int = 4 * 2**30
+    queue: str | None = None
+    account: str | None = None
+    walltime: str = "01:00:00"
+    interface: str | None = None  # None: loopback
+    directives: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        require(self.workers >= 1, "workers", "1 or more", self.workers)
+        require(self.worker_cores >= 1, "worker_cores", "1 or more", self.worker_cores)
+        if self.cluster:
+            require_choice("cluster", self.cluster, CLUSTERS)
+            require(
+                self.scheduler == "threads", "scheduler", "left out with a cluster", self.scheduler
+            )
+
+
+@dataclass(frozen=True)
 class Resources:
     """What a run may use of the machine."""
 
@@ -97,3 +123,16 @@ class Resources:
 
     def __post_init__(self) -> None:
         require(self.nprocs is None or self.nprocs >= 1, "nprocs", "1 or more", self.nprocs)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """All the options of a run."""
+
+    inputs: InputOptions = InputOptions()
+    design: DesignOptions = DesignOptions()
+    fit: FitOptions = FitOptions()
+    verdict: VerdictOptions = VerdictOptions()
+    output: OutputOptions = OutputOptions()
+    resources: Resources = Resources()
+    command: str = ""  # for the record

@@ -7,7 +7,7 @@ import numpy as np
 from ours_neuro.detection import published
 from ours_neuro.detection.batches import batch_direction
 from ours_neuro.detection.checks import weigh
-from ours_neuro.detection.design import Study, design_matrix, design_terms
+from ours_neuro.detection.design import Study, design_matrix, design_terms, memberships
 from ours_neuro.detection.findings import (
     make_findings,
     population_of,
@@ -83,8 +83,7 @@ def fit_cohort(
         if embedding.recipe is None
         else combine_rows(embedding.recipe[:, :rank].T, prepared, budget)
     )
-    levels = np.nan_to_num(design) > 0
-    levels &= np.array([term.level is not None for term in terms], bool)
+    levels = memberships(terms, design)
     fit = _Fit(prepared, features, study, levels, solver, basis, first, options, budget)
 
     trains, n_components, batches = fit.find_suspects(rng.permutation(n_rows))
@@ -114,6 +113,7 @@ def fit_cohort(
         axes=whole.axes,
         batches=batches,
         trains=trains,
+        members=members,
         levels=levels,
         groups=study.groups,
         moments=measurer.moments,
@@ -212,11 +212,8 @@ class _Fit:
     def survey(
         self, fit: Resampled, batches: np.ndarray, members: np.ndarray, rows: np.ndarray
     ) -> tuple[Measurer, Survey, FieldMoments]:
-        predictions = (fit.centres + fit.fitted)[
-            :, : None if self.basis is None else len(self.basis)
-        ]
-        residuals = Residuals(self.prepared, predictions, self.basis)
-        moments = sum_moments(residuals, members, self.budget)
+        residuals = Residuals(self.prepared, fit.centres + fit.fitted, self.basis)
+        moments = sum_moments(residuals, members, self.features.grid, self.budget)
         measurer = self.features.measurer(self.prepared.preparation, moments)
         survey, field_moments = survey_cohort(residuals, measurer, members, rows, self.budget)
         scores = score_statistics(fit, self.solver.embedding.coordinates, batches)

@@ -75,6 +75,11 @@ def design_matrix(
     return design
 
 
+def memberships(terms: list[Term], design: np.ndarray) -> np.ndarray:
+    """True where a row is known to belong to a term's level."""
+    return (np.nan_to_num(design) > 0) & np.array([term.level is not None for term in terms], bool)
+
+
 def with_intercept(design: np.ndarray) -> np.ndarray:
     return np.column_stack([np.ones(len(design)), design])
 

@@ -1,6 +1,6 @@
 """What is measured on one row, against the other rows of the cohort's bulk."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -22,15 +22,19 @@ class Moments:
     count: int
     deviations: np.ndarray  # of the prepared rows
     squares: np.ndarray  # of their residuals, each scaled to unit spread
+    smooth_squares: np.ndarray  # of those residuals, smoothed where there is a grid
 
     def without(self, deviation: np.ndarray, residual: np.ndarray) -> "Moments":
         squares = np.maximum(self.squares - unit_spread(residual) ** 2, 0)
-        return Moments(self.count - 1, self.deviations - deviation, squares)
+        return replace(
+            self, count=self.count - 1, deviations=self.deviations - deviation, squares=squares
+        )
 
-    def spread(self, shared_units: bool) -> np.ndarray:
-        floor = (_VARIANCE_PRIOR + _VARIANCE_FLOOR * self.count) * float(self.squares.mean())
-        floor *= (1 if shared_units else 0.1) / self.count
-        return np.sqrt((self.squares + (floor or 1.0)) / self.count)
+
+def spread_from(squares: np.ndarray, count: int) -> np.ndarray:
+    """Each feature's spread, kept from zero by a little of the mean variance."""
+    floor = (_VARIANCE_PRIOR / count + _VARIANCE_FLOOR) * float(squares.mean())
+    return np.sqrt((squares + (floor or 1.0)) / count)
 
 
 @dataclass(frozen=True)
@@ -53,7 +57,7 @@ class Measurer:
         self, deviation: np.ndarray, residual: np.ndarray, gaps: np.ndarray, member: bool
     ) -> Measured:
         others = self.moments.without(deviation, residual) if member else self.moments
-        spread = others.spread(self.shared_units)
+        spread = spread_from(others.squares, others.count)
         mean = others.deviations / others.count
         values, typical = self.centre + deviation, self.centre + mean
         z = residual / spread

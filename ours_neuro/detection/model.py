@@ -76,6 +76,7 @@ class Model:
     axes: np.ndarray  # the training rows' leading components, in the embedding
     batches: np.ndarray  # directions in the embedding
     trains: np.ndarray
+    members: np.ndarray  # the training rows that made the moments
     levels: np.ndarray
     groups: np.ndarray | None
     moments: Moments

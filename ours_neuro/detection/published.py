@@ -14,13 +14,7 @@ def assess(
     thresholds = np.array(
         [pooled_threshold(sd), pooled_threshold(md), bootstrap_threshold(od, rng)]
     )
-    return {"od": od, "thresholds": thresholds} | exceedance_columns(sd, md, od, thresholds)
-
-
-def exceedance_columns(
-    sd: np.ndarray, md: np.ndarray, od: np.ndarray, thresholds: np.ndarray
-) -> dict[str, np.ndarray]:
-    return {
+    return {"od": od, "thresholds": thresholds} | {
         f"{name}_exceedance": exceedances(values, threshold)
         for name, values, threshold in zip(DISTANCES, (sd, md, od[None]), thresholds, strict=True)
     }

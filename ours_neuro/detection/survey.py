@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from ours_neuro.detection.grid import Grid
 from ours_neuro.detection.measures import Measured, Measurer, Moments, unit_spread
 from ours_neuro.detection.preparation import PreparedMatrix
 from ours_neuro.engine.budget import Budget
@@ -35,12 +36,15 @@ class Residuals:
         for span in spans(len(rows), _ROWS_AT_ONCE):
             deviations = self.matrix.rows_with_gaps(rows[span])
             predicted = self.predictions[rows[span]].astype(deviations.dtype)
-            if self.basis is not None:
-                predicted = predicted @ self.basis
+            predicted = in_features(predicted, self.basis)
             for deviation, prediction in zip(deviations, predicted, strict=True):
                 gaps = np.isnan(deviation)
                 deviation[gaps] = prediction[gaps] = 0
                 yield deviation, deviation - prediction, gaps
+
+
+def in_features(coordinates: np.ndarray, basis: np.ndarray | None) -> np.ndarray:
+    return coordinates if basis is None else coordinates[:, : len(basis)] @ basis
 
 
 @dataclass(frozen=True)
@@ -52,17 +56,21 @@ class Survey:
     fingerprints: np.ndarray
 
 
-def sum_moments(residuals: Residuals, members: np.ndarray, budget: Budget) -> Moments:
+def sum_moments(
+    residuals: Residuals, members: np.ndarray, grid: Grid | None, budget: Budget
+) -> Moments:
     parts = np.array_split(members, min(len(members), worker_count(budget)))
-    deviations, squares = sum(run_tasks(partial(_sum_rows, residuals), parts, budget, "Spread"))
-    return Moments(len(members), deviations.astype(np.float32), squares.astype(np.float32))
+    sums = run_tasks(partial(_sum_rows, residuals, grid), parts, budget, "Spread")
+    return Moments(len(members), *np.sum(sums, axis=0).astype(np.float32))
 
 
-def _sum_rows(residuals: Residuals, rows: np.ndarray) -> np.ndarray:
-    sums = np.zeros((2, residuals.matrix.shape[1]))
+def _sum_rows(residuals: Residuals, grid: Grid | None, rows: np.ndarray) -> np.ndarray:
+    sums = np.zeros((3, residuals.matrix.shape[1]))
     for deviation, residual, _ in residuals.each(rows):
         sums[0] += deviation
-        sums[1] += unit_spread(residual) ** 2
+        residual = unit_spread(residual)
+        sums[1] += residual**2
+        sums[2] += (grid.smooth(residual) if grid else residual) ** 2
     return sums
 
 

@@ -1,6 +1,6 @@
 """The geometry that maps live on. A map is a flat vector; volumes are flat in Fortran order."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import cached_property
 from io import BytesIO
 from pathlib import Path
@@ -47,9 +47,6 @@ class Space:
 
     def _encode(self, maps: np.ndarray, several: bool) -> bytes:
         raise NotImplementedError
-
-    def to_dict(self) -> dict[str, Any]:
-        return {"kind": self.kind} | asdict(self)
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,12 +141,6 @@ class FreeSurferSpace(Space):
     def _encode(self, maps: np.ndarray, several: bool) -> bytes:
         data = maps.T[:, None, None] if len(maps) > 1 else maps.T[:, None]
         return nib.MGHImage(data, np.eye(4)).to_bytes()
-
-
-def space_from_dict(content: dict[str, Any]) -> Space:
-    kinds = {kind.kind: kind for kind in Space.__subclasses__()}
-    fields = content | {"shape": tuple(content["shape"])}
-    return kinds[fields.pop("kind")](**fields)
 
 
 def space_of(image: Any) -> tuple[Space, int]:

@@ -33,7 +33,7 @@ class Stack:
     matrix: Matrix  # observations by masked locations; NaN where there is no data
     observations: list[Observation]
     layout: Layout
-    skipped: list[str]  # a message for each bad file
+    warnings: list[str]
 
 
 def load_stack(
@@ -89,7 +89,7 @@ def load_stack(
     if 4 * len(kept) * layout.mask.sum() > budget.share("data"):  # sparse maps grow when masked
         decoder = replace(decoder, folder=work_dir / "decoded")
     matrix = _assemble(parts, layout, decoder.folder, budget)
-    return Stack(matrix, kept, layout, [str(problem) for problem in problems])
+    return Stack(matrix, kept, layout, [f"Skipped {problem}" for problem in problems])
 
 
 def _open_all(observations: Sequence[Observation]) -> tuple[list[Entry], list[OursNeuroError]]:

@@ -1,0 +1,134 @@
+"""The subcommands. Each imports its pipeline only when it runs."""
+
+import argparse
+from pathlib import Path
+
+from ours_neuro._version import __version__
+from ours_neuro.cli import flags
+from ours_neuro.cli.summary import print_summary
+from ours_neuro.options import Settings
+
+
+def build_parser() -> flags.Parser:
+    parser = flags.Parser(
+        "ours-neuro",
+        description="Find bad or unusual brain scans with split-half PCA.",
+    )
+    parser.add_argument("--version", action="version", version=f"ours-neuro {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
+        added = commands.add_parser(name, help=summary, description=summary)
+        added.set_defaults(run=COMMANDS[name])
+        return added
+
+    images = command("images", "Analyse a cohort of maps, one observation per map.")
+    images.add_argument(
+        "inputs",
+        nargs="+",
+        metavar="INPUT",
+        help="files, a folder, a glob, a text list or a 4D stack",
+    )
+
+    table = command("table", "Analyse tables of measures, one observation per row.")
+    table.add_argument(
+        "inputs",
+        nargs="+",
+        type=Path,
+        metavar="FILE",
+        help="TSV, CSV or xlsx; several are joined on their ids",
+    )
+    table.add_argument(
+        "--columns",
+        nargs="+",
+        default=(),
+        metavar="NAME",
+        help="names or patterns (default: all numeric)",
+    )
+
+    apply = command("apply", "Judge new observations against a saved cohort.")
+    apply.add_argument("model", type=Path, metavar="MODEL", help="a model.npz")
+    apply.add_argument("inputs", nargs="+", metavar="INPUT", help="maps or tables, as the model's")
+
+    review = command("review", "Set new thresholds and redo the report, without the inputs.")
+    review.add_argument("out_dir", type=Path, metavar="OUT", help="an earlier run's folder")
+
+    demo = command("demo", "Simulate a cohort with known faults, and say which were found.")
+    demo.add_argument(
+        "out_dir",
+        type=Path,
+        nargs="?",
+        default="demo-output",
+        metavar="OUT",
+        help="default: demo-output",
+    )
+
+    for each in images, table, apply:
+        flags.add_output_folder(each)
+        flags.add_design_flags(each)
+    for each in table, apply:
+        each.add_argument("--id-column", metavar="NAME", help="a table's ids (default: detected)")
+    for each in images, apply:
+        flags.add_image_flags(each)
+    for each in images, demo:
+        flags.add_fit_flags(each)
+    flags.add_fit_flags(table, scale="robust")
+    for each in images, table, apply, demo:
+        flags.add_verdict_flags(each)
+        flags.add_run_flags(each)
+    flags.add_verdict_flags(review)
+    return parser
+
+
+def _images(arguments: argparse.Namespace, settings: Settings) -> None:
+    from ours_neuro.pipeline.images import run_images
+
+    print_summary(run_images(arguments.inputs, arguments.out_dir, settings), settings)
+
+
+def _table(arguments: argparse.Namespace, settings: Settings) -> None:
+    from ours_neuro.pipeline.tables import run_table
+
+    outcome = run_table(
+        arguments.inputs, arguments.out_dir, settings, arguments.id_column, arguments.columns
+    )
+    print_summary(outcome, settings)
+
+
+def _apply(arguments: argparse.Namespace, settings: Settings) -> None:
+    from ours_neuro.pipeline.saved import run_apply
+
+    outcome = run_apply(
+        arguments.model, arguments.inputs, arguments.out_dir, settings, arguments.id_column
+    )
+    print_summary(outcome, settings)
+
+
+def _review(arguments: argparse.Namespace, settings: Settings) -> None:
+    from ours_neuro.pipeline.saved import run_review
+
+    changes = {name: value for name in ("rule", "alpha") if (value := getattr(arguments, name))}
+    for outcome in run_review(arguments.out_dir, changes, settings.output.report):
+        print_summary(outcome, settings)
+
+
+def _demo(arguments: argparse.Namespace, settings: Settings) -> None:
+    from ours_neuro.io.derivatives import require_output_folder
+    from ours_neuro.pipeline.demo import write_demo_cohort
+    from ours_neuro.pipeline.images import run_images
+
+    require_output_folder(arguments.out_dir)
+    files, planted = write_demo_cohort(arguments.out_dir / "sourcedata", settings.fit.seed)
+    outcome = run_images(files, arguments.out_dir, settings)
+    print_summary(outcome, settings)
+    verdicts = zip(outcome.results.ids, outcome.verdicts.category, strict=True)
+    outliers = {id_ for id_, category in verdicts if category == "outlier"}
+    print(f"\nFound {len(outliers & set(planted))} of {len(planted)} planted faults:")
+    for id_, fault in sorted(planted.items()):
+        print(f"  {id_}  {'found ' if id_ in outliers else 'MISSED'}  {fault}")
+    print(
+        f"False alarms: {len(outliers - set(planted))} of {len(files) - len(planted)} clean maps."
+    )
+
+
+COMMANDS = {"images": _images, "table": _table, "apply": _apply, "review": _review, "demo": _demo}

@@ -1,0 +1,163 @@
+"""The flags that commands share, and the options that they become."""
+
+import argparse
+import re
+import shlex
+import sys
+from dataclasses import fields
+from pathlib import Path
+from typing import Any, NoReturn, TypeVar
+
+from ours_neuro import options as o
+from ours_neuro.errors import UsageError
+
+Options = TypeVar("Options")
+
+
+class Parser(argparse.ArgumentParser):
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        # Abbreviations would break whenever a flag is added.
+        super().__init__(*args, **kwargs | {"allow_abbrev": False})
+
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"{message}\nSee `{self.prog} --help`.")
+
+
+def memory_size(text: str) -> int:
+    match = re.fullmatch(r"(\d+\.?\d*|\.\d+) ?([MGT])i?B?", text, re.I)
+    if not match or float(match[1]) == 0:
+        raise argparse.ArgumentTypeError(
+            f"give a size with its unit, as 1.5G or 800M; got {text!r}"
+        )
+    return int(float(match[1]) * 1024 ** ("MGT".index(match[2].upper()) + 2))
+
+
+def component_count(text: str) -> int | None:
+    return None if text == "auto" else int(text)
+
+
+def add_output_folder(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "-o",
+        "--out",
+        "--output",
+        dest="out_dir",
+        type=Path,
+        required=True,
+        metavar="OUT",
+        help="folder for the results",
+    )
+
+
+def add_image_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("images").add_argument
+    add("--mask", type=Path, help="voxels to analyse (default: those that most maps cover)")
+    add("--resample", action="store_true", help="bring other grids to the mask's or the commonest")
+    add("--skip-bad-files", action="store_true", help="go on without files that cannot be read")
+
+
+def add_design_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("study design").add_argument
+    add("--exclude", type=Path, metavar="FILE", help="ids to leave out, as the report exports them")
+    add("--covariates", type=Path, metavar="FILE", help="a table such as participants.tsv")
+    add("--adjust", nargs="+", metavar="COLUMN", help="covariates whose effects are removed")
+    add("--group-by", metavar="COLUMN", help="keep in one half (default: the sub- entity; or none)")
+    add("--stratify-by", metavar="COLUMN", help="share these levels evenly between the halves")
+
+
+def add_fit_flags(parser: argparse.ArgumentParser, scale: str = o.FitOptions.scale) -> None:
+    add, default = parser.add_argument_group("split-half PCA").add_argument, o.FitOptions
+    add("--n-splits", type=int, metavar="N", help=f"number of splits (default: {default.n_splits})")
+    add(
+        "--split-fraction",
+        type=float,
+        metavar="F",
+        help=f"first half's share (default: {default.split_fraction})",
+    )
+    add(
+        "--n-components",
+        type=component_count,
+        metavar="K",
+        help="components kept (default: auto, the reproducible ones)",
+    )
+    add("--scale", choices=o.SCALES, default=scale, help=f"column scaling (default: {scale})")
+    add("--solver", choices=o.SOLVERS, help="default: auto, by shape and memory")
+    add("--seed", type=int, help=f"for the splits (default: {default.seed})")
+
+
+def add_verdict_flags(parser: argparse.ArgumentParser) -> None:
+    add, default = parser.add_argument_group("verdicts").add_argument, o.VerdictOptions
+    add("--rule", choices=o.RULES, help=f"default: {default.rule}")
+    add(
+        "--alpha",
+        type=float,
+        help=f"false discovery rate among outliers (default: {default.alpha})",
+    )
+    add("--no-report", dest="report", action="store_false", help="write no HTML report")
+
+
+def add_run_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("running").add_argument
+    add(
+        "--maps",
+        choices=o.MAP_CHOICES,
+        help=f"whose SD and OD maps are written (default: {o.OutputOptions.maps})",
+    )
+    add("--nprocs", type=int, metavar="N", help="cores to use (default: all that are granted)")
+    add(
+        "--mem",
+        dest="memory",
+        type=memory_size,
+        metavar="SIZE",
+        help="memory budget, as 1.5G or 800M",
+    )
+    add("-w", "--work-dir", type=Path, metavar="DIR", help="keeps decoded data for a rerun")
+    add, default = parser.add_argument_group("clusters").add_argument, o.ClusterOptions
+    add("--scheduler", help="threads (default), processes, or a Dask scheduler's address or file")
+    add("--cluster", choices=o.CLUSTERS, help="start Dask workers through this batch system")
+    add("--workers", type=int, metavar="N", help=f"worker jobs (default: {default.workers})")
+    add(
+        "--worker-cores",
+        type=int,
+        metavar="N",
+        help=f"cores per job (default: {default.worker_cores})",
+    )
+    add(
+        "--worker-mem",
+        dest="worker_memory",
+        type=memory_size,
+        metavar="SIZE",
+        help=f"memory per job (default: {default.worker_memory // 2**30}G)",
+    )
+    add("--queue", help="queue or partition")
+    add("--account", help="account or project to charge")
+    add("--walltime", help=f"time limit per job (default: {default.walltime})")
+    add("--interface", help="network interface between the nodes, as ib0 (default: loopback)")
+    add(
+        "--job-directive",
+        dest="directives",
+        action="append",
+        metavar="TEXT",
+        help="one more directive for the jobs",
+    )
+
+
+def options_from(arguments: argparse.Namespace, kind: type[Options], **more: Any) -> Options:
+    """Flags are named as the fields are; what was not given keeps the field's default."""
+    given = {field.name: getattr(arguments, field.name, None) for field in fields(kind)}  # type: ignore[arg-type]
+    given = {
+        name: tuple(v) if isinstance(v, list) else v for name, v in given.items() if v is not None
+    }
+    return kind(**given | more)
+
+
+def settings_from(arguments: argparse.Namespace) -> o.Settings:
+    return o.Settings(
+        options_from(arguments, o.InputOptions),
+        options_from(arguments, o.DesignOptions),
+        options_from(arguments, o.FitOptions),
+        options_from(arguments, o.VerdictOptions),
+        options_from(arguments, o.OutputOptions),
+        options_from(arguments, o.Resources, progress=sys.stderr.isatty()),
+        shlex.join(["ours-neuro", *arguments.words]),
+    )

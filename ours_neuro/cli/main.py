@@ -1,0 +1,54 @@
+"""The ``ours-neuro`` command."""
+
+import os
+import signal
+import sys
+import threading
+from collections.abc import Sequence
+from types import FrameType
+
+from ours_neuro.cli import commands, flags
+from ours_neuro.errors import InputOutputError, OursNeuroError
+from ours_neuro.options import ClusterOptions
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    words = list(map(str, sys.argv[1:] if argv is None else argv))
+    os.environ.update(NIPYPE_NO_ET="1", NO_ET="1")  # Nipype would ask a server for its version
+    if threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGTERM, _stop)
+    try:
+        _run(words)
+    except OursNeuroError as error:
+        print(f"ours-neuro: error: {error}", file=sys.stderr)
+        return error.exit_code
+    except OSError as error:
+        print(f"ours-neuro: error: {error}. Check the disk and the permissions.", file=sys.stderr)
+        return InputOutputError.exit_code
+    except KeyboardInterrupt:
+        print("ours-neuro: interrupted.", file=sys.stderr)
+        return 128 + signal.SIGINT
+    return 0
+
+
+def _run(words: list[str]) -> None:
+    arguments = commands.build_parser().parse_args(words)
+    arguments.words = words
+    settings = flags.settings_from(arguments)
+    cluster = flags.options_from(arguments, ClusterOptions)
+
+    from threadpoolctl import threadpool_limits
+
+    from ours_neuro.engine.budget import Budget
+    from ours_neuro.engine.cluster import dask_session
+
+    import numpy  # noqa: F401  # isort: skip  # loads the BLAS that is to be limited
+
+    workers = Budget.of(settings.resources).workers
+    with threadpool_limits(workers), dask_session(cluster, settings.resources):
+        arguments.run(arguments, settings)
+
+
+def _stop(number: int, _: FrameType | None) -> None:
+    """Unwind, so that workers and half-written files are removed."""
+    raise SystemExit(128 + number)

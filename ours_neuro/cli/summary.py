@@ -1,0 +1,31 @@
+"""The closing summary: who was flagged, why, and where the results are."""
+
+import sys
+from typing import TYPE_CHECKING
+
+from ours_neuro.options import Settings
+
+if TYPE_CHECKING:
+    from ours_neuro.pipeline.outputs import Outcome
+
+_SHOWN = 25
+
+
+def print_summary(outcome: "Outcome", settings: Settings) -> None:
+    results, category = outcome.results, outcome.verdicts.category.tolist()
+    for warning in results.warnings:
+        print(f"Warning: {warning}", file=sys.stderr)
+    print(
+        f"{len(results.ids)} analysed, {results.model.n_components} component(s) kept: "
+        f"{category.count('outlier')} outlier(s), {category.count('extreme')} extreme."
+    )
+    flagged = outcome.verdicts.flagged
+    width = max((len(results.ids[row]) for row in flagged[:_SHOWN]), default=0)
+    for row in flagged[:_SHOWN]:
+        print(f"  {results.ids[row]:{width}}  {category[row]}  {outcome.reasons[row]}")
+    if len(flagged) > _SHOWN:
+        print(f"  and {len(flagged) - _SHOWN} more")
+    prefix = results.origin.prefix
+    print(f"Table:  {outcome.out_dir / 'group' / f'{prefix}outliers.tsv'}")
+    if settings.output.report:
+        print(f"Report: {outcome.out_dir / f'{prefix}report.html'}")

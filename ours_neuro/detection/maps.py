@@ -1,0 +1,68 @@
+"""A row's predicted SD map (the part that the components fit) and OD map (the rest)."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ours_neuro.detection.measures import spread_from, unit_spread
+from ours_neuro.detection.model import Findings, Model
+from ours_neuro.detection.preparation import PreparedMatrix
+from ours_neuro.detection.survey import in_features
+from ours_neuro.engine.budget import Budget
+from ours_neuro.engine.matrix import Matrix, spans
+from ours_neuro.engine.products import combine_rows
+
+_BYTES_PER_VALUE = 32
+
+
+@dataclass(frozen=True)
+class RowMaps:
+    """``sd`` + ``od`` is the row, less its covariates' effects and the mean training centre."""
+
+    values: np.ndarray  # the row less its covariates' effects; NaN in gaps
+    sd: np.ndarray
+    od: np.ndarray
+    sd_z: np.ndarray
+    od_z: np.ndarray  # lightly smoothed where there is a grid, so that its peak is no stray voxel
+
+
+def row_maps(
+    model: Model, findings: Findings, matrix: Matrix, rows: np.ndarray, budget: Budget
+) -> Iterator[RowMaps]:
+    preparation, moments, grid = model.preparation, model.moments, model.features.grid
+    prepared = PreparedMatrix(matrix, preparation, findings.design, findings.row_spreads)
+    own = findings is model.findings
+    variances = model.findings.scores[model.trains, : model.n_components].var(axis=0)
+    sd_spread = spread_from(variances @ model.loadings**2 * moments.count, moments.count)
+    usual_size = np.exp(np.median(model.findings.statistics.get("od", 0)))
+
+    for span in spans(len(rows), budget.share("tasks") // (_BYTES_PER_VALUE * matrix.shape[1])):
+        chosen = rows[span]
+        coordinates = np.vstack([findings.centres[chosen], findings.fitted[chosen]])
+        recipe = model.embedding.recipe
+        if own and recipe is not None and len(model.basis) < recipe.shape[1]:  # type: ignore[arg-type]
+            predicted = combine_rows(coordinates @ recipe.T, prepared, budget)  # exact, but slower
+        else:
+            predicted = in_features(coordinates.astype(np.float32), model.basis)
+        deviations = prepared.rows_with_gaps(chosen)
+        for row, deviation, centre, fitted in zip(
+            chosen, deviations, *np.split(predicted, 2), strict=True
+        ):
+            residual = np.nan_to_num(deviation - centre - fitted)
+            smooth = grid.smooth(residual) if grid else residual
+            squares, count = moments.smooth_squares, moments.count
+            if own and row in model.members:
+                unit = unit_spread(residual)
+                squares, count = (
+                    np.maximum(squares - (grid.smooth(unit) if grid else unit) ** 2, 0),
+                    count - 1,
+                )
+            scale = preparation.scale * findings.row_spreads[row]
+            yield RowMaps(
+                values=preparation.centre + deviation * scale,
+                sd=fitted * scale,
+                od=residual * scale,
+                sd_z=fitted / sd_spread,
+                od_z=smooth / (usual_size * spread_from(squares, count)),
+            )

@@ -1,0 +1,118 @@
+"""Name outputs as BIDS derivatives, and move finished ones into place."""
+
+import json
+import re
+import shutil
+import uuid
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from ours_neuro._version import __version__
+from ours_neuro.errors import UsageError
+from ours_neuro.io.atomic import atomic_path, write_json, write_text
+from ours_neuro.io.bids_names import build_name, parse_name
+
+NAME = "ours-neuro"
+_DATATYPES = ("anat", "func", "dwi", "perf", "pet")
+# What the validator does not know. It wants folders without a trailing slash.
+_IGNORED = [
+    "group",
+    "maps",
+    "figures",
+    "*report.html",
+    "*_statmap.*",
+    "*_boldmap.*",
+    "*_outliers.*",
+    "*_timeseries.*",
+]
+
+
+def subject_folder(entities: Mapping[str, str], source: Path) -> Path:
+    folder = Path(*(f"{key}-{entities[key]}" for key in ("sub", "ses") if key in entities))
+    return folder / (source.parent.name if source.parent.name in _DATATYPES else "func")
+
+
+def map_stems(ids: Sequence[str], sources: Sequence[Path], desc: str, prefix: str) -> list[Path]:
+    """Under ``sub-*/`` with the source's entities where those tell all apart; else in ``maps/``."""
+    named = [parse_name(id_)[0] for id_ in ids]
+    distinct = {tuple(entities.items()) for entities in named}
+    if len(distinct) == len(ids) and all("sub" in entities for entities in named):
+        return [
+            subject_folder(entities, source)
+            / build_name(entities | {"desc": entities.get("desc", "") + desc}, "statmap")
+            for entities, source in zip(named, sources, strict=True)
+        ]
+    names = [re.sub(r"[^\w.+-]+", "_", id_)[-100:].lstrip(".-") for id_ in ids]
+    if len({name.lower() for name in names}) < len(names):
+        names = [f"{number}_{name}" for number, name in enumerate(names)]
+    return [Path("maps", f"{prefix}{name}_desc-{desc}_statmap") for name in names]
+
+
+def source_uri(path: Path, dataset: Path | None, out_dir: Path | None = None) -> str:
+    for name, root in ("", out_dir), ("source", dataset):
+        if root and path.is_relative_to(root):
+            return f"bids:{name}:{path.relative_to(root).as_posix()}"
+    return path.as_uri()
+
+
+def describe_dataset(folder: Path, dataset: Path | None) -> None:
+    description: dict[str, object] = {
+        "Name": "Split-half PCA outlier detection",
+        "BIDSVersion": "1.10.0",
+        "DatasetType": "derivative",
+        "GeneratedBy": [{"Name": NAME, "Version": __version__}],
+    }
+    if dataset:
+        description["DatasetLinks"] = {"source": dataset.as_uri()}
+    write_json(folder / "dataset_description.json", description)
+    write_text(folder / ".bidsignore", "\n".join(_IGNORED) + "\n")
+
+
+def require_output_folder(out_dir: Path) -> None:
+    """Before the long work: it must be writable, and not somebody else's dataset."""
+    description = out_dir / "dataset_description.json"
+    if description.is_file() and NAME not in description.read_text(errors="replace"):
+        raise UsageError(f"{out_dir} holds another dataset. Give a folder of its own for outputs.")
+    probe = out_dir / f".{uuid.uuid4().hex}.part"
+    with atomic_path(probe) as partial:
+        partial.touch()
+    probe.unlink()
+
+
+@contextmanager
+def staging(out_dir: Path, prefix: str | None) -> Iterator[Path]:
+    """A hidden folder to write into. Only if all goes well do its files replace earlier ones."""
+    folder = out_dir / f".{uuid.uuid4().hex}.part"
+    try:
+        yield folder
+        publish([folder], out_dir, prefix, move=True)
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+def publish(
+    folders: Sequence[Path], out_dir: Path, prefix: str | None, move: bool = False
+) -> list[Path]:
+    """Bring the folders' files into ``out_dir``.
+
+    With a ``prefix``, they are one analysis, whose files from an earlier run are removed if this
+    run did not make them again: a scan that is no longer flagged keeps no stale map.
+    """
+    files = {
+        path.relative_to(folder).as_posix(): path
+        for folder in folders
+        for path in sorted(folder.rglob("*"))
+        if path.is_file()
+    }
+    for name, path in files.items():
+        with atomic_path(out_dir / name) as partial:
+            path.replace(partial) if move else shutil.copyfile(path, partial)
+    if prefix is not None:
+        record = out_dir / "group" / f".{prefix}files.json"
+        with suppress(OSError, ValueError, KeyError):
+            for name in set(json.loads(record.read_text("utf-8"))["Files"]) - set(files):
+                if (out_dir / name).resolve().is_relative_to(out_dir.resolve()):
+                    (out_dir / name).unlink(missing_ok=True)
+        write_json(record, {"Files": list(files)})
+    return [out_dir / name for name in files]

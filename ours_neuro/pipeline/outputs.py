@@ -1,0 +1,166 @@
+"""Write an analysis's tables, maps and report. Each writer fills a folder laid out as OUT is."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ours_neuro.detection.maps import row_maps
+from ours_neuro.detection.verdicts import Verdicts
+from ours_neuro.engine.budget import Budget
+from ours_neuro.engine.matrix import Matrix
+from ours_neuro.io import archive
+from ours_neuro.io.atomic import write_json
+from ours_neuro.io.derivatives import NAME, describe_dataset, map_stems, source_uri, staging
+from ours_neuro.io.text import write_tsv
+from ours_neuro.options import Settings, VerdictOptions
+from ours_neuro.pipeline.results import Results
+
+_ROW_MAPS = {
+    "sd": "Predicted SD map: the part of the observation that the reproducible components fit.",
+    "od": "Predicted OD map: what those components leave unexplained.",
+    "sd_z": "The SD map over its usual spread in the cohort.",
+    "od_z": "The OD map (smoothed, in a volume) over its usual spread in the cohort.",
+}
+_COLUMNS = {
+    "id": "The file name without its extension, the table's id, or the 0-based volume number.",
+    "category": "regular, extreme (worth a look) or outlier.",
+    "score": "Higher is stranger.",
+    "reasons": "What is odd, and where.",
+    "sd": "Predicted score distance: median over the splits.",
+    "md": "Predicted Mahalanobis distance: median over the splits.",
+    "od": "Orthogonal distance: predicted, or in-sample under the published rule.",
+}
+
+
+@dataclass(frozen=True)
+class Outcome:
+    results: Results
+    verdicts: Verdicts
+    reasons: list[str]
+    out_dir: Path
+
+    @classmethod
+    def of(cls, results: Results, options: VerdictOptions, out_dir: Path) -> "Outcome":
+        return cls(results, *results.judge(options), out_dir)
+
+
+def write_outputs(results: Results, matrix: Matrix, out_dir: Path, settings: Settings) -> Outcome:
+    outcome = Outcome.of(results, settings.verdict, out_dir)
+    with staging(out_dir, results.origin.prefix) as folder:
+        describe_dataset(folder, results.origin.dataset)
+        write_model(results, folder)
+        write_verdicts(outcome, settings.verdict, folder)
+        write_maps(outcome, matrix, settings, folder)
+        if settings.output.report:
+            from ours_neuro.pipeline.reporting import write_report
+
+            write_report(outcome, settings.verdict, folder)
+    return outcome
+
+
+def group_path(results: Results, folder: Path, name: str) -> Path:
+    return folder / "group" / (results.origin.prefix + name)
+
+
+def write_model(results: Results, folder: Path) -> Path:
+    model = results.model
+    columns: dict[str, Any] = {
+        "component": np.arange(len(model.reproducibility.variance_explained)) + 1
+    }
+    for name in "score_r2", "loading_r2":
+        low, median, high = getattr(model.reproducibility, name).diagonal(axis1=1, axis2=2)
+        columns |= {name: median, f"{name}_low": low, f"{name}_high": high}
+    columns["variance_explained"] = model.reproducibility.variance_explained
+    columns["kept"] = np.where(columns["component"] <= model.n_components, "true", "false")
+    table = write_tsv(group_path(results, folder, "reproducibility.tsv"), columns)
+    description = "Median R² between the halves over the splits, with the 2.5% and 97.5% points."
+    write_json(table.with_suffix(".json"), {"Description": description})
+    return archive.save(group_path(results, folder, "model.npz"), results)
+
+
+def write_verdicts(outcome: Outcome, options: VerdictOptions, folder: Path) -> Path:
+    results, findings = outcome.results, outcome.results.findings
+    columns: dict[str, Any] = {
+        "id": results.ids,
+        "category": outcome.verdicts.category,
+        "score": outcome.verdicts.score,
+        "reasons": outcome.reasons,
+    }
+    numbers = findings.published if options.rule == "published" else findings.distances
+    quantiles = {name: numbers[f"{name}_quantiles"] for name in ("sd", "md", "od")}
+    columns |= {name: numbers.get(name, each[2]) for name, each in quantiles.items()}
+    columns |= {f"{name}_iqr": each[3] - each[1] for name, each in quantiles.items()}
+    columns["p"] = findings.evidence.combined()
+    columns |= {f"p_{name}": p_values for name, p_values in findings.evidence.p_values.items()}
+    columns |= {name: values for name, values in results.extras.items() if name not in columns}
+    table = write_tsv(group_path(results, folder, "outliers.tsv"), columns)
+
+    origin = results.origin
+    sources = dict.fromkeys(results.sources)
+    sidecar = {name: {"Description": text} for name, text in _COLUMNS.items()} | {
+        "GeneratedBy": [{"Name": NAME, "Version": origin.version}],
+        "Command": origin.command,
+        "Options": asdict(results.model.options) | asdict(options),
+        "Seed": results.model.options.seed,
+        "Solver": results.model.solver,
+        "NumberOfComponents": results.model.n_components,
+        "Adjusted": list(dict.fromkeys(term.name for term in results.model.terms)),
+        "Warnings": results.warnings,
+        "Sources": [source_uri(path, origin.dataset, origin.derivatives) for path in sources],
+    }
+    write_json(table.with_suffix(".json"), sidecar)
+    return table
+
+
+def write_maps(outcome: Outcome, matrix: Matrix, settings: Settings, folder: Path) -> None:
+    results, budget = outcome.results, Budget.of(settings.resources)
+    everyone = np.arange(len(results.ids))
+    if results.layout is None:
+        maps = row_maps(results.model, results.findings, matrix, everyone, budget)
+        cells = np.array([each.od_z for each in maps], np.float32).T
+        columns = {"id": results.ids} | dict(zip(results.columns, cells, strict=True))
+        table = write_tsv(group_path(results, folder, "contributions.tsv"), columns)
+        description = "Each cell's predicted residual over its column's usual one."
+        write_json(table.with_suffix(".json"), {"Description": description})
+        return
+    if results.new is None:
+        _write_group_maps(results, folder)
+    chosen = {"all": everyone, "flagged": np.sort(outcome.verdicts.flagged), "none": everyone[:0]}
+    rows, origin = chosen[settings.output.maps], results.origin
+    stems = {
+        name: map_stems(results.ids, results.sources, name.replace("_", ""), origin.prefix)
+        for name in _ROW_MAPS
+    }
+    for row, each in zip(
+        rows, row_maps(results.model, results.findings, matrix, rows, budget), strict=True
+    ):
+        source = source_uri(results.sources[row], origin.dataset, origin.derivatives)
+        for name, description in _ROW_MAPS.items():
+            sidecar = {"Description": description, "Sources": [source]}
+            _write_map(results, getattr(each, name), folder / stems[name][row], sidecar)
+
+
+def _write_group_maps(results: Results, folder: Path) -> None:
+    model, preparation = results.model, results.model.preparation
+    maps = {
+        "desc-analysis_mask": (np.ones(len(preparation.centre), bool), "The voxels analysed."),
+        "desc-centre_statmap": (preparation.centre, "The median map."),
+        "desc-spread_statmap": (preparation.spread, "The MAD, as a standard deviation."),
+        "desc-coverage_statmap": (preparation.coverage, "The share of maps with data."),
+    }
+    if model.n_components:
+        maps["desc-loadings_statmap"] = model.loadings, "One volume per kept component."
+        maps["desc-loadingsz_statmap"] = model.loading_z, "Loadings over their split-half scatter."
+    for name, (values, description) in maps.items():
+        _write_map(results, values, group_path(results, folder, name), {"Description": description})
+
+
+def _write_map(
+    results: Results, values: np.ndarray, stem: Path, sidecar: Mapping[str, Any]
+) -> None:
+    assert results.layout
+    results.layout.space.save(results.layout.unmask(values), stem)
+    write_json(stem.with_name(stem.name + ".json"), sidecar)

@@ -1,0 +1,64 @@
+"""Small views of the strangest rows, saved so that a report needs no images."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ours_neuro.detection.maps import row_maps
+from ours_neuro.engine.budget import Budget
+from ours_neuro.engine.matrix import Matrix
+from ours_neuro.io.spaces import VolumeSpace
+from ours_neuro.pipeline.results import Results
+
+_FEWEST, _MOST = 12, 100
+_LIKELY_FLAGGED = 0.1
+_LONGEST_SIDE = 96
+_PROFILE_BINS = 400
+_CELLS = 10
+
+
+def with_previews(results: Results, matrix: Matrix, budget: Budget) -> Results:
+    """Each preview has the views ``values``, ``typical``, ``od_z`` and ``sd_z``."""
+    p_values = results.findings.evidence.combined()
+    count = np.clip(np.count_nonzero(p_values < _LIKELY_FLAGGED), _FEWEST, _MOST)
+    rows = np.sort(np.argsort(p_values)[:count])
+    previews = {}
+    for row, maps in zip(
+        rows, row_maps(results.model, results.findings, matrix, rows, budget), strict=True
+    ):
+        views = [maps.values, results.model.preparation.centre, maps.od_z, maps.sd_z]
+        peak = int(np.abs(maps.od_z).argmax())
+        previews[results.ids[row]] = {"peak": np.array(peak)} | view_of(
+            results, np.array(views), peak
+        )
+    return replace(results, previews=previews)
+
+
+def view_of(results: Results, maps: np.ndarray, peak: int) -> dict[str, np.ndarray]:
+    """Three cuts through a volume's peak, a surface's profile, or a table's oddest cells."""
+    layout = results.layout
+    if layout is None:
+        cells = np.argsort(-np.abs(maps[min(2, len(maps) - 1)]))[:_CELLS]
+        return {"cells": cells, "bars": maps[:, cells]}
+    if not isinstance(layout.space, VolumeSpace):
+        bins = np.array_split(np.nan_to_num(maps), min(_PROFILE_BINS, maps.shape[1]), axis=1)
+        rows = np.arange(len(maps))
+        return {"profile": np.array([each[rows, np.abs(each).argmax(axis=1)] for each in bins]).T}
+
+    import nibabel as nib
+
+    # Cutting a volume of feature numbers, turned to RAS, serves every map at once.
+    space = layout.space
+    numbers = space.volume(layout.unmask(np.arange(1, maps.shape[1] + 1, dtype=np.int32)))
+    turn = nib.io_orientation(space.affine)
+    numbers = nib.apply_orientation(numbers, turn)
+    spans = [np.flatnonzero(numbers.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1))]
+    numbers = numbers[tuple(slice(each[0], each[-1] + 1) for each in spans)]
+    at = np.argwhere(numbers == peak + 1)[0]
+    step = -(-max(numbers.shape) // _LONGEST_SIDE)
+    padded = np.pad(maps.astype(np.float32), ((0, 0), (1, 0)), constant_values=np.nan)
+    sizes = nib.affines.voxel_sizes(space.affine)[np.argsort(turn[:, 0])]
+    cuts = {
+        f"cut{axis}": padded[:, numbers.take(at[axis], axis)[::step, ::step]] for axis in range(3)
+    }
+    return cuts | {"at": at / step, "voxel_sizes": sizes}

@@ -1,0 +1,51 @@
+"""The study design of a list of observations."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from ours_neuro.detection.design import Study
+from ours_neuro.errors import UsageError
+from ours_neuro.io.bids_names import subject_of
+from ours_neuro.io.covariates import CATEGORY, read_covariates, read_excluded
+from ours_neuro.io.tables import listed
+from ours_neuro.options import DesignOptions
+
+_MIN_PEOPLE = 4
+
+
+def read_study(ids: Sequence[str], options: DesignOptions) -> tuple[Study, list[str]]:
+    by_column = options.group_by not in (None, "sub", "none")
+    grouping = f"{options.group_by}{CATEGORY}" if by_column else None
+    strata = f"{options.stratify_by}{CATEGORY}" if options.stratify_by else None
+    names = [name for name in (*options.adjust, grouping, strata) if name]
+    columns: dict[str, np.ndarray] = {}
+    warnings: list[str] = []
+    if names and options.covariates is None:
+        raise UsageError("--adjust, --group-by and --stratify-by name columns of --covariates.")
+    if names and options.covariates:
+        columns, warnings = read_covariates(options.covariates, ids, names)
+    elif options.covariates:
+        warnings = ["--covariates has no effect without --adjust, --group-by or --stratify-by."]
+
+    labels = list(columns[grouping]) if grouping else [subject_of(id_) for id_ in ids]
+    people, groups = np.unique(
+        [label or f"/{n}" for n, label in enumerate(labels)], return_inverse=True
+    )
+    grouped = options.group_by != "none" and len(people) < len(ids)
+    if grouped and len(people) < _MIN_PEOPLE and options.group_by is None:
+        warnings.append(f"With only {len(people)} person(s), their scans were split freely.")
+        grouped = False
+    covariates = {name: columns[name] for name in options.adjust}
+    return Study(covariates, groups if grouped else None, columns.get(strata or "")), warnings
+
+
+def without_excluded(ids: Sequence[str], path: Path | None) -> tuple[list[int], list[str]]:
+    """The positions that ``path`` does not exclude, by id or by subject, and warnings."""
+    excluded = read_excluded(path) if path else set()
+    kept = [n for n, id_ in enumerate(ids) if not excluded & {id_, subject_of(id_)}]
+    warnings = [f"{len(ids) - len(kept)} observation(s) were excluded on request."] if path else []
+    if unknown := sorted(excluded - {*ids, *map(subject_of, ids)}):
+        warnings.append(f"The exclusion list names unknown ids: {listed(unknown)}.")
+    return kept, warnings

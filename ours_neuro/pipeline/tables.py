@@ -1,0 +1,63 @@
+"""Analyse tables of measures."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from ours_neuro.detection.cohort import fit_cohort
+from ours_neuro.detection.model import Features
+from ours_neuro.detection.skew import learn_skew, unskew
+from ours_neuro.engine.budget import Budget
+from ours_neuro.engine.matrix import ArrayMatrix
+from ours_neuro.io.derivatives import require_output_folder
+from ours_neuro.io.tables import read_tables
+from ours_neuro.options import Settings
+from ours_neuro.pipeline.outputs import Outcome, write_outputs
+from ours_neuro.pipeline.previews import with_previews
+from ours_neuro.pipeline.results import Origin, Results
+from ours_neuro.pipeline.study import read_study, without_excluded
+
+# So many columns are the vertices or voxels of one measure, and are treated as a map.
+MAP_FROM = 1000
+
+
+def run_table(
+    paths: Sequence[Path],
+    out_dir: Path,
+    settings: Settings,
+    id_column: str | None = None,
+    columns: Sequence[str] = (),
+) -> Outcome:
+    require_output_folder(out_dir)
+    table = read_tables(paths, id_column, columns)
+    rows, excluded = without_excluded(table.ids, settings.inputs.exclude)
+    ids, values = [table.ids[row] for row in rows], table.values[rows]
+    study, warnings = read_study(ids, settings.design)
+    features = Features(shared_units=len(table.columns) >= MAP_FROM)
+    skew = learn_skew(values) * (not features.shared_units and settings.fit.scale == "robust")
+    matrix, budget = ArrayMatrix(unskew(values, skew)), Budget.of(settings.resources)
+    model = fit_cohort(matrix, features, study, settings.fit, budget)
+    results = Results(
+        "table",
+        ids,
+        [paths[0].absolute()] * len(ids),
+        model,
+        Origin(command=settings.command),
+        columns=table.columns,
+        skew=skew,
+        extras=dict(study.covariates),
+        warnings=table.warnings + excluded + warnings + model.warnings,
+    )
+    return write_outputs(with_previews(results, matrix, budget), matrix, out_dir, settings)
+
+
+def rows_like(
+    saved: Results, paths: Sequence[Path], id_column: str | None
+) -> tuple[list[str], ArrayMatrix, list[str]]:
+    """New rows' ids and values, in the saved table's columns and transform, and warnings."""
+    assert saved.skew is not None
+    table = read_tables(paths, id_column, saved.columns, keep_constant=True)
+    position = {name: number for number, name in enumerate(table.columns)}
+    values = table.values[:, np.array([position[name] for name in saved.columns])]
+    return table.ids, ArrayMatrix(unskew(values, saved.skew)), table.warnings
