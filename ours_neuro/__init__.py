@@ -7,10 +7,11 @@ from ours_neuro._version import __version__
 
 # Loaded on first use, so that the command line starts at once.
 _HOMES = {
+    "SplitHalfDetector": "estimator",
     "SplitHalfResult": "engine.split_half",
     "split_half_pca": "engine.split_half",
 }
-__all__ = ["SplitHalfResult", "__version__", "split_half_pca"]
+__all__ = ["SplitHalfDetector", "SplitHalfResult", "__version__", "split_half_pca"]
 
 
 def __getattr__(name: str) -> Any:

@@ -22,6 +22,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except OursNeuroError as error:
         print(f"ours-neuro: error: {error}", file=sys.stderr)
         return error.exit_code
+    except BrokenPipeError:  # the summary was piped into a program that has read enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except OSError as error:
         print(f"ours-neuro: error: {error}. Check the disk and the permissions.", file=sys.stderr)
         return InputOutputError.exit_code

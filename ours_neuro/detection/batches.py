@@ -10,13 +10,15 @@ _SMALLEST_BATCH = 3
 _ROWS_PER_DIMENSION = 4
 _SEPARATION_TAIL = 1e-8
 _STEPS = 25
+_LOOSEST_BATCH = 0.35
 
 
 def batch_direction(scores: np.ndarray) -> np.ndarray | None:
     """The direction in the leading ``scores`` along which a minority stands clear of the rest.
 
     Such a minority skews the scores, so each axis starts a search for the most skewed direction
-    (the fixed-point iteration of Hyvärinen, 1999). None if no minority stands clear.
+    (the fixed-point iteration of Hyvärinen, 1999). It is scaled to put the minority at 1, and is
+    None if no minority stands clear.
     """
     n_rows, n_given = scores.shape
     scores = scores[:, : n_rows // _ROWS_PER_DIMENSION]
@@ -53,5 +55,8 @@ def _separate(white: np.ndarray, direction: np.ndarray) -> tuple[float, np.ndarr
         centre, far = np.median(positions[~batch]), np.median(positions[batch])
         previous, batch = batch, positions > (centre + far) / 2
         if np.array_equal(previous, batch):
-            return float((far - centre) / (positions[~batch].std() + 1e-12)), direction
+            if positions[batch].std() > _LOOSEST_BATCH * (far - centre):
+                break  # stray outliers, not one artefact
+            separation = (far - centre) / (positions[~batch].std() + 1e-12)
+            return float(separation), direction / (far - centre)
     return 0.0, direction

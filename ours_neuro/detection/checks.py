@@ -21,7 +21,7 @@ class Check:
 
 CHECKS = {
     "blank": Check(0, "empty or constant"),
-    "coverage": Check(0.004, "{gaps} of {whole} has no data"),
+    "coverage": Check(0.2, "{gaps} of {whole} has no data"),
     "duplicate": Check(0.25, "{likeness} {twin}"),
     "od": Check(
         0.03,
@@ -29,7 +29,7 @@ CHECKS = {
         "differs from the cohort only {ratio} times as much as usual",
     ),
     "md": Check(0.03, "an extreme case of the patterns that the cohort shares"),
-    "batch": Check(0, "one of a batch that shares a pattern which the others lack"),
+    "batch": Check(0.1, "one of a batch that shares a pattern which the others lack"),
     "correlation": Check(0.03, None, "correlates poorly with the typical map (r = {correlation})"),
     "spread": Check(0.01, "varies where the cohort hardly does"),
     "focal": Check(0.02, "focal deviation at {place}"),
@@ -75,7 +75,7 @@ def _test(
 ) -> tuple[np.ndarray, np.ndarray]:
     if name == "blank":
         return values, np.where(values > 0, _CERTAIN, 1.0)
-    t, degrees = studentize(values, check.floor or 1e-9, population)
+    t, degrees = studentize(values, check.floor, population)
     t = np.nan_to_num(t)
     if check.high and check.low:
         return t, 2 * upper_tail(np.abs(t), degrees)

@@ -164,9 +164,15 @@ class _Fit:
             trains = self._trusted(statistics, trains, np.arange(len(order)))
             if self.options.n_components is None:
                 n_components = self._count_components(trial)
-            if number < _MAX_ROUNDS - 1 and len(batches) < _MAX_BATCHES:
+            # Tables are full of harmless subgroups, such as a second protocol.
+            if (
+                0 < number < _MAX_ROUNDS - 1
+                and self.features.shared_units
+                and len(batches) < _MAX_BATCHES
+            ):
                 batches, trains = self._add_batch(batches, trains, n_components)
-            if np.array_equal(trains, before[0]) and (n_components, len(batches)) == before[1:]:
+            same = np.array_equal(trains, before[0]) and (n_components, len(batches)) == before[1:]
+            if number > 0 and same:
                 break
 
         trial = self.resample(trains, n_components, _TRIAL_SPLITS, fitted=True)

@@ -30,8 +30,7 @@ def score_statistics(
     statistics = {f"batch/{number}": coordinates @ each for number, each in enumerate(batches)}
     md = np.median(result.md, axis=0)
     if np.median(md) > 0:
-        # Between the log, which suits differences in amplitude, and the χ of few components.
-        statistics["md"] = np.log(md / np.median(md) + 0.5)
+        statistics["md"] = np.sqrt(md / np.median(md))  # the root of a χ is close to normal
     return statistics
 
 

@@ -12,6 +12,8 @@ _VARIANCE_PRIOR = 1.0  # rows' worth of the mean variance that every voxel is gi
 _VARIANCE_FLOOR = 0.01
 _FINGERPRINT = 512
 _MOSTLY_COVERED = 0.5
+ORDINARY_GAP = 0.02  # added before the log, so that gaps far smaller than this hardly count
+_CELL_LIMIT = 1.5  # in a table's fingerprint, so that one wild cell does not make two rows alike
 
 
 @dataclass(frozen=True)
@@ -64,7 +66,7 @@ class Measurer:
         present = max(1 - gaps.mean(), 0.05)
         statistics = {
             "od": _log(_rms(residual) / np.sqrt(present)),
-            "coverage": float(self._gap_weights[gaps].sum()),
+            "coverage": _log(self._gap_weights[gaps].sum() + ORDINARY_GAP),
         }
         fields = {}
         if self.shared_units:
@@ -73,13 +75,33 @@ class Measurer:
             statistics["correlation"] = _fisher(own, typical[~gaps])
             statistics["spread"] = _log(np.abs(z).mean()) - _log(np.abs(residual).mean())
         if self.grid is None:
-            fields["focal"] = z
+            fields["focal"] = z if self.shared_units else residual
         elif self.grid.axes:
             statistics |= _texture(self.grid, values, gaps)
             statistics |= _alignment(self.grid, values * ~gaps, typical * ~gaps, spread)
             fields = _smoothed(self.grid, unit_spread(z))
-        traits = values if self.sparse else z if self.shared_units else deviation
+        traits = values if self.sparse else z
+        if not self.shared_units:
+            traits = np.clip(deviation, -_CELL_LIMIT, _CELL_LIMIT)
         return Measured(statistics, fields, self._fingerprint(traits))
+
+    @cached_property
+    def trust(self) -> dict[str, np.ndarray]:
+        """Per field, a weight that fades at the brain's ragged rim, where peaks are ordinary."""
+        grid = self.grid
+        if grid is None or not grid.axes:
+            return {}
+        core = grid.box(self.coverage.astype(np.float32) ** 8)
+        for axis in grid.axes:
+            core *= np.pad(grid.triples[axis], [(int(each == axis),) * 2 for each in range(3)])
+        trust = {}
+        for scale, smoother in enumerate(grid.smoothers):
+            share = smoother(core)
+            trust[f"focal/{scale}"] = np.sqrt(np.minimum(share / max(np.median(share), _TINY), 1))
+        for axis in grid.axes:
+            areas = neighbours(core, axis)[1].sum(axis=tuple({0, 1, 2} - {axis}))
+            trust[f"slice/{axis}"] = np.sqrt(np.minimum(areas / max(np.median(areas), _TINY), 1))
+        return trust
 
     @cached_property
     def _gap_weights(self) -> np.ndarray:

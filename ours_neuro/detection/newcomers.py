@@ -1,12 +1,11 @@
 """Measure new rows against a fitted cohort, as if each were held out of every split."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from ours_neuro.detection.design import design_matrix, memberships
+from ours_neuro.detection.design import Study, design_matrix, memberships
 from ours_neuro.detection.findings import make_findings, population_of, score_statistics
 from ours_neuro.detection.model import Findings, Model
 from ours_neuro.detection.preparation import PreparedMatrix, prepare_new
@@ -24,10 +23,14 @@ _ROWS_AT_ONCE = 16
 
 
 def measure_new(
-    model: Model, matrix: Matrix, covariates: Mapping[str, np.ndarray], budget: Budget
+    model: Model, matrix: Matrix, study: Study, repeated: np.ndarray, budget: Budget
 ) -> Findings:
+    """``study.groups`` covers the cohort's rows, then the new ones.
+
+    ``repeated`` marks the cohort's rows that are given again, and so are no duplicates.
+    """
     n_old, n_new = len(model.trains), matrix.shape[0]
-    design = design_matrix(model.terms, covariates, n_new)
+    design = design_matrix(model.terms, study.covariates, n_new)
     prepared = prepare_new(matrix, design, model.preparation, model.findings.design, budget)
     embedding = _extended_embedding(model, prepared, budget)
     trains = np.pad(model.trains, (0, n_new))
@@ -53,9 +56,11 @@ def measure_new(
         trains,
         model.groups,
     )
-    groups = None if model.groups is None else np.append(model.groups, -1 - np.arange(n_new))
+    survey.fingerprints[:n_old][repeated] = 0
     centred = embedding.coordinates - embedding.coordinates[trains].mean(axis=0)
-    return make_findings(survey, population, groups, {}, fit, centred @ model.axes[:rank], prepared)
+    return make_findings(
+        survey, population, study.groups, {}, fit, centred @ model.axes[:rank], prepared
+    )
 
 
 def _splits(model: Model, n_new: int) -> np.ndarray:

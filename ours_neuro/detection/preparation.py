@@ -72,7 +72,7 @@ def prepare_cohort(
         design = impute_design(design, sample - coefficients[0], coefficients[1:], design)
         row_spreads = residual_spreads(design, projector, own=True)
 
-    describe = partial(_describe_columns, matrix, design, projector)
+    describe = partial(_describe_columns, matrix, design, projector, shared_units)
     blocks = run_tasks(describe, column_spans(matrix.shape, budget), budget, "Centre and spread")
     summary = np.concatenate(blocks, axis=1)
     centre, spread, coverage = summary[:3]
@@ -99,7 +99,7 @@ def prepare_new(
 
 
 def _describe_columns(
-    matrix: Matrix, design: np.ndarray, projector: np.ndarray, span: slice
+    matrix: Matrix, design: np.ndarray, projector: np.ndarray, shared_units: bool, span: slice
 ) -> np.ndarray:
     """Rows of centre, spread, coverage, then the effects."""
     block = matrix.columns(span)
@@ -110,7 +110,17 @@ def _describe_columns(
         effects = projector[1:] @ _fill_gaps(block - centre)
         block = block - (design @ effects).astype(block.dtype)
         centre = column_medians(block)
-    return np.vstack([centre, column_spreads(block - centre), coverage, effects], dtype=block.dtype)
+    spread = (column_spreads if shared_units else _table_spreads)(block - centre)
+    return np.vstack([centre, spread, coverage, effects], dtype=block.dtype)
+
+
+def _table_spreads(centred: np.ndarray) -> np.ndarray:
+    """Wide enough that what one row in twenty shows, or a rare code, is not outlying."""
+    deviations = _fill_gaps(np.abs(centred))
+    spreads = np.maximum(column_spreads(centred), np.quantile(deviations, 0.95, axis=0) / 1.96)
+    # Mostly tied, or tied but for rounding.
+    tied = column_medians(np.abs(centred)) <= 1e-3 * np.quantile(deviations, 0.99, axis=0)
+    return np.where(tied, np.maximum(spreads, deviations.max(axis=0) / 3), spreads)
 
 
 def _sample_columns(matrix: Matrix, budget: Budget) -> tuple[np.ndarray, np.ndarray]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ours_neuro.detection.checks import CHECKS
+from ours_neuro.detection.measures import ORDINARY_GAP
 from ours_neuro.detection.model import Findings, Model
 from ours_neuro.detection.twins import IDENTICAL_FROM
 from ours_neuro.detection.verdicts import published_flags
@@ -49,7 +50,9 @@ class Explainer:
         grid = self.model.features.grid
         match name:
             case "coverage":
-                return template.format(gaps=f"{value:.0%}", whole="the brain" if grid else "it")
+                return template.format(
+                    gaps=f"{np.exp(value) - ORDINARY_GAP:.0%}", whole="the brain" if grid else "it"
+                )
             case "duplicate":
                 identical = 1 - np.exp(-value) >= IDENTICAL_FROM
                 likeness = "nearly identical to" if identical else "deviates in the same way as"

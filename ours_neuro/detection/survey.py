@@ -84,7 +84,7 @@ def survey_cohort(
         name: _field_moments(np.stack([row.fields[name] for row in measured]))
         for name in measured[0].fields
     }
-    surveys = [_find_peaks(row, moments, len(members), member=True) for row in measured]
+    surveys = [_find_peaks(row, measurer, moments, member=True) for row in measured]
     others = np.setdiff1d(rows, members)
     if len(others):
         surveys.append(survey_rows(residuals, measurer, moments, others, budget))
@@ -126,9 +126,8 @@ def _measure_members(residuals: Residuals, measurer: Measurer, rows: np.ndarray)
 def _survey_outsiders(
     residuals: Residuals, measurer: Measurer, moments: FieldMoments, rows: np.ndarray
 ) -> Survey:
-    count = measurer.moments.count
     measured = (measurer.measure(*row, member=False) for row in residuals.each(rows))
-    return join_surveys([_find_peaks(row, moments, count, member=False) for row in measured])
+    return join_surveys([_find_peaks(row, measurer, moments, member=False) for row in measured])
 
 
 def _field_moments(fields: np.ndarray) -> np.ndarray:
@@ -139,21 +138,24 @@ def _field_moments(fields: np.ndarray) -> np.ndarray:
     return np.stack([limits, clipped.sum(axis=0), (clipped**2).sum(axis=0)]).astype(np.float32)
 
 
-def _find_peaks(row: Measured, moments: FieldMoments, count: int, member: bool) -> Survey:
+def _find_peaks(row: Measured, measurer: Measurer, moments: FieldMoments, member: bool) -> Survey:
     statistics, peaks = dict(row.statistics), {}
-    count -= member
+    count = measurer.moments.count - member
+    # A table's columns can be all but constant, or sums of others, and still vary harmlessly.
+    prior = _FIELD_PRIOR / count if measurer.shared_units else 1.0
     for name, field in row.fields.items():
         limits, sums, squares = moments[name]
         if member:
             own = np.clip(field, -limits, limits)
             sums, squares = sums - own, squares - own**2
         variances = np.maximum(squares - sums**2 / count, 0)
-        variances += _FIELD_PRIOR * float(variances.mean()) / count or 1.0
+        variances += prior * float(variances.mean()) or 1.0
         z = np.abs(field - sums / count) / np.sqrt(variances / count)
-        peaks[name] = np.array([z.argmax()])
         own_spread = 1.0
         if len(z) >= _POINTS_FOR_OWN_SPREAD:
             own_spread = max(MAD_TO_SD * column_medians(z[:, None])[0], 0.5 * z.mean(), 1e-12)
+        z *= measurer.trust.get(name, 1)
+        peaks[name] = np.array([z.argmax()])
         statistics[name] = float(np.log(1 + z.max() / own_spread))
     arrays = {name: np.array([value]) for name, value in statistics.items()}
     return Survey(arrays, peaks, row.fingerprint[None])

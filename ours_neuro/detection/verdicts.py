@@ -50,6 +50,12 @@ def discovery_threshold(p_values: np.ndarray, alpha: float) -> float:
     return float(ordered[passing].max(initial=-1))
 
 
+def newcomer_threshold(p_values: np.ndarray, alpha: float) -> float:
+    """A p-value below this would be one more discovery among these."""
+    found = np.count_nonzero(p_values <= discovery_threshold(p_values, alpha))
+    return alpha * (found + 1) / (len(p_values) + 1)
+
+
 def published_flags(findings: Findings) -> dict[str, np.ndarray]:
     if not findings.published:
         raise UsageError(

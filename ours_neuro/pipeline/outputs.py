@@ -81,7 +81,7 @@ def write_model(results: Results, folder: Path) -> Path:
     return archive.save(group_path(results, folder, "model.npz"), results)
 
 
-def write_verdicts(outcome: Outcome, options: VerdictOptions, folder: Path) -> Path:
+def verdict_columns(outcome: Outcome, options: VerdictOptions) -> dict[str, Any]:
     results, findings = outcome.results, outcome.results.findings
     columns: dict[str, Any] = {
         "id": results.ids,
@@ -95,10 +95,14 @@ def write_verdicts(outcome: Outcome, options: VerdictOptions, folder: Path) -> P
     columns |= {f"{name}_iqr": each[3] - each[1] for name, each in quantiles.items()}
     columns["p"] = findings.evidence.combined()
     columns |= {f"p_{name}": p_values for name, p_values in findings.evidence.p_values.items()}
-    columns |= {name: values for name, values in results.extras.items() if name not in columns}
-    table = write_tsv(group_path(results, folder, "outliers.tsv"), columns)
+    return columns | {name: each for name, each in results.extras.items() if name not in columns}
 
-    origin = results.origin
+
+def write_verdicts(outcome: Outcome, options: VerdictOptions, folder: Path) -> Path:
+    results, origin = outcome.results, outcome.results.origin
+    table = write_tsv(
+        group_path(results, folder, "outliers.tsv"), verdict_columns(outcome, options)
+    )
     sources = dict.fromkeys(results.sources)
     sidecar = {name: {"Description": text} for name, text in _COLUMNS.items()} | {
         "GeneratedBy": [{"Name": NAME, "Version": origin.version}],

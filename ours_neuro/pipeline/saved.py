@@ -8,11 +8,13 @@ from pathlib import Path
 
 import numpy as np
 
+from ours_neuro.detection.design import Study
 from ours_neuro.detection.model import Model
 from ours_neuro.detection.newcomers import measure_new
 from ours_neuro.engine.budget import Budget
 from ours_neuro.engine.matrix import Matrix
 from ours_neuro.errors import DataError, MissingInputError, UsageError
+from ours_neuro.io.bids_names import subject_of
 from ours_neuro.io.covariates import CATEGORY, read_covariates
 from ours_neuro.io.derivatives import staging
 from ours_neuro.options import Settings, VerdictOptions
@@ -53,13 +55,18 @@ def run_apply(
             sources = paths[:1] * len(ids)
         covariates, more = _covariates_for(saved.model, ids, settings)
         budget = Budget.of(settings.resources)
+        cohort_ids = saved.cohort_ids or saved.ids
+        people = np.unique(
+            [subject_of(id_) or id_ for id_ in cohort_ids + ids], return_inverse=True
+        )[1]
+        study, repeated = Study(covariates, people), np.isin(cohort_ids, ids)
         results = replace(
             saved,
             ids=ids,
             sources=sources,
             origin=Origin(command=settings.command),
-            new=measure_new(saved.model, matrix, covariates, budget),
-            cohort_ids=saved.cohort_ids or saved.ids,
+            new=measure_new(saved.model, matrix, study, repeated, budget),
+            cohort_ids=cohort_ids,
             extras=covariates,
             warnings=warnings + more,
         )

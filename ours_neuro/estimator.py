@@ -1,0 +1,134 @@
+"""Split-half outlier detection as a scikit-learn estimator."""
+
+from hashlib import sha256
+from os import PathLike
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator, OutlierMixin
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from ours_neuro.detection.cohort import MIN_OBSERVATIONS, fit_cohort
+from ours_neuro.detection.design import Study
+from ours_neuro.detection.model import Features
+from ours_neuro.detection.newcomers import measure_new
+from ours_neuro.detection.verdicts import newcomer_threshold
+from ours_neuro.engine.budget import Budget
+from ours_neuro.engine.matrix import ArrayMatrix
+from ours_neuro.engine.split_half import seed_from
+from ours_neuro.io.in_memory import stack_in_memory
+from ours_neuro.options import FitOptions, Resources, VerdictOptions
+from ours_neuro.pipeline.images import features_of
+from ours_neuro.pipeline.results import Origin, Results
+from ours_neuro.pipeline.tables import MAP_FROM
+
+
+class SplitHalfDetector(OutlierMixin, BaseEstimator):
+    """Find outlying rows of an array, or outlying images, with the calibrated rule.
+
+    ``X`` is an array (NaN for no data), a list of images or paths, or one 4D image. The
+    parameters are those of ``split_half_pca``, but ``n_components=None`` keeps the reproducible
+    components; ``alpha`` is the false discovery rate, and ``mask`` an image or a path.
+
+    After ``fit``, the cohort's own verdicts are in ``categories_``, ``scores_`` (higher is
+    stranger), ``p_values_`` and ``reasons_``, and ``n_components_`` were kept. ``predict`` judges
+    new rows against that cohort; a row of the cohort keeps its verdict.
+    """
+
+    def __init__(
+        self,
+        *,
+        n_splits: int = FitOptions.n_splits,
+        split_fraction: float = FitOptions.split_fraction,
+        n_components: int | None = None,
+        scale: str = FitOptions.scale,
+        alpha: float = VerdictOptions.alpha,
+        mask: Any = None,
+        random_state: Any = FitOptions.seed,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.n_splits = n_splits
+        self.split_fraction = split_fraction
+        self.n_components = n_components
+        self.scale = scale
+        self.alpha = alpha
+        self.mask = mask
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+    def fit(self, X: Any, y: Any = None, groups: Any = None) -> "SplitHalfDetector":
+        """Rows with equal ``groups``, such as one person's scans, stay in one half."""
+        seed = seed_from(self.random_state)
+        options = FitOptions(
+            self.n_splits, self.split_fraction, self.n_components, self.scale, seed=seed
+        )
+        verdict_options = VerdictOptions(alpha=self.alpha)
+        if _are_images(X):
+            values, layout = stack_in_memory(X, self.mask)
+            features = features_of(layout)
+        else:
+            values, layout = self._array(X, reset=True), None
+            features = Features(shared_units=values.shape[1] >= MAP_FROM)
+        study = Study(groups=None if groups is None else np.asarray(groups))
+        model = fit_cohort(ArrayMatrix(values), features, study, options, self._budget())
+        ids = [f"row {row}" for row in range(len(values))]
+        columns = [f"column {column}" for column in range(0 if layout else values.shape[1])]
+        self._results = Results("images", ids, [], model, Origin(), layout, columns)
+        self._known = {hash_: row for row, hash_ in enumerate(_digests(values))}
+
+        verdicts, self.reasons_ = self._results.judge(verdict_options)
+        self.categories_, self.scores_ = verdicts.category, verdicts.score
+        self.p_values_ = model.findings.evidence.combined()
+        self.n_components_ = model.n_components
+        self.offset_ = float(np.log10(newcomer_threshold(self.p_values_, self.alpha)))
+        return self
+
+    def score_samples(self, X: Any) -> np.ndarray:
+        """log10 of each row's p-value: lower is stranger, as scikit-learn has it."""
+        check_is_fitted(self)
+        model, layout = self._results.model, self._results.layout
+        values = stack_in_memory(X, like=layout)[0] if layout else self._array(X, reset=False)
+        known = np.array([self._known.get(each, -1) for each in _digests(values)])
+        p_values = self.p_values_[known]
+        if (known < 0).any():
+            new = ArrayMatrix(values[known < 0])
+            repeated = np.zeros(len(model.trains), bool)
+            findings = measure_new(model, new, Study(), repeated, self._budget())
+            p_values[known < 0] = findings.evidence.combined()
+        return np.log10(p_values)
+
+    def decision_function(self, X: Any) -> np.ndarray:
+        """Negative for outliers."""
+        return self.score_samples(X) - self.offset_
+
+    def predict(self, X: Any) -> np.ndarray:
+        """-1 for outliers and 1 for the rest."""
+        return np.where(self.decision_function(X) < 0, -1, 1)
+
+    def _array(self, X: Any, reset: bool) -> np.ndarray:
+        least = MIN_OBSERVATIONS if reset else 1
+        return validate_data(
+            self,
+            X,
+            reset=reset,
+            dtype=np.float64,
+            ensure_all_finite="allow-nan",
+            ensure_min_samples=least,
+        )
+
+    def _budget(self) -> Budget:
+        return Budget.of(Resources(nprocs=None if self.n_jobs == -1 else self.n_jobs))
+
+
+def _are_images(X: Any) -> bool:
+    first = X[0] if isinstance(X, list | tuple) and X else X
+    return isinstance(first, str | PathLike) or hasattr(first, "file_map")
+
+
+def _digests(values: np.ndarray) -> list[bytes]:
+    return [sha256(row.tobytes()).digest() for row in values]

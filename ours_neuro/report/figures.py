@@ -1,0 +1,105 @@
+"""The cohort's figures. Colours are Okabe and Ito's, and each category has its own marker."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ours_neuro.detection.model import Reproducibility
+
+STYLES = {"regular": ("#7f7f7f", "."), "extreme": ("#E69F00", "s"), "outlier": ("#D55E00", "^")}
+BLUE = "#0072B2"
+
+
+def panels(count: int, width: float = 10, height: float = 3.1) -> tuple[Figure, list]:
+    figure = Figure(figsize=(width, height))
+    axes = list(figure.subplots(1, count, squeeze=False)[0])
+    figure.subplots_adjust(0.08, 0.17, 0.97, 0.9, wspace=0.3)
+    for each in axes:
+        each.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def plot_categories(axes: Axes, x: np.ndarray, y: np.ndarray, category: np.ndarray) -> None:
+    for name, (colour, marker) in STYLES.items():
+        rows = category == name
+        axes.plot(x[rows], y[rows], marker, color=colour, markersize=4, label=name)
+
+
+def ranked_distances(
+    quantiles: Mapping[str, np.ndarray], thresholds: Mapping[str, float], category: np.ndarray
+) -> Figure:
+    figure, axes = panels(len(quantiles))
+    ranks = np.arange(len(category)) + 1
+    for each, (name, values) in zip(axes, quantiles.items(), strict=True):
+        order = np.argsort(values[2])
+        low, first, median, third, high = values[:, order]
+        each.vlines(ranks, low, high, color="#d5e5ef")
+        each.vlines(ranks, first, third, color="#8db9d6")
+        plot_categories(each, ranks, median, category[order])
+        if name in thresholds:
+            each.axhline(thresholds[name], color="black", linestyle="--", linewidth=0.8)
+        if high.max() > 10 * np.median(median) and low.min() > 0:
+            each.set_yscale("log")
+        each.set(xlabel="Rank", title=f"Predicted {name.upper()}")
+    axes[0].legend(frameon=False)
+    return figure
+
+
+def r2_matrices(reproducibility: Reproducibility, n_kept: int) -> Figure:
+    figure, axes = panels(2, 8, 3.4)
+    matrices = {
+        "Score R²": reproducibility.score_r2[1],
+        "Loading R²": reproducibility.loading_r2[1],
+    }
+    for each, (title, matrix) in zip(axes, matrices.items(), strict=True):
+        end = len(matrix) + 0.5
+        image = each.imshow(matrix, cmap="cividis", vmin=0, vmax=1, extent=(0.5, end, end, 0.5))
+        corner = n_kept + 0.5
+        each.plot([0.5, corner, corner], [corner, corner, 0.5], color="#E69F00", linewidth=2)
+        ticks = np.arange(1, len(matrix) + 1, 1 + len(matrix) // 11)
+        each.set(title=title, xlabel="Component", xticks=ticks, yticks=ticks)
+    figure.colorbar(image, ax=axes)
+    return figure
+
+
+def flag_overlap(flags: Mapping[str, np.ndarray]) -> Figure:
+    figure, (axes,) = panels(1, 6, 4.4)
+    figure.subplots_adjust(0.2, 0.25)
+    matrix = np.array(list(flags.values()), int)
+    counts = matrix @ matrix.T
+    axes.imshow(counts, cmap="Blues", vmin=0, vmax=1.8 * counts.max())
+    for (row, column), count in np.ndenumerate(counts):
+        axes.text(column, row, count or "", ha="center", va="center")
+    axes.set_xticks(range(len(flags)), list(flags), rotation=60, ha="right")
+    axes.set_yticks(range(len(flags)), list(flags))
+    return figure
+
+
+def by_covariates(
+    values: np.ndarray, extras: Mapping[str, np.ndarray], category: np.ndarray
+) -> Figure:
+    figure, axes = panels(len(extras), min(10, 5 * len(extras)))
+    for each, (name, x) in zip(axes, extras.items(), strict=True):
+        if x.dtype.kind != "f":
+            levels, codes = np.unique(x, return_inverse=True)
+            x = codes + np.linspace(-0.2, 0.2, len(codes))
+            each.set_xticks(range(len(levels)), [v or "n/a" for v in levels], parse_math=False)
+        plot_categories(each, x, values, category)
+        each.set_xlabel(name, parse_math=False)
+    axes[0].set_ylabel("Predicted OD")
+    return figure
+
+
+def traces(series: Mapping[str, np.ndarray], category: np.ndarray) -> Figure:
+    figure = Figure(figsize=(10, 1.5 * len(series)))
+    axes = figure.subplots(len(series), sharex=True)
+    volumes = np.arange(len(category))
+    for each, (name, values) in zip(axes, series.items(), strict=True):
+        each.plot(values, color=BLUE, linewidth=0.8)
+        plot_categories(each, volumes, values, category)
+        each.set_ylabel(name)
+    axes[-1].set_xlabel("Volume")
+    axes[0].legend(frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
+    return figure
