@@ -5,7 +5,7 @@ from scipy.special import stdtrit
 
 from ours_neuro.engine.columns import MAD_TO_SD
 
-_LARGEST_SHARE = 0.25
+_SMALLEST_SHARE, _LARGEST_SHARE = 0.06, 0.25  # fewer rows than this do not hide each other
 _SMALLEST_BATCH = 3
 _ROWS_PER_DIMENSION = 4
 _SEPARATION_TAIL = 1e-8
@@ -44,11 +44,12 @@ def batch_direction(scores: np.ndarray) -> np.ndarray | None:
 
 def _separate(white: np.ndarray, direction: np.ndarray) -> tuple[float, np.ndarray]:
     """Split the rows in two along a direction, turn it to suit that split, and repeat."""
+    smallest = max(_SMALLEST_BATCH, _SMALLEST_SHARE * len(white))
     positions = white @ direction
     centre = np.median(positions)
     batch = positions > centre + 2.5 * MAD_TO_SD * np.median(np.abs(positions - centre))
     for _ in range(_STEPS):
-        if not _SMALLEST_BATCH <= batch.sum() <= _LARGEST_SHARE * len(white):
+        if not smallest <= batch.sum() <= _LARGEST_SHARE * len(white):
             return 0.0, direction
         direction = white[batch].mean(axis=0)  # Fisher's discriminant, as the rows are white
         positions = white @ direction

@@ -8,8 +8,6 @@ from scipy.special import stdtr, stdtrit
 from ours_neuro.detection.design import with_intercept
 from ours_neuro.engine.columns import MAD_TO_SD
 
-# Real cohorts have heavier tails than the normal however large they are, so t stays at this.
-MAX_DEGREES = 20
 _FIRST_CUT = 2.5
 _MEMBERSHIP_TAIL = 0.002
 _MAX_REFITS = 10
@@ -47,7 +45,7 @@ def studentize(
         if np.array_equal(plausible, bulk) or 2 * plausible.sum() <= eligible.sum():
             break
         bulk = plausible
-    return t, min(MAX_DEGREES, max(1.0, degrees * population.independence))
+    return t, max(1.0, degrees * population.independence)
 
 
 def upper_tail(t: np.ndarray, degrees: float) -> np.ndarray:

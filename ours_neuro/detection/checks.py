@@ -17,6 +17,7 @@ class Check:
     floor: float  # the least spread of the statistic, see ``studentize``
     high: str | None
     low: str | None = None
+    max_degrees: float = 20  # real cohorts have heavier tails than the normal, however large
 
 
 CHECKS = {
@@ -32,10 +33,10 @@ CHECKS = {
     "batch": Check(0.1, "one of a batch that shares a pattern which the others lack"),
     "correlation": Check(0.03, None, "correlates poorly with the typical map (r = {correlation})"),
     "spread": Check(0.01, "varies where the cohort hardly does"),
-    "focal": Check(0.02, "focal deviation at {place}"),
+    "focal": Check(0.02, "focal deviation at {place}", max_degrees=10),
     "roughness": Check(0.01, "noisier than the others", "smoother than the others"),
     "grain": Check(0.005, "striped between {slices} slices", "blurred across {slices} slices"),
-    "slice": Check(0.05, "single {slices} slices stand out"),
+    "slice": Check(0.2, "single {slices} slices stand out"),
     "mirror": Check(0.02, None, "lacks the cohort's asymmetry: left and right may be swapped"),
     "detail": Check(0.02, None, "fine detail does not line up with the cohort's"),
     "shift": Check(0.005, "shifted across {slices} slices", "shifted across {slices} slices"),
@@ -76,7 +77,7 @@ def _test(
     if name == "blank":
         return values, np.where(values > 0, _CERTAIN, 1.0)
     t, degrees = studentize(values, check.floor, population)
-    t = np.nan_to_num(t)
+    t, degrees = np.nan_to_num(t), min(degrees, check.max_degrees)
     if check.high and check.low:
         return t, 2 * upper_tail(np.abs(t), degrees)
     return t, upper_tail(t if check.high else -t, degrees)

@@ -44,6 +44,7 @@ _BASIS_VALUES, _BASIS_RANKS = 2**24, (32, 200)
 _KEPT_DISTANCES = 2**22
 _PUBLISHED_SPLITS_IF_LARGE = 100
 _LOADING_SPLITS = 16
+_NEED_RESIDUAL = ("od", "focal", "spread", "slice")
 
 
 def check_feasible(shape: tuple[int, int], options: FitOptions, budget: Budget) -> str:
@@ -100,6 +101,7 @@ def fit_cohort(
         final,
         whole.scores,
         prepared,
+        features,
     )
     return Model(
         options=options,
@@ -158,16 +160,17 @@ class _Fit:
         n_components = self.options.n_components or 0
         for number in range(_MAX_ROUNDS):
             trial = self.resample(trains, n_components, _TRIAL_SPLITS)
-            statistics = score_statistics(trial, self.solver.embedding.coordinates, batches)
+            statistics = score_statistics(
+                trial, self.solver.embedding.coordinates, batches, self.features.dense_map
+            )
             statistics["od"] = np.log(np.maximum(np.median(trial.od, axis=0), 1e-12))
             before = trains, n_components, len(batches)
             trains = self._trusted(statistics, trains, np.arange(len(order)))
             if self.options.n_components is None:
                 n_components = self._count_components(trial)
-            # Tables are full of harmless subgroups, such as a second protocol.
             if (
                 0 < number < _MAX_ROUNDS - 1
-                and self.features.shared_units
+                and self.features.dense_map
                 and len(batches) < _MAX_BATCHES
             ):
                 batches, trains = self._add_batch(batches, trains, n_components)
@@ -179,7 +182,10 @@ class _Fit:
         sample = np.sort(order[: 3 * _MAX_MEMBERS // 2])
         _, survey, _ = self.survey(trial, batches, sample[trains[sample]], sample)
         groups = None if self.study.groups is None else self.study.groups[sample]
-        statistics = survey.statistics | twin_statistics(survey.fingerprints, groups)[0]
+        statistics = (
+            survey.statistics
+            | twin_statistics(survey.fingerprints, groups, self.features.dense_map)[0]
+        )
         trains = self._trusted(statistics, trains, sample)
         if self.options.n_components is None:
             n_components = self._count_components(self.resample(trains, 0, _TRIAL_SPLITS))
@@ -222,10 +228,12 @@ class _Fit:
         moments = sum_moments(residuals, members, self.features.grid, self.budget)
         measurer = self.features.measurer(self.prepared.preparation, moments)
         survey, field_moments = survey_cohort(residuals, measurer, members, rows, self.budget)
-        scores = score_statistics(fit, self.solver.embedding.coordinates, batches)
+        scores = score_statistics(
+            fit, self.solver.embedding.coordinates, batches, self.features.dense_map
+        )
         statistics = survey.statistics | {name: values[rows] for name, values in scores.items()}
-        if not np.median(fit.od) > 0:  # the components explain all: the residual is rounding
-            statistics = {k: v for k, v in statistics.items() if k not in ("od", "focal", "spread")}
+        if self.features.shared_units and np.median(fit.od) == 0:  # the residual is all rounding
+            statistics = {k: v for k, v in statistics.items() if not k.startswith(_NEED_RESIDUAL)}
         return measurer, replace(survey, statistics=statistics), field_moments
 
     def published_rule(

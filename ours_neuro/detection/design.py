@@ -69,7 +69,9 @@ def design_matrix(
     for column, term in enumerate(terms):
         values = covariates[term.name]
         if term.level is not None:
-            known = np.isin(values, [other.level for other in terms if other.name == term.name])
+            known = np.isin(
+                values, [str(other.level) for other in terms if other.name == term.name]
+            )
             values = np.where(known, values == term.level, np.nan)
         design[:, column] = (values - term.mean) / term.scale
     return design

@@ -4,10 +4,10 @@ import numpy as np
 
 from ours_neuro.detection.calibration import Population
 from ours_neuro.detection.checks import Evidence, weigh
-from ours_neuro.detection.model import QUANTILES, Findings
+from ours_neuro.detection.model import QUANTILES, Features, Findings
 from ours_neuro.detection.preparation import PreparedMatrix
 from ours_neuro.detection.survey import Survey
-from ours_neuro.detection.twins import MIN_FEATURES, nearest_rows
+from ours_neuro.detection.twins import IDENTICAL_FROM, MIN_FEATURES, nearest_rows
 from ours_neuro.engine.resampling import Resampled
 
 
@@ -24,22 +24,25 @@ def summarize_distances(result: Resampled) -> dict[str, np.ndarray]:
 
 
 def score_statistics(
-    result: Resampled, coordinates: np.ndarray, batches: np.ndarray
+    result: Resampled, coordinates: np.ndarray, batches: np.ndarray, dense_map: bool
 ) -> dict[str, np.ndarray]:
     """The statistics that need no maps: predicted MD, and the position along each batch."""
     statistics = {f"batch/{number}": coordinates @ each for number, each in enumerate(batches)}
     md = np.median(result.md, axis=0)
     if np.median(md) > 0:
-        statistics["md"] = np.sqrt(md / np.median(md))  # the root of a χ is close to normal
+        # The root of a χ is close to normal. Other data's scores have far longer tails.
+        statistics["md"] = (np.sqrt if dense_map else np.log1p)(md / np.median(md))
     return statistics
 
 
 def twin_statistics(
-    fingerprints: np.ndarray, groups: np.ndarray | None
+    fingerprints: np.ndarray, groups: np.ndarray | None, dense_map: bool
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
     if fingerprints.shape[1] < MIN_FEATURES:
         return {}, np.zeros(len(fingerprints), int)
     similarity, partners = nearest_rows(fingerprints, groups)
+    if not dense_map:
+        similarity[similarity < IDENTICAL_FROM] = 0
     return {"duplicate": -np.log(np.maximum(1 - similarity, 1e-6))}, partners
 
 
@@ -51,6 +54,7 @@ def make_findings(
     fit: Resampled,
     scores: np.ndarray,
     prepared: PreparedMatrix,
+    features: Features,
 ) -> Findings:
     """The findings of the ``prepared`` rows, which are the last ones of all the other arguments."""
     own = slice(-prepared.shape[0], None)
@@ -58,7 +62,7 @@ def make_findings(
     def last(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         return {name: values[..., own] for name, values in arrays.items()}
 
-    duplicates, twins = twin_statistics(survey.fingerprints, groups)
+    duplicates, twins = twin_statistics(survey.fingerprints, groups, features.dense_map)
     statistics = survey.statistics | duplicates
     evidence = weigh(statistics, population)
     unit = prepared.preparation.unit

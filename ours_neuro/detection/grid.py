@@ -90,7 +90,8 @@ class Grid:
         for length, size, at in zip(self.inside.shape, self.voxel_sizes, centres, strict=True):
             distances = np.abs(np.arange(length) - at[:, None]) / max(sigma / size, _LEAST_SIGMA)
             weights = np.exp(-(np.minimum(distances, 4) ** 2) / 2) * (distances < 4)
-            kernels.append((weights / weights.sum(axis=1, keepdims=True)).astype(np.float32))
+            weights /= weights.sum(axis=1).max()  # beyond the box lie zeros
+            kernels.append(weights.astype(np.float32))
         return tuple(kernels)
 
     def smooth(self, values: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ours_neuro.detection.measures import spread_from, unit_spread
+from ours_neuro.detection.measures import TABLE_SLACK, spread_from, unit_spread
 from ours_neuro.detection.model import Findings, Model
 from ours_neuro.detection.preparation import PreparedMatrix
 from ours_neuro.detection.survey import in_features
@@ -35,7 +35,8 @@ def row_maps(
     own = findings is model.findings
     variances = model.findings.scores[model.trains, : model.n_components].var(axis=0)
     sd_spread = spread_from(variances @ model.loadings**2 * moments.count, moments.count)
-    usual_size = np.exp(np.median(model.findings.statistics.get("od", 0)))
+    od = np.median(model.findings.distances["od_quantiles"][2][model.trains])
+    usual_size = float(od / preparation.unit / np.sqrt(matrix.shape[1])) or 1.0
 
     for span in spans(len(rows), budget.share("tasks") // (_BYTES_PER_VALUE * matrix.shape[1])):
         chosen = rows[span]
@@ -58,11 +59,22 @@ def row_maps(
                     np.maximum(squares - (grid.smooth(unit) if grid else unit) ** 2, 0),
                     count - 1,
                 )
+            spread = usual_size * spread_from(squares, count)
+            od_z = smooth / spread
+            if not model.features.shared_units:
+                od_z = _cell_scores(
+                    np.nan_to_num(deviation), residual / np.hypot(spread, TABLE_SLACK)
+                )
             scale = preparation.scale * findings.row_spreads[row]
             yield RowMaps(
                 values=preparation.centre + deviation * scale,
                 sd=fitted * scale,
                 od=residual * scale,
                 sd_z=fitted / sd_spread,
-                od_z=smooth / (usual_size * spread_from(squares, count)),
+                od_z=od_z,
             )
+
+
+def _cell_scores(alone: np.ndarray, given_others: np.ndarray) -> np.ndarray:
+    """A cell is odd for its column, or for the rest of its row: whichever is more."""
+    return np.where(np.abs(alone) > np.abs(given_others), alone, given_others)

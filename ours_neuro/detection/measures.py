@@ -9,9 +9,10 @@ from ours_neuro.detection.grid import Grid, neighbours
 
 _TINY = 1e-12
 _VARIANCE_PRIOR = 1.0  # rows' worth of the mean variance that every voxel is given
-_VARIANCE_FLOOR = 0.01
+_VARIANCE_FLOOR = 0.1
 _FINGERPRINT = 512
 _MOSTLY_COVERED = 0.5
+TABLE_SLACK = 0.5  # collinear columns leave next to no residual, and its size then means little
 ORDINARY_GAP = 0.02  # added before the log, so that gaps far smaller than this hardly count
 _CELL_LIMIT = 1.5  # in a table's fingerprint, so that one wild cell does not make two rows alike
 
@@ -64,8 +65,9 @@ class Measurer:
         values, typical = self.centre + deviation, self.centre + mean
         z = residual / spread
         present = max(1 - gaps.mean(), 0.05)
+        slack = 0 if self.shared_units else TABLE_SLACK
         statistics = {
-            "od": _log(_rms(residual) / np.sqrt(present)),
+            "od": _log(np.hypot(_rms(residual) / np.sqrt(present), slack)),
             "coverage": _log(self._gap_weights[gaps].sum() + ORDINARY_GAP),
         }
         fields = {}
@@ -73,10 +75,15 @@ class Measurer:
             own = values[~gaps]
             statistics["blank"] = float(own.size == 0 or np.ptp(own) <= 1e-6 * self._range)
             statistics["correlation"] = _fisher(own, typical[~gaps])
-            statistics["spread"] = _log(np.abs(z).mean()) - _log(np.abs(residual).mean())
-        if self.grid is None:
-            fields["focal"] = z if self.shared_units else residual
-        elif self.grid.axes:
+        if not self.shared_units:
+            fields = {"focal/0": deviation, "focal/1": residual}
+        elif self.sparse:  # every lesion is focal and has a texture of its own
+            pass
+        elif self.grid is None or not self.grid.axes:
+            statistics["spread"] = _quiet_share(z, residual)
+            fields["focal/0"] = z
+        else:
+            statistics["spread"] = _quiet_share(z, residual)
             statistics |= _texture(self.grid, values, gaps)
             statistics |= _alignment(self.grid, values * ~gaps, typical * ~gaps, spread)
             fields = _smoothed(self.grid, unit_spread(z))
@@ -131,6 +138,11 @@ def unit_spread(values: np.ndarray) -> np.ndarray:
     return values / (_rms(values) or 1.0)
 
 
+def _quiet_share(z: np.ndarray, residual: np.ndarray) -> float:
+    """High when the residual lies where the others' is small."""
+    return _log(np.abs(z).mean()) - _log(np.abs(residual).mean())
+
+
 def _texture(grid: Grid, values: np.ndarray, gaps: np.ndarray) -> dict[str, float]:
     """Curvature over slope: high for noise, low for blur, and uneven between axes for stripes."""
     box, known = grid.box(values), grid.box(~gaps)
@@ -156,7 +168,7 @@ def _alignment(
     detail, usual = (each - grid.smooth(each) for each in (values, typical))
     weights = 1 / np.hypot(spread, spread[grid.mirror])
     odd, usual_odd = ((each - each[grid.mirror]) * weights for each in (detail, usual))
-    statistics = {"mirror": _fisher(odd, usual_odd)} if usual_odd.any() else {}
+    statistics = {"mirror": _fisher(odd, usual_odd)}
     statistics["detail"] = _fisher(detail / spread, usual / spread)
     box, reference = grid.box(unit_spread(detail / spread)), grid.box(unit_spread(usual / spread))
     for axis in grid.axes:

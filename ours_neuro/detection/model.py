@@ -25,6 +25,11 @@ class Features:
     sparse: bool = False  # binary or mostly zero
     grid: Grid | None = None
 
+    @property
+    def dense_map(self) -> bool:
+        """Tables and sparse maps have long tails, subgroups and look-alikes by nature."""
+        return self.shared_units and not self.sparse
+
     def measurer(self, preparation: Preparation, moments: Moments) -> Measurer:
         centre = preparation.centre / preparation.scale
         return Measurer(

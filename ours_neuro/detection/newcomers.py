@@ -45,7 +45,9 @@ def measure_new(
     measurer = model.features.measurer(model.preparation, model.moments)
     survey = survey_rows(residuals, measurer, model.field_moments, np.arange(n_new), budget)
     rank = embedding.coordinates.shape[1]
-    scores = score_statistics(fit, embedding.coordinates, model.batches[:, :rank])
+    scores = score_statistics(
+        fit, embedding.coordinates, model.batches[:, :rank], model.features.dense_map
+    )
     new = survey.statistics | {name: values[n_old:] for name, values in scores.items()}
     survey = join_surveys([model.survey, replace(survey, statistics=new)])
     survey.statistics.update(scores)  # the cohort's too, from the same splits as the new rows'
@@ -59,7 +61,14 @@ def measure_new(
     survey.fingerprints[:n_old][repeated] = 0
     centred = embedding.coordinates - embedding.coordinates[trains].mean(axis=0)
     return make_findings(
-        survey, population, study.groups, {}, fit, centred @ model.axes[:rank], prepared
+        survey,
+        population,
+        study.groups,
+        {},
+        fit,
+        centred @ model.axes[:rank],
+        prepared,
+        model.features,
     )
 
 

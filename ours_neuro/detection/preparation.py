@@ -120,7 +120,7 @@ def _table_spreads(centred: np.ndarray) -> np.ndarray:
     spreads = np.maximum(column_spreads(centred), np.quantile(deviations, 0.95, axis=0) / 1.96)
     # Mostly tied, or tied but for rounding.
     tied = column_medians(np.abs(centred)) <= 1e-3 * np.quantile(deviations, 0.99, axis=0)
-    return np.where(tied, np.maximum(spreads, deviations.max(axis=0) / 3), spreads)
+    return np.where(tied, np.maximum(spreads, deviations.max(axis=0) / 2), spreads)
 
 
 def _sample_columns(matrix: Matrix, budget: Budget) -> tuple[np.ndarray, np.ndarray]:

@@ -75,10 +75,10 @@ class Explainer:
 
 
 def peak_feature(model: Model, findings: Findings, row: int) -> int:
-    if "focal" not in findings.evidence.strongest:
-        return int(findings.peaks["focal"][row]) if "focal" in findings.peaks else 0
     statistic = str(findings.evidence.strongest["focal"][row])
-    point = int(findings.peaks[statistic][row])
-    if model.features.grid is None:
+    if not model.features.shared_units:  # a wild cell spills into other columns' residuals
+        statistic = max(("focal/0", "focal/1"), key=lambda name: findings.statistics[name][row])
+    point, grid = int(findings.peaks[statistic][row]), model.features.grid
+    if grid is None or not grid.axes:
         return point
-    return int(model.features.grid.smoothers[int(statistic.partition("/")[2])].features[point])
+    return int(grid.smoothers[int(statistic.partition("/")[2])].features[point])

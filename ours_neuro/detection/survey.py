@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from ours_neuro.detection.grid import Grid
-from ours_neuro.detection.measures import Measured, Measurer, Moments, unit_spread
+from ours_neuro.detection.measures import TABLE_SLACK, Measured, Measurer, Moments, unit_spread
 from ours_neuro.detection.preparation import PreparedMatrix
 from ours_neuro.engine.budget import Budget
 from ours_neuro.engine.columns import MAD_TO_SD, column_medians, column_spreads
@@ -16,7 +16,7 @@ from ours_neuro.engine.matrix import spans
 
 _ROWS_AT_ONCE = 8
 _WINSORIZE_AT = 3.0
-_FIELD_PRIOR = 2.0
+_FIELD_PRIOR = 4.0
 _POINTS_FOR_OWN_SPREAD = 100
 
 # Per field, three rows: the limit at which members are clipped, their sum, their sum of squares.
@@ -141,18 +141,18 @@ def _field_moments(fields: np.ndarray) -> np.ndarray:
 def _find_peaks(row: Measured, measurer: Measurer, moments: FieldMoments, member: bool) -> Survey:
     statistics, peaks = dict(row.statistics), {}
     count = measurer.moments.count - member
-    # A table's columns can be all but constant, or sums of others, and still vary harmlessly.
-    prior = _FIELD_PRIOR / count if measurer.shared_units else 1.0
     for name, field in row.fields.items():
         limits, sums, squares = moments[name]
         if member:
             own = np.clip(field, -limits, limits)
             sums, squares = sums - own, squares - own**2
         variances = np.maximum(squares - sums**2 / count, 0)
-        variances += prior * float(variances.mean()) or 1.0
+        variances += _FIELD_PRIOR * float(variances.mean()) / count or 1.0
+        if not measurer.shared_units:
+            variances += count * TABLE_SLACK**2
         z = np.abs(field - sums / count) / np.sqrt(variances / count)
         own_spread = 1.0
-        if len(z) >= _POINTS_FOR_OWN_SPREAD:
+        if measurer.shared_units and len(z) >= _POINTS_FOR_OWN_SPREAD:
             own_spread = max(MAD_TO_SD * column_medians(z[:, None])[0], 0.5 * z.mean(), 1e-12)
         z *= measurer.trust.get(name, 1)
         peaks[name] = np.array([z.argmax()])

@@ -63,7 +63,7 @@ def _join(scheduler: str) -> Any:
         )
     try:
         where = {"scheduler_file" if is_file else "address": scheduler}
-        return Client(timeout=_CONNECT_SECONDS, **where)  # type: ignore[arg-type]
+        return Client(timeout=_CONNECT_SECONDS, **where)
     except (OSError, ValueError) as error:
         raise MissingInputError(
             f"--scheduler {scheduler}: no Dask scheduler answers ({error}). Start it first."

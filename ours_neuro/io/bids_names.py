@@ -41,8 +41,8 @@ _SESSION = re.compile(r"(?:^|[_/])(ses-[A-Za-z0-9]+)")
 
 def parse_name(name: str) -> tuple[dict[str, str], str]:
     parts = name.partition(".")[0].split("_")
-    entities = dict(match.groups() for part in parts if (match := _ENTITY.fullmatch(part)))
-    return entities, "" if "-" in parts[-1] else parts[-1]  # type: ignore[return-value]
+    entities = {match[1]: match[2] for part in parts if (match := _ENTITY.fullmatch(part))}
+    return entities, "" if "-" in parts[-1] else parts[-1]
 
 
 def build_name(entities: Mapping[str, str], suffix: str) -> str:

@@ -127,7 +127,9 @@ def write_maps(outcome: Outcome, matrix: Matrix, settings: Settings, folder: Pat
         cells = np.array([each.od_z for each in maps], np.float32).T
         columns = {"id": results.ids} | dict(zip(results.columns, cells, strict=True))
         table = write_tsv(group_path(results, folder, "contributions.tsv"), columns)
-        description = "Each cell's predicted residual over its column's usual one."
+        description = (
+            "Each cell as a z-score: for its column or given its row, whichever is larger."
+        )
         write_json(table.with_suffix(".json"), {"Description": description})
         return
     if results.new is None:

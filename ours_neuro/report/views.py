@@ -58,7 +58,7 @@ def view(
             continue
         pixels = colormaps[colours].with_extremes(bad="#1d3345")(scaled(cut.T[::-1]), bytes=True)
         png = BytesIO()
-        imsave(png, pixels, format="png", metadata={"Software": None})
+        imsave(png, pixels, format="png", metadata={"Software": "ours-neuro"})
         width, height = np.delete(preview["voxel_sizes"], axis) * cut.shape
         x, y = 100 * (np.delete(preview["at"], axis) + 0.5) / cut.shape
         cuts.append(

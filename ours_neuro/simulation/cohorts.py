@@ -64,7 +64,9 @@ def simulate_maps(
     patterns = np.stack([size * brain.smooth_field(28, rng) for size in _PATTERN_STRENGTHS], -1)
     noise_level = np.exp(0.25 * brain.smooth_field(40, rng))
     for _ in range(n_maps):
-        noise = brain.smooth_field(10 * np.exp(0.04 * draw()), rng) + 0.15 * draw(effect.shape)
+        noise = brain.smooth_field(10 * float(np.exp(0.04 * draw())), rng) + 0.15 * draw(
+            effect.shape
+        )
         if heavy_tails:
             noise *= np.exp(0.25 * brain.smooth_field(20, rng))
         values = effect + patterns @ draw(len(_PATTERN_STRENGTHS)) + noise_level * noise

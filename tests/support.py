@@ -1,0 +1,42 @@
+"""Small cohorts, and the command line as a function."""
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+
+from ours_neuro.cli.main import main
+from ours_neuro.simulation.cohorts import Brain, simulate_maps
+from ours_neuro.simulation.faults import Faults
+
+BRAIN = Brain.with_voxels(4000)
+QUICK = ("--n-splits", 40, "--no-report")
+
+
+def cohort(n_maps=24, seed=0):
+    """Clean maps, and the means to spoil them."""
+    rng = np.random.default_rng(seed)
+    maps = np.array(list(simulate_maps(BRAIN, n_maps, rng)))
+    return maps, Faults.for_cohort(BRAIN, maps, rng)
+
+
+def save_maps(maps, folder, start=0):
+    folder.mkdir(parents=True, exist_ok=True)
+    paths = [folder / f"sub-{start + number:03d}.nii.gz" for number in range(len(maps))]
+    for values, path in zip(maps, paths, strict=True):
+        nib.Nifti1Image(values, BRAIN.affine).to_filename(path)
+    return paths
+
+
+def read_outliers(out, prefix=""):
+    path = out / "group" / f"{prefix}outliers.tsv"
+    return pd.read_csv(path, sep="\t", dtype={"id": str, "reasons": str})
+
+
+def run(command, *arguments, out):
+    """Run a command that must succeed, and read its verdicts."""
+    assert main([command, *arguments, "-o", out]) == 0
+    return read_outliers(out)
+
+
+def outliers(table):
+    return np.flatnonzero(table.category == "outlier").tolist()
