@@ -82,9 +82,7 @@ def report(name, table):
         model = real(name).fit()
         already = judge(model, model.findings, VerdictOptions()).category != "regular"
         new = clean[~already[clean.index]].calibrated.mean()
-        print(
-            f"  {already.sum()} rows are flagged before planting; false alarms on the rest: {new:.1%}"
-        )
+        print(f"  {already.sum()} rows are flagged before planting; of the rest: {new:.1%}")
 
 
 if __name__ == "__main__":

@@ -11,6 +11,7 @@ SOLVERS = ("auto", "exact", "randomized", "sketch")
 RULES = ("calibrated", "published")
 MAP_CHOICES = ("flagged", "all", "none")
 CLUSTERS = ("slurm", "pbs", "sge", "lsf")
+FEATURES = ("tsnr", "alff", "falff", "reho", "gcor", "seed")
 MAX_SPLITS = 100_000
 
 
@@ -85,6 +86,22 @@ class OutputOptions:
 
     def __post_init__(self) -> None:
         require_choice("maps", self.maps, MAP_CHOICES)
+
+
+@dataclass(frozen=True)
+class FeatureOptions:
+    """The maps made of each BOLD run."""
+
+    features: tuple[str, ...] = ("tsnr",)
+    seed_region: Path | None = None  # a mask
+    tr: float | None = None  # seconds; None: from the sidecar or the header
+
+    def __post_init__(self) -> None:
+        for feature in self.features:
+            require_choice("feature", feature, FEATURES)
+        has_region = "seed" not in self.features or self.seed_region is not None
+        require(has_region, "--seed-region", "a mask for the seed feature", self.seed_region)
+        require(self.tr is None or self.tr > 0, "tr", "positive", self.tr)
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ def build_parser() -> flags.Parser:
     parser = flags.Parser(
         "ours-neuro",
         description="Find bad or unusual brain scans with split-half PCA.",
+        epilog="As a BIDS App: ours-neuro BIDS_DIR OUT_DIR {participant,group} [--help]",
     )
     parser.add_argument("--version", action="version", version=f"ours-neuro {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
@@ -46,6 +47,11 @@ def build_parser() -> flags.Parser:
         help="names or patterns (default: all numeric)",
     )
 
+    volumes = command("volumes", "Find bad frames within a BOLD run.")
+    volumes.add_argument("bold", type=Path, metavar="BOLD", help="a 4D image, dtseries or GIFTI")
+    volumes.add_argument("--mask", type=Path, help="default: the bright voxels that vary")
+    flags.add_output_folder(volumes)
+
     apply = command("apply", "Judge new observations against a saved cohort.")
     apply.add_argument("model", type=Path, metavar="MODEL", help="a model.npz")
     apply.add_argument("inputs", nargs="+", metavar="INPUT", help="maps or tables, as the model's")
@@ -72,8 +78,9 @@ def build_parser() -> flags.Parser:
         flags.add_image_flags(each)
     for each in images, demo:
         flags.add_fit_flags(each)
-    flags.add_fit_flags(table, scale="robust")
-    for each in images, table, apply, demo:
+    for each in table, volumes:
+        flags.add_fit_flags(each, scale="robust")
+    for each in images, table, volumes, apply, demo:
         flags.add_verdict_flags(each)
         flags.add_run_flags(each)
     flags.add_verdict_flags(review)
@@ -93,6 +100,12 @@ def _table(arguments: argparse.Namespace, settings: Settings) -> None:
         arguments.inputs, arguments.out_dir, settings, arguments.id_column, arguments.columns
     )
     print_summary(outcome, settings)
+
+
+def _volumes(arguments: argparse.Namespace, settings: Settings) -> None:
+    from ours_neuro.pipeline.runs import run_volumes
+
+    print_summary(run_volumes(arguments.bold, arguments.out_dir, settings), settings)
 
 
 def _apply(arguments: argparse.Namespace, settings: Settings) -> None:
@@ -131,4 +144,11 @@ def _demo(arguments: argparse.Namespace, settings: Settings) -> None:
     )
 
 
-COMMANDS = {"images": _images, "table": _table, "apply": _apply, "review": _review, "demo": _demo}
+COMMANDS = {
+    "images": _images,
+    "table": _table,
+    "volumes": _volumes,
+    "apply": _apply,
+    "review": _review,
+    "demo": _demo,
+}

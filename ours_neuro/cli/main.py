@@ -7,7 +7,7 @@ import threading
 from collections.abc import Sequence
 from types import FrameType
 
-from ours_neuro.cli import commands, flags
+from ours_neuro.cli import bids, commands, flags
 from ours_neuro.errors import InputOutputError, OursNeuroError
 from ours_neuro.options import ClusterOptions
 
@@ -34,7 +34,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(words: list[str]) -> None:
-    arguments = commands.build_parser().parse_args(words)
+    is_app = bool({"participant", "group"} & set(words[2:])) and words[0] not in commands.COMMANDS
+    arguments = (bids if is_app else commands).build_parser().parse_args(words)
     arguments.words = words
     settings = flags.settings_from(arguments)
     cluster = flags.options_from(arguments, ClusterOptions)

@@ -39,6 +39,9 @@ CHECKS = {
     "slice": Check(0.2, "single {slices} slices stand out"),
     "mirror": Check(0.02, None, "lacks the cohort's asymmetry: left and right may be swapped"),
     "detail": Check(0.02, None, "fine detail does not line up with the cohort's"),
+    "residual": Check(0.05, "poorly predicted from the rest of the run"),
+    "dvars": Check(0.05, "a sudden change from the frame before"),
+    "leverage": Check(0.1, "high PCA leverage"),
     "shift": Check(0.005, "shifted across {slices} slices", "shifted across {slices} slices"),
 }
 

@@ -7,8 +7,10 @@ from ours_neuro.detection.checks import Evidence, weigh
 from ours_neuro.detection.model import QUANTILES, Features, Findings
 from ours_neuro.detection.preparation import PreparedMatrix
 from ours_neuro.detection.survey import Survey
-from ours_neuro.detection.twins import IDENTICAL_FROM, MIN_FEATURES, nearest_rows
+from ours_neuro.detection.twins import MIN_FEATURES, nearest_rows
 from ours_neuro.engine.resampling import Resampled
+
+_EXACT_COPY = 0.9999
 
 
 def population_of(
@@ -42,7 +44,7 @@ def twin_statistics(
         return {}, np.zeros(len(fingerprints), int)
     similarity, partners = nearest_rows(fingerprints, groups)
     if not dense_map:
-        similarity[similarity < IDENTICAL_FROM] = 0
+        similarity[similarity < _EXACT_COPY] = 0
     return {"duplicate": -np.log(np.maximum(1 - similarity, 1e-6))}, partners
 
 

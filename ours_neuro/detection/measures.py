@@ -12,6 +12,7 @@ _VARIANCE_PRIOR = 1.0  # rows' worth of the mean variance that every voxel is gi
 _VARIANCE_FLOOR = 0.1
 _FINGERPRINT = 512
 _MOSTLY_COVERED = 0.5
+_ORDINARY_MISSING_CELLS = 0.4
 TABLE_SLACK = 0.5  # collinear columns leave next to no residual, and its size then means little
 ORDINARY_GAP = 0.02  # added before the log, so that gaps far smaller than this hardly count
 _CELL_LIMIT = 1.5  # in a table's fingerprint, so that one wild cell does not make two rows alike
@@ -66,9 +67,12 @@ class Measurer:
         z = residual / spread
         present = max(1 - gaps.mean(), 0.05)
         slack = 0 if self.shared_units else TABLE_SLACK
+        missing = self._gap_weights[gaps].sum()
+        if not self.shared_units and missing < _ORDINARY_MISSING_CELLS:
+            missing = 0
         statistics = {
             "od": _log(np.hypot(_rms(residual) / np.sqrt(present), slack)),
-            "coverage": _log(self._gap_weights[gaps].sum() + ORDINARY_GAP),
+            "coverage": _log(missing + ORDINARY_GAP),
         }
         fields = {}
         if self.shared_units:

@@ -1,1 +1,24 @@
 """Thin Nipype interfaces over the pipeline."""
+
+from ours_neuro.interfaces.group import (
+    ApplyModel,
+    DistanceMaps,
+    Report,
+    SplitHalfPCA,
+    StackImages,
+    Verdicts,
+    WriteDerivatives,
+)
+from ours_neuro.interfaces.runs import BoldFeatures, VolumeOutliers
+
+__all__ = [
+    "ApplyModel",
+    "BoldFeatures",
+    "DistanceMaps",
+    "Report",
+    "SplitHalfPCA",
+    "StackImages",
+    "Verdicts",
+    "VolumeOutliers",
+    "WriteDerivatives",
+]

@@ -29,6 +29,7 @@ _IGNORED = [
 
 
 def subject_folder(entities: Mapping[str, str], source: Path) -> Path:
+    """sub-*/[ses-*/]datatype"""
     folder = Path(*(f"{key}-{entities[key]}" for key in ("sub", "ses") if key in entities))
     return folder / (source.parent.name if source.parent.name in _DATATYPES else "func")
 
@@ -105,13 +106,17 @@ def publish(
         for path in sorted(folder.rglob("*"))
         if path.is_file()
     }
+    files = dict(
+        sorted(files.items(), key=lambda item: item[0].endswith(".json"))
+    )  # sidecars vouch, so last
     for name, path in files.items():
         with atomic_path(out_dir / name) as partial:
             path.replace(partial) if move else shutil.copyfile(path, partial)
     if prefix is not None:
         record = out_dir / "group" / f".{prefix}files.json"
         with suppress(OSError, ValueError, KeyError):
-            for name in set(json.loads(record.read_text("utf-8"))["Files"]) - set(files):
+            earlier = set(json.loads(record.read_text("utf-8"))["Files"])
+            for name in earlier - {*files, "dataset_description.json", ".bidsignore"}:
                 if (out_dir / name).resolve().is_relative_to(out_dir.resolve()):
                     (out_dir / name).unlink(missing_ok=True)
         write_json(record, {"Files": list(files)})

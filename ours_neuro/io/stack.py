@@ -14,7 +14,7 @@ from ours_neuro.engine.budget import MIB, Budget
 from ours_neuro.engine.execution import active_client, run_tasks, worker_count
 from ours_neuro.engine.matrix import ArrayMatrix, Matrix, spans
 from ours_neuro.errors import DataError, InputOutputError, MissingInputError, OursNeuroError
-from ours_neuro.io import decoded
+from ours_neuro.io import archive, decoded
 from ours_neuro.io.images import ImageFile, files_of, move_to, open_image, read_maps
 from ours_neuro.io.layout import Layout, choose_layout, common_space, read_mask
 from ours_neuro.io.observations import Observation
@@ -90,6 +90,12 @@ def load_stack(
         decoder = replace(decoder, folder=work_dir / "decoded")
     matrix = _assemble(parts, layout, decoder.folder, budget)
     return Stack(matrix, kept, layout, [f"Skipped {problem}" for problem in problems])
+
+
+def open_stack(path: Path) -> Stack:
+    """A spilled stack, as ``archive.save`` wrote it."""
+    classes = (Stack, decoded.StoredMatrix, Observation, Layout, *Space.__subclasses__())
+    return archive.load(path, classes)
 
 
 def _open_all(observations: Sequence[Observation]) -> tuple[list[Entry], list[OursNeuroError]]:

@@ -6,10 +6,13 @@ from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from ours_neuro.detection.cohort import MIN_OBSERVATIONS, fit_cohort
 from ours_neuro.detection.grid import Grid
 from ours_neuro.detection.model import Features
 from ours_neuro.engine.budget import Budget
+from ours_neuro.io.bids import sidecar_of
 from ours_neuro.io.derivatives import require_output_folder
 from ours_neuro.io.layout import Layout
 from ours_neuro.io.observations import find_observations
@@ -72,10 +75,18 @@ def fit_stack(stack: Stack, settings: Settings, origin: Origin) -> Results:
         model,
         origin,
         stack.layout,
-        extras=dict(study.covariates),
+        extras=dict(study.covariates) | _motion(stack),
         warnings=stack.warnings + warnings + model.warnings,
     )
     return with_previews(results, stack.matrix, budget)
+
+
+def _motion(stack: Stack) -> dict[str, np.ndarray]:
+    """Mean framewise displacement, where the sidecars of feature maps give it."""
+    paths = [observation.path for observation in stack.observations]
+    sidecars = [sidecar_of(path) if "_boldmap" in path.name else {} for path in paths]
+    values = np.array([each.get("MeanFramewiseDisplacement") for each in sidecars], float)
+    return {"mean_fd": values} if np.isfinite(values).any() else {}
 
 
 def features_of(layout: Layout) -> Features:

@@ -116,7 +116,17 @@ def write_verdicts(outcome: Outcome, options: VerdictOptions, folder: Path) -> P
         "Sources": [source_uri(path, origin.dataset, origin.derivatives) for path in sources],
     }
     write_json(table.with_suffix(".json"), sidecar)
+    if results.kind == "volumes":
+        write_spikes(outcome, group_path(results, folder, "spikes.tsv"))
     return table
+
+
+def write_spikes(outcome: Outcome, path: Path) -> Path | None:
+    """One regressor per outlying frame. No file if there is none: a GLM takes no empty table."""
+    frames = np.arange(len(outcome.reasons))
+    outlying = frames[outcome.verdicts.category == "outlier"]
+    columns = {f"spike_{frame:04d}": (frames == frame).astype(int) for frame in outlying}
+    return write_tsv(path, columns) if columns else None
 
 
 def write_maps(outcome: Outcome, matrix: Matrix, settings: Settings, folder: Path) -> None:

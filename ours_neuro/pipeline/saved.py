@@ -108,6 +108,8 @@ def run_review(out_dir: Path, changes: dict[str, str | float], report: bool) -> 
                 from ours_neuro.pipeline.reporting import write_report
 
                 write_report(outcomes[-1], options, folder)
+        if "outlier" not in outcomes[-1].verdicts.category:
+            group_path(results, out_dir, "spikes.tsv").unlink(missing_ok=True)
     return outcomes
 
 

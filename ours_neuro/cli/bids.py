@@ -1,0 +1,90 @@
+"""The BIDS App."""
+
+import argparse
+from pathlib import Path
+
+from ours_neuro._version import __version__
+from ours_neuro.cli import flags
+from ours_neuro.cli.summary import print_summary
+from ours_neuro.options import FEATURES, FeatureOptions, Settings
+
+_FILTERS = {
+    "participant-label": "sub",
+    "session-label": "ses",
+    "task": "task",
+    "space": "space",
+    "res": "res",
+    "suffix": "suffix",
+    "desc": "desc",
+}
+
+
+def build_parser() -> flags.Parser:
+    parser = flags.Parser(
+        "ours-neuro", description="Find bad or unusual scans in BIDS derivatives."
+    )
+    parser.set_defaults(run=_run)
+    add = parser.add_argument
+    add("bids_dir", type=Path, help="fMRIPrep's output, or a dataset of maps")
+    add("out_dir", type=Path, help="folder for the results")
+    add("analysis_level", choices=("participant", "group"), help="features per run, or verdicts")
+    add("--version", action="version", version=f"ours-neuro {__version__}")
+    add("--dry-run", action="store_true", help="say what would be done, and write nothing")
+    add("--use-plugin", type=Path, metavar="FILE", help="YAML with Nipype's plugin and plugin_args")
+    add = parser.add_argument_group("filters").add_argument
+    for flag, entity in _FILTERS.items():
+        spellings = dict.fromkeys([f"--{flag}", f"--{flag.replace('-', '_')}"])
+        add(
+            *spellings,
+            dest=entity,
+            nargs="+",
+            action="extend",
+            metavar="LABEL",
+            help=f"only these values of {entity}",
+        )
+    add("--bids-filter-file", type=Path, metavar="FILE", help="JSON of entities and their values")
+    add = parser.add_argument_group("BOLD features").add_argument
+    add(
+        "--feature",
+        dest="features",
+        nargs="+",
+        action="extend",
+        type=str.lower,
+        choices=FEATURES,
+        help=f"default: {FeatureOptions.features[0]}",
+    )
+    add("--seed-region", type=Path, metavar="MASK", help="for the seed feature")
+    add("--tr", type=float, metavar="SECONDS", help="default: from the sidecar or the header")
+    flags.add_image_flags(parser)
+    flags.add_design_flags(parser)
+    flags.add_fit_flags(parser)
+    flags.add_verdict_flags(parser)
+    flags.add_run_flags(parser)
+    return parser
+
+
+def _run(arguments: argparse.Namespace, settings: Settings) -> None:
+    from ours_neuro.io.bids import read_filter_file
+    from ours_neuro.pipeline.bids import plan_level
+
+    filters = read_filter_file(arguments.bids_filter_file) if arguments.bids_filter_file else {}
+    for entity in _FILTERS.values():
+        if labels := getattr(arguments, entity):
+            filters[entity] = [
+                None if v == "none" else v.removeprefix(f"{entity}-") for v in labels
+            ]
+    dataset, out_dir = arguments.bids_dir.resolve(), arguments.out_dir.resolve()
+    features = flags.options_from(arguments, FeatureOptions)
+    plan = plan_level(dataset, out_dir, arguments.analysis_level, filters, features, settings)
+    print(f"{len(plan.runs)} BOLD run(s) to process, and {len(plan.analyses)} analyses.")
+    if arguments.dry_run:
+        for run in plan.runs:
+            print(f"  {run}")
+        for entities, paths in plan.analyses:
+            print(f"  {len(paths)} maps: {' '.join(map('-'.join, entities.items()))}")
+        return
+
+    from ours_neuro.workflows.app import run_plan
+
+    for outcome in run_plan(plan, dataset, out_dir, features, arguments.use_plugin):
+        print_summary(outcome, settings)

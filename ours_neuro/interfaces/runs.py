@@ -1,0 +1,75 @@
+"""Interfaces for one BOLD run."""
+
+from pathlib import Path
+from typing import Any
+
+from nipype.interfaces.base import File, SimpleInterface, traits
+from threadpoolctl import threadpool_limits
+
+from ours_neuro.interfaces.base import (
+    FitSpec,
+    FolderSpec,
+    ResourceSpec,
+    VerdictSpec,
+    given_path,
+    options_of,
+    settings_of,
+)
+from ours_neuro.options import FEATURES, FeatureOptions
+from ours_neuro.pipeline.runs import write_features, write_volume_outliers
+
+
+class _RunInputs(ResourceSpec):
+    bold = File(exists=True, mandatory=True, desc="a preprocessed run")
+    mask = traits.Union(None, File(exists=True), desc="default: the bright voxels that vary")
+    dataset = traits.Str(desc="the source BIDS dataset, for BIDS URIs")
+
+
+class _FeatureInputs(_RunInputs):
+    confounds = traits.Union(None, File(exists=True), desc="fMRIPrep's confounds table")
+    features = traits.List(traits.Enum(*FEATURES), desc="the maps to make")
+    seed_region = File(exists=True, desc="a mask, for the seed feature")
+    tr = traits.Float(desc="seconds; default: from the sidecar or the header")
+
+
+class _FeatureOutputs(FolderSpec):
+    feature_maps = traits.List(File(exists=True), desc="one per feature")
+
+
+class BoldFeatures(SimpleInterface):
+    """Regress confounds out of a run and make its feature maps."""
+
+    input_spec, output_spec = _FeatureInputs, _FeatureOutputs
+
+    def _run_interface(self, runtime: Any) -> Any:
+        folder, options = Path(runtime.cwd, "out"), options_of(self.inputs, FeatureOptions)
+        more = {name: given_path(self.inputs, name) for name in ("mask", "confounds", "dataset")}
+        with threadpool_limits(self.inputs.num_threads):
+            paths = write_features(Path(self.inputs.bold), folder, options, **more)
+        self._results.update(feature_maps=list(map(str, paths)), folder=str(folder))
+        return runtime
+
+
+class _VolumeInputs(_RunInputs, FitSpec, VerdictSpec):
+    scale = traits.Enum("robust", "none", "half", usedefault=True, desc="voxel scaling")
+
+
+class _VolumeOutputs(FolderSpec):
+    outliers = File(exists=True, desc="a verdict per frame")
+    spikes = File(exists=True, desc="spike regressors; undefined if no frame is an outlier")
+
+
+class VolumeOutliers(SimpleInterface):
+    """Find the bad frames of a run."""
+
+    input_spec, output_spec = _VolumeInputs, _VolumeOutputs
+
+    def _run_interface(self, runtime: Any) -> Any:
+        folder, dataset = Path(runtime.cwd, "out"), given_path(self.inputs, "dataset")
+        table, spikes = write_volume_outliers(
+            Path(self.inputs.bold), folder, settings_of(self.inputs), dataset
+        )
+        self._results.update(outliers=str(table), folder=str(folder))
+        if spikes:
+            self._results["spikes"] = str(spikes)
+        return runtime

@@ -1,0 +1,119 @@
+"""The participant and group workflows."""
+
+from pathlib import Path
+from typing import Any
+
+from nipype import Node, Workflow
+from nipype.interfaces.utility import IdentityInterface, Merge
+
+from ours_neuro import interfaces
+from ours_neuro.errors import UsageError
+from ours_neuro.io.bids_names import build_name
+
+
+def init_group_wf(
+    name: str = "group_wf",
+    *,
+    out_dir: str | Path | None = None,
+    report: bool = True,
+    n_procs: int = 1,
+    mem_gb: float | None = None,
+    **inputs: Any,
+) -> Workflow:
+    """From ``inputnode.in_files`` to verdicts, maps and a report, copied to ``out_dir`` if given.
+
+    ``inputs`` set the nodes' traits of those names, such as ``alpha`` or ``mask``.
+    ``outputnode`` has ``outliers``, ``kept_files``, ``outlier_files``, ``model`` and ``report``.
+    """
+    kinds = {
+        "stack": interfaces.StackImages,
+        "fit": interfaces.SplitHalfPCA,
+        "verdicts": interfaces.Verdicts,
+        "maps": interfaces.DistanceMaps,
+    } | ({"report": interfaces.Report} if report else {})
+    nodes = _nodes(kinds, n_procs, mem_gb, inputs)
+    stack, fit, verdicts, maps, *reports = nodes
+    judged = ["outliers", "kept_files", "outlier_files"]
+    workflow, inputnode, outputnode = _frame(name, ["in_files"], [*judged, "model", "report"])
+    workflow.connect(inputnode, "in_files", stack, "in_files")
+    for node in fit, maps:
+        workflow.connect(stack, "stack", node, "stack")
+    for node in verdicts, maps, *reports, outputnode:
+        workflow.connect(fit, "model", node, "model")
+    for field in judged:
+        workflow.connect(verdicts, field, outputnode, field)
+    for node in reports:
+        workflow.connect(node, "report", outputnode, "report")
+    if out_dir:
+        prefix = build_name(inputs.get("entities", {}), "")
+        _connect_writer(workflow, nodes[1:], out_dir, inputs).inputs.prefix = prefix
+    return workflow
+
+
+def init_participant_wf(
+    name: str = "participant_wf",
+    *,
+    out_dir: str | Path | None = None,
+    n_procs: int = 1,
+    mem_gb: float | None = None,
+    **inputs: Any,
+) -> Workflow:
+    """From one run's ``inputnode.bold``, ``mask`` and ``confounds`` to its maps and bad frames.
+
+    ``outputnode`` has ``feature_maps``, ``outliers`` and ``spikes``.
+    """
+    kinds = {"features": interfaces.BoldFeatures, "volumes": interfaces.VolumeOutliers}
+    features, volumes = _nodes(kinds, n_procs, mem_gb, inputs)
+    workflow, inputnode, outputnode = _frame(
+        name, ["bold", "mask", "confounds"], ["feature_maps", "outliers", "spikes"]
+    )
+    run = [("bold", "bold"), ("mask", "mask")]
+    workflow.connect(
+        [
+            (inputnode, features, [*run, ("confounds", "confounds")]),
+            (inputnode, volumes, run),
+            (features, outputnode, [("feature_maps", "feature_maps")]),
+            (volumes, outputnode, [("outliers", "outliers"), ("spikes", "spikes")]),
+        ]
+    )
+    if out_dir:
+        _connect_writer(workflow, [features, volumes], out_dir, inputs)
+    return workflow
+
+
+def _frame(name: str, takes: list[str], gives: list[str]) -> tuple[Workflow, Node, Node]:
+    inputnode = Node(IdentityInterface(takes, mandatory_inputs=False), "inputnode")
+    return Workflow(name), inputnode, Node(IdentityInterface(gives, False), "outputnode")
+
+
+def _nodes(
+    kinds: dict[str, Any], n_procs: int, mem_gb: float | None, inputs: dict[str, Any]
+) -> list[Node]:
+    nodes, unused = [], set(inputs)
+    for name, kind in kinds.items():
+        known = kind.input_spec().trait_names()
+        own = {key: value for key, value in inputs.items() if key in known}
+        unused -= set(own)
+        resources: dict[str, Any] = {"n_procs": n_procs} if "num_threads" in known else {}
+        if mem_gb and resources:
+            own["mem_gb"] = resources["mem_gb"] = mem_gb
+        nodes.append(Node(kind(**own), name, **resources))
+        # Nipype would otherwise delete the files that a node's outputs only point to.
+        nodes[-1].config = {"execution": {"remove_unnecessary_outputs": False}}
+    if unused:
+        raise UsageError(f"No node takes {', '.join(sorted(unused))}. See the interfaces' help().")
+    return nodes
+
+
+def _connect_writer(
+    workflow: Workflow, nodes: list[Node], out_dir: str | Path, inputs: dict[str, Any]
+) -> Node:
+    folders = Node(Merge(len(nodes)), "folders", run_without_submitting=True)
+    for number, node in enumerate(nodes, start=1):
+        workflow.connect(node, "folder", folders, f"in{number}")
+    writer = Node(interfaces.WriteDerivatives(), "write", run_without_submitting=True)
+    writer.inputs.trait_set(
+        out_dir=str(Path(out_dir).absolute()), dataset=inputs.get("dataset", "")
+    )
+    workflow.connect(folders, "out", writer, "folders")
+    return writer
