@@ -1,4 +1,6 @@
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -12,4 +14,12 @@ def shared():
     folder = Path(__file__).resolve().parents[2] / "shared"
     if not (folder / "expected").is_dir():
         pytest.skip("the reference data in ../shared is absent")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def examples(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("examples")
+    script = Path(__file__).resolve().parents[1] / "bids_examples/make_examples.py"
+    subprocess.run([sys.executable, script, folder], check=True)
     return folder

@@ -6,9 +6,9 @@ from scipy.special import stdtrit
 from ours_neuro.engine.columns import MAD_TO_SD
 
 _SMALLEST_SHARE, _LARGEST_SHARE = 0.06, 0.25  # fewer rows than this do not hide each other
-_SMALLEST_BATCH = 3
+_SMALLEST_BATCH = 5
 _ROWS_PER_DIMENSION = 4
-_SEPARATION_TAIL = 1e-8
+_SEPARATION_TAIL = 1e-9
 _STEPS = 25
 _LOOSEST_BATCH = 0.35
 

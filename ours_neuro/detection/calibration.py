@@ -8,6 +8,7 @@ from scipy.special import stdtr, stdtrit
 from ours_neuro.detection.design import with_intercept
 from ours_neuro.engine.columns import MAD_TO_SD
 
+_EFFICIENCY = 0.65  # a trimmed spread is as uncertain as a plain one from this share of the rows
 _FIRST_CUT = 2.5
 _MEMBERSHIP_TAIL = 0.002
 _MAX_REFITS = 10
@@ -45,7 +46,7 @@ def studentize(
         if np.array_equal(plausible, bulk) or 2 * plausible.sum() <= eligible.sum():
             break
         bulk = plausible
-    return t, max(1.0, degrees * population.independence)
+    return t, max(1.0, degrees * _EFFICIENCY * population.independence)
 
 
 def upper_tail(t: np.ndarray, degrees: float) -> np.ndarray:

@@ -42,7 +42,8 @@ class BidsFile:
             suffix = _OLD_SUFFIXES.get(suffix, suffix)
         if "_bold_space-" in path.name and not suffix:  # as in _bold_space-fsaverage5.L.func.gii
             suffix = "bold"
-            entities |= {"hemi": side for side in "LR" if f".{side}." in path.name}
+            if path.suffixes[0] in (".L", ".R"):
+                entities["hemi"] = path.suffixes[0][1]
         extension = path.name[len(stem_of(path)) :].removesuffix(".gz")
         more = {"suffix": suffix, "extension": extension, "datatype": path.parent.name}
         return cls(path, entities | more)

@@ -26,12 +26,12 @@ def card_views(preview: Mapping[str, np.ndarray]) -> list[dict[str, Any]]:
     own = np.nan_to_num(layers[0]).clip(4 * min(low, -abs(high)), 4 * max(abs(low), abs(high)))
     own_low, own_high = np.percentile(own, [2, 98])
     low, high = min(low, own_low), max(high, own_high)
-    limit = max(_LEAST_Z_RANGE, float(np.nanmax(np.abs(layers[2]))))
+    limit, sd_limit = np.maximum(_LEAST_Z_RANGE, np.nanmax(np.abs(layers[2:]), axis=1))
     return [
         view(preview, 0, "This scan", low, high, "gray"),
         view(preview, 1, "Typical map", low, high, "gray"),
         view(preview, 2, "OD z-map", -limit, limit),
-        view(preview, 3, "SD z-map", -_LEAST_Z_RANGE, _LEAST_Z_RANGE),
+        view(preview, 3, "SD z-map", -sd_limit, sd_limit),
     ]
 
 

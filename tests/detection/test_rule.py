@@ -116,7 +116,7 @@ def test_t_is_the_distance_from_the_other_rows():
     others = [np.delete(values, row) for row in range(15)]
     expected = (values - np.mean(others, axis=1)) / np.std(others, axis=1, ddof=1)
     assert_allclose(t, expected / np.sqrt(1 + 1 / 14))
-    assert degrees == pytest.approx(13)
+    assert 5 < degrees < 13  # fewer than a plain fit would have
 
 
 def test_false_discovery_control_matches_scipy():
