@@ -3,7 +3,6 @@
 import os
 import signal
 import sys
-import threading
 from collections.abc import Sequence
 from types import FrameType
 
@@ -15,8 +14,7 @@ from ours_neuro.options import ClusterOptions
 def main(argv: Sequence[str] | None = None) -> int:
     words = list(map(str, sys.argv[1:] if argv is None else argv))
     os.environ.update(NIPYPE_NO_ET="1", NO_ET="1")  # Nipype would ask a server for its version
-    if threading.current_thread() is threading.main_thread():
-        signal.signal(signal.SIGTERM, _stop)
+    previous_handler = signal.signal(signal.SIGTERM, _stop)
     try:
         _run(words)
     except OursNeuroError as error:
@@ -30,6 +28,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("ours-neuro: interrupted.", file=sys.stderr)
         return 128 + signal.SIGINT
+    finally:
+        signal.signal(signal.SIGTERM, previous_handler)
     return 0
 
 

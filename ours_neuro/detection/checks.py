@@ -31,7 +31,7 @@ CHECKS = {
     ),
     "md": Check(0.03, "an extreme case of the patterns that the cohort shares"),
     "batch": Check(0.1, "one of a batch that shares a pattern which the others lack"),
-    "correlation": Check(0.03, None, "correlates poorly with the typical map (r = {correlation})"),
+    "correlation": Check(0.08, None, "correlates poorly with the typical map (r = {correlation})"),
     "spread": Check(0.01, "varies where the cohort hardly does"),
     "focal": Check(0.02, "focal deviation at {place}", max_degrees=10),
     "roughness": Check(0.01, "noisier than the others", "smoother than the others"),

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any, TypeVar
 
@@ -57,8 +58,13 @@ def _run_on_threads(
         return result
 
     graph = {("task", position): (partial(run, position),) for position in range(len(items))}
-    with threadpool_limits(1):
-        return list(dask.threaded.get(graph, list(graph), num_workers=workers))
+    # Dask's own pool lives on, and would hang a process that Nipype forks later.
+    pool = ThreadPoolExecutor(workers)
+    try:
+        with threadpool_limits(1):
+            return list(dask.threaded.get(graph, list(graph), pool=pool))
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def _run_on_cluster(

@@ -34,7 +34,7 @@ def test_the_page_works_offline_and_its_decisions_feed_back(tmp_path):
         assert first.inner_text() != ODD and page.locator("tbody tr").count() == 24
         page.fill("#filter", "sub-01")
         assert page.locator("tbody tr").count() == 10
-        page.locator("#scatter a").last.click()
+        page.click("#scatter a[href='#card-0']")
         assert page.locator(".card:target h3").inner_text().startswith(ODD)
         page.select_option(".card:target select", "exclude")
         page.fill(".card:target input", "too\tnoisy")
