@@ -9,9 +9,22 @@ from ours_neuro._version import __version__
 _HOMES = {
     "SplitHalfDetector": "estimator",
     "SplitHalfResult": "engine.split_half",
+    "critical_limits": "detection.limits",
+    "forward_search": "methods.forward_search",
+    "ogk": "methods.ogk",
     "split_half_pca": "engine.split_half",
+    "tls_influence": "methods.tls",
 }
-__all__ = ["SplitHalfDetector", "SplitHalfResult", "__version__", "split_half_pca"]
+__all__ = [
+    "SplitHalfDetector",
+    "SplitHalfResult",
+    "__version__",
+    "critical_limits",
+    "forward_search",
+    "ogk",
+    "split_half_pca",
+    "tls_influence",
+]
 
 
 def __getattr__(name: str) -> Any:

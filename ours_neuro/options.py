@@ -12,6 +12,10 @@ RULES = ("calibrated", "published")
 MAP_CHOICES = ("flagged", "all", "none")
 CLUSTERS = ("slurm", "pbs", "sge", "lsf")
 FEATURES = ("tsnr", "alff", "falff", "reho", "gcor", "seed")
+METHODS = ("split-half", "limits", "ogk", "forward-search", "tls")
+LIMIT_TYPES = ("ddmoments", "ddrobust", "chisq", "jm")
+OGK_SCALES = ("tau", "mad")
+TLS_WEIGHTS = ("gram", "identity")
 MAX_SPLITS = 100_000
 
 
@@ -75,6 +79,20 @@ class VerdictOptions:
     def __post_init__(self) -> None:
         require_choice("rule", self.rule, RULES)
         require(0 < self.alpha < 1, "alpha", "in (0, 1)", self.alpha)
+
+
+@dataclass(frozen=True)
+class MethodOptions:
+    """Which methods give verdicts. The first one's are the main ones."""
+
+    methods: tuple[str, ...] = ("split-half",)
+    limit_type: str = "ddmoments"
+    gamma: float = 0.01
+    ogk_scale: str = "tau"
+    ogk_cutoff: float = 0.9
+    response: str | None = None
+    intercept: bool = False
+    tls_weights: str = "gram"
 
 
 @dataclass(frozen=True)
@@ -152,4 +170,5 @@ class Settings:
     verdict: VerdictOptions = VerdictOptions()
     output: OutputOptions = OutputOptions()
     resources: Resources = Resources()
+    methods: MethodOptions = MethodOptions()
     command: str = ""  # for the record

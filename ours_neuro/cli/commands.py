@@ -74,6 +74,8 @@ def build_parser() -> flags.Parser:
         flags.add_design_flags(each)
     for each in table, apply:
         each.add_argument("--id-column", metavar="NAME", help="a table's ids (default: detected)")
+    for each in images, table:
+        flags.add_method_flags(each)
     for each in images, apply:
         flags.add_image_flags(each)
     for each in images, demo:

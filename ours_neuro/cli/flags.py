@@ -96,6 +96,24 @@ def add_verdict_flags(parser: argparse.ArgumentParser) -> None:
     add("--no-report", dest="report", action="store_false", help="write no HTML report")
 
 
+def add_method_flags(parser: argparse.ArgumentParser) -> None:
+    add, default = parser.add_argument_group("second opinions").add_argument, o.MethodOptions
+    add(
+        "--method",
+        dest="methods",
+        action="append",
+        choices=o.METHODS,
+        help="may be repeated; the first gives the verdicts (default: split-half)",
+    )
+    add("--limit-type", choices=o.LIMIT_TYPES, help=f"default: {default.limit_type}")
+    add("--gamma", type=float, help=f"limits: risk of any false outlier (default: {default.gamma})")
+    add("--ogk-scale", choices=o.OGK_SCALES, help=f"default: {default.ogk_scale}")
+    add("--ogk-cutoff", type=float, metavar="P", help=f"default: {default.ogk_cutoff}")
+    add("--response", metavar="COLUMN", help="tls: the column that the others predict")
+    add("--intercept", action="store_true", help="tls: fit an intercept")
+    add("--tls-weights", choices=o.TLS_WEIGHTS, help=f"default: {default.tls_weights}")
+
+
 def add_run_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("running").add_argument
     add(
@@ -159,5 +177,6 @@ def settings_from(arguments: argparse.Namespace) -> o.Settings:
         options_from(arguments, o.VerdictOptions),
         options_from(arguments, o.OutputOptions),
         options_from(arguments, o.Resources, progress=sys.stderr.isatty()),
+        options_from(arguments, o.MethodOptions),
         shlex.join(["ours-neuro", *arguments.words]),
     )

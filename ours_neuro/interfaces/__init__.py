@@ -9,15 +9,20 @@ from ours_neuro.interfaces.group import (
     Verdicts,
     WriteDerivatives,
 )
+from ours_neuro.interfaces.methods import OGK, CriticalLimits, ForwardSearch, TLSInfluence
 from ours_neuro.interfaces.runs import BoldFeatures, VolumeOutliers
 
 __all__ = [
     "ApplyModel",
     "BoldFeatures",
+    "CriticalLimits",
     "DistanceMaps",
+    "ForwardSearch",
+    "OGK",
     "Report",
     "SplitHalfPCA",
     "StackImages",
+    "TLSInfluence",
     "Verdicts",
     "VolumeOutliers",
     "WriteDerivatives",

@@ -75,6 +75,7 @@ def fit_stack(stack: Stack, settings: Settings, origin: Origin) -> Results:
         model,
         origin,
         stack.layout,
+        methods=settings.methods,
         extras=dict(study.covariates) | _motion(stack),
         warnings=stack.warnings + warnings + model.warnings,
     )

@@ -16,6 +16,7 @@ from ours_neuro.io.atomic import write_json
 from ours_neuro.io.derivatives import NAME, describe_dataset, map_stems, source_uri, staging
 from ours_neuro.io.text import write_tsv
 from ours_neuro.options import Settings, VerdictOptions
+from ours_neuro.pipeline.opinions import Opinion, second_opinions
 from ours_neuro.pipeline.results import Results
 
 _ROW_MAPS = {
@@ -41,10 +42,19 @@ class Outcome:
     verdicts: Verdicts
     reasons: list[str]
     out_dir: Path
+    opinions: dict[str, Opinion]
 
     @classmethod
     def of(cls, results: Results, options: VerdictOptions, out_dir: Path) -> "Outcome":
-        return cls(results, *results.judge(options), out_dir)
+        opinions = second_opinions(results, options.alpha)
+        verdicts, reasons = results.judge(options)
+        main = opinions.get(results.methods.methods[0])
+        if opinions and "split-half" in results.methods.methods:
+            opinions["split-half"] = Opinion(verdicts, "", lambda _: {})
+        if main:
+            verdicts = main.verdicts
+            reasons = ["" if each == "regular" else main.reason for each in verdicts.category]
+        return cls(results, verdicts, reasons, out_dir, opinions)
 
 
 def write_outputs(results: Results, matrix: Matrix, out_dir: Path, settings: Settings) -> Outcome:
@@ -95,6 +105,13 @@ def verdict_columns(outcome: Outcome, options: VerdictOptions) -> dict[str, Any]
     columns |= {f"{name}_iqr": each[3] - each[1] for name, each in quantiles.items()}
     columns["p"] = findings.evidence.combined()
     columns |= {f"p_{name}": p_values for name, p_values in findings.evidence.p_values.items()}
+    if len(outcome.opinions) > 1:
+        verdicts = {
+            name.replace("-", "_"): each.verdicts for name, each in outcome.opinions.items()
+        }
+        columns |= {f"category_{name}": each.category for name, each in verdicts.items()}
+        columns |= {f"score_{name}": each.score for name, each in verdicts.items()}
+        columns["n_methods"] = sum(each.category == "outlier" for each in verdicts.values())
     return columns | {name: each for name, each in results.extras.items() if name not in columns}
 
 
@@ -107,7 +124,7 @@ def write_verdicts(outcome: Outcome, options: VerdictOptions, folder: Path) -> P
     sidecar = {name: {"Description": text} for name, text in _COLUMNS.items()} | {
         "GeneratedBy": [{"Name": NAME, "Version": origin.version}],
         "Command": origin.command,
-        "Options": asdict(results.model.options) | asdict(options),
+        "Options": asdict(results.model.options) | asdict(options) | asdict(results.methods),
         "Seed": results.model.options.seed,
         "Solver": results.model.solver,
         "NumberOfComponents": results.model.n_components,

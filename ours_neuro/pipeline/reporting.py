@@ -15,7 +15,7 @@ from ours_neuro.options import VerdictOptions
 from ours_neuro.pipeline.outputs import Outcome, verdict_columns
 from ours_neuro.pipeline.previews import view_of
 from ours_neuro.pipeline.results import Results
-from ours_neuro.report import figures, views
+from ours_neuro.report import figures, method_figures, views
 from ours_neuro.report.methods_text import describe_methods
 from ours_neuro.report.page import render
 
@@ -37,6 +37,7 @@ def write_report(outcome: Outcome, options: VerdictOptions, folder: Path) -> Pat
 
     columns = verdict_columns(outcome, options)
     names = [*_COLUMNS, *(name for name in results.extras if name not in _COLUMNS)]
+    names += ["n_methods"] if "n_methods" in columns else []
     cells = [[None if v != v else v for v in np.asarray(columns[name]).tolist()] for name in names]
     n_new = len(results.ids) if results.new else 0
     methods, citations = describe_methods(results.model, options, results.kind, n_new)
@@ -55,7 +56,7 @@ def write_report(outcome: Outcome, options: VerdictOptions, folder: Path) -> Pat
         "hit_below": _HIT_BELOW,
         "figures": saved,
         "loadings": list(_loadings(results)),
-        "methods": methods,
+        "methods": methods + _opinions_text(outcome),
         "citations": citations,
         "command": results.origin.command,
         "versions": ", ".join(
@@ -131,3 +132,22 @@ def _figures(outcome: Outcome, options: VerdictOptions) -> Iterator[tuple[str, s
             "How many flagged observations each pair of checks shares.",
             figures.flag_overlap(flags),
         )
+    for name, opinion in outcome.opinions.items():
+        for number, (caption, figure) in enumerate(opinion.draw(method_figures).items(), start=1):
+            yield f"{name}-{number}", caption, figure
+    if len(outcome.opinions) > 1:
+        flags = {
+            name: each.verdicts.category == "outlier" for name, each in outcome.opinions.items()
+        }
+        yield (
+            "agreement",
+            "How many outliers each pair of methods shares.",
+            figures.flag_overlap(flags),
+        )
+
+
+def _opinions_text(outcome: Outcome) -> str:
+    if not outcome.opinions:
+        return ""
+    main = outcome.results.methods.methods[0]
+    return f" The methods {', '.join(outcome.opinions)} were run; the verdicts shown are {main}'s."

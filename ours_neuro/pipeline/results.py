@@ -1,6 +1,6 @@
 """All that one analysis found: the content of ``model.npz``."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -21,7 +21,7 @@ from ours_neuro.io import archive
 from ours_neuro.io.bids_names import build_name
 from ours_neuro.io.layout import Layout
 from ours_neuro.io.spaces import Space
-from ours_neuro.options import FitOptions, VerdictOptions
+from ours_neuro.options import FitOptions, MethodOptions, VerdictOptions
 
 
 @dataclass(frozen=True)
@@ -49,6 +49,8 @@ class Results:
     layout: Layout | None = None  # for maps
     columns: list[str] = field(default_factory=list)  # for tables
     skew: np.ndarray | None = None  # the transform of a table's columns
+    values: np.ndarray | None = None  # a table as read, gaps filled, if other methods need it
+    methods: MethodOptions = MethodOptions()
     new: Findings | None = None  # if these observations were judged against a saved cohort
     cohort_ids: list[str] = field(default_factory=list)  # that cohort's
     extras: dict[str, np.ndarray] = field(default_factory=dict)  # shown beside each verdict
@@ -74,13 +76,10 @@ class Results:
             reasons[row] = explain(row)
         return verdicts, reasons
 
-    def with_warnings(self, *warnings: str) -> "Results":
-        return replace(self, warnings=[*self.warnings, *warnings])
-
 
 _STORED = (
     *(Results, Origin, Model, Findings, Evidence, Features, Grid, Term, Preparation, Embedding),
-    *(Moments, Survey, Reproducibility, FitOptions, Layout, *Space.__subclasses__()),
+    *(Moments, Survey, Reproducibility, FitOptions, MethodOptions, Layout, *Space.__subclasses__()),
 )
 
 

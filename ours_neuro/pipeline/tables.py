@@ -6,13 +6,15 @@ from pathlib import Path
 import numpy as np
 
 from ours_neuro.detection.cohort import fit_cohort
+from ours_neuro.detection.design import robust_projector
 from ours_neuro.detection.model import Features
 from ours_neuro.detection.skew import learn_skew, unskew
 from ours_neuro.engine.budget import Budget
+from ours_neuro.engine.columns import column_medians, column_spreads
 from ours_neuro.engine.matrix import ArrayMatrix
 from ours_neuro.io.derivatives import require_output_folder
 from ours_neuro.io.tables import read_tables
-from ours_neuro.options import Settings
+from ours_neuro.options import METHODS, Settings
 from ours_neuro.pipeline.outputs import Outcome, write_outputs
 from ours_neuro.pipeline.previews import with_previews
 from ours_neuro.pipeline.results import Origin, Results
@@ -46,10 +48,25 @@ def run_table(
         Origin(command=settings.command),
         columns=table.columns,
         skew=skew,
+        values=_plain(values, model.findings.design)
+        if settings.methods.methods != METHODS[:1]
+        else None,
+        methods=settings.methods,
         extras=dict(study.covariates),
         warnings=table.warnings + excluded + warnings + model.warnings,
     )
     return write_outputs(with_previews(results, matrix, budget), matrix, out_dir, settings)
+
+
+def _plain(values: np.ndarray, design: np.ndarray) -> np.ndarray:
+    """In the table's own units, with gaps filled and the covariates' effects removed."""
+    medians = column_medians(values)
+    centred = np.nan_to_num(values - medians)
+    if design.size:
+        spreads = column_spreads(centred)
+        projector = robust_projector(design, centred / np.where(spreads > 0, spreads, 1))
+        centred -= design @ (projector[1:] @ centred)
+    return medians + centred
 
 
 def rows_like(

@@ -1,0 +1,80 @@
+"""Interfaces for the second-opinion methods, on tables."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from nipype.interfaces.base import File, SimpleInterface, traits
+
+from ours_neuro.interfaces.base import FolderSpec, ResourceSpec, given, options_of, settings_of
+from ours_neuro.options import LIMIT_TYPES, OGK_SCALES, TLS_WEIGHTS, MethodOptions
+from ours_neuro.pipeline.outputs import group_path
+from ours_neuro.pipeline.tables import run_table
+
+
+class _TableInputs(ResourceSpec):
+    in_files = traits.List(File(exists=True), mandatory=True, desc="tables, joined on their ids")
+    id_column = traits.Str(desc="default: detected")
+    columns = traits.List(traits.Str, desc="names or patterns; default: all numeric")
+    scale = traits.Enum("robust", "none", usedefault=True, desc="column scaling")
+    n_components = traits.Int(desc="default: the reproducible ones")
+    alpha = traits.Float(desc="significance level")
+
+
+class _TableOutputs(FolderSpec):
+    outliers = File(exists=True, desc="outliers.tsv")
+
+
+class _Method(SimpleInterface):
+    output_spec = _TableOutputs
+    _method: str
+
+    def _run_interface(self, runtime: Any) -> Any:
+        inputs, folder = self.inputs, Path(runtime.cwd, "out")
+        methods = replace(options_of(inputs, MethodOptions), methods=(self._method,))
+        settings = replace(settings_of(inputs), methods=methods)
+        paths, columns = list(map(Path, inputs.in_files)), given(inputs, "columns") or ()
+        outcome = run_table(paths, folder, settings, given(inputs, "id_column"), columns)
+        table = group_path(outcome.results, folder, "outliers.tsv")
+        self._results.update(folder=str(folder), outliers=str(table))
+        return runtime
+
+
+class _LimitInputs(_TableInputs):
+    limit_type = traits.Enum(*LIMIT_TYPES, desc="how the limits are estimated")
+    gamma = traits.Float(desc="the risk of any false outlier")
+
+
+class CriticalLimits(_Method):
+    """Critical limits for PCA's score and orthogonal distances."""
+
+    input_spec, _method = _LimitInputs, "limits"
+
+
+class _OGKInputs(_TableInputs):
+    ogk_scale = traits.Enum(*OGK_SCALES, desc="the robust scale")
+    ogk_cutoff = traits.Float(desc="the point of χ² within which rows are kept")
+
+
+class OGK(_Method):
+    """Robust distances by the orthogonalised Gnanadesikan-Kettenring estimator."""
+
+    input_spec, _method = _OGKInputs, "ogk"
+
+
+class ForwardSearch(_Method):
+    """The forward search."""
+
+    input_spec, _method = _TableInputs, "forward-search"
+
+
+class _TLSInputs(_TableInputs):
+    response = traits.Str(mandatory=True, desc="the column that the others predict")
+    intercept = traits.Bool(desc="fit an intercept")
+    tls_weights = traits.Enum(*TLS_WEIGHTS, desc="M = AᵀA or I")
+
+
+class TLSInfluence(_Method):
+    """Each row's influence on a total least squares fit."""
+
+    input_spec, _method = _TLSInputs, "tls"

@@ -1,0 +1,113 @@
+"""Diagnostic plots of the second-opinion methods."""
+
+from collections.abc import Sequence
+from itertools import product
+
+import numpy as np
+from matplotlib.figure import Figure
+from scipy.special import chdtri, ndtri
+
+from ours_neuro.detection.limits import CriticalLimits
+from ours_neuro.methods.forward_search import ForwardSearchResult
+from ours_neuro.methods.inputs import squared_distances
+from ours_neuro.methods.ogk import OGKResult
+from ours_neuro.report.figures import BLUE, panels, plot_categories
+
+_MAX_PAIRED = 5
+_LEVELS = (0.01, 0.5, 0.99, 0.99999)
+
+
+def limit_plots(X: np.ndarray, limits: CriticalLimits, category: np.ndarray) -> Figure:
+    figure, axes = panels(2)
+    h0, q0 = limits.h_limits[2, -1], limits.q_limits[2, -1]
+    h, q = (each[:, -1] for each in limits.distances(X))
+    along = np.linspace(0, 1, 200)
+    for each, (label, shown) in zip(
+        axes, {"{}": np.asarray, "log(1 + {})": np.log1p}.items(), strict=True
+    ):
+        plot_categories(each, shown(h / h0), shown(q / q0), category)
+        for row, style in enumerate(("--", ":")):
+            x, y = (
+                (along, 1 - along)
+                if limits.kind.startswith("dd")
+                else np.array([[0, 1, 1], [1, 1, 0]])
+            )
+            x, y = x * limits.h_limits[row, -1] / h0, y * limits.q_limits[row, -1] / q0
+            each.plot(shown(x), shown(y), style, color="black", linewidth=0.8)
+        each.set(xlabel=label.format("h / h₀"), ylabel=label.format("q / q₀"))
+    axes[0].legend(frameon=False)
+    return figure
+
+
+def distance_distance(X: np.ndarray, result: OGKResult, category: np.ndarray) -> Figure:
+    figure, (axes,) = panels(1, 7)
+    classical = squared_distances(X, X.mean(axis=0), np.atleast_2d(np.cov(X.T)))
+    plot_categories(axes, np.sqrt(classical), np.sqrt(result.squared_distances), category)
+    axes.axline((0, 0), slope=1, color="black", linewidth=0.8)
+    axes.set(xlabel="Classical distance", ylabel="Robust distance")
+    axes.legend(frameon=False)
+    return figure
+
+
+def pairs(X: np.ndarray, names: Sequence[str], result: OGKResult, category: np.ndarray) -> Figure:
+    count = min(X.shape[1], _MAX_PAIRED)
+    figure = Figure(figsize=(9, 8), layout="constrained")
+    grid = figure.subplots(count, count, squeeze=False)
+    angles = np.linspace(0, 2 * np.pi, 80)
+    circle = np.sqrt(chdtri(2, 0.025)) * np.array([np.cos(angles), np.sin(angles)])
+    fits = (
+        (X.mean(axis=0), np.cov(X.T), "black", "--"),
+        (result.location, result.covariance, BLUE, "-"),
+    )
+    for row, column in product(range(count), repeat=2):
+        axes, pair = grid[row, column], [column, row]
+        if row == column:
+            axes.hist(X[:, row], 20, color="#8db9d6")
+            axes.set_title(names[row], fontsize=9, parse_math=False)
+            continue
+        blocks = [covariance[np.ix_(pair, pair)] for _, covariance, *_ in fits]
+        if row < column:
+            r = [block[0, 1] / np.sqrt(block.diagonal().prod()) for block in blocks]
+            axes.text(0.5, 0.5, "r = {:.2f}\nrobust {:.2f}".format(*r), ha="center", va="center")
+            axes.axis("off")
+            continue
+        plot_categories(axes, X[:, column], X[:, row], category)
+        for (centre, _, colour, style), block in zip(fits, blocks, strict=True):
+            values, vectors = np.linalg.eigh(block)
+            axes.plot(
+                *(centre[pair, None] + vectors * np.sqrt(np.abs(values)) @ circle),
+                style,
+                color=colour,
+            )
+    return figure
+
+
+def search_plots(result: ForwardSearchResult) -> Figure:
+    figure, (left, right) = panels(2)
+    curve = result.curve
+    for level in _LEVELS:
+        left.plot(curve.steps, curve.envelope(level), "--", color="grey", linewidth=0.7)
+        right.axhline(ndtri(level), linestyle="--", color="grey", linewidth=0.7)
+    left.plot(curve.steps, curve.distances, color=BLUE)
+    right.plot(curve.steps, curve.normal_coordinates(), color=BLUE, label=f"n = {curve.n_rows}")
+    if result.signal:
+        n = curve.n_rows - len(result.outliers) + 1
+        right.plot(
+            curve.steps[curve.steps < n],
+            curve.normal_coordinates(n),
+            color="#D55E00",
+            label=f"redrawn, n = {n}",
+        )
+    left.set(xlabel="Subset size", ylabel="Minimum distance")
+    right.set(xlabel="Subset size", ylabel="Normal coordinates")
+    right.legend(frameon=False)
+    return figure
+
+
+def index_plot(indices: np.ndarray, category: np.ndarray) -> Figure:
+    figure, (axes,) = panels(1)
+    axes.vlines(np.arange(len(indices)), 0, indices, color="#8db9d6")
+    plot_categories(axes, np.arange(len(indices)), indices, category)
+    axes.set(xlabel="Row", ylabel="Identification index")
+    axes.legend(frameon=False)
+    return figure
