@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint test-install test-slurm test-container
 
 demo: .venv/.installed
 	$(BIN)/ours-neuro demo demo-output
@@ -13,6 +13,15 @@ lint: .venv/.test-installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+test-install:
+	tests/deployment/test_install.sh
+
+test-slurm: .venv/.test-installed
+	tests/deployment/with_slurm.sh $(BIN)/pytest -m slurm tests/deployment
+
+test-container: .venv/.installed
+	tests/deployment/test_container.sh
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -57,7 +57,7 @@ def critical_limits(
     gamma: float = MethodOptions.gamma,
     scale: bool = False,
 ) -> CriticalLimits:
-    """Fit PCA and its limits. ``alpha`` is the share of extremes, ``gamma`` the risk of any outlier.
+    """Fit PCA and its limits. ``alpha`` is the share of extremes, ``gamma`` any outlier's risk.
 
     ``kind`` is "ddmoments", "ddrobust", "chisq" or "jm"; the last two use Hotelling's T² for h.
     """

@@ -47,15 +47,22 @@ class ForwardSearchResult:
     squared_distances: np.ndarray  # from the other rows
 
 
-def forward_search(X: Any, *, start: int | None = None) -> ForwardSearchResult:
-    """Grow a subset from a robust core, watching from size ``start`` (60% of the rows)."""
+def forward_search(X: Any, *, start: int | None = None, core: Any = None) -> ForwardSearchResult:
+    """Grow a subset from a robust core, watching from size ``start`` (60% of the rows).
+
+    ``core`` gives the first subset's rows; by default they are the nearest by OGK. The early
+    part of the curve depends on it.
+    """
     X = tall_matrix(X, "The forward search", spare_rows=6)
     n, v = X.shape
     start = max(v + 2, int(0.6 * n)) if start is None else start
     require(v < start < n - 2, "start", f"{v + 1} to {n - 3}", start)
     if np.linalg.matrix_rank((X - X.mean(axis=0)) / np.maximum(X.std(axis=0), 1e-300)) < v:
         raise DataError("The forward search needs columns that are not collinear. Leave some out.")
-    core = np.argsort(ogk(X).raw_squared_distances)[: min(start, max(2 * v + 1, n // 4))]
+    if core is None:
+        core = np.argsort(ogk(X).raw_squared_distances)[: min(start, max(2 * v + 1, n // 4))]
+    core = np.unique(core)
+    require(v < len(core) <= start, "core", f"{v + 1} to {start} rows", len(core))
 
     least = [np.delete(d, subset).min() for subset, d in _search(X, core) if len(subset) >= start]
     curve = Curve(np.arange(start, n), np.sqrt(least), n, v)

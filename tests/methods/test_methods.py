@@ -50,9 +50,14 @@ def test_limits_match_the_reference(shared, kind):
 
 def test_forward_search_matches_the_reference(shared):
     expected = expected_in(shared, "forward_search_banknotes")
-    result = forward_search(table(shared, "banknotes_forged"))
-    curve = result.curve
+    X = table(shared, "banknotes_forged")
+    result = forward_search(X)
     assert (result.signal, result.outliers.tolist()) == (84, expected["outliers"])
+    # Searches from different cores merge at m = 73, and the reference does not give its core.
+    assert_allclose(result.curve.distances[13:], np.array(expected["mmd"])[13:, 1], rtol=1e-6)
+    rng = np.random.default_rng(0)
+    curves = (forward_search(X, core=rng.permutation(100)[:7]).curve for _ in range(60))
+    curve = next(each for each in curves if np.isclose(each.distances[0], expected["mmd"][0][1]))
     assert_allclose(np.column_stack([curve.steps, curve.distances]), expected["mmd"], rtol=1e-6)
     envelopes = [curve.envelope(level) for level in expected["probabilities"]]
     assert_allclose(envelopes, np.transpose(expected["envelopes_n100_v6"])[1:], rtol=1e-6)

@@ -1,0 +1,64 @@
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+
+from ours_neuro.cli.main import main
+from tests.support import QUICK, cohort, outliers, read_outliers, run, save_maps
+
+pytestmark = pytest.mark.slurm
+SCRIPTS = Path(__file__).resolve().parents[2] / "workflows"
+SPACE = "space-MNI152NLin2009cAsym"
+CLUSTER = "--cluster", "slurm", "--workers", "2", "--worker-mem", "2G", "--queue", "main"
+
+
+@pytest.fixture(autouse=True)
+def in_scratch(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}:{os.environ['PATH']}")
+
+
+def wait_until_queue(busy):
+    for _ in range(400):
+        if bool(subprocess.check_output(["squeue", "-h"])) == busy:
+            return
+        time.sleep(0.5)
+    pytest.fail("the queue did not change")
+
+
+@pytest.mark.parametrize(
+    "command", [["sbatch", SCRIPTS / "one_allocation.sbatch"], [SCRIPTS / "job_array.sh"]]
+)
+def test_submission_scripts(examples, tmp_path, command):
+    out = tmp_path / "an out; $x"
+    subprocess.run([*command, examples / "fmriprep", out, *map(str, QUICK)], check=True)
+    wait_until_queue(busy=False)
+    assert outliers(read_outliers(out, f"task-rest_{SPACE}_stat-tsnr_")) == [5, 10]
+
+
+def test_workers_are_started_and_removed(tmp_path):
+    maps = cohort()[0]
+    maps[4] *= 20
+    paths = save_maps(maps, tmp_path / "maps")
+    assert outliers(run("images", *paths, *QUICK, *CLUSTER, out=tmp_path / "out")) == [4]
+    wait_until_queue(busy=False)
+    job = subprocess.Popen(
+        ["ours-neuro", "images", *paths, *CLUSTER, "-o", "x", "--n-splits", "100000"]
+    )
+    wait_until_queue(busy=True)
+    time.sleep(3)
+    job.terminate()
+    assert job.wait() == 143
+    wait_until_queue(busy=False)
+
+
+def test_nipype_slurm_plugin(examples, tmp_path):
+    Path("plugin.yml").write_text("plugin: SLURM\nplugin_args: {}")
+    Path("filter.json").write_text('{"contrast": "houses"}')
+    flags = "--use-plugin", "plugin.yml", "--bids-filter-file", "filter.json", "--nprocs", 1
+    assert main([examples / "statmaps", "out", "group", *QUICK, *flags]) == 0
+    prefix = f"task-view_{SPACE}_contrast-houses_stat-effect_"
+    assert outliers(read_outliers(tmp_path / "out", prefix)) == [20]
