@@ -56,6 +56,6 @@ start = time.perf_counter()
 block @ block.T
 gram = (time.perf_counter() - start) * n_voxels / 4096 * (n_maps / len(block)) ** 2
 print(
-    f"{n_maps} x {n_voxels} under {memory}: {ours:.0f} s, peak {peak:.0f} MiB, page {page:.1f} MiB; "
+    f"{n_maps} x {n_voxels}, {memory}: {ours:.0f} s, peak {peak:.0f} MiB, page {page:.1f} MiB; "
     f"reading {reading:.1f} s + Gram {gram:.1f} s: {ours / (reading + gram):.1f}x"
 )

@@ -1,8 +1,10 @@
 """The ``ours-neuro`` command."""
 
+import io
 import os
 import signal
 import sys
+import threading
 from collections.abc import Sequence
 from types import FrameType
 
@@ -14,7 +16,10 @@ from ours_neuro.options import ClusterOptions
 def main(argv: Sequence[str] | None = None) -> int:
     words = list(map(str, sys.argv[1:] if argv is None else argv))
     os.environ.update(NIPYPE_NO_ET="1", NO_ET="1")  # Nipype would ask a server for its version
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # an id may not fit the locale
     previous_handler = signal.signal(signal.SIGTERM, _stop)
+    previous_hook, sys.unraisablehook = sys.unraisablehook, _stop_again
     try:
         _run(words)
     except OursNeuroError as error:
@@ -30,6 +35,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 128 + signal.SIGINT
     finally:
         signal.signal(signal.SIGTERM, previous_handler)
+        sys.unraisablehook = previous_hook
     return 0
 
 
@@ -55,3 +61,12 @@ def _run(words: list[str]) -> None:
 def _stop(number: int, _: FrameType | None) -> None:
     """Unwind, so that workers and half-written files are removed."""
     raise SystemExit(128 + number)
+
+
+def _stop_again(unraisable: "sys.UnraisableHookArgs") -> None:
+    """A signal that lands in a garbage-collector callback is dropped, so send it once more."""
+    number = {SystemExit: signal.SIGTERM, KeyboardInterrupt: signal.SIGINT}.get(unraisable.exc_type)
+    if number:
+        threading.Timer(0.05, os.kill, (os.getpid(), number)).start()
+    else:
+        sys.__unraisablehook__(unraisable)

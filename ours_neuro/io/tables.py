@@ -1,5 +1,6 @@
 """Tables of measures, one observation per row, joined on their ids."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -27,6 +28,8 @@ _ID_NAMES = [
     "filename",
 ]
 _LISTED = 8
+_SUMMARY_ROWS = ("total", "sum", "mean", "average")
+_GROUPED_DIGITS = re.compile(r"[-+]?\d{1,3}([,.'\s]\d{3})+([.,]\d+)?")
 
 
 @dataclass(frozen=True)
@@ -77,12 +80,13 @@ def _chosen(name: str, patterns: Sequence[str]) -> bool:
 def _read(path: Path, id_column: str | None, patterns: Sequence[str]) -> Table:
     sheet = open_sheet(path)
     position = sheet.column(id_column) if id_column else id_position(sheet.header)
-    labels, lines, numbers = [], [], []
+    labels, numbers = [], []
     n_words = np.zeros(len(sheet.header), int)
     first_words: dict[int, tuple[int, str]] = {}
     for line, cells in sheet.rows:
+        if cells[position or 0].lower() in _SUMMARY_ROWS:
+            raise DataError(f"{path}: line {line} is a summary, not an observation. Remove it.")
         labels.append(unguarded(cells[position or 0]))
-        lines.append(line)
         values, words = _numbers(sheet, cells)
         numbers.append(values)
         for column in words:
@@ -91,6 +95,8 @@ def _read(path: Path, id_column: str | None, patterns: Sequence[str]) -> Table:
     matrix = np.array(numbers)
     matrix[np.isinf(matrix)] = np.nan
     is_text = n_words > np.count_nonzero(np.isfinite(matrix), axis=0)
+    for column, (_, word) in first_words.items():
+        is_text[column] &= not _GROUPED_DIGITS.fullmatch(word)  # 1,234.5 is a mistyped number
 
     # FreeSurfer heads its ids with the measure's name, as in lh.aparc.thickness.
     if position is None and (
@@ -110,6 +116,10 @@ def _read(path: Path, id_column: str | None, patterns: Sequence[str]) -> Table:
         labels = [
             f"{label}_{row[session]}" for label, (_, row) in zip(labels, again.rows, strict=True)
         ]
+    if "" in labels:
+        raise DataError(
+            f"{path}: data row {labels.index('') + 1} has no id. Add one, or remove it."
+        )
     _refuse_repeats(path, labels, "id", "Give each row its own, or name another --id-column.")
 
     wanted = [

@@ -1,6 +1,7 @@
 """Run the BIDS App's plan as Nipype workflows."""
 
 import logging
+import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -33,6 +34,7 @@ def run_plan(
     plan: Plan, dataset: Path, out_dir: Path, features: FeatureOptions, plugin_file: Path | None
 ) -> Iterator[Outcome]:
     settings, budget = plan.settings, Budget.of(plan.settings.resources)
+    os.environ.setdefault("LOGNAME", "ours-neuro")  # Nipype's batch plugins name jobs after it
     plugin = _read_plugin(plugin_file) if plugin_file else None
     mem_gb = (settings.resources.memory or 0) / 2**30
     common = {"out_dir": out_dir, "dataset": str(dataset), "mem_gb": mem_gb}

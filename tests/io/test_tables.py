@@ -45,6 +45,8 @@ def test_workbook_with_text_and_constant_columns(tmp_path):
     [
         ("2.25", "oops", "line 3, column größe: 'oops'"),
         ("008", "007", "'007'"),
+        ("009", "Total", "summary"),
+        ("007", "", "no id"),
         ("\t4", "", "line 4"),
     ],
 )

@@ -1,0 +1,52 @@
+"""Tables: AUC on planted faults beside isolation forest, and the speed of OGK and the search."""
+
+import subprocess
+
+import numpy as np
+from engine_speed import best_of
+from planting import BUDGET, DATA
+from sklearn.ensemble import IsolationForest
+from sklearn.metrics import roc_auc_score
+
+from ours_neuro import forward_search, ogk
+from ours_neuro.detection.cohort import fit_cohort
+from ours_neuro.detection.design import Study
+from ours_neuro.detection.model import Features
+from ours_neuro.detection.skew import learn_skew, unskew
+from ours_neuro.engine.matrix import ArrayMatrix
+from ours_neuro.io.tables import read_tables
+from ours_neuro.options import FitOptions
+from ours_neuro.pipeline.tables import MAP_FROM
+
+TABLES = "aomic/data-*", "aomic/group_T1w.tsv", "aomic/group_bold.tsv", "sudmex/caudate*"
+COVOGK = """library(robustbase); X <- matrix(rnorm(50000), 1000)
+cat(system.time(covOGK(X, sigmamu = scaleTau2))[["elapsed"]])"""
+
+
+def aucs(clean, rng):
+    X, rows = clean.copy(), rng.permutation(len(clean))[:9]
+    for slip, swap, failure in rows.reshape(3, 3):
+        X[slip, rng.integers(X.shape[1])] *= 10
+        pair = rng.choice(X.shape[1], 2, replace=False)
+        X[swap, pair] = X[swap, pair[::-1]]
+        start = rng.integers(X.shape[1] * 9 // 10)
+        X[failure, start : start + X.shape[1] // 10] *= 0.5
+    is_map = X.shape[1] >= MAP_FROM
+    matrix = ArrayMatrix(X if is_map else unskew(X, learn_skew(X)))
+    model = fit_cohort(matrix, Features(is_map), Study(), FitOptions(50, scale="robust"), BUDGET)
+    forest = IsolationForest(random_state=0).fit(X).score_samples(X)
+    faulty = np.isin(np.arange(len(X)), rows)
+    return [roc_auc_score(faulty, -each) for each in (model.findings.evidence.combined(), forest)]
+
+
+rng = np.random.default_rng(100)
+for pattern in TABLES:
+    values = read_tables(sorted(DATA.glob(pattern))).values
+    ours, forest = np.mean([aucs(values, rng) for _ in range(5)], axis=0)
+    print(f"{pattern}: AUC {ours:.2f}, isolation forest {forest:.2f}")
+
+ours = best_of(3, lambda: ogk(rng.normal(size=(1000, 50))))
+theirs = float(subprocess.check_output(["Rscript", "-e", COVOGK]))
+print(f"OGK at 1,000 x 50: {ours:.2f} s, covOGK {theirs:.2f} s ({theirs / ours:.1f}x)")
+searching = best_of(1, lambda: forward_search(rng.normal(size=(5000, 10))))
+print(f"Forward search at 5,000 x 10: {searching:.1f} s")
