@@ -8,10 +8,11 @@ import numpy as np
 from sklearn.base import BaseEstimator, OutlierMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from ours_neuro.detection.cohort import MIN_OBSERVATIONS, fit_cohort
+from ours_neuro.detection.cohort import fit_cohort
 from ours_neuro.detection.design import Study
 from ours_neuro.detection.model import Features
 from ours_neuro.detection.newcomers import measure_new
+from ours_neuro.detection.refitting import MIN_OBSERVATIONS
 from ours_neuro.detection.verdicts import newcomer_threshold
 from ours_neuro.engine.budget import Budget
 from ours_neuro.engine.matrix import ArrayMatrix

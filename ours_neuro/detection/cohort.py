@@ -1,53 +1,28 @@
 """Fit a cohort: split-half PCA from which suspect rows withdraw, and every row's checks."""
 
-from dataclasses import dataclass, replace
-
 import numpy as np
 
-from ours_neuro.detection import published
-from ours_neuro.detection.batches import batch_direction
-from ours_neuro.detection.checks import weigh
 from ours_neuro.detection.design import Study, design_matrix, design_terms, memberships
 from ours_neuro.detection.findings import (
     make_findings,
     population_of,
-    score_statistics,
-    summarize_distances,
-    twin_statistics,
 )
-from ours_neuro.detection.measures import Measurer
 from ours_neuro.detection.model import Features, Model, Reproducibility
-from ours_neuro.detection.preparation import PreparedMatrix, prepare_cohort
-from ours_neuro.detection.survey import FieldMoments, Residuals, Survey, sum_moments, survey_cohort
+from ours_neuro.detection.preparation import prepare_cohort
+from ours_neuro.detection.refitting import COMPARED, MAX_MEMBERS, MIN_OBSERVATIONS, Refitter
 from ours_neuro.engine.budget import Budget
-from ours_neuro.engine.loadings import loading_maps
 from ours_neuro.engine.matrix import Matrix
 from ours_neuro.engine.planning import build_solver, choose_solver
 from ours_neuro.engine.products import combine_rows
-from ours_neuro.engine.reproducibility import count_reproducible
-from ours_neuro.engine.resampling import Request, Resampled, resample
-from ours_neuro.engine.solvers import Solver
-from ours_neuro.engine.splits import draw_splits, usable_splits
+from ours_neuro.engine.splits import draw_splits
 from ours_neuro.engine.whole_sample import whole_sample_pca
 from ours_neuro.errors import DataError
 from ours_neuro.options import FitOptions, require
 
-MIN_OBSERVATIONS = 8
-_COMPARED = 20  # components; also the most that are kept unless more are asked for
-_TRIAL_SPLITS = 50
-_MAX_ROUNDS = 5
-_SUSPECT_BELOW = 0.01
-_MAX_SUSPECTS = 0.35
-_MAX_MEMBERS = 200
-_MAX_BATCHES = 3
 _BASIS_VALUES, _BASIS_RANKS = 2**24, (32, 200)
-_KEPT_DISTANCES = 2**22
-_PUBLISHED_SPLITS_IF_LARGE = 100
-_LOADING_SPLITS = 16
-_NEED_RESIDUAL = ("od", "focal", "spread", "slice")
 
 
-def check_feasible(shape: tuple[int, int], options: FitOptions, budget: Budget) -> str:
+def _feasible_solver(shape: tuple[int, int], options: FitOptions, budget: Budget) -> str:
     """Refuse what cannot be fitted before any long work. Returns the solver's name."""
     n_rows, n_features = shape
     if n_rows < MIN_OBSERVATIONS:
@@ -66,7 +41,7 @@ def fit_cohort(
 ) -> Model:
     """``matrix`` has NaN where a row has no data."""
     n_rows = matrix.shape[0]
-    solver_name = check_feasible(matrix.shape, options, budget)
+    solver_name = _feasible_solver(matrix.shape, options, budget)
     terms, warnings = design_terms(study.covariates)
     design = design_matrix(terms, study.covariates, n_rows)
     prepared = prepare_cohort(
@@ -85,11 +60,11 @@ def fit_cohort(
         else combine_rows(embedding.recipe[:, :rank].T, prepared, budget)
     )
     levels = memberships(terms, design)
-    fit = _Fit(prepared, features, study, levels, solver, basis, first, options, budget)
+    fit = Refitter(prepared, features, study, levels, solver, basis, first, options, budget)
 
     trains, n_components, batches = fit.find_suspects(rng.permutation(n_rows))
-    final = fit.resample(trains, n_components, options.n_splits, fitted=True)
-    members = np.sort(rng.permutation(np.flatnonzero(trains))[:_MAX_MEMBERS])
+    final = fit.resample(trains, n_components, options.n_splits, True, max(COMPARED, n_components))
+    members = np.sort(rng.permutation(np.flatnonzero(trains))[:MAX_MEMBERS])
     measurer, survey, field_moments = fit.survey(final, batches, members, np.arange(n_rows))
     whole = whole_sample_pca(embedding, trains, final.loading_r2.shape[1])
     loadings, loading_z = fit.loadings(trains, whole.axes[:, :n_components])
@@ -127,133 +102,6 @@ def fit_cohort(
         findings=findings,
         warnings=warnings,
     )
-
-
-@dataclass(frozen=True)
-class _Fit:
-    prepared: PreparedMatrix
-    features: Features
-    study: Study
-    levels: np.ndarray
-    solver: Solver
-    basis: np.ndarray | None
-    first: np.ndarray
-    options: FitOptions
-    budget: Budget
-
-    def resample(
-        self, trains: np.ndarray, n_components: int | None, n_splits: int, fitted: bool = False
-    ) -> Resampled:
-        first = usable_splits(self.first, trains)[:n_splits]
-        compared = max(_COMPARED, n_components or 0)
-        kept = max(_TRIAL_SPLITS, _KEPT_DISTANCES // len(trains))
-        request = Request(trains, n_components, compared, fitted, kept)
-        return resample(self.solver, first, request, self.budget)
-
-    def find_suspects(self, order: np.ndarray) -> tuple[np.ndarray, int, np.ndarray]:
-        """Who trains, how many components are kept, and the directions of any batches.
-
-        Rounds on the distances alone are cheap. One more uses all the checks on a sample.
-        """
-        trains = np.ones(len(order), bool)
-        batches = np.zeros((0, self.solver.embedding.coordinates.shape[1]))
-        n_components = self.options.n_components or 0
-        for number in range(_MAX_ROUNDS):
-            trial = self.resample(trains, n_components, _TRIAL_SPLITS)
-            statistics = score_statistics(
-                trial, self.solver.embedding.coordinates, batches, self.features.dense_map
-            )
-            statistics["od"] = np.log(np.maximum(np.median(trial.od, axis=0), 1e-12))
-            before = trains, n_components, len(batches)
-            trains = self._trusted(statistics, trains, np.arange(len(order)))
-            if self.options.n_components is None:
-                n_components = self._count_components(trial)
-            if (
-                0 < number < _MAX_ROUNDS - 1
-                and self.features.dense_map
-                and len(batches) < _MAX_BATCHES
-            ):
-                batches, trains = self._add_batch(batches, trains, n_components)
-            same = np.array_equal(trains, before[0]) and (n_components, len(batches)) == before[1:]
-            if number > 0 and same:
-                break
-
-        trial = self.resample(trains, n_components, _TRIAL_SPLITS, fitted=True)
-        sample = np.sort(order[: 3 * _MAX_MEMBERS // 2])
-        _, survey, _ = self.survey(trial, batches, sample[trains[sample]], sample)
-        groups = None if self.study.groups is None else self.study.groups[sample]
-        statistics = (
-            survey.statistics
-            | twin_statistics(survey.fingerprints, groups, self.features.dense_map)[0]
-        )
-        trains = self._trusted(statistics, trains, sample)
-        if self.options.n_components is None:
-            n_components = self._count_components(self.resample(trains, 0, _TRIAL_SPLITS))
-        return trains, n_components, batches
-
-    def _count_components(self, trial: Resampled) -> int:
-        return count_reproducible(trial.squared_cosines, self.prepared.shape[1])
-
-    def _trusted(
-        self, statistics: dict[str, np.ndarray], trains: np.ndarray, rows: np.ndarray
-    ) -> np.ndarray:
-        """``trains`` anew for the given rows. A suspect may be cleared."""
-        groups = None if self.study.groups is None else self.study.groups[rows]
-        population = population_of(
-            self.prepared.design[rows], self.levels[rows], trains[rows], groups
-        )
-        p_values = weigh(statistics, population).combined()
-        most = min(int(_MAX_SUSPECTS * len(rows)), len(rows) - MIN_OBSERVATIONS + 2)
-        trains = trains.copy()
-        trains[rows] = p_values >= min(_SUSPECT_BELOW, np.sort(p_values)[most])
-        return trains
-
-    def _add_batch(
-        self, batches: np.ndarray, trains: np.ndarray, n_components: int
-    ) -> tuple[np.ndarray, np.ndarray]:
-        whole = whole_sample_pca(
-            self.solver.embedding, trains, min(n_components + 3, trains.sum() - 1)
-        )
-        direction = batch_direction(whole.scores[trains])
-        if direction is None:
-            return batches, trains
-        batches = np.vstack([batches, whole.axes @ direction])
-        statistics = {"batch": self.solver.embedding.coordinates @ batches[-1]}
-        return batches, trains & self._trusted(statistics, trains, np.arange(len(trains)))
-
-    def survey(
-        self, fit: Resampled, batches: np.ndarray, members: np.ndarray, rows: np.ndarray
-    ) -> tuple[Measurer, Survey, FieldMoments]:
-        residuals = Residuals(self.prepared, fit.centres + fit.fitted, self.basis)
-        moments = sum_moments(residuals, members, self.features.grid, self.budget)
-        measurer = self.features.measurer(self.prepared.preparation, moments)
-        survey, field_moments = survey_cohort(residuals, measurer, members, rows, self.budget)
-        scores = score_statistics(
-            fit, self.solver.embedding.coordinates, batches, self.features.dense_map
-        )
-        statistics = survey.statistics | {name: values[rows] for name, values in scores.items()}
-        if self.features.shared_units and np.median(fit.od) == 0:  # the residual is all rounding
-            statistics = {k: v for k, v in statistics.items() if not k.startswith(_NEED_RESIDUAL)}
-        return measurer, replace(survey, statistics=statistics), field_moments
-
-    def published_rule(
-        self, n_components: int, solver_name: str, rng: np.random.Generator
-    ) -> dict[str, np.ndarray]:
-        """The published rule trains on everyone, and keeps every component unless told not to."""
-        everyone = np.ones(self.prepared.shape[0], bool)
-        count, n_splits = self.options.n_components, self.options.n_splits
-        if solver_name != "exact":
-            count, n_splits = count or _COMPARED, min(n_splits, _PUBLISHED_SPLITS_IF_LARGE)
-        result = self.resample(everyone, count, n_splits)
-        od = whole_sample_pca(self.solver.embedding, everyone, max(1, n_components)).od
-        unit = self.prepared.preparation.unit
-        result = replace(result, sd=result.sd * unit, od=result.od * unit)
-        return summarize_distances(result) | published.assess(result.sd, result.md, od * unit, rng)
-
-    def loadings(self, trains: np.ndarray, axes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The loadings, and their z-maps: each over its scatter between the halves."""
-        first = usable_splits(self.first, trains)[:_LOADING_SPLITS]
-        return loading_maps(self.prepared, self.solver.embedding, first, trains, axes, self.budget)
 
 
 def _basis_rank(shape: tuple[int, int]) -> int:

@@ -133,4 +133,5 @@ def _filter(box: np.ndarray, kernels: tuple[np.ndarray, ...]) -> np.ndarray:
     """Three small matrix products are several times faster than a convolution."""
     first, second, third = kernels
     box = (first @ box.reshape(len(box), -1)).reshape(-1, *box.shape[1:])
-    return second @ box @ third.T
+    box = second @ box
+    return (box.reshape(-1, box.shape[2]) @ third.T).reshape(*box.shape[:2], -1)

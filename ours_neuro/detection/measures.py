@@ -197,7 +197,11 @@ def _smoothed(grid: Grid, z: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def _rms(values: np.ndarray) -> float:
-    return float(np.sqrt(np.einsum("i,i->", values, values, dtype=np.float64) / len(values)))
+    with np.errstate(over="ignore"):
+        total = float(values @ values)
+    if total == np.inf:  # a wild map overflows float32
+        total = float(np.einsum("i,i->", values, values, dtype=np.float64))
+    return (total / len(values)) ** 0.5
 
 
 def _log(value: float) -> float:

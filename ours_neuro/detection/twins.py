@@ -10,13 +10,13 @@ _PAIRS_AT_ONCE = 2**22
 
 
 def nearest_rows(
-    fingerprints: np.ndarray, groups: np.ndarray | None, start: int = 0
+    fingerprints: np.ndarray, groups: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The best correlation and its partner, for the rows from ``start`` on.
+    """The best correlation and its partner, for each row.
 
     Scans of one person are expected to be alike, and count only when nearly identical.
     """
-    rows = np.arange(start, len(fingerprints))
+    rows = np.arange(len(fingerprints))
     best, partners = np.empty(len(rows)), np.empty(len(rows), int)
     for span in spans(len(rows), _PAIRS_AT_ONCE // len(fingerprints)):
         similarity = fingerprints[rows[span]] @ fingerprints.T

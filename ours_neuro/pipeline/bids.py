@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from ours_neuro.detection.cohort import MIN_OBSERVATIONS
+from ours_neuro.detection.refitting import MIN_OBSERVATIONS
 from ours_neuro.errors import DataError, UsageError
 from ours_neuro.io import bids
 from ours_neuro.io.images import open_image

@@ -8,9 +8,10 @@ from pathlib import Path
 
 import numpy as np
 
-from ours_neuro.detection.cohort import MIN_OBSERVATIONS, fit_cohort
+from ours_neuro.detection.cohort import fit_cohort
 from ours_neuro.detection.grid import Grid
 from ours_neuro.detection.model import Features
+from ours_neuro.detection.refitting import MIN_OBSERVATIONS
 from ours_neuro.engine.budget import Budget
 from ours_neuro.io.bids import sidecar_of
 from ours_neuro.io.derivatives import require_output_folder
