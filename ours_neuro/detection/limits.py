@@ -70,7 +70,7 @@ def critical_limits(
     spread = np.where(scale & (np.ptp(X, axis=0) > 0), X.std(axis=0, ddof=1), 1)
     scaled = (X - centre) / spread
     _, singular, right = np.linalg.svd(scaled, full_matrices=False)
-    most = np.count_nonzero(singular > 1e-10 * singular[0]) - 1
+    most = int(np.count_nonzero(singular > 1e-10 * singular[0])) - 1
     require(
         1 <= n_components <= most, "n_components", f"1 to {most}, to leave a residual", n_components
     )

@@ -1,7 +1,7 @@
 """Write an analysis's tables, maps and report. Each writer fills a folder laid out as OUT is."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,7 @@ from ours_neuro.io.derivatives import NAME, describe_dataset, map_stems, source_
 from ours_neuro.io.text import write_tsv
 from ours_neuro.options import Settings, VerdictOptions
 from ours_neuro.pipeline.opinions import Opinion, second_opinions
+from ours_neuro.pipeline.previews import with_previews
 from ours_neuro.pipeline.results import Results
 
 _ROW_MAPS = {
@@ -59,6 +60,10 @@ class Outcome:
 
 def write_outputs(results: Results, matrix: Matrix, out_dir: Path, settings: Settings) -> Outcome:
     outcome = Outcome.of(results, settings.verdict, out_dir)
+    results = with_previews(
+        results, matrix, Budget.of(settings.resources), outcome.verdicts.flagged
+    )
+    outcome = replace(outcome, results=results)
     with staging(out_dir, results.origin.prefix) as folder:
         describe_dataset(folder, results.origin.dataset)
         write_model(results, folder)

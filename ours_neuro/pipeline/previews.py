@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import nibabel as nib
 import numpy as np
 
 from ours_neuro.detection.maps import row_maps
@@ -10,19 +11,25 @@ from ours_neuro.engine.matrix import Matrix
 from ours_neuro.io.spaces import VolumeSpace
 from ours_neuro.pipeline.results import Results
 
-_FEWEST, _MOST = 12, 100
-_LIKELY_FLAGGED = 0.1
+_FEWEST, _MOST = 8, 100
+_LIKELY_FLAGGED = 0.05
 _LONGEST_SIDE = 96
 _PROFILE_BINS = 400
 _CELLS = 10
 
 
-def with_previews(results: Results, matrix: Matrix, budget: Budget) -> Results:
-    """Each preview has the views ``values``, ``typical``, ``od_z`` and ``sd_z``."""
-    p_values = results.findings.evidence.combined()
-    count = np.clip(np.count_nonzero(p_values < _LIKELY_FLAGGED), _FEWEST, _MOST)
-    rows = np.sort(np.argsort(p_values)[:count])
-    previews = {}
+def with_previews(
+    results: Results, matrix: Matrix, budget: Budget, flagged: np.ndarray | None = None
+) -> Results:
+    """Add previews of the ``flagged`` rows, or else of those that some alpha might flag.
+
+    Each has four layers: the row, the typical row, and the row's OD and SD z-maps.
+    """
+    if flagged is None:
+        p_values = results.findings.evidence.combined()
+        flagged = np.argsort(p_values)[: max(_FEWEST, np.count_nonzero(p_values < _LIKELY_FLAGGED))]
+    previews = dict(results.previews)
+    rows = np.array(sorted(row for row in flagged[:_MOST] if results.ids[row] not in previews), int)
     for row, maps in zip(
         rows, row_maps(results.model, results.findings, matrix, rows, budget), strict=True
     ):
@@ -44,8 +51,6 @@ def view_of(results: Results, maps: np.ndarray, peak: int) -> dict[str, np.ndarr
         bins = np.array_split(np.nan_to_num(maps), min(_PROFILE_BINS, maps.shape[1]), axis=1)
         rows = np.arange(len(maps))
         return {"profile": np.array([each[rows, np.abs(each).argmax(axis=1)] for each in bins]).T}
-
-    import nibabel as nib
 
     # Cutting a volume of feature numbers, turned to RAS, serves every map at once.
     space = layout.space

@@ -17,7 +17,7 @@ from ours_neuro.errors import DataError, MissingInputError, UsageError
 from ours_neuro.io.bids_names import subject_of
 from ours_neuro.io.covariates import CATEGORY, read_covariates
 from ours_neuro.io.derivatives import staging
-from ours_neuro.options import Settings, VerdictOptions
+from ours_neuro.options import MethodOptions, Settings, VerdictOptions
 from ours_neuro.pipeline.images import stack_images, work_folder
 from ours_neuro.pipeline.outputs import Outcome, group_path, write_outputs, write_verdicts
 from ours_neuro.pipeline.previews import with_previews
@@ -67,6 +67,8 @@ def run_apply(
             origin=Origin(command=settings.command),
             new=measure_new(saved.model, matrix, study, repeated, budget),
             cohort_ids=cohort_ids,
+            previews={},
+            methods=MethodOptions(),
             extras=covariates,
             warnings=warnings + more,
         )

@@ -1,6 +1,6 @@
 """Diagnostic plots of the second-opinion methods."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import product
 
 import numpy as np
@@ -22,9 +22,8 @@ def limit_plots(X: np.ndarray, limits: CriticalLimits, category: np.ndarray) -> 
     h0, q0 = limits.h_limits[2, -1], limits.q_limits[2, -1]
     h, q = (each[:, -1] for each in limits.distances(X))
     along = np.linspace(0, 1, 200)
-    for each, (label, shown) in zip(
-        axes, {"{}": np.asarray, "log(1 + {})": np.log1p}.items(), strict=True
-    ):
+    scales: dict[str, Callable] = {"{}": np.asarray, "log(1 + {})": np.log1p}
+    for each, (label, shown) in zip(axes, scales.items(), strict=True):
         plot_categories(each, shown(h / h0), shown(q / q0), category)
         for row, style in enumerate(("--", ":")):
             x, y = (

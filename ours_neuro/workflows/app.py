@@ -37,7 +37,7 @@ def run_plan(
     os.environ.setdefault("LOGNAME", "ours-neuro")  # Nipype's batch plugins name jobs after it
     plugin = _read_plugin(plugin_file) if plugin_file else None
     mem_gb = (settings.resources.memory or 0) / 2**30
-    common = {"out_dir": out_dir, "dataset": str(dataset), "mem_gb": mem_gb}
+    common: dict[str, Any] = {"out_dir": out_dir, "dataset": str(dataset), "mem_gb": mem_gb}
     with work_folder(out_dir, settings) as work_dir:
         describe_dataset(out_dir, dataset)
         participants = Workflow("participant", work_dir)
