@@ -94,7 +94,7 @@ def maps_of(image: Any) -> np.ndarray:
     """All of a nibabel image's maps, (n, size)."""
     if isinstance(image, nib.GiftiImage):
         return np.array([each.data.ravel() for each in image.darrays], np.float32)
-    values = np.array(image.dataobj, np.float32)
+    values = np.asanyarray(image.dataobj).astype(np.float32)
     if isinstance(image, nib.Cifti2Image):
         for each in values:
             each[
