@@ -76,3 +76,14 @@ def test_real_runs(shared, tmp_path, number, known, most):
     bold = shared / f"data/bold/abide_slice{number}.nii.gz"
     table = run("volumes", bold, "--n-splits", 200, "--no-report", "--maps", "none", out=tmp_path)
     assert known <= set(outliers(table)) and len(outliers(table)) < most * len(table)
+
+
+def test_a_dtseries_gives_a_dscalar_and_its_bad_frames(tmp_path):
+    data = np.float32(100 + np.random.default_rng(0).normal(size=(60, 400)))
+    data[30, :200] += 5
+    models = nib.cifti2.BrainModelAxis.from_surface(np.arange(400), 400, "CortexLeft")
+    bold = tmp_path / "sub-1_bold.dtseries.nii"
+    nib.Cifti2Image(data, (nib.cifti2.SeriesAxis(0, 2, 60), models)).to_filename(bold)
+    (path,) = write_features(bold, tmp_path, FeatureOptions(("falff",)))
+    assert path.name.endswith(".dscalar.nii") and nib.load(path).header.get_axis(1) == models
+    assert outliers(run("volumes", bold, "--n-splits", 20, out=tmp_path / "out")) == [30, 31]
