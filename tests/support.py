@@ -1,5 +1,7 @@
 """Small cohorts, and the command line as a function."""
 
+from pathlib import Path
+
 import nibabel as nib
 import numpy as np
 import pandas as pd
@@ -9,6 +11,7 @@ from ours_neuro.simulation.cohorts import Brain, simulate_maps
 from ours_neuro.simulation.faults import Faults
 
 BRAIN = Brain.with_voxels(4000)
+RELEASED = Path(__file__).parent / "released/format-1"
 QUICK = ("--n-splits", 40, "--no-report")
 
 

@@ -1,20 +1,15 @@
-"""The manual runs, imports point one way, and saved models keep opening."""
+"""The manual runs, and imports point one way."""
 
 import os
 import re
-import shutil
 import subprocess
 import sys
 from pathlib import Path
 
-import nibabel as nib
-import numpy as np
 import pytest
 
 import ours_neuro
 from ours_neuro import interfaces, workflows
-from ours_neuro.cli.main import main
-from tests.support import outliers, read_outliers, run
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [*sorted(ROOT.glob("docs/*.md")), ROOT / "bids_examples/README.md"]
@@ -58,14 +53,3 @@ def test_imports_point_one_way():
         home = path.relative_to(ROOT / "ours_neuro").parts[0].removesuffix(".py")
         for imported in re.findall(r"from ours_neuro(?:\.| import )(\w+)", path.read_text()):
             assert height[imported] <= height[home], f"{path} imports {imported}"
-
-
-def test_a_model_of_format_1_still_works(tmp_path):
-    """Fitted to 20 maps of noise on a 6 x 6 x 6 grid, of which number 3 is ten times too large."""
-    (tmp_path / "group").mkdir()
-    shutil.copy(ROOT / "tests/data/model_v1.npz", tmp_path / "group/model.npz")
-    assert main(["review", tmp_path]) == 0
-    assert outliers(read_outliers(tmp_path)) == [3]
-    new = np.random.default_rng(1).normal(size=(6, 6, 6, 2)) * [1, 10]
-    nib.Nifti1Image(new, np.eye(4)).to_filename(tmp_path / "new.nii")
-    assert outliers(run("apply", tmp_path, tmp_path / "new.nii", out=tmp_path / "new")) == [1]

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from ours_neuro.cli.main import main
-from tests.support import QUICK, outliers, read_outliers
+from tests.support import QUICK, RELEASED, outliers, read_outliers
 
 SPACE = "space-MNI152NLin2009cAsym"
 REST = f"task-rest_{SPACE}_stat-tsnr_"
@@ -59,6 +59,7 @@ def test_fmriprep_in_one_run_or_in_simultaneous_jobs(examples, tmp_path, capsys)
     assert table.mean_fd.between(0.1, 0.2).all()
     (spikes,) = one.glob("sub-06/ses-1/func/*desc-spikes_timeseries.tsv")
     assert {"spike_0020", "spike_0041"} <= set(spikes.read_text().split())
+    assert all((one / name).exists() for name in (RELEASED / "app_files.txt").read_text().split())
     assert_valid(source)
     assert_valid(one)
     assert_sources_exist(one, source)

@@ -1,0 +1,86 @@
+"""What users wrote against a release, or stored with it, keeps working."""
+
+import json
+import shutil
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from ours_neuro.cli.main import main
+from tests.released.record import CASES, QUICK, public_surface
+from tests.support import RELEASED, outliers, read_outliers, run
+
+APPLIED = [name for name, (_, new) in CASES.items() if new]
+
+
+@pytest.fixture(autouse=True)
+def in_a_copy(tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(RELEASED, tmp_path / "copy"))
+
+
+def assert_same_table(table, released):
+    pd.testing.assert_frame_equal(table[released.columns], released, rtol=1e-4, atol=1e-6)
+
+
+def assert_has_released_outputs(out, released):
+    for name in json.loads((released / "group/.files.json").read_text())["Files"]:
+        assert (out / name).is_file(), name
+    for path in released.glob("group/*.tsv"):
+        old, new = (pd.read_csv(f / "group" / path.name, sep="\t") for f in (released, out))
+        assert set(old.columns) <= set(new.columns), path.name
+    old, new = (json.loads((f / "group/outliers.json").read_text()) for f in (released, out))
+    assert set(old) <= set(new) and set(old["Options"]) <= set(new["Options"])
+
+
+def test_no_released_name_flag_parameter_or_trait_is_lost():
+    surface = public_surface()
+    for name, released in json.loads(Path("surface.json").read_text()).items():
+        assert set(released) - set(surface[name]) == set(), name
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_released_commands_write_the_released_files_and_columns(case):
+    table = run(*CASES[case][0].split(), *QUICK, out=Path("out"))
+    assert_has_released_outputs(Path("out"), RELEASED / case)
+    assert_same_table(table, read_outliers(RELEASED / case))
+
+
+@pytest.mark.parametrize("case", [*CASES, *(f"{name}-applied" for name in APPLIED)])
+def test_review_opens_stored_results_whole(case):
+    Path(case, "group/outliers.tsv").unlink()
+    assert main(["review", case]) == 0
+    released = read_outliers(RELEASED / case)
+    assert_same_table(read_outliers(Path(case)), released)
+    page = Path(case, "report.html").read_text()
+    assert page.count('<section class="card"') == (released.category != "regular").sum()
+    assert "No picture was saved" not in page
+
+
+def test_review_keeps_the_published_rules_numbers():
+    assert main(["review", "plain", "--rule", "published", "--no-report"]) == 0
+    flags = *QUICK, "--rule", "published", "--no-report"
+    fresh, stored = run("images", "inputs/maps", *flags, out=Path("out")), Path("plain")
+    assert_allclose(read_outliers(stored)[["sd", "md"]], fresh[["sd", "md"]], rtol=1e-4)
+
+
+@pytest.mark.parametrize("case", APPLIED)
+@pytest.mark.parametrize("suffix", ["", "-applied"])
+def test_apply_judges_new_rows_against_a_stored_model(case, suffix):
+    table = run("apply", case + suffix, *CASES[case][1].split(), out=Path("out"))
+    assert_has_released_outputs(Path("out"), RELEASED / f"{case}-applied")
+    assert_same_table(table, read_outliers(RELEASED / f"{case}-applied"))
+
+
+def test_a_model_alone_is_enough(tmp_path):
+    """Fitted to 20 maps of noise on a 6 x 6 x 6 grid, of which number 3 is ten times too large."""
+    (tmp_path / "group").mkdir()
+    shutil.copy("noise.npz", tmp_path / "group/model.npz")
+    assert main(["review", tmp_path]) == 0
+    assert outliers(read_outliers(tmp_path)) == [3]
+    new = np.random.default_rng(1).normal(size=(6, 6, 6, 2)) * [1, 10]
+    nib.Nifti1Image(new, np.eye(4)).to_filename("new.nii")
+    assert outliers(run("apply", tmp_path, "new.nii", out=Path("out"))) == [1]
