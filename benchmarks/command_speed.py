@@ -7,7 +7,7 @@ from pathlib import Path
 
 from engine_speed import best_of
 
-from ours_neuro.pipeline.demo import write_demo_cohort
+from ours_neuro.analysis.demo import write_demo_cohort
 
 LOAD = """import sys
 from nilearn.maskers import NiftiMasker

@@ -6,12 +6,9 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from planting import STRENGTHS, planted_cohorts, real
+from planting import STRENGTHS, judge, planted_cohorts, real
 from sklearn.ensemble import IsolationForest
 from sklearn.metrics import roc_auc_score
-
-from ours_neuro.detection.verdicts import judge
-from ours_neuro.options import VerdictOptions
 
 # The rule was developed on seeds below 100.
 SEEDS = {
@@ -31,7 +28,7 @@ def rows_of(cohort, labels, grade, folder, number):
     model = cohort.fit()
     columns = {"kind": labels, "grade": grade, "cohort": number}
     for rule in "calibrated", "published":
-        verdicts = judge(model, model.findings, VerdictOptions(rule))
+        verdicts = judge(model, model.rows, rule)
         columns |= {rule: verdicts.category == "outlier", f"{rule} score": verdicts.score}
     X = np.nan_to_num(cohort.matrix())
     correlation = (np.corrcoef(X).sum(axis=1) - 1) / (len(X) - 1)
@@ -80,7 +77,7 @@ def report(name, table):
         print(f"  {kind}:", ", ".join(f"{STRENGTHS[kind][g]} -> {r:.2f}" for g, r in recalls))
     if name != "simulated":
         model = real(name).fit()
-        already = judge(model, model.findings, VerdictOptions()).category != "regular"
+        already = judge(model, model.rows).category != "regular"
         new = clean[~already[clean.index]].calibrated.mean()
         print(f"  {already.sum()} rows are flagged before planting; of the rest: {new:.1%}")
 

@@ -7,13 +7,15 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 
-from ours_neuro.detection.cohort import fit_cohort
-from ours_neuro.detection.design import Study
-from ours_neuro.detection.grid import Grid
-from ours_neuro.detection.model import Features
-from ours_neuro.engine.budget import Budget
-from ours_neuro.engine.matrix import ArrayMatrix
-from ours_neuro.options import FitOptions, Resources
+from ours_neuro.compute.budget import Budget
+from ours_neuro.compute.matrix import ArrayMatrix
+from ours_neuro.detection.covariates import Study
+from ours_neuro.detection.fit import fit_cohort
+from ours_neuro.detection.kinds import Columns, Surfaces, kind_of_maps
+from ours_neuro.detection.rules import rule_for
+from ours_neuro.inputs.formats.nifti import VolumeSpace
+from ours_neuro.inputs.masks import Layout
+from ours_neuro.options import FitOptions, Resources, VerdictOptions
 from ours_neuro.simulation.cohorts import Brain, simulate_maps
 from ours_neuro.simulation.faults import Faults
 
@@ -48,9 +50,16 @@ class Cohort:
         return np.where(values == 0, np.nan, values)
 
     def fit(self, n_splits=100):
-        grid = Grid(self.brain.mask, self.brain.affine) if self.has_space else None
-        features, options = Features(True, grid=grid), FitOptions(n_splits)
-        return fit_cohort(ArrayMatrix(self.matrix()), features, Study(), options, BUDGET)
+        space = VolumeSpace(self.brain.mask.shape, self.brain.affine.tolist(), 2)
+        kind = kind_of_maps(Layout(space, self.brain.mask.ravel("F"), False))
+        if not self.has_space:
+            kind = Surfaces(Columns([f"vertex {n}" for n in range(space.size)]))
+        return fit_cohort(ArrayMatrix(self.matrix()), kind, Study(), FitOptions(n_splits), BUDGET)
+
+
+def judge(model, rows, rule="calibrated"):
+    ids = list(map(str, range(len(model.support) + len(rows.scores))))
+    return rule_for(VerdictOptions(rule), model, rows).classify(ids)
 
 
 def simulated(rng, n_maps=100, n_voxels=12_000, heavy_tails=False):

@@ -17,7 +17,8 @@ import numpy as np
 import pandas as pd
 from engine_speed import best_of
 
-from ours_neuro.io.spaces import VolumeSpace
+from ours_neuro.inputs.formats import save_maps
+from ours_neuro.inputs.formats.nifti import VolumeSpace
 from ours_neuro.simulation.cohorts import Brain
 
 NOISY, SPOTTED = 3, 50  # the planted faults
@@ -35,7 +36,7 @@ def write_maps(brain, n_maps, folder):
             values += 3 * (patterns[1] > np.quantile(patterns[1], 0.995))
         flat = np.zeros(space.size, np.float32)
         flat[inside] = values * np.exp(rng.normal(0, 0.1))
-        space.save(flat, folder / f"{number:05d}")
+        save_maps(space, flat, folder / f"{number:05d}")
 
 
 def cohort_folder(data, n_maps, n_voxels):

@@ -7,8 +7,8 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 
+from ours_neuro.analysis.images import run_images
 from ours_neuro.options import FitOptions, OutputOptions, Settings
-from ours_neuro.pipeline.images import run_images
 from ours_neuro.simulation.cohorts import Brain, simulate_maps
 from ours_neuro.simulation.faults import Faults
 
@@ -42,7 +42,7 @@ for solver, (outcome, seconds) in fits.items():
         np.array([each.score_r2[1], each.loading_r2[1]])[:, :kept, :kept]
         for each in (model.reproducibility for model in models)
     )
-    od = np.array([model.findings.distances["od_quantiles"][2] for model in models])
+    od = np.array([model.rows.medians["od"] for model in models])
     found, expected = (each.verdicts.category == "outlier" for each in (outcome, exact))
     ranks = np.corrcoef(od.argsort().argsort())[0, 1]
     print(

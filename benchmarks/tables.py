@@ -9,14 +9,12 @@ from sklearn.ensemble import IsolationForest
 from sklearn.metrics import roc_auc_score
 
 from ours_neuro import forward_search, ogk
-from ours_neuro.detection.cohort import fit_cohort
-from ours_neuro.detection.design import Study
-from ours_neuro.detection.model import Features
-from ours_neuro.detection.skew import learn_skew, unskew
-from ours_neuro.engine.matrix import ArrayMatrix
-from ours_neuro.io.tables import read_tables
+from ours_neuro.compute.matrix import ArrayMatrix
+from ours_neuro.detection.covariates import Study
+from ours_neuro.detection.fit import fit_cohort
+from ours_neuro.detection.kinds import kind_of_table
+from ours_neuro.inputs.tables import read_tables
 from ours_neuro.options import FitOptions
-from ours_neuro.pipeline.tables import MAP_FROM
 
 TABLES = "aomic/data-*", "aomic/group_T1w.tsv", "aomic/group_bold.tsv", "sudmex/caudate*"
 COVOGK = """library(robustbase); X <- matrix(rnorm(50000), 1000)
@@ -31,12 +29,12 @@ def aucs(clean, rng):
         X[swap, pair] = X[swap, pair[::-1]]
         start = rng.integers(X.shape[1] * 9 // 10)
         X[failure, start : start + X.shape[1] // 10] *= 0.5
-    is_map = X.shape[1] >= MAP_FROM
-    matrix = ArrayMatrix(X if is_map else unskew(X, learn_skew(X)))
-    model = fit_cohort(matrix, Features(is_map), Study(), FitOptions(50, scale="robust"), BUDGET)
+    kind = kind_of_table(list(map(str, range(X.shape[1]))), X, skewed=True)
+    matrix = ArrayMatrix(kind.places.transform(X))
+    model = fit_cohort(matrix, kind, Study(), FitOptions(50, scale="robust"), BUDGET)
     forest = IsolationForest(random_state=0).fit(X).score_samples(X)
     faulty = np.isin(np.arange(len(X)), rows)
-    return [roc_auc_score(faulty, -each) for each in (model.findings.evidence.combined(), forest)]
+    return [roc_auc_score(faulty, -each) for each in (model.rows.significance.combined(), forest)]
 
 
 rng = np.random.default_rng(100)

@@ -6,8 +6,8 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 
-from ours_neuro.io.atomic import write_json, write_text
-from ours_neuro.io.text import write_tsv
+from ours_neuro.files import write_json, write_text
+from ours_neuro.inputs.text import write_tsv
 from ours_neuro.simulation.cohorts import Brain, simulate_maps
 from ours_neuro.simulation.faults import Faults
 

@@ -3,13 +3,13 @@
 from importlib import import_module
 from typing import Any
 
-from ours_neuro._version import __version__
+__version__ = "0.1.0"
 
 # Loaded on first use, so that the command line starts at once.
 _HOMES = {
     "SplitHalfDetector": "estimator",
     "SplitHalfResult": "engine.split_half",
-    "critical_limits": "detection.limits",
+    "critical_limits": "methods.limits",
     "forward_search": "methods.forward_search",
     "ogk": "methods.ogk",
     "split_half_pca": "engine.split_half",

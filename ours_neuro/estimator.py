@@ -8,20 +8,18 @@ import numpy as np
 from sklearn.base import BaseEstimator, OutlierMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from ours_neuro.detection.cohort import fit_cohort
-from ours_neuro.detection.design import Study
-from ours_neuro.detection.model import Features
-from ours_neuro.detection.newcomers import measure_new
-from ours_neuro.detection.refitting import MIN_OBSERVATIONS
-from ours_neuro.detection.verdicts import newcomer_threshold
-from ours_neuro.engine.budget import Budget
-from ours_neuro.engine.matrix import ArrayMatrix
+from ours_neuro.compute.budget import Budget
+from ours_neuro.compute.matrix import ArrayMatrix
+from ours_neuro.detection.apply import measure_new
+from ours_neuro.detection.covariates import Study
+from ours_neuro.detection.fit import fit_cohort
+from ours_neuro.detection.kinds import kind_of_maps, kind_of_table
+from ours_neuro.detection.rules import CalibratedRule, newcomer_threshold
+from ours_neuro.detection.sizing import MIN_OBSERVATIONS
 from ours_neuro.engine.split_half import seed_from
-from ours_neuro.io.in_memory import stack_in_memory
+from ours_neuro.inputs.in_memory import stack_in_memory
+from ours_neuro.inputs.masks import Layout
 from ours_neuro.options import FitOptions, Resources, VerdictOptions
-from ours_neuro.pipeline.images import features_of
-from ours_neuro.pipeline.results import Origin, Results
-from ours_neuro.pipeline.tables import MAP_FROM
 
 
 class SplitHalfDetector(OutlierMixin, BaseEstimator):
@@ -71,20 +69,18 @@ class SplitHalfDetector(OutlierMixin, BaseEstimator):
         verdict_options = VerdictOptions(alpha=self.alpha)
         if _are_images(X):
             values, layout = stack_in_memory(X, self.mask)
-            features = features_of(layout)
+            kind = kind_of_maps(layout)
         else:
-            values, layout = self._array(X, reset=True), None
-            features = Features(shared_units=values.shape[1] >= MAP_FROM)
+            values = self._array(X, reset=True)
+            kind = kind_of_table([f"column {n}" for n in range(values.shape[1])], values, False)
         study = Study(groups=None if groups is None else np.asarray(groups))
-        model = fit_cohort(ArrayMatrix(values), features, study, options, self._budget())
-        ids = [f"row {row}" for row in range(len(values))]
-        columns = [f"column {column}" for column in range(0 if layout else values.shape[1])]
-        self._results = Results("images", ids, [], model, Origin(), layout, columns)
+        self._model = model = fit_cohort(ArrayMatrix(values), kind, study, options, self._budget())
         self._known = {hash_: row for row, hash_ in enumerate(_digests(values))}
 
-        verdicts, self.reasons_ = self._results.judge(verdict_options)
+        ids = [f"row {row}" for row in range(len(values))]
+        verdicts = CalibratedRule(verdict_options, model, model.rows).classify(ids)
         self.categories_, self.scores_ = verdicts.category, verdicts.score
-        self.p_values_ = model.findings.evidence.combined()
+        self.p_values_, self.reasons_ = model.rows.significance.combined(), verdicts.reasons
         self.n_components_ = model.n_components
         self.offset_ = float(np.log10(newcomer_threshold(self.p_values_, self.alpha)))
         return self
@@ -92,15 +88,19 @@ class SplitHalfDetector(OutlierMixin, BaseEstimator):
     def score_samples(self, X: Any) -> np.ndarray:
         """log10 of each row's p-value: lower is stranger, as scikit-learn has it."""
         check_is_fitted(self)
-        model, layout = self._results.model, self._results.layout
-        values = stack_in_memory(X, like=layout)[0] if layout else self._array(X, reset=False)
+        model, layout = self._model, self._model.kind.places
+        values = (
+            stack_in_memory(X, like=layout)[0]
+            if isinstance(layout, Layout)
+            else self._array(X, reset=False)
+        )
         known = np.array([self._known.get(each, -1) for each in _digests(values)])
         p_values = self.p_values_[known]
         if (known < 0).any():
             new = ArrayMatrix(values[known < 0])
-            repeated = np.zeros(len(model.trains), bool)
-            findings = measure_new(model, new, Study(), repeated, self._budget())
-            p_values[known < 0] = findings.evidence.combined()
+            repeated = np.zeros(len(model.support), bool)
+            rows = measure_new(model, new, Study(), repeated, self._budget())
+            p_values[known < 0] = rows.significance.combined()
         return np.log10(p_values)
 
     def decision_function(self, X: Any) -> np.ndarray:

@@ -1,9 +1,11 @@
 """The manual runs, and imports point one way."""
 
+import ast
 import os
 import re
 import subprocess
 import sys
+from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -18,17 +20,24 @@ SNIPPETS = [
     for page in PAGES
     for language, code in re.findall(r"```(sh|python)\n(.*?)```", page.read_text(), re.S)
 ]
+MODULES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(
+        ".__init__"
+    ): path.read_text()
+    for path in (ROOT / "ours_neuro").rglob("*.py")
+}
 LAYERS = [
-    "_version errors options",
+    "__init__ errors options files log",
+    "compute",
     "engine",
-    "detection features simulation",
-    "io methods",
-    "report",
-    "pipeline",
+    "checks",
+    "detection methods inputs bold simulation",
+    "outputs report",
+    "analysis",
     "interfaces estimator",
     "workflows",
     "cli",
-    "__init__ __main__",
+    "__main__",
 ]
 
 
@@ -47,9 +56,36 @@ def test_public_names_exist_and_are_in_the_manual():
             assert callable(getattr(package, name)) and name in manual
 
 
-def test_imports_point_one_way():
-    height = {name: number for number, layer in enumerate(LAYERS) for name in layer.split()}
-    for path in (ROOT / "ours_neuro").rglob("*.py"):
-        home = path.relative_to(ROOT / "ours_neuro").parts[0].removesuffix(".py")
-        for imported in re.findall(r"from ours_neuro(?:\.| import )(\w+)", path.read_text()):
-            assert height[imported] <= height[home], f"{path} imports {imported}"
+def imports_in(source):
+    """The modules of the package that a file imports, wherever in the file it does so."""
+    found = set()
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            found |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, "imports are absolute"
+            names = {f"{node.module}.{alias.name}" for alias in node.names}
+            found |= {name if name in MODULES else node.module for name in names}
+    return found & set(MODULES)
+
+
+def test_imports_point_down_the_layers():
+    def height(module):
+        package = (module.split(".") + ["__init__"])[1]
+        return next(number for number, layer in enumerate(LAYERS) if package in layer.split())
+
+    for module, source in MODULES.items():
+        for imported in imports_in(source):
+            assert height(imported) <= height(module), f"{module} imports {imported}"
+
+
+def test_no_files_import_each_other_in_a_circle():
+    def sort(modules):
+        return list(
+            TopologicalSorter({m: imports_in(s) for m, s in modules.items()}).static_order()
+        )
+
+    assert len(sort(MODULES)) == len(MODULES)
+    late = "def f():\n    from ours_neuro.analysis import images\n"
+    with pytest.raises(CycleError):
+        sort(MODULES | {"ours_neuro.analysis.steps": late})

@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from ours_neuro._version import __version__
+from ours_neuro import __version__
 from ours_neuro.cli import flags
 from ours_neuro.cli.summary import print_summary
 from ours_neuro.options import FEATURES, FeatureOptions, Settings
@@ -65,8 +65,8 @@ def build_parser() -> flags.Parser:
 
 
 def _run(arguments: argparse.Namespace, settings: Settings) -> None:
-    from ours_neuro.io.bids import read_filter_file
-    from ours_neuro.pipeline.bids import plan_level
+    from ours_neuro.analysis.bids import plan_level
+    from ours_neuro.inputs.bids import read_filter_file
 
     filters = read_filter_file(arguments.bids_filter_file) if arguments.bids_filter_file else {}
     for entity in _FILTERS.values():
@@ -88,4 +88,4 @@ def _run(arguments: argparse.Namespace, settings: Settings) -> None:
     from ours_neuro.workflows.app import run_plan
 
     for outcome in run_plan(plan, dataset, out_dir, features, arguments.use_plugin):
-        print_summary(outcome, settings)
+        print_summary(outcome, out_dir, settings)

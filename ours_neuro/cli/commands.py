@@ -1,9 +1,9 @@
-"""The subcommands. Each imports its pipeline only when it runs."""
+"""The subcommands. Each imports its analysis only when it runs."""
 
 import argparse
 from pathlib import Path
 
-from ours_neuro._version import __version__
+from ours_neuro import __version__
 from ours_neuro.cli import flags
 from ours_neuro.cli.summary import print_summary
 from ours_neuro.options import Settings
@@ -92,52 +92,54 @@ def build_parser() -> flags.Parser:
 
 
 def _images(arguments: argparse.Namespace, settings: Settings) -> None:
-    from ours_neuro.pipeline.images import run_images
+    from ours_neuro.analysis.images import run_images
 
-    print_summary(run_images(arguments.inputs, arguments.out_dir, settings), settings)
+    outcome = run_images(arguments.inputs, arguments.out_dir, settings)
+    print_summary(outcome, arguments.out_dir, settings)
 
 
 def _table(arguments: argparse.Namespace, settings: Settings) -> None:
-    from ours_neuro.pipeline.tables import run_table
+    from ours_neuro.analysis.tables import run_table
 
     outcome = run_table(
         arguments.inputs, arguments.out_dir, settings, arguments.id_column, arguments.columns
     )
-    print_summary(outcome, settings)
+    print_summary(outcome, arguments.out_dir, settings)
 
 
 def _volumes(arguments: argparse.Namespace, settings: Settings) -> None:
-    from ours_neuro.pipeline.runs import run_volumes
+    from ours_neuro.analysis.runs import run_volumes
 
-    print_summary(run_volumes(arguments.bold, arguments.out_dir, settings), settings)
+    outcome = run_volumes(arguments.bold, arguments.out_dir, settings)
+    print_summary(outcome, arguments.out_dir, settings)
 
 
 def _apply(arguments: argparse.Namespace, settings: Settings) -> None:
-    from ours_neuro.pipeline.saved import run_apply
+    from ours_neuro.analysis.saved import run_apply
 
     outcome = run_apply(
         arguments.model, arguments.inputs, arguments.out_dir, settings, arguments.id_column
     )
-    print_summary(outcome, settings)
+    print_summary(outcome, arguments.out_dir, settings)
 
 
 def _review(arguments: argparse.Namespace, settings: Settings) -> None:
-    from ours_neuro.pipeline.saved import run_review
+    from ours_neuro.analysis.saved import run_review
 
     changes = {name: value for name in ("rule", "alpha") if (value := getattr(arguments, name))}
     for outcome in run_review(arguments.out_dir, changes, settings.output.report):
-        print_summary(outcome, settings)
+        print_summary(outcome, arguments.out_dir, settings)
 
 
 def _demo(arguments: argparse.Namespace, settings: Settings) -> None:
-    from ours_neuro.io.publishing import require_output_folder
-    from ours_neuro.pipeline.demo import write_demo_cohort
-    from ours_neuro.pipeline.images import run_images
+    from ours_neuro.analysis.demo import write_demo_cohort
+    from ours_neuro.analysis.images import run_images
+    from ours_neuro.outputs.staging import require_output_folder
 
     require_output_folder(arguments.out_dir)
     files, planted = write_demo_cohort(arguments.out_dir / "sourcedata", settings.fit.seed)
     outcome = run_images(files, arguments.out_dir, settings)
-    print_summary(outcome, settings)
+    print_summary(outcome, arguments.out_dir, settings)
     verdicts = zip(outcome.results.ids, outcome.verdicts.category, strict=True)
     outliers = {id_ for id_, category in verdicts if category == "outlier"}
     print(f"\nFound {len(outliers & set(planted))} of {len(planted)} planted faults:")

@@ -99,6 +99,7 @@ def add_verdict_flags(parser: argparse.ArgumentParser) -> None:
         help=f"false discovery rate among outliers (default: {default.alpha})",
     )
     add("--no-report", dest="report", action="store_false", help="write no HTML report")
+    parser.add_argument("-v", "--verbose", action="store_true", help="log each stage and its time")
 
 
 def add_method_flags(parser: argparse.ArgumentParser) -> None:

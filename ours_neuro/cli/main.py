@@ -10,6 +10,7 @@ from types import FrameType
 
 from ours_neuro.cli import bids, commands, flags
 from ours_neuro.errors import InputOutputError, OursNeuroError
+from ours_neuro.log import shown
 from ours_neuro.options import ClusterOptions
 
 
@@ -48,13 +49,17 @@ def _run(words: list[str]) -> None:
 
     from threadpoolctl import threadpool_limits
 
-    from ours_neuro.engine.budget import Budget
-    from ours_neuro.engine.cluster import dask_session
+    from ours_neuro.compute.budget import Budget
+    from ours_neuro.compute.cluster import dask_session
 
     import numpy  # noqa: F401  # isort: skip  # loads the BLAS that is to be limited
 
     workers = Budget.of(settings.resources).workers
-    with threadpool_limits(workers), dask_session(cluster, settings.resources):
+    with (
+        shown(arguments.verbose),
+        threadpool_limits(workers),
+        dask_session(cluster, settings.resources),
+    ):
         arguments.run(arguments, settings)
 
 

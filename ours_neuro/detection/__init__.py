@@ -1,1 +1,1 @@
-"""Numbers in, verdicts out. Checks, their calibration and the decision rules."""
+"""Kinds of data, their preprocessing, the fit and the two rules."""

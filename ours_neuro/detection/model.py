@@ -1,40 +1,22 @@
-"""What a fit leaves behind: enough to judge the cohort again, or new rows against it."""
+"""What a fit leaves behind: enough to classify the cohort again, or new rows against it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from ours_neuro.detection.checks import Evidence
-from ours_neuro.detection.design import Term
-from ours_neuro.detection.grid import Grid
-from ours_neuro.detection.measures import Measurer, Moments
-from ours_neuro.detection.preparation import Preparation
-from ours_neuro.detection.survey import Survey
+from ours_neuro.checks.base import Arrays, Check
+from ours_neuro.checks.measuring import CheckStatistics, FieldMoments, Significance, take_rows
+from ours_neuro.checks.nulls import Population
+from ours_neuro.checks.row import Moments, Reference
+from ours_neuro.detection.covariates import Term
+from ours_neuro.detection.kinds import Kind
+from ours_neuro.detection.preprocessing import PreparedMatrix, Preprocessing
 from ours_neuro.engine.embedding import Embedding
 from ours_neuro.engine.resampling import Resampled
 from ours_neuro.options import FitOptions
 
 QUANTILES = (0.025, 0.25, 0.5, 0.75, 0.975)
-
-
-@dataclass(frozen=True)
-class Features:
-    """What the columns are. This decides which checks make sense."""
-
-    shared_units: bool  # a map, not a table of unlike columns
-    sparse: bool = False  # binary or mostly zero, or a run's frames: no spatial checks are made
-    grid: Grid | None = None
-
-    @property
-    def dense_map(self) -> bool:
-        """Tables and sparse maps have long tails, subgroups and look-alikes by nature."""
-        return self.shared_units and not self.sparse
-
-    def measurer(self, preparation: Preparation, moments: Moments) -> Measurer:
-        centre = preparation.centre / preparation.scale
-        return Measurer(
-            centre, preparation.coverage, moments, self.grid, self.shared_units, self.sparse
-        )
 
 
 @dataclass(frozen=True)
@@ -52,20 +34,54 @@ class Reproducibility:
 
 
 @dataclass(frozen=True)
-class Findings:
+class PublishedDistances:
+    """What the published rule needs. Everyone trains, and every component counts."""
+
+    quantiles: Arrays  # as RowResults.distances
+    in_sample_od: np.ndarray
+    thresholds: dict[str, float]
+    exceedances: Arrays  # the share of splits in which each row reaches the threshold
+
+
+@dataclass(frozen=True)
+class RowResults:
     """The numbers for each row of the cohort, or for each new row. No threshold is applied yet."""
 
-    evidence: Evidence
-    statistics: dict[str, np.ndarray]
-    peaks: dict[str, np.ndarray]
-    twins: np.ndarray  # the most similar row, counting the cohort's rows first and new ones after
-    distances: dict[str, np.ndarray]  # sd, md and od: (QUANTILES, rows)
-    published: dict[str, np.ndarray]
-    scores: np.ndarray  # on the training rows' leading components
+    statistics: CheckStatistics  # other rows are numbered cohort first, and new ones after
+    significance: Significance
+    distances: Arrays  # predicted sd, md and od: (QUANTILES, rows)
+    scores: np.ndarray  # on the support's leading components
     centres: np.ndarray  # as in Resampled
     fitted: np.ndarray
     design: np.ndarray
     row_spreads: np.ndarray
+
+    @classmethod
+    def of(
+        cls,
+        prepared: PreparedMatrix,
+        checks: Sequence[Check],
+        statistics: CheckStatistics,
+        population: Population,
+        resampled: Resampled,
+        scores: np.ndarray,
+    ) -> "RowResults":
+        """For the ``prepared`` rows, which are the last ones of all the other arguments."""
+        own = slice(-prepared.shape[0], None)
+        return cls(
+            statistics=statistics.take(own),
+            significance=Significance.of(checks, statistics.values, population).take(own),
+            distances=take_rows(distance_quantiles(resampled, prepared.preprocessing.unit), own),
+            scores=scores[own],
+            centres=resampled.centres[own],
+            fitted=resampled.fitted[own],
+            design=prepared.design,
+            row_spreads=prepared.row_spreads,
+        )
+
+    @property
+    def medians(self) -> Arrays:
+        return {name: quantiles[2] for name, quantiles in self.distances.items()}
 
 
 @dataclass(frozen=True)
@@ -73,22 +89,36 @@ class Model:
     options: FitOptions
     solver: str
     n_components: int
-    features: Features
+    kind: Kind
+    check_keys: list[str]  # of every check that the fitting release had for this kind
     terms: list[Term]
-    preparation: Preparation
+    preprocessing: Preprocessing
     embedding: Embedding
     basis: np.ndarray | None  # (r, J), the embedding's leading directions
-    axes: np.ndarray  # the training rows' leading components, in the embedding
+    axes: np.ndarray  # the support's leading components, in the embedding
     batches: np.ndarray  # directions in the embedding
-    trains: np.ndarray
-    members: np.ndarray  # the training rows that made the moments
+    support: np.ndarray  # True for the rows that the halves were trained on
+    reference_rows: np.ndarray  # those of them that made the moments
     levels: np.ndarray
     groups: np.ndarray | None
     moments: Moments
-    field_moments: dict[str, np.ndarray]
-    survey: Survey
+    field_moments: FieldMoments
     loadings: np.ndarray
     loading_z: np.ndarray
     reproducibility: Reproducibility
-    findings: Findings
+    rows: RowResults
+    published: PublishedDistances
     warnings: list[str]
+
+
+def reference_of(kind: Kind, preprocessing: Preprocessing, moments: Moments) -> Reference:
+    centre = preprocessing.centre / preprocessing.scale
+    return Reference(centre, preprocessing.coverage, moments, kind.grid)
+
+
+def distance_quantiles(resampled: Resampled, unit: float) -> Arrays:
+    units = {"sd": unit, "md": 1.0, "od": unit}
+    return {
+        name: np.quantile(getattr(resampled, name), QUANTILES, axis=0) * factor
+        for name, factor in units.items()
+    }

@@ -5,13 +5,16 @@ The estimates are upper bounds, which benchmarks/memory.py holds against measure
 
 import numpy as np
 
-from ours_neuro.detection.model import Features
-from ours_neuro.detection.refitting import MAX_MEMBERS, MIN_OBSERVATIONS, kept_splits
-from ours_neuro.engine.budget import Budget, Needs
+from ours_neuro.compute.budget import Budget, Needs
+from ours_neuro.detection.kinds import Kind
 from ours_neuro.engine.planning import choose_solver, solver_needs
 from ours_neuro.errors import DataError
 from ours_neuro.options import FitOptions, require
 
+MIN_OBSERVATIONS = 8
+MAX_REFERENCE_ROWS = 200
+TRIAL_SPLITS = 50
+_KEPT_DISTANCES = 2**22
 _MAX_OBSERVATIONS = 1_000_000  # the search for duplicates grows with its square
 _BASIS_VALUES, _BASIS_RANKS = 2**24, (32, 200)
 _MAPS_HELD = 48  # the centre, spreads, moments, loadings and the grid's tables
@@ -21,7 +24,7 @@ _BYTES_PER_SPLIT = 8_000  # its R² matrices
 
 
 def plan_fit(
-    shape: tuple[int, int], features: Features, options: FitOptions, budget: Budget
+    shape: tuple[int, int], kind: Kind, options: FitOptions, budget: Budget
 ) -> tuple[str, Needs]:
     n_rows, n_features = shape
     if n_rows < MIN_OBSERVATIONS:
@@ -36,8 +39,8 @@ def plan_fit(
     require(wanted <= most, "n_components", f"at most {most} for this cohort", wanted)
 
     n_maps = 2 * basis_rank(shape) + _MAPS_HELD + 4 * wanted
-    if features.grid is None:  # each member's z-map is held whole, not at coarse points
-        n_maps += min(n_rows, MAX_MEMBERS)
+    if kind.grid is None:  # each reference row's z-map is held whole, not at coarse points
+        n_maps += min(n_rows, MAX_REFERENCE_ROWS)
     distances = 2 * 3 * 8 * min(options.n_splits, kept_splits(n_rows))
     held = n_rows * (distances + 2 * options.n_splits + min(_BYTES_PER_ROW, 10 * n_features + 2000))
     held += 4 * n_features * n_maps + _BYTES_PER_SPLIT * options.n_splits
@@ -53,3 +56,8 @@ def row_needs(n_features: int) -> Needs:
 def basis_rank(shape: tuple[int, int]) -> int:
     """How many of the embedding's directions are kept as maps."""
     return min(shape[0], int(np.clip(_BASIS_VALUES // shape[1], *_BASIS_RANKS)))
+
+
+def kept_splits(n_rows: int) -> int:
+    """From how many splits the distances are kept."""
+    return max(TRIAL_SPLITS, _KEPT_DISTANCES // n_rows)

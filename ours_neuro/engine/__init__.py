@@ -1,1 +1,1 @@
-"""Matrix in, numbers out. Solvers, splits and Dask execution; knows no files."""
+"""Split-half PCA: matrix in, numbers out. Knows no files."""

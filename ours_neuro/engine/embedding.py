@@ -20,8 +20,8 @@ class Embedding:
     leftover: np.ndarray  # (I,) each row's squared distance from the basis
     basis_sums: np.ndarray  # (r,) each basis vector summed over the features
     n_features: int
-    # (I, r): the basis is recipe.T @ X. None where the basis is the features themselves.
-    recipe: np.ndarray | None = None
+    # (I, r): the basis is row_weights.T @ X. None where the basis is the features themselves.
+    row_weights: np.ndarray | None = None
 
 
 def embed_features(values: np.ndarray) -> Embedding:
@@ -37,9 +37,11 @@ def embed_gram(gram: np.ndarray, row_sums: np.ndarray, n_features: int) -> Embed
     lengths = _lengths(np.diag(gram))
     # Rows of unit length keep their precision beside one that is a million times brighter.
     roots, vectors = _square_root(gram / np.outer(lengths, lengths))
-    recipe = vectors / roots / lengths[:, None]
+    row_weights = vectors / roots / lengths[:, None]
     coordinates = vectors * roots * lengths[:, None]
-    return Embedding(coordinates, np.zeros(len(gram)), row_sums @ recipe, n_features, recipe)
+    return Embedding(
+        coordinates, np.zeros(len(gram)), row_sums @ row_weights, n_features, row_weights
+    )
 
 
 def embed_randomized(
@@ -60,10 +62,10 @@ def embed_randomized(
         probes = np.linalg.qr(image)[0]
         image = gram_times(probes / lengths) / lengths
     roots, vectors = _square_root(probes.T @ image)
-    recipe = probes @ (vectors / roots) / lengths
+    row_weights = probes @ (vectors / roots) / lengths
     coordinates = image @ (vectors / roots) * lengths
     leftover = np.maximum(energies - np.einsum("ij,ij->i", coordinates, coordinates), 0)
-    return Embedding(coordinates, leftover, row_sums @ recipe, n_features, recipe)
+    return Embedding(coordinates, leftover, row_sums @ row_weights, n_features, row_weights)
 
 
 def _lengths(energies: np.ndarray) -> np.ndarray:

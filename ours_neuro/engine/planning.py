@@ -4,9 +4,9 @@ from functools import partial
 
 import numpy as np
 
-from ours_neuro.engine.budget import Budget, Needs
+from ours_neuro.compute.budget import Budget, Needs
+from ours_neuro.compute.matrix import Columns
 from ours_neuro.engine.embedding import Embedding, embed_features, embed_gram, embed_randomized
-from ours_neuro.engine.matrix import Columns
 from ours_neuro.engine.products import energies_and_sums, gram_and_sums, gram_times
 from ours_neuro.engine.solvers import EmbeddedSolver, HalfScaledSolver, RandomizedSolver, Solver
 from ours_neuro.errors import UsageError

@@ -5,9 +5,9 @@ from functools import partial
 
 import numpy as np
 
-from ours_neuro.engine.budget import MIB, Budget
-from ours_neuro.engine.execution import run_tasks, worker_count
-from ours_neuro.engine.matrix import Columns, spans
+from ours_neuro.compute.budget import MIB, Budget
+from ours_neuro.compute.matrix import Columns, spans
+from ours_neuro.compute.tasks import run_tasks, worker_count
 
 _BLOCK_COPIES = 4  # a block, in float64, and the temporaries made from it
 _CACHED_BLOCK = 4 * MIB

@@ -5,10 +5,10 @@ from functools import partial
 
 import numpy as np
 
-from ours_neuro.engine.budget import MIB, Budget
+from ours_neuro.compute.budget import MIB, Budget
+from ours_neuro.compute.matrix import even_spans, spans
+from ours_neuro.compute.tasks import run_tasks, worker_count
 from ours_neuro.engine.decomposition import reciprocal
-from ours_neuro.engine.execution import run_tasks, worker_count
-from ours_neuro.engine.matrix import even_spans, spans
 from ours_neuro.engine.solvers import Halves, Solver
 from ours_neuro.engine.splits import smallest_halves
 
@@ -16,13 +16,14 @@ _CACHED_BATCH = 8 * MIB
 _GOOD_BATCH = 8  # splits
 _TASKS_PER_WORKER = 2
 _ROUNDING = 1e-13
+_REPRODUCIBLE_FROM = 0.25  # a squared cosine: the halves' directions lie within 60 degrees
 
 
 @dataclass(frozen=True)
 class Request:
     """What to compute from each split."""
 
-    trains: np.ndarray  # (I,) False for rows that are predicted but never trained on
+    support: np.ndarray  # (I,) False for rows that are predicted but never trained on
     n_components: int | None  # for the distances and fitted parts; None for all
     n_compared: int  # the size of the R² matrices, where the rank allows
     fitted: bool = False
@@ -52,8 +53,8 @@ def resample(solver: Solver, first: np.ndarray, request: Request, budget: Budget
         n_tasks = max(1, min(n_tasks, room))
 
     rank = solver.embedding.coordinates.shape[1]
-    smallest = int(smallest_halves(first, request.trains).min())
-    largest_rank = min(rank, np.count_nonzero(request.trains) - smallest - 1)
+    smallest = int(smallest_halves(first, request.support).min())
+    largest_rank = min(rank, np.count_nonzero(request.support) - smallest - 1)
     n_compared = max(1, min(request.n_compared, rank, smallest - 1))
     n_kept = largest_rank if request.n_components is None else request.n_components
     counts = min(n_kept, largest_rank), n_compared
@@ -86,14 +87,14 @@ def _run_task(
     for span in spans(task.stop - task.start, batch):
         in_first = first[task][span]
         sides = np.stack([in_first, ~in_first], axis=1).reshape(-1, len(points))
-        trains = sides & request.trains
-        halves = solver.fit(trains, max(counts))
+        training = sides & request.support
+        halves = solver.fit(training, max(counts))
 
         wanted = (request.max_distances or len(first)) - task.start - span.start
         distances.append(_held_out_distances(halves, in_first, n_kept)[:, : max(wanted, 0)].copy())
-        matrices.append(_compare(halves, trains, n_compared, solver.embedding.n_features))
+        matrices.append(_compare(halves, training, n_compared, solver.embedding.n_features))
         if request.fitted:
-            centres += ~sides.T @ (trains @ points / trains.sum(axis=1, keepdims=True))
+            centres += ~sides.T @ (training @ points / training.sum(axis=1, keepdims=True))
             held_out = halves.scores[:, :, :n_kept] * ~sides[:, :, None]
             fitted += np.tensordot(held_out, halves.axes[:, :, :n_kept], axes=([0, 2], [0, 2]))
     sd, md, od = np.concatenate(distances, axis=1)
@@ -112,13 +113,13 @@ def _held_out_distances(halves: Halves, in_first: np.ndarray, n_kept: int) -> np
     return np.sqrt(np.where(in_first, squares[:, 1::2], squares[:, 0::2]))
 
 
-def _compare(halves: Halves, trains: np.ndarray, count: int, n_features: int) -> np.ndarray:
+def _compare(halves: Halves, training: np.ndarray, count: int, n_features: int) -> np.ndarray:
     """Score R², loading R² and the loadings' squared cosines, (3, b, L, L)."""
     scores = halves.scores[:, :, :count]
-    members = trains[:, :, None].astype(float)
-    own = scores * members
-    predicted = scores[np.arange(len(scores)) ^ 1] * members
-    predicted -= members * (members.transpose(0, 2, 1) @ predicted / members.sum(1, keepdims=True))
+    in_half = training[:, :, None].astype(float)
+    own = scores * in_half
+    predicted = scores[np.arange(len(scores)) ^ 1] * in_half
+    predicted -= in_half * (in_half.transpose(0, 2, 1) @ predicted / in_half.sum(1, keepdims=True))
     own_energy, predicted_energy = (np.einsum("bil,bil->bl", x, x) for x in (own, predicted))
     score_r2 = _r2(own.transpose(0, 2, 1) @ predicted, own_energy, predicted_energy)
 
@@ -133,3 +134,20 @@ def _compare(halves: Halves, trains: np.ndarray, count: int, n_features: int) ->
 def _r2(products: np.ndarray, row_energy: np.ndarray, column_energy: np.ndarray) -> np.ndarray:
     r2 = products**2 * reciprocal(row_energy)[:, :, None] * reciprocal(column_energy)[:, None]
     return np.minimum(r2, 1)
+
+
+def count_reproducible(squared_cosines: np.ndarray, n_dimensions: int) -> int:
+    """The largest k for which each of one half's first k loadings lies in the other's first k.
+
+    A loading's R² is summed over the other half's k components, so components with close
+    eigenvalues may swap or mix. The share that k of ``n_dimensions`` directions would catch by
+    chance does not count. 0 if no component is reproducible.
+    """
+    mean = squared_cosines.mean(axis=0)
+    mean = (mean + mean.T) / 2
+    for count in range(min(len(mean), n_dimensions - 1), 0, -1):
+        weakest = mean[:count, :count].sum(axis=1).min()
+        chance = count / n_dimensions
+        if (weakest - chance) / (1 - chance) >= _REPRODUCIBLE_FROM:
+            return count
+    return 0

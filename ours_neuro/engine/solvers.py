@@ -1,6 +1,6 @@
 """PCA of many training halves at once.
 
-Every solver takes ``trains``, a boolean (2b, I) array in which rows 2s and 2s + 1 mark the two
+Every solver takes ``training``, a boolean (2b, I) array in which rows 2s and 2s + 1 mark the two
 halves of split s, and scores all I rows on each half's components.
 """
 
@@ -33,7 +33,7 @@ class Solver(Protocol):
     @property
     def bytes_per_half(self) -> int: ...
 
-    def fit(self, trains: np.ndarray, count: int) -> Halves:
+    def fit(self, training: np.ndarray, count: int) -> Halves:
         """The first ``count`` components of each half."""
 
 
@@ -47,15 +47,15 @@ class EmbeddedSolver:
     def bytes_per_half(self) -> int:
         return 3 * self.embedding.coordinates.nbytes
 
-    def fit(self, trains: np.ndarray, count: int) -> Halves:
+    def fit(self, training: np.ndarray, count: int) -> Halves:
         points = self.embedding.coordinates
-        sizes = trains.sum(axis=1)
-        means = trains @ points / sizes[:, None]
+        sizes = training.sum(axis=1)
+        means = training @ points / sizes[:, None]
         # Halves of unequal size are padded with rows of zeros, which change nothing.
-        members = np.argsort(~trains, axis=1, kind="stable")[:, : max(sizes.max(), count)]
-        centred = points[members]
+        rows = np.argsort(~training, axis=1, kind="stable")[:, : max(sizes.max(), count)]
+        centred = points[rows]
         centred -= means[:, None]
-        centred[np.arange(members.shape[1]) >= sizes[:, None]] = 0
+        centred[np.arange(rows.shape[1]) >= sizes[:, None]] = 0
         eigenvalues, axes = principal_axes(centred, sizes - 1, count)
 
         scores = points @ axes
@@ -64,18 +64,20 @@ class EmbeddedSolver:
         energies += _squared_lengths(means)[:, None]
         loadings = axes
         if self.embedding.leftover.any():
-            loadings = axes * self._share_in_sketch(scores, eigenvalues, trains)[:, None]
+            loadings = axes * self._share_in_sketch(scores, eigenvalues, training)[:, None]
         sums = self.embedding.basis_sums @ loadings
         return Halves(eigenvalues, scores, energies, axes, sums, _pair_products(loadings))
 
     def _share_in_sketch(
-        self, scores: np.ndarray, eigenvalues: np.ndarray, trains: np.ndarray
+        self, scores: np.ndarray, eigenvalues: np.ndarray, training: np.ndarray
     ) -> np.ndarray:
         """A true loading also holds its rows' leftovers, noise that the other half lacks.
 
         Without this first-order correction, a sketch would overstate reproducibility.
         """
-        return np.exp(-self.embedding.leftover @ row_weights(scores, eigenvalues, trains) ** 2 / 2)
+        return np.exp(
+            -self.embedding.leftover @ _loading_weights(scores, eigenvalues, training) ** 2 / 2
+        )
 
 
 @dataclass(frozen=True)
@@ -94,13 +96,13 @@ class RandomizedSolver:
     def bytes_per_half(self) -> int:
         return self.embedding.coordinates.nbytes * 3 // 2
 
-    def fit(self, trains: np.ndarray, count: int) -> Halves:
-        sizes = trains.sum(axis=1, keepdims=True)
-        shares = trains / sizes
+    def fit(self, training: np.ndarray, count: int) -> Halves:
+        sizes = training.sum(axis=1, keepdims=True)
+        shares = training / sizes
         width = min(count + _OVERSAMPLING, self.embedding.coordinates.shape[1])
-        image = EmbeddedSolver(self.embedding).fit(trains, width).scores
+        image = EmbeddedSolver(self.embedding).fit(training, width).scores
         for _ in range(_GRAM_PRODUCTS):
-            probes = _orthonormal(image * trains[:, :, None])
+            probes = _orthonormal(image * training[:, :, None])
             image = self._gram_times(probes)
             image -= shares[:, None] @ image
 
@@ -134,10 +136,10 @@ class HalfScaledSolver:
     def bytes_per_half(self) -> int:
         return 2 * self.values.nbytes
 
-    def fit(self, trains: np.ndarray, count: int) -> Halves:
-        fits = zip(*(self._fit_one(train, count) for train in trains), strict=True)
+    def fit(self, training: np.ndarray, count: int) -> Halves:
+        fits = zip(*(self._fit_one(train, count) for train in training), strict=True)
         eigenvalues, scores, energies, loadings = map(np.stack, fits)
-        axes = self.embedding.coordinates.T @ row_weights(scores, eigenvalues, trains)
+        axes = self.embedding.coordinates.T @ _loading_weights(scores, eigenvalues, training)
         sums = loadings.sum(axis=1)
         return Halves(eigenvalues, scores, energies, axes, sums, _pair_products(loadings))
 
@@ -150,9 +152,11 @@ class HalfScaledSolver:
         return eigenvalues[0], scaled @ loadings[0], _squared_lengths(scaled), loadings[0]
 
 
-def row_weights(scores: np.ndarray, eigenvalues: np.ndarray, trains: np.ndarray) -> np.ndarray:
+def _loading_weights(
+    scores: np.ndarray, eigenvalues: np.ndarray, training: np.ndarray
+) -> np.ndarray:
     """The (2b, I, L) weights that make each half's loadings from the rows of X."""
-    return scores * trains[:, :, None] * reciprocal(eigenvalues)[:, None]
+    return scores * training[:, :, None] * reciprocal(eigenvalues)[:, None]
 
 
 def _orthonormal(stack: np.ndarray) -> np.ndarray:

@@ -6,12 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from ours_neuro.engine.budget import Budget
+from ours_neuro.compute.budget import Budget
+from ours_neuro.compute.matrix import ArrayMatrix, Columns
 from ours_neuro.engine.columns import column_medians, column_spreads
-from ours_neuro.engine.matrix import ArrayMatrix, Columns
 from ours_neuro.engine.planning import build_solver, choose_solver, solver_needs
-from ours_neuro.engine.reproducibility import count_reproducible
-from ours_neuro.engine.resampling import Request, resample
+from ours_neuro.engine.resampling import Request, count_reproducible, resample
 from ours_neuro.engine.splits import MIN_HALF, draw_splits, smallest_halves, splits_from_indices
 from ours_neuro.errors import DataError
 from ours_neuro.options import FitOptions, Resources, require

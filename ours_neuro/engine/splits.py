@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ours_neuro.engine.matrix import spans
+from ours_neuro.compute.matrix import spans
 from ours_neuro.errors import DataError, UsageError
 
 MIN_HALF = 2
@@ -28,12 +28,12 @@ def draw_splits(
     labels = np.arange(n_rows) if groups is None else groups
     _, first_rows, group_of, sizes = np.unique(labels, True, True, True)
     stratum_of = np.zeros(len(sizes)) if strata is None else np.asarray(strata)[first_rows]
-    members = [np.flatnonzero(stratum_of == stratum) for stratum in np.unique(stratum_of)]
+    units_by_stratum = [np.flatnonzero(stratum_of == stratum) for stratum in np.unique(stratum_of)]
     target = math.ceil(round(n_rows * fraction, 9))
 
     first = np.empty((n_splits, n_rows), bool)
     for span in spans(n_splits, _DRAWS_AT_ONCE // len(sizes)):
-        order = _interleave(members, span.stop - span.start, rng)
+        order = _interleave(units_by_stratum, span.stop - span.start, rng)
         midpoints = np.cumsum(sizes[order], axis=1) - sizes[order] / 2
         chosen = np.empty(order.shape, bool)
         np.put_along_axis(chosen, order, midpoints < target, axis=1)
@@ -41,10 +41,12 @@ def draw_splits(
     return first
 
 
-def _interleave(members: list[np.ndarray], count: int, rng: np.random.Generator) -> np.ndarray:
+def _interleave(
+    units_by_stratum: list[np.ndarray], count: int, rng: np.random.Generator
+) -> np.ndarray:
     """Random orders in which every stratum is spread evenly from start to end."""
-    positions = np.empty((count, sum(map(len, members))))
-    for units in members:
+    positions = np.empty((count, sum(map(len, units_by_stratum))))
+    for units in units_by_stratum:
         ranks = rng.permuted(np.tile(np.arange(len(units)), (count, 1)), axis=1)
         positions[:, units] = (ranks + rng.random((count, 1))) / len(units)
     return np.argsort(positions, axis=1)
@@ -64,18 +66,18 @@ def splits_from_indices(first_halves: Sequence[Sequence[int]], n_rows: int) -> n
     return first
 
 
-def smallest_halves(first: np.ndarray, trains: np.ndarray) -> np.ndarray:
+def smallest_halves(first: np.ndarray, support: np.ndarray) -> np.ndarray:
     """Per split, how many training rows the smaller half has."""
-    in_first = np.count_nonzero(first & trains, axis=1)
-    return np.minimum(in_first, np.count_nonzero(trains) - in_first)
+    in_first = np.count_nonzero(first & support, axis=1)
+    return np.minimum(in_first, np.count_nonzero(support) - in_first)
 
 
-def usable_splits(first: np.ndarray, trains: np.ndarray) -> np.ndarray:
+def usable_splits(first: np.ndarray, support: np.ndarray) -> np.ndarray:
     """The splits in which both halves have enough rows to train on."""
-    usable = first[smallest_halves(first, trains) >= MIN_HALF]
+    usable = first[smallest_halves(first, support) >= MIN_HALF]
     if len(usable) == 0:
         raise DataError(
-            f"No split leaves {MIN_HALF} of the {len(trains)} observations in each half. Give "
+            f"No split leaves {MIN_HALF} of the {len(support)} observations in each half. Give "
             "more observations, from more people, or a split fraction nearer 0.5."
         )
     return usable

@@ -1,4 +1,4 @@
-"""Thin Nipype interfaces over the pipeline."""
+"""Thin Nipype interfaces over the analyses."""
 
 from ours_neuro.interfaces.group import (
     ApplyModel,

@@ -1,5 +1,6 @@
 """The stages of a cohort's analysis."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,14 @@ from nipype.interfaces.base import (
     traits,
 )
 
+from ours_neuro.analysis import steps
+from ours_neuro.analysis.images import chosen, data_of, stack_images
+from ours_neuro.analysis.saved import run_apply
+from ours_neuro.analysis.study import StudyTable
+from ours_neuro.compute.budget import Budget
+from ours_neuro.inputs.discovery import find_observations
+from ours_neuro.inputs.meshes import read_mesh
+from ours_neuro.inputs.stack import STACK_VERSION, open_stack, save_stack
 from ours_neuro.interfaces.base import (
     FitSpec,
     FolderSpec,
@@ -22,20 +31,21 @@ from ours_neuro.interfaces.base import (
     given_path,
     settings_of,
 )
-from ours_neuro.io.derivatives import describe_dataset
-from ours_neuro.io.publishing import publish
-from ours_neuro.io.stack import open_stack, save_stack
 from ours_neuro.options import MAP_CHOICES, Settings
-from ours_neuro.pipeline.images import fit_stack, stack_images
-from ours_neuro.pipeline.map_files import write_maps
-from ours_neuro.pipeline.outputs import Outcome, write_model, write_verdicts
-from ours_neuro.pipeline.reporting import write_report
-from ours_neuro.pipeline.results import Origin, group_path, load_results
-from ours_neuro.pipeline.saved import run_apply
+from ours_neuro.outputs.maps import write_maps
+from ours_neuro.outputs.model_file import load_results
+from ours_neuro.outputs.names import OUTLIERS, describe_dataset
+from ours_neuro.outputs.results import Origin, Outcome
+from ours_neuro.outputs.staging import publish
+from ours_neuro.outputs.tables import write_model, write_verdicts
+from ours_neuro.report.previews import with_previews
 
 
 class _StackInputs(ImageSpec):
     mask = File(exists=True, desc="default: the voxels that most maps cover")
+    stack_version = traits.Int(
+        STACK_VERSION, usedefault=True, desc="so that a stack cached in another format is not used"
+    )
 
 
 class _StackOutputs(TraitedSpec):
@@ -50,8 +60,10 @@ class StackImages(SimpleInterface):
     _can_resume = True  # after a kill, the finished batches are reused
 
     def _run_interface(self, runtime: Any) -> Any:
-        folder = Path(runtime.cwd)
-        stack = stack_images(self.inputs.in_files, settings_of(self.inputs), folder, spill=True)
+        settings, folder = settings_of(self.inputs), Path(runtime.cwd)
+        settings = replace(settings, resources=replace(settings.resources, work_dir=folder))
+        observations, warnings = chosen(find_observations(self.inputs.in_files), settings)
+        stack = stack_images(observations, warnings, settings, folder)
         self._results["stack"] = list(map(str, save_stack(stack, folder / "stack.npz")))
         return runtime
 
@@ -84,19 +96,23 @@ class SplitHalfPCA(SimpleInterface):
         origin = Origin(
             dict(given(self.inputs, "entities") or {}), next(roots), next(roots), settings.command
         )
-        results = fit_stack(open_stack(Path(self.inputs.stack[0])), settings, origin)
+        stack = open_stack(Path(self.inputs.stack[0]))
+        study = StudyTable.read([each.id for each in stack.observations], settings.design)
+        data = data_of(stack, study, list(map(read_mesh, settings.inputs.mesh)))
+        results = steps.fit(data, settings, origin)
+        results = with_previews(results, data.matrix, Budget.of(settings.resources))
         self._results.update(model=str(write_model(results, folder)), folder=str(folder))
         return runtime
 
 
-class _JudgeInputs(VerdictSpec):
+class _ModelInputs(VerdictSpec):
     model = File(exists=True, mandatory=True, desc="model.npz")
 
 
-def _judge(inputs: Any, runtime: Any) -> tuple[Outcome, Settings]:
+def _classify(inputs: Any, runtime: Any) -> tuple[Outcome, Settings, Path]:
     settings, folder = settings_of(inputs), Path(runtime.cwd, "out")
     folder.mkdir(exist_ok=True)
-    return Outcome.of(load_results(Path(inputs.model)), settings.verdict, folder), settings
+    return steps.classify(load_results(Path(inputs.model)), settings.verdict), settings, folder
 
 
 class _VerdictOutputs(FolderSpec):
@@ -105,11 +121,11 @@ class _VerdictOutputs(FolderSpec):
     outlier_files = traits.List(traits.Str, desc="those that are")
 
 
-def _verdict_outputs(outcome: Outcome) -> dict[str, Any]:
-    pairs = list(zip(outcome.results.sources, outcome.verdicts.category, strict=True))
+def _verdict_outputs(outcome: Outcome, folder: Path) -> dict[str, Any]:
+    pairs = list(zip(outcome.results.observations.sources, outcome.verdicts.category, strict=True))
     return {
-        "folder": str(outcome.out_dir),
-        "outliers": str(group_path(outcome.results, outcome.out_dir, "outliers.tsv")),
+        "folder": str(folder),
+        "outliers": str(OUTLIERS.at(folder, outcome.results.origin.prefix)),
         "kept_files": [str(path) for path, category in pairs if category != "outlier"],
         "outlier_files": [str(path) for path, category in pairs if category == "outlier"],
     }
@@ -118,16 +134,16 @@ def _verdict_outputs(outcome: Outcome) -> dict[str, Any]:
 class Verdicts(SimpleInterface):
     """Apply a rule and a threshold to a fitted cohort."""
 
-    input_spec, output_spec = _JudgeInputs, _VerdictOutputs
+    input_spec, output_spec = _ModelInputs, _VerdictOutputs
 
     def _run_interface(self, runtime: Any) -> Any:
-        outcome, settings = _judge(self.inputs, runtime)
-        write_verdicts(outcome, settings.verdict, outcome.out_dir)
-        self._results.update(_verdict_outputs(outcome))
+        outcome, _, folder = _classify(self.inputs, runtime)
+        write_verdicts(outcome, folder)
+        self._results.update(_verdict_outputs(outcome, folder))
         return runtime
 
 
-class _MapInputs(_JudgeInputs, ResourceSpec):
+class _MapInputs(_ModelInputs, ResourceSpec):
     stack = traits.List(File(exists=True), mandatory=True, desc="from StackImages")
     maps = traits.Enum(*MAP_CHOICES, desc="whose SD and OD maps are written")
 
@@ -138,14 +154,14 @@ class DistanceMaps(SimpleInterface):
     input_spec, output_spec = _MapInputs, FolderSpec
 
     def _run_interface(self, runtime: Any) -> Any:
-        outcome, settings = _judge(self.inputs, runtime)
+        outcome, settings, folder = _classify(self.inputs, runtime)
         matrix = open_stack(Path(self.inputs.stack[0])).matrix
-        write_maps(outcome.results, outcome.verdicts.flagged, matrix, settings, outcome.out_dir)
-        self._results["folder"] = str(outcome.out_dir)
+        write_maps(outcome, matrix, settings, folder)
+        self._results["folder"] = str(folder)
         return runtime
 
 
-class _ReportInputs(_JudgeInputs, ResourceSpec):
+class _ReportInputs(_ModelInputs, ResourceSpec):
     stack = traits.List(
         File(exists=True), desc="from StackImages, for pictures that the model lacks"
     )
@@ -161,15 +177,15 @@ class Report(SimpleInterface):
     input_spec, output_spec = _ReportInputs, _ReportOutputs
 
     def _run_interface(self, runtime: Any) -> Any:
-        outcome, settings = _judge(self.inputs, runtime)
+        outcome, settings, folder = _classify(self.inputs, runtime)
         if stack := given(self.inputs, "stack"):
-            outcome = outcome.with_previews(open_stack(Path(stack[0])).matrix, settings)
-        report = write_report(outcome, settings.verdict, outcome.out_dir)
-        self._results.update(report=str(report), folder=str(outcome.out_dir))
+            outcome = steps.with_pictures(outcome, open_stack(Path(stack[0])).matrix, settings)
+        report = steps.write_report(outcome, folder)
+        self._results.update(report=str(report), folder=str(folder))
         return runtime
 
 
-class _ApplyInputs(_JudgeInputs, ImageSpec):
+class _ApplyInputs(_ModelInputs, ImageSpec):
     covariates = File(exists=True, desc="the new scans' covariates, if the model adjusts for any")
 
 
@@ -181,7 +197,7 @@ class ApplyModel(SimpleInterface):
     def _run_interface(self, runtime: Any) -> Any:
         inputs, folder = self.inputs, Path(runtime.cwd, "out")
         outcome = run_apply(Path(inputs.model), inputs.in_files, folder, settings_of(inputs))
-        self._results.update(_verdict_outputs(outcome))
+        self._results.update(_verdict_outputs(outcome, folder))
         return runtime
 
 

@@ -6,10 +6,10 @@ from typing import Any
 
 from nipype.interfaces.base import File, SimpleInterface, traits
 
+from ours_neuro.analysis.tables import run_table
 from ours_neuro.interfaces.base import FolderSpec, ResourceSpec, given, options_of, settings_of
 from ours_neuro.options import LIMIT_TYPES, OGK_SCALES, TLS_WEIGHTS, MethodOptions
-from ours_neuro.pipeline.results import group_path
-from ours_neuro.pipeline.tables import run_table
+from ours_neuro.outputs.names import OUTLIERS
 
 
 class _TableInputs(ResourceSpec):
@@ -34,9 +34,8 @@ class _Method(SimpleInterface):
         methods = replace(options_of(inputs, MethodOptions), methods=(self._method,))
         settings = replace(settings_of(inputs), methods=methods)
         paths, columns = list(map(Path, inputs.in_files)), given(inputs, "columns") or ()
-        outcome = run_table(paths, folder, settings, given(inputs, "id_column"), columns)
-        table = group_path(outcome.results, folder, "outliers.tsv")
-        self._results.update(folder=str(folder), outliers=str(table))
+        run_table(paths, folder, settings, given(inputs, "id_column"), columns)
+        self._results.update(folder=str(folder), outliers=str(OUTLIERS.at(folder)))
         return runtime
 
 

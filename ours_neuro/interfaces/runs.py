@@ -6,6 +6,7 @@ from typing import Any
 from nipype.interfaces.base import File, SimpleInterface, traits
 from threadpoolctl import threadpool_limits
 
+from ours_neuro.analysis.runs import write_features, write_volume_outliers
 from ours_neuro.interfaces.base import (
     FitSpec,
     FolderSpec,
@@ -16,8 +17,6 @@ from ours_neuro.interfaces.base import (
     settings_of,
 )
 from ours_neuro.options import FEATURES, FeatureOptions
-from ours_neuro.pipeline.features import write_features
-from ours_neuro.pipeline.runs import write_volume_outliers
 
 
 class _RunInputs(ResourceSpec):

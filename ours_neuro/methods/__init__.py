@@ -1,1 +1,1 @@
-"""Second opinions: OGK, the forward search and total least squares influence."""
+"""Second opinions: critical limits, OGK, the forward search and total least squares."""

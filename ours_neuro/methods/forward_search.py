@@ -5,15 +5,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy import special
 
 from ours_neuro.errors import DataError
-from ours_neuro.methods import envelopes
 from ours_neuro.methods.inputs import require_size, squared_distances, tall_matrix
 from ours_neuro.methods.ogk import ogk
 from ours_neuro.options import require
 
-_Z1, _Z99, _Z999, _Z9999, _Z99999 = ndtri([0.01, 0.99, 0.999, 0.9999, 0.99999])
+_Z1, _Z99, _Z999, _Z9999, _Z99999 = special.ndtri([0.01, 0.99, 0.999, 0.9999, 0.99999])
 
 
 @dataclass(frozen=True)
@@ -28,15 +27,15 @@ class Curve:
     def envelope(self, probability: float, n: int | None = None) -> np.ndarray:
         """At the steps below ``n``, for a sample of that size."""
         n = n or self.n_rows
-        return envelopes.envelope(self.steps[self.steps < n], n, self.n_columns, probability)
+        return _envelope(self.steps[self.steps < n], n, self.n_columns, probability)
 
     def normal_coordinates(self, n: int | None = None) -> np.ndarray:
         n = n or self.n_rows
         steps = self.steps[self.steps < n]
-        return envelopes.normal_coordinates(self.distances[: len(steps)], steps, n, self.n_columns)
+        return _normal_coordinates(self.distances[: len(steps)], steps, n, self.n_columns)
 
     def confidence(self, n: int | None = None) -> np.ndarray:
-        return ndtr(self.normal_coordinates(n))
+        return special.ndtr(self.normal_coordinates(n))
 
 
 @dataclass(frozen=True)
@@ -117,3 +116,32 @@ def _clean_size(curve: Curve, signal: int) -> int:
         if (z[-3:] > _Z99).any() or (z[first:] > _Z999).any():
             return n - 1
     return curve.n_rows - 1
+
+
+def _scale(m: np.ndarray, n: int, v: int) -> np.ndarray:
+    """What turns an F variate into a squared distance, given that the subset is truncated."""
+    consistency = n / m * special.chdtr(v + 2, special.chdtri(v, 1 - m / n))
+    return v * (m**2 - 1) / (m * (m - v)) / consistency
+
+
+def _envelope(m: np.ndarray, n: int, v: int, probability: float) -> np.ndarray:
+    """The distribution of the minimum distance (Riani and Atkinson, 2007)."""
+    quantile = special.betaincinv(m + 1, n - m, probability)
+    return np.sqrt(_scale(m, n, v) * special.fdtri(v, m - v, quantile))
+
+
+def _normal_coordinates(distances: np.ndarray, m: np.ndarray, n: int, v: int) -> np.ndarray:
+    """Each tail is computed for itself, and in logs where it would underflow."""
+    ratio = distances**2 / _scale(m, n, v)
+    upper = _log_beta_tail(n - m, m + 1, special.fdtrc(v, m - v, ratio))
+    lower = _log_beta_tail(m + 1, n - m, special.fdtr(v, m - v, ratio))
+    return np.where(upper < lower, -1, 1) * special.ndtri_exp(np.minimum(upper, lower))
+
+
+def _log_beta_tail(a: np.ndarray, b: np.ndarray, x: np.ndarray) -> np.ndarray:
+    x = np.clip(x, 1e-300, 1 - 1e-16)
+    direct = special.betainc(a, b, x)
+    # The leading term of the series, with its tail summed as if it were geometric.
+    series = a * np.log(x) + b * np.log1p(-x) - np.log(a) - special.betaln(a, b)
+    series -= np.log(np.maximum(1 - x * (a + b) / (a + 1), 1e-9))
+    return np.where(direct > 1e-290, np.log(np.maximum(direct, 1e-290)), series)

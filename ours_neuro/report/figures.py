@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
 from ours_neuro.detection.model import Reproducibility
-from ours_neuro.report.views import Panel
+from ours_neuro.report.pictures import Panel
 
 STYLES = {"regular": ("#7f7f7f", "."), "extreme": ("#E69F00", "s"), "outlier": ("#D55E00", "^")}
 BLUE = "#0072B2"

@@ -1,23 +1,44 @@
 """Diagnostic plots of the second-opinion methods."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import product
 
 import numpy as np
 from matplotlib.figure import Figure
 from scipy.special import chdtri, ndtri
 
-from ours_neuro.detection.limits import CriticalLimits
 from ours_neuro.methods.forward_search import ForwardSearchResult
 from ours_neuro.methods.inputs import squared_distances
+from ours_neuro.methods.limits import CriticalLimits
 from ours_neuro.methods.ogk import OGKResult
+from ours_neuro.methods.verdicts import MethodResult
 from ours_neuro.report.figures import BLUE, panels, plot_categories
 
 _MAX_PAIRED = 5
 _LEVELS = (0.01, 0.5, 0.99, 0.99999)
 
 
-def limit_plots(X: np.ndarray, limits: CriticalLimits, category: np.ndarray) -> Figure:
+def figures_of(method: str, result: MethodResult) -> Iterator[tuple[str, Figure]]:
+    """Each with its caption."""
+    X, fit, category = result.variables.values, result.fit, result.verdicts.category
+    match method:
+        case "limits":
+            caption = "Critical limits. Dashed: extreme. Dotted: outlier."
+            yield caption, _limit_plots(X, fit, category)
+        case "ogk":
+            yield "OGK against classical distances.", _distance_distance(X, fit, category)
+            caption = "The first columns, with classical (dashed) and OGK 97.5% ellipses."
+            yield caption, _pairs(X, result.variables.names, fit, category)
+        case "forward-search":
+            caption = "The forward search, with its 1%, 50%, 99% and 99.999% envelopes."
+            yield caption, _search_plots(fit)
+        case "tls":
+            estimate = np.round(fit.estimate, 5).tolist()
+            caption = f"Influence on the total least squares estimate, {estimate}."
+            yield caption, _index_plot(fit.indices, category)
+
+
+def _limit_plots(X: np.ndarray, limits: CriticalLimits, category: np.ndarray) -> Figure:
     figure, axes = panels(2)
     h0, q0 = limits.h_limits[2, -1], limits.q_limits[2, -1]
     h, q = (each[:, -1] for each in limits.distances(X))
@@ -38,7 +59,7 @@ def limit_plots(X: np.ndarray, limits: CriticalLimits, category: np.ndarray) -> 
     return figure
 
 
-def distance_distance(X: np.ndarray, result: OGKResult, category: np.ndarray) -> Figure:
+def _distance_distance(X: np.ndarray, result: OGKResult, category: np.ndarray) -> Figure:
     figure, (axes,) = panels(1, 7)
     classical = squared_distances(X, X.mean(axis=0), np.atleast_2d(np.cov(X.T)))
     plot_categories(axes, np.sqrt(classical), np.sqrt(result.squared_distances), category)
@@ -48,7 +69,7 @@ def distance_distance(X: np.ndarray, result: OGKResult, category: np.ndarray) ->
     return figure
 
 
-def pairs(X: np.ndarray, names: Sequence[str], result: OGKResult, category: np.ndarray) -> Figure:
+def _pairs(X: np.ndarray, names: Sequence[str], result: OGKResult, category: np.ndarray) -> Figure:
     count = min(X.shape[1], _MAX_PAIRED)
     figure = Figure(figsize=(9, 8), layout="constrained")
     grid = figure.subplots(count, count, squeeze=False)
@@ -81,7 +102,7 @@ def pairs(X: np.ndarray, names: Sequence[str], result: OGKResult, category: np.n
     return figure
 
 
-def search_plots(result: ForwardSearchResult) -> Figure:
+def _search_plots(result: ForwardSearchResult) -> Figure:
     figure, (left, right) = panels(2)
     curve = result.curve
     for level in _LEVELS:
@@ -103,7 +124,7 @@ def search_plots(result: ForwardSearchResult) -> Figure:
     return figure
 
 
-def index_plot(indices: np.ndarray, category: np.ndarray) -> Figure:
+def _index_plot(indices: np.ndarray, category: np.ndarray) -> Figure:
     figure, (axes,) = panels(1)
     axes.vlines(np.arange(len(indices)), 0, indices, color="#8db9d6")
     plot_categories(axes, np.arange(len(indices)), indices, category)

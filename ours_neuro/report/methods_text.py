@@ -1,9 +1,7 @@
 """A methods paragraph, built from what ran."""
 
-from collections.abc import Sequence
-
-from ours_neuro.detection.model import Model
-from ours_neuro.options import VerdictOptions
+from ours_neuro.detection.rules import counted
+from ours_neuro.outputs.results import Outcome
 
 _CITATIONS = {
     "Beaton": "Beaton D. and others (2018). Robust outlier detection for low and high-dimensional "
@@ -34,48 +32,28 @@ _METHODS = {
 }
 
 
-def describe_methods(
-    model: Model, options: VerdictOptions, kind: str, n_new: int, methods: Sequence[str]
-) -> tuple[str, list[str]]:
-    fit = model.options
+def describe_methods(outcome: Outcome) -> tuple[str, list[str]]:
+    results, model = outcome.results, outcome.results.model
+    fit, methods = model.options, results.methods.methods
     choice = "as reproducible" if fit.n_components is None else "on request"
     sentences = [
-        f"{len(model.trains)} observations of {model.embedding.n_features} values were analysed "
+        f"{len(model.support)} observations of {model.embedding.n_features} values were analysed "
         f"with split-half PCA (Beaton and others, 2018; {fit.n_splits} splits, fraction "
         f"{fit.split_fraction}, scaling {fit.scale}, {model.solver} solver, seed {fit.seed}). "
-        f"{_count(model.n_components, 'component')} kept {choice}."
+        f"{counted(model.n_components, 'component')} kept {choice}."
     ]
     if model.solver != "exact":
         sentences.append("The SVDs were randomized (Halko and others, 2011).")
-    if kind == "volumes":
-        sentences.append(
-            "The frames were detrended and split in blocks of time. DVARS and PCA leverage "
-            "(Mejia and others, 2017) were computed beside the predicted distances."
-        )
+    if model.kind.method_note:
+        sentences.append(model.kind.method_note)
     if adjusted := dict.fromkeys(term.name for term in model.terms):
         sentences.append(f"The effects of {', '.join(adjusted)} were removed by robust regression.")
-    if options.rule == "published":
-        sentences.append(
-            "Observations were flagged if their predicted SD or MD reached the pooled 75% point "
-            "in 75% of splits, or their in-sample OD reached the 75% point of its bootstrap."
-        )
-    else:
-        sentences.append(
-            f"{_count(sum(~model.trains), 'suspect observation')} withheld from training. "
-            "The checks "
-            f"({', '.join(model.findings.evidence.p_values)}) gave p-values against a robust fit "
-            "to the bulk, which were combined by their harmonic mean (Wilson, 2019). Outliers "
-            f"were declared at a false discovery rate of {options.alpha} (Benjamini and Hochberg, "
-            "1995)."
-        )
-    if n_new:
-        sentences.append(f"{_count(n_new, 'new observation')} judged against this cohort.")
+    sentences.append(outcome.rule.describe())
+    if results.applied:
+        new = counted(len(results.ids), "new observation")
+        sentences.append(f"{new} judged against this cohort.")
     if others := [_METHODS[name] for name in methods if name != "split-half"]:
         sentences.append(f"Also applied: {'; '.join(others)}.")
         sentences.append(f"The verdicts shown are those of {_METHODS[methods[0]]}.")
     text = " ".join(sentences)
     return text, [citation for author, citation in _CITATIONS.items() if author in text]
-
-
-def _count(number: int, noun: str) -> str:
-    return f"1 {noun} was" if number == 1 else f"{number or 'No'} {noun}s were"

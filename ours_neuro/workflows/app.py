@@ -11,18 +11,18 @@ import yaml
 from nipype import Workflow
 
 from ours_neuro import errors
-from ours_neuro.engine.budget import Budget, active_client
+from ours_neuro.analysis.bids import Plan
+from ours_neuro.analysis.steps import classify, work_folder
+from ours_neuro.compute.budget import Budget, active_client
+from ours_neuro.inputs.bids import companions
+from ours_neuro.inputs.bids_names import build_name
+from ours_neuro.inputs.decoded import digest
+from ours_neuro.inputs.text import read_text
 from ours_neuro.interfaces.base import traits_of
-from ours_neuro.io.bids import companions
-from ours_neuro.io.bids_names import build_name
-from ours_neuro.io.decoded import digest
-from ours_neuro.io.derivatives import describe_dataset
-from ours_neuro.io.text import read_text
 from ours_neuro.options import FeatureOptions
-from ours_neuro.pipeline.bids import Plan
-from ours_neuro.pipeline.images import work_folder
-from ours_neuro.pipeline.outputs import Outcome
-from ours_neuro.pipeline.results import load_results
+from ours_neuro.outputs.model_file import load_results
+from ours_neuro.outputs.names import MODEL, describe_dataset
+from ours_neuro.outputs.results import Outcome
 from ours_neuro.workflows.builders import init_group_wf, init_participant_wf
 
 _SPLITS_PER_RUN = 100  # the medians of a run's distances have settled by then
@@ -70,8 +70,8 @@ def run_plan(
             group.base_dir = work_dir
             group.inputs.inputnode.in_files = list(map(str, paths))
             _run(group, plugin or {})
-            results = load_results(out_dir / "group" / build_name(entities, "model.npz"))
-            yield Outcome.of(results, settings.verdict, out_dir)
+            results = load_results(MODEL.at(out_dir, build_name(entities, "")))
+            yield classify(results, settings.verdict)
 
 
 def _read_plugin(path: Path) -> dict[str, Any]:

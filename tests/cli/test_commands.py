@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from ours_neuro.cli.main import main
-from ours_neuro.io.text import write_tsv
+from ours_neuro.inputs.text import write_tsv
 from tests.naive import low_rank
 from tests.support import BRAIN, QUICK, cohort, outliers, read_outliers, run, save_maps
 

@@ -4,7 +4,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from ours_neuro.io.text import write_tsv
+from ours_neuro.inputs.text import write_tsv
 from tests.naive import low_rank
 from tests.support import BRAIN, QUICK, cohort, outliers, run
 

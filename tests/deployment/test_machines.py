@@ -12,24 +12,24 @@ import pytest
 from numpy.testing import assert_allclose
 
 from ours_neuro.cli.main import main
-from ours_neuro.engine.budget import MIB, Budget, Needs, cgroup_memory_limits
-from ours_neuro.io import decoded
+from ours_neuro.compute.budget import MIB, Budget, Needs, cgroup_memory_limits
+from ours_neuro.inputs import decoded
 from tests.support import QUICK, cohort, run, save_maps
 
 ONE_CORE = """
 import os, sys, numpy, threadpoolctl
 from ours_neuro.cli.main import main
-from ours_neuro.detection import cohort
+from ours_neuro.detection import fit
 
 threadpoolctl.threadpool_limits(8)  # as BLAS starts on a large node
 os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
-build = cohort.build_solver
+build = fit.build_solver
 
 def spy(matrix, name, options, budget):
     print("used", budget.workers, {each["num_threads"] for each in threadpoolctl.threadpool_info()})
     return build(matrix, name, options, budget)
 
-cohort.build_solver = spy
+fit.build_solver = spy
 sys.exit(main())
 """
 OFFLINE = """

@@ -8,14 +8,14 @@ from scipy import stats
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from ours_neuro import SplitHalfDetector
-from ours_neuro.detection import cohort as fitting
-from ours_neuro.detection.calibration import Population, studentize
-from ours_neuro.detection.design import Study
+from ours_neuro.checks.nulls import Population, studentize
+from ours_neuro.compute.budget import Budget
+from ours_neuro.compute.matrix import ArrayMatrix
+from ours_neuro.detection import fit as fitting
+from ours_neuro.detection.covariates import Study
+from ours_neuro.detection.kinds import Columns, Surfaces
 from ours_neuro.detection.maps import row_maps
-from ours_neuro.detection.model import Features
-from ours_neuro.detection.verdicts import discovery_threshold
-from ours_neuro.engine.budget import Budget
-from ours_neuro.engine.matrix import ArrayMatrix
+from ours_neuro.detection.rules import discovery_threshold
 from ours_neuro.engine.splits import draw_splits
 from ours_neuro.options import FitOptions, Resources
 from tests.naive import low_rank, naive_split_half
@@ -99,20 +99,19 @@ def test_maps_match_the_naive_ones(shape):
     X, budget = low_rank(*shape, strengths=(20, 12)) + 5, Budget.of(Resources())
     X[2] *= 3
     matrix, options = ArrayMatrix(X), FitOptions(n_splits=8, n_components=2)
-    model = fitting.fit_cohort(matrix, Features(True), Study(), options, budget)
+    model = fitting.fit_cohort(matrix, Surfaces(Columns([])), Study(), options, budget)
     first = draw_splits(len(X), 8, 0.5, np.random.default_rng(0))
-    naive = naive_split_half(X, list(map(np.flatnonzero, first)), 2, trains=model.trains)
-    maps = list(row_maps(model, model.findings, matrix, np.arange(len(X)), budget))
-    assert not model.trains[2]
+    naive = naive_split_half(X, list(map(np.flatnonzero, first)), 2, trains=model.support)
+    maps = list(row_maps(model, model.rows, matrix, np.arange(len(X)), budget))
+    assert not model.support[2]
     assert_allclose([each.sd for each in maps], naive.sd_maps, atol=2e-5)
     assert_allclose([each.od for each in maps], naive.od_maps, atol=2e-5)
-    assert_allclose(model.findings.distances["od_quantiles"][2], np.median(naive.od, axis=0))
+    assert_allclose(model.rows.medians["od"], np.median(naive.od, axis=0))
 
 
 def test_t_is_the_distance_from_the_other_rows():
     values = np.random.default_rng(0).uniform(size=15)
-    nothing = np.zeros((15, 0))
-    t, degrees = studentize(values, 0, Population(nothing, nothing > 0, np.ones(15, bool)))
+    t, degrees = studentize(values, 0, Population.plain(np.ones(15, bool)))
     others = [np.delete(values, row) for row in range(15)]
     expected = (values - np.mean(others, axis=1)) / np.std(others, axis=1, ddof=1)
     assert_allclose(t, expected / np.sqrt(1 + 1 / 14))

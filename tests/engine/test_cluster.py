@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 from ours_neuro import split_half_pca
 from ours_neuro.cli.main import main
-from ours_neuro.engine.budget import active_client
+from ours_neuro.compute.budget import active_client
 from tests.naive import low_rank
 from tests.support import QUICK, cohort, outliers, run, save_maps
 
@@ -68,8 +68,8 @@ def test_workers_read_the_voxels_and_a_scheduler_file_needs_no_sbatch(
     with loopback_cluster() as cluster:  # its workers are processes, which see no patch
         file = tmp_path / "scheduler.json"
         file.write_text(json.dumps({"address": cluster.scheduler_address}))
-        monkeypatch.setattr("ours_neuro.io.images._stream", forbidden)
-        monkeypatch.setattr("ours_neuro.io.decoded.StoredMatrix._read", forbidden)
+        monkeypatch.setattr("ours_neuro.inputs.formats.nifti.Nifti._decode", forbidden)
+        monkeypatch.setattr("ours_neuro.inputs.decoded.StoredMatrix._read", forbidden)
         flags = "--n-splits", 20, "--maps", "all", "--scheduler", file
         assert outliers(run("images", *paths, *flags, out=tmp_path / "out")) == [4]
     assert len(list(tmp_path.glob("out/sub-*/*/*desc-od_statmap.nii.gz"))) == len(maps)

@@ -7,7 +7,7 @@ from nipype import Node
 from numpy.testing import assert_allclose
 
 from ours_neuro import critical_limits, forward_search, interfaces, ogk, tls_influence
-from ours_neuro.io.text import write_tsv
+from ours_neuro.inputs.text import write_tsv
 from tests.naive import low_rank
 from tests.support import cohort, outliers, run, save_maps
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from playwright.sync_api import sync_playwright
 
-from ours_neuro.io.covariates import read_excluded
-from ours_neuro.io.text import write_tsv
+from ours_neuro.inputs.covariates import read_excluded
+from ours_neuro.inputs.text import write_tsv
 from tests.naive import low_rank
 from tests.support import QUICK, cohort, run, save_maps
 

@@ -6,11 +6,12 @@ import nibabel as nib
 import numpy as np
 import pytest
 
+from ours_neuro.analysis.steps import classify
+from ours_neuro.checks.base import NOTABLE_BELOW
 from ours_neuro.cli.main import main
-from ours_neuro.detection.checks import NOTABLE_BELOW
-from ours_neuro.detection.findings import distance_limits
-from ours_neuro.pipeline.results import load_results
-from ours_neuro.report.views import card_views, panels_of
+from ours_neuro.options import VerdictOptions
+from ours_neuro.outputs.model_file import load_results
+from ours_neuro.report.pictures import card_views, panels_of
 from tests.support import BRAIN, QUICK, cohort, run, save_maps
 
 FSAVERAGE = files("nilearn") / "datasets/data/fsaverage5"
@@ -90,7 +91,9 @@ def test_the_drawn_thresholds_part_the_notable_from_the_rest(tmp_path):
     maps = cohort(80)[0]
     maps[:12] *= np.geomspace(1.2, 6, 12, dtype=np.float32)[:, None, None, None]
     table = run("images", *save_maps(maps, tmp_path / "maps"), "--n-splits", 40, out=tmp_path)
-    limits = distance_limits(load_results(tmp_path / "group/model.npz").model)
+    limits = classify(
+        load_results(tmp_path / "group/model.npz"), VerdictOptions()
+    ).rule.thresholds()
     for name in "md", "od":
         limit = limits[name]
         clear = np.abs(table[name] / limit - 1) > 0.05

@@ -1,0 +1,1 @@
+"""One function per command: load, fit, classify, write. Every front end calls these."""

@@ -1,0 +1,140 @@
+"""Analyse one BOLD run: find its outlying volumes, or make its feature maps."""
+
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from ours_neuro.analysis import steps
+from ours_neuro.analysis.images import likely_needs
+from ours_neuro.bold import features
+from ours_neuro.bold.cleaning import BLOCK, Cleaned, clean, drifts
+from ours_neuro.compute.budget import Budget, Needs
+from ours_neuro.detection.covariates import Study
+from ours_neuro.detection.kinds import Frames
+from ours_neuro.errors import DataError, UsageError
+from ours_neuro.files import write_json
+from ours_neuro.inputs.bids import sidecar_tr
+from ours_neuro.inputs.bids_names import parse_name
+from ours_neuro.inputs.formats.nifti import VolumeSpace
+from ours_neuro.inputs.masks import Layout, read_mask
+from ours_neuro.inputs.meshes import meshes_for, read_mesh
+from ours_neuro.inputs.runs import Run, header_tr, load_run, read_confounds
+from ours_neuro.inputs.text import write_tsv
+from ours_neuro.log import stage
+from ours_neuro.options import FeatureOptions, Settings
+from ours_neuro.outputs.maps import write_map
+from ours_neuro.outputs.names import FEATURE_MAP, RUN_OUTLIERS, RUN_SPIKES, sidecar_path, source_uri
+from ours_neuro.outputs.results import Observations, Origin, Outcome
+from ours_neuro.outputs.tables import verdict_columns, write_spikes
+from ours_neuro.report.previews import project_meshes
+
+_DRIFT_COSINES = 4
+_BLOCK_FRAMES, _FEWEST_BLOCKS = 10, 10
+_MAPS_HELD, _BLOCK_COPIES = 32, 6
+
+
+def run_volumes(bold: Path, out_dir: Path, settings: Settings) -> Outcome:
+    with steps.work_folder(out_dir, settings) as work_dir:
+        data = _load(bold, settings, work_dir)
+        results = steps.fit(data, settings)
+        outcome = steps.classify(results, settings.verdict)
+        return steps.write(outcome, data.matrix, out_dir, settings)
+
+
+def write_volume_outliers(
+    bold: Path, folder: Path, settings: Settings, dataset: Path | None
+) -> tuple[Path, Path | None]:
+    """The run's table of verdicts and its spike regressors, under ``sub-*/`` with its report."""
+    table = RUN_OUTLIERS.at(folder, bold)
+    origin = Origin(parse_name(table.name)[0], command=settings.command)
+    with steps.work_folder(folder, settings) as work_dir:
+        data = _load(bold, settings, work_dir)
+        results = steps.fit(data, settings, origin)
+        outcome = steps.classify(results, settings.verdict)
+        if settings.output.report:
+            steps.write_report(steps.with_pictures(outcome, data.matrix, settings), table.parent)
+    write_tsv(table, verdict_columns(outcome))
+    write_json(sidecar_path(table), {"Sources": [source_uri(bold, dataset)]})
+    return table, write_spikes(outcome, RUN_SPIKES.at(folder, bold))
+
+
+@stage("Loading")
+def _load(bold: Path, settings: Settings, work_dir: Path) -> steps.Data:
+    budget, meshes = Budget.of(settings.resources), list(map(read_mesh, settings.inputs.mesh))
+    needs, spill = partial(likely_needs, settings), settings.resources.work_dir is not None
+    run = load_run(bold, settings.inputs.mask, budget, work_dir, needs, spill)
+    n_frames = run.series.shape[0]
+    slow = drifts(n_frames, min(_DRIFT_COSINES, n_frames // 20))
+    # Neighbouring frames would hide each other's faults, so blocks of time stay in one half.
+    blocks = np.arange(n_frames) // min(_BLOCK_FRAMES, n_frames // _FEWEST_BLOCKS)
+    return steps.Data(
+        clean(run.series, slow, keep_mean=True),
+        Observations(list(map(str, range(n_frames))), [bold.absolute()] * n_frames),
+        Frames(run.layout),
+        Study(groups=blocks),
+        projections=project_meshes(meshes_for(run.layout.space, bold, meshes)),
+    )
+
+
+def feature_provenance(bold: Path, options: FeatureOptions, dataset: Path | None) -> dict:
+    """What a feature map was made from; a map whose sidecar says otherwise is out of date."""
+    region = str(options.seed_region) if options.seed_region else None
+    return {"Sources": [source_uri(bold, dataset)], "SeedRegion": region, "GivenTR": options.tr}
+
+
+def write_features(
+    bold: Path,
+    folder: Path,
+    options: FeatureOptions,
+    settings: Settings,
+    confounds: Path | None = None,
+    dataset: Path | None = None,
+) -> list[Path]:
+    def needs(n_frames: int, layout: Layout) -> Needs:
+        held = _MAPS_HELD * int(layout.mask.sum())
+        if "reho" in options.features:
+            if not isinstance(layout.space, VolumeSpace):
+                raise UsageError(f"{bold}: ReHo needs a volume. Choose another --feature.")
+            held += n_frames * features.neighbour_window(layout.space.volume(layout.mask))
+        return Needs(4 * held, 8 * n_frames * BLOCK * _BLOCK_COPIES)
+
+    with steps.work_folder(folder, settings) as work_dir:
+        run = load_run(bold, settings.inputs.mask, Budget.of(settings.resources), work_dir, needs)
+        regressors, displacement = drifts(run.series.shape[0]), None
+        if confounds:
+            nuisance, displacement = read_confounds(confounds, len(regressors))
+            regressors = np.column_stack([regressors, nuisance])
+        cleaned = clean(run.series, regressors)
+        sidecar = feature_provenance(bold, options, dataset)
+        sidecar["MeanFramewiseDisplacement"] = displacement
+        paths = []
+        for feature in options.features:
+            values = _feature_map(feature, run, cleaned, options, bold, dataset)
+            stem = FEATURE_MAP.at(folder, bold, stat=feature)
+            paths.append(write_map(run.layout, values, stem, sidecar))
+    return paths
+
+
+def _feature_map(
+    feature: str,
+    run: Run,
+    cleaned: Cleaned,
+    options: FeatureOptions,
+    bold: Path,
+    dataset: Path | None,
+) -> np.ndarray:
+    layout = run.layout
+    if feature in ("alff", "falff"):
+        tr = options.tr or sidecar_tr(bold, dataset) or header_tr(bold)
+        return features.low_frequency_amplitudes(cleaned, tr)[int(feature == "falff")]
+    if feature == "seed" and options.seed_region:
+        region = read_mask(options.seed_region, layout.space)[layout.mask]
+        if not region.any():
+            raise DataError(f"{options.seed_region}: outside the brain of {bold}. Move it.")
+        return features.seed_connectivity(cleaned, region)
+    if feature == "reho" and isinstance(layout.space, VolumeSpace):
+        return features.regional_homogeneity(cleaned, layout.space.volume(layout.mask))
+    if feature == "tsnr":
+        return features.tsnr(cleaned, run.series)
+    return features.global_connectivity(cleaned)

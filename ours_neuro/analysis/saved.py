@@ -1,0 +1,161 @@
+"""Work from a saved model: judge new observations, or set new thresholds."""
+
+import json
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from ours_neuro.analysis.images import chosen, observations_in, stack_images
+from ours_neuro.analysis.steps import Data, classify, work_folder, write, write_report
+from ours_neuro.analysis.tables import load_table, observations_of
+from ours_neuro.compute.budget import Budget
+from ours_neuro.compute.matrix import ArrayMatrix, Matrix
+from ours_neuro.detection.apply import checks_left_out, measure_new, needs_of_new
+from ours_neuro.detection.covariates import Study
+from ours_neuro.detection.kinds import Columns
+from ours_neuro.detection.model import Model
+from ours_neuro.errors import DataError, MissingInputError, UsageError
+from ours_neuro.inputs.bids_names import subject_of
+from ours_neuro.inputs.covariates import CATEGORY, read_covariates
+from ours_neuro.inputs.discovery import find_observations
+from ours_neuro.log import stage
+from ours_neuro.options import Settings, VerdictOptions
+from ours_neuro.outputs import names
+from ours_neuro.outputs.model_file import load_results
+from ours_neuro.outputs.results import Origin, Outcome, Results
+from ours_neuro.outputs.staging import staging
+from ours_neuro.outputs.tables import write_verdicts
+
+
+def run_apply(
+    model_path: Path,
+    inputs: Sequence[str | Path],
+    out_dir: Path,
+    settings: Settings,
+    id_column: str | None = None,
+) -> Outcome:
+    saved = _load_model(model_path, out_dir)
+    with work_folder(out_dir, settings) as work_dir:
+        data = _load_new(saved, inputs, settings, work_dir, id_column)
+        results = _measure(saved, data, settings)
+        outcome = classify(results, settings.verdict)
+        return write(outcome, data.matrix, out_dir, settings)
+
+
+def _load_model(path: Path, out_dir: Path) -> Results:
+    if path.is_dir():
+        path, *others = _models_in(path)
+        if others:
+            raise UsageError(f"{path.parent} holds several models. Name one.")
+    saved = load_results(path)
+    if saved.model.kind.in_time:
+        raise DataError(f"{path}: fitted to one run's frames. Use `volumes` on another run.")
+    if path.resolve() == names.MODEL.at(out_dir).resolve():
+        raise UsageError(f"{out_dir} holds the cohort's own results. Give another output folder.")
+    return saved
+
+
+@stage("Loading")
+def _load_new(
+    saved: Results,
+    inputs: Sequence[str | Path],
+    settings: Settings,
+    work_dir: Path,
+    id_column: str | None,
+) -> Data:
+    """New observations on the model's own voxels or columns."""
+    model, places, budget = saved.model, saved.model.kind.places, Budget.of(settings.resources)
+    matrix: Matrix
+    if isinstance(places, Columns):
+        paths = [Path(each).absolute() for each in inputs]
+        table = load_table(paths, settings, id_column, places.names, keep_constant=True)
+        position = {name: number for number, name in enumerate(table.columns)}
+        matrix = ArrayMatrix(places.transform(table.values[:, [position[n] for n in places.names]]))
+        observations, warnings = observations_of(table, paths[0]), table.warnings
+    else:
+        found, warnings = chosen(find_observations(inputs), settings)
+        stack = stack_images(
+            found, warnings, settings, work_dir, places, lambda n, _: needs_of_new(model, n, budget)
+        )
+        matrix, observations, warnings = stack.matrix, observations_in(stack), stack.warnings
+    covariates, more = _covariates_for(model, observations.ids, settings)
+    return Data(matrix, observations, model.kind, Study(covariates), warnings + more)
+
+
+@stage("Measuring against the cohort")
+def _measure(saved: Results, data: Data, settings: Settings) -> Results:
+    cohort, new, warnings = saved.cohort, data.observations, list(data.warnings)
+    people = [subject_of(id_) or id_ for id_ in cohort.ids + new.ids]
+    study = replace(data.study, groups=np.unique(people, return_inverse=True)[1])
+    repeated = np.isin(cohort.ids, new.ids)
+    rows = measure_new(saved.model, data.matrix, study, repeated, Budget.of(settings.resources))
+    if left_out := checks_left_out(saved.model):
+        warnings.append(
+            f"The model was fitted by another release, so these checks were left out: "
+            f"{', '.join(left_out)}. Fit the cohort again to get every check."
+        )
+    return Results(
+        model=saved.model,
+        cohort=cohort,
+        observations=new,
+        rows=rows,
+        origin=Origin(command=settings.command),
+        extras=dict(study.covariates),
+        warnings=warnings,
+        projections=saved.projections,
+    )
+
+
+def _covariates_for(
+    model: Model, ids: list[str], settings: Settings
+) -> tuple[dict[str, np.ndarray], list[str]]:
+    asked = {
+        term.name: term.name if term.level is None else term.name.removesuffix(CATEGORY) + CATEGORY
+        for term in model.terms
+    }
+    if not asked:
+        return {}, []
+    if settings.design.covariates is None:
+        raise UsageError(f"The model adjusts for {', '.join(asked)}. Give --covariates with them.")
+    columns, warnings = read_covariates(settings.design.covariates, ids, list(asked.values()))
+    covariates = {name: columns[column] for name, column in asked.items()}
+    for name, values in covariates.items():
+        levels = {term.level for term in model.terms if term.name == name}
+        if None in levels and values.dtype.kind != "f":
+            raise DataError(f"{settings.design.covariates}: {name} must hold numbers.")
+        if None not in levels and (unknown := set(values) - levels - {""}):
+            warnings.append(f"The model has not seen {name} {', '.join(sorted(unknown))}.")
+    return covariates, warnings
+
+
+def run_review(out_dir: Path, changes: dict[str, str | float], report: bool) -> list[Outcome]:
+    """``changes`` are the fields of VerdictOptions to set anew; the others stay as they were."""
+    outcomes = []
+    for path in _models_in(out_dir):
+        results = load_results(path)
+        outcome = classify(results, VerdictOptions(**_last_options(results, out_dir) | changes))
+        with staging(out_dir, None) as folder:
+            write_verdicts(outcome, folder)
+            if report:
+                write_report(outcome, folder)
+        if "outlier" not in outcome.verdicts.category:
+            names.SPIKES.at(out_dir, results.origin.prefix).unlink(missing_ok=True)
+        outcomes.append(outcome)
+    return outcomes
+
+
+def _last_options(results: Results, out_dir: Path) -> dict:
+    with suppress(OSError, ValueError, KeyError):
+        sidecar = names.sidecar_path(names.OUTLIERS.at(out_dir, results.origin.prefix))
+        options = json.loads(sidecar.read_text("utf-8"))["Options"]
+        return {name: options[name] for name in ("rule", "alpha")}
+    return {}
+
+
+def _models_in(out_dir: Path) -> list[Path]:
+    if paths := sorted(out_dir.glob(names.MODEL.pattern.format(prefix="*"))):
+        return paths
+    raise MissingInputError(f"{out_dir}: no group/model.npz here. Give an earlier run's output.")

@@ -1,0 +1,117 @@
+"""The steps that every command shares once it has loaded its data: fit, classify and write."""
+
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+
+from ours_neuro.compute.budget import Budget
+from ours_neuro.compute.matrix import Matrix
+from ours_neuro.detection.covariates import Study, without_effects
+from ours_neuro.detection.fit import fit_cohort
+from ours_neuro.detection.kinds import Columns, Kind
+from ours_neuro.detection.rules import rule_for
+from ours_neuro.log import stage
+from ours_neuro.methods.verdicts import Variables, run_methods
+from ours_neuro.options import METHODS, Settings, VerdictOptions
+from ours_neuro.outputs.maps import write_maps
+from ours_neuro.outputs.names import describe_dataset
+from ours_neuro.outputs.results import Observations, Origin, Outcome, Results
+from ours_neuro.outputs.staging import require_output_folder, staging
+from ours_neuro.outputs.tables import write_model, write_verdicts
+from ours_neuro.report.previews import with_previews
+
+_TABLE_COPIES = 3
+
+
+@dataclass(frozen=True)
+class Data:
+    """What loading gives."""
+
+    matrix: Matrix  # observations by features; NaN where there is no data
+    observations: Observations
+    kind: Kind
+    study: Study
+    warnings: list[str] = field(default_factory=list)
+    extras: dict[str, np.ndarray] = field(default_factory=dict)  # as in Results
+    projections: dict[str, np.ndarray] = field(default_factory=dict)
+    table: np.ndarray | None = None  # a table's values, before any transform
+
+
+@stage("Fitting")
+def fit(data: Data, settings: Settings, origin: Origin | None = None) -> Results:
+    budget, table = Budget.of(settings.resources), None
+    held = 0 if data.table is None else _TABLE_COPIES * data.table.nbytes
+    model = fit_cohort(data.matrix, data.kind, data.study, settings.fit, budget, held)
+    if data.table is not None and settings.methods.methods != METHODS[:1]:
+        table = without_effects(data.table, model.rows.design)
+    traces = data.kind.traces(model.rows.statistics.values)
+    return Results(
+        model=model,
+        cohort=data.observations,
+        observations=data.observations,
+        rows=model.rows,
+        origin=origin or Origin(command=settings.command),
+        methods=settings.methods,
+        table=table,
+        extras=dict(data.study.covariates) | data.extras | traces,
+        warnings=data.warnings + model.warnings,
+        projections=data.projections,
+    )
+
+
+@stage("Classifying")
+def classify(results: Results, options: VerdictOptions) -> Outcome:
+    model, places, wanted = results.model, results.model.kind.places, results.methods.methods
+    table = None
+    if results.table is not None and isinstance(places, Columns):
+        table = Variables(results.table, places.names)
+    methods = run_methods(model, table, results.methods, options.alpha)
+    by_method = {name: result.verdicts for name, result in methods.items()}
+    rule = rule_for(options, model, results.rows)
+    if "split-half" in wanted:
+        ids = results.cohort.ids + results.ids * results.applied
+        by_method["split-half"] = rule.classify(ids)
+    main = by_method[wanted[0]]
+    return Outcome(results, rule, main, methods, by_method if len(by_method) > 1 else {})
+
+
+@stage("Writing")
+def write(outcome: Outcome, matrix: Matrix, out_dir: Path, settings: Settings) -> Outcome:
+    outcome = with_pictures(outcome, matrix, settings)
+    origin = outcome.results.origin
+    with staging(out_dir, origin.prefix) as folder:
+        describe_dataset(folder, origin.dataset)
+        write_model(outcome.results, folder)
+        write_verdicts(outcome, folder)
+        with stage("Writing the maps"):
+            write_maps(outcome, matrix, settings, folder)
+        if settings.output.report:
+            write_report(outcome, folder)
+    return outcome
+
+
+def with_pictures(outcome: Outcome, matrix: Matrix, settings: Settings) -> Outcome:
+    budget, flagged = Budget.of(settings.resources), outcome.verdicts.flagged
+    return replace(outcome, results=with_previews(outcome.results, matrix, budget, flagged))
+
+
+@stage("Writing the report")
+def write_report(outcome: Outcome, folder: Path) -> Path:
+    from ours_neuro.report import page  # Matplotlib is slow to load
+
+    return page.write_report(outcome, folder)
+
+
+@contextmanager
+def work_folder(out_dir: Path, settings: Settings) -> Iterator[Path]:
+    """The user's, which is kept; or a passing one beside the outputs, as /tmp is often small."""
+    require_output_folder(out_dir)
+    if settings.resources.work_dir:
+        yield settings.resources.work_dir.absolute()
+        return
+    with tempfile.TemporaryDirectory(".part", ".work-", out_dir, True) as folder:
+        yield Path(folder).absolute()

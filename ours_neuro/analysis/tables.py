@@ -1,0 +1,71 @@
+"""Analyse tables of measures."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from ours_neuro.analysis.steps import Data, classify, fit, write
+from ours_neuro.analysis.study import StudyTable, without_excluded
+from ours_neuro.compute.budget import MIB, Budget, Needs
+from ours_neuro.compute.matrix import ArrayMatrix
+from ours_neuro.detection.kinds import Columns, kind_of_table
+from ours_neuro.detection.sizing import MIN_OBSERVATIONS
+from ours_neuro.errors import DataError
+from ours_neuro.inputs.tables import Table, read_tables
+from ours_neuro.log import stage
+from ours_neuro.methods.verdicts import require_applicable
+from ours_neuro.options import Settings
+from ours_neuro.outputs.results import Observations, Outcome
+from ours_neuro.outputs.staging import require_output_folder
+
+_READING_COPIES = 5  # of a file, as text and as numbers
+
+
+def run_table(
+    paths: Sequence[Path],
+    out_dir: Path,
+    settings: Settings,
+    id_column: str | None = None,
+    columns: Sequence[str] = (),
+) -> Outcome:
+    require_output_folder(out_dir)
+    with stage("Loading"):
+        table = load_table(paths, settings, id_column, columns)
+        data = data_of_table(table, paths[0], settings)
+    results = fit(data, settings)
+    outcome = classify(results, settings.verdict)
+    return write(outcome, data.matrix, out_dir, settings)
+
+
+def load_table(
+    paths: Sequence[Path],
+    settings: Settings,
+    id_column: str | None,
+    columns: Sequence[str],
+    keep_constant: bool = False,
+) -> Table:
+    """The joined tables, without the rows that ``--exclude`` names."""
+    size = sum(path.stat().st_size for path in paths if path.is_file())
+    needs = Needs(data=_READING_COPIES * size)
+    Budget.of(settings.resources).admit(needs, f"reading {size // MIB}M of tables")
+    table = read_tables(paths, id_column, columns, keep_constant)
+    rows, warnings = without_excluded(table.ids, settings.inputs.exclude)
+    ids = [table.ids[row] for row in rows]
+    return replace(table, ids=ids, values=table.values[rows], warnings=table.warnings + warnings)
+
+
+def data_of_table(table: Table, source: Path, settings: Settings) -> Data:
+    n_rows = len(table.ids)
+    if n_rows < MIN_OBSERVATIONS:
+        raise DataError(f"{source}: {n_rows} row(s) to analyse. Give at least {MIN_OBSERVATIONS}.")
+    require_applicable(settings.methods, n_rows, table.columns)
+    study, warnings = StudyTable.read(table.ids, settings.design).study(table.ids)
+    kind = kind_of_table(table.columns, table.values, skewed=settings.fit.scale == "robust")
+    assert isinstance(kind.places, Columns)
+    matrix = ArrayMatrix(kind.places.transform(table.values))
+    observations = observations_of(table, source)
+    return Data(matrix, observations, kind, study, table.warnings + warnings, table=table.values)
+
+
+def observations_of(table: Table, source: Path) -> Observations:
+    return Observations(table.ids, [source.absolute()] * len(table.ids))

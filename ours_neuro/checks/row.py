@@ -1,0 +1,142 @@
+"""One row beside the cohort, as the checks see it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ours_neuro.checks.grid import Grid, neighbours
+
+TINY = 1e-12
+_VARIANCE_PRIOR = 1.0  # rows' worth of the mean variance that every voxel is given
+_VARIANCE_FLOOR = 0.1
+
+Value = TypeVar("Value")
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Sums over reference rows. A row that is among them takes its own part out before comparing,
+    so that the cohort's rows and new ones are measured alike."""
+
+    count: int
+    deviations: np.ndarray  # of the prepared rows
+    squares: np.ndarray  # of their residuals, each scaled to unit spread
+    smooth_squares: np.ndarray  # of those residuals, smoothed where there is a grid
+
+    def without(self, deviation: np.ndarray, residual: np.ndarray) -> "Moments":
+        squares = np.maximum(self.squares - unit_spread(residual) ** 2, 0)
+        return replace(
+            self, count=self.count - 1, deviations=self.deviations - deviation, squares=squares
+        )
+
+
+def spread_from(squares: np.ndarray, count: int) -> np.ndarray:
+    """Each feature's spread, kept from zero by a little of the mean variance."""
+    floor = (_VARIANCE_PRIOR / count + _VARIANCE_FLOOR) * float(squares.mean())
+    return np.sqrt((squares + (floor or 1.0)) / count)
+
+
+@dataclass(frozen=True)
+class Reference:
+    """What the cohort is like, in prepared units."""
+
+    centre: np.ndarray
+    coverage: np.ndarray
+    moments: Moments
+    grid: Grid | None
+    _derived: dict[Callable, Any] = field(default_factory=dict)
+
+    def once(self, derive: Callable[["Reference"], Value]) -> Value:
+        """``derive(self)``, computed once for all rows."""
+        if derive not in self._derived:
+            self._derived[derive] = derive(self)
+        return self._derived[derive]
+
+
+@dataclass(frozen=True)
+class Row:
+    """What several checks need is computed when the first of them asks."""
+
+    deviation: np.ndarray  # from the centre; 0 in gaps
+    residual: np.ndarray  # from the held-out prediction; 0 in gaps
+    gaps: np.ndarray
+    reference: Reference
+    is_reference: bool  # whether it is among the rows that made the moments
+
+    @property
+    def grid(self) -> Grid:
+        assert self.reference.grid
+        return self.reference.grid
+
+    @cached_property
+    def _others(self) -> Moments:
+        moments = self.reference.moments
+        return moments.without(self.deviation, self.residual) if self.is_reference else moments
+
+    @cached_property
+    def values(self) -> np.ndarray:
+        return self.reference.centre + self.deviation
+
+    @cached_property
+    def typical(self) -> np.ndarray:
+        return self.reference.centre + self._others.deviations / self._others.count
+
+    @cached_property
+    def spread(self) -> np.ndarray:
+        return spread_from(self._others.squares, self._others.count)
+
+    @cached_property
+    def z(self) -> np.ndarray:
+        return self.residual / self.spread
+
+    @cached_property
+    def z_box(self) -> np.ndarray:
+        return self.grid.box(unit_spread(self.z))
+
+    @cached_property
+    def details(self) -> list[np.ndarray]:
+        """The row and the typical map, both high-passed."""
+        maps = self.values * ~self.gaps, self.typical * ~self.gaps
+        return [each - self.grid.smooth(each) for each in maps]
+
+    @cached_property
+    def curvature_ratios(self) -> list[float]:
+        """Per axis, the log of curvature over slope: high for noise, and low for blur."""
+        return [_curvature_ratio(self.grid, self.values, self.gaps, a) for a in self.grid.axes]
+
+
+def _curvature_ratio(grid: Grid, values: np.ndarray, gaps: np.ndarray, axis: int) -> float:
+    before, here, after = neighbours(grid.box(values), axis)
+    whole = np.logical_and.reduce(neighbours(grid.box(~gaps), axis)).astype(here.dtype)
+    slope, curvature = after - before, after + before
+    curvature -= here
+    curvature -= here
+    bends, slopes = (np.vdot(np.abs(each, out=each), whole) for each in (curvature, slope))
+    return safe_log(bends) - safe_log(slopes)
+
+
+def unit_spread(values: np.ndarray) -> np.ndarray:
+    return values / (rms(values) or 1.0)
+
+
+def rms(values: np.ndarray) -> float:
+    with np.errstate(over="ignore"):
+        total = float(values @ values)
+    if total == np.inf:  # a wild map overflows float32
+        total = float(np.einsum("i,i->", values, values, dtype=np.float64))
+    return (total / len(values)) ** 0.5
+
+
+def safe_log(value: float) -> float:
+    return float(np.log(max(value, TINY)))
+
+
+def fisher_z(first: np.ndarray, second: np.ndarray) -> float:
+    """Fisher's z of the correlation."""
+    if len(first) < 3:
+        return 0.0
+    first, second = unit_spread(first - first.mean()), unit_spread(second - second.mean())
+    return float(np.arctanh(np.clip(float(first @ second) / len(first), -1 + 1e-7, 1 - 1e-7)))

@@ -1,0 +1,1 @@
+"""The memory budget, tasks, clusters, and block access to a matrix."""

@@ -1,0 +1,94 @@
+"""Run independent tasks with Dask: on the active ``Client`` if there is one, else on threads."""
+
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import Any, TypeVar
+
+from threadpoolctl import threadpool_limits
+
+from ours_neuro.compute.budget import Budget, active_client
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_thread = threading.local()  # ``in_task`` while this thread runs a task
+
+
+def worker_count(budget: Budget) -> int:
+    """How many tasks run at once."""
+    client = active_client()
+    return max(budget.workers, sum(client.nthreads().values())) if client else budget.workers
+
+
+def run_tasks(
+    function: Callable[[Item], Result], items: Sequence[Item], budget: Budget, label: str
+) -> list[Result]:
+    """``function(item)`` for every item, in order. Tasks side by side get one BLAS thread each.
+
+    ``function`` travels to each worker once, so bind large arguments to it with ``partial``.
+    A task may run twice, when a worker dies. The tasks of a task run in turn, where it is.
+    """
+    from tqdm import tqdm
+
+    client = active_client()
+    if getattr(_thread, "in_task", False):
+        return list(map(function, items))
+    if not client and len(items) == 1:  # a lone task, and any tasks of its own, get every core
+        with threadpool_limits(budget.workers):
+            return [function(items[0])]
+    with tqdm(total=len(items), desc=label, leave=False, disable=not budget.progress) as bar:
+        if client:
+            return _run_on_cluster(client, function, items, bar.update)
+        return _run_on_threads(function, items, budget.workers, bar.update)
+
+
+def _run_on_threads(
+    function: Callable, items: Sequence, workers: int, tick: Callable[[], object]
+) -> list:
+    import dask.threaded
+
+    def run(position: int) -> Any:
+        result = _as_task(function, items[position])
+        tick()
+        return result
+
+    graph = {("task", position): (partial(run, position),) for position in range(len(items))}
+    # Dask's own pool lives on, and would hang a process that Nipype forks later.
+    pool = ThreadPoolExecutor(workers)
+    try:
+        with threadpool_limits(1):
+            return list(dask.threaded.get(graph, list(graph), pool=pool))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _run_on_cluster(
+    client: Any, function: Callable, items: Sequence, tick: Callable[[], object]
+) -> list:
+    from distributed import as_completed
+
+    # Submitted, not scattered: the scheduler can make it again if its worker dies.
+    shared = client.submit(_identity, function, pure=False)
+    futures = [client.submit(partial(_call, item), shared, pure=False) for item in items]
+    for _ in as_completed(futures, with_results=False):
+        tick()
+    return client.gather(futures)
+
+
+def _identity(value: Any) -> Any:
+    return value
+
+
+def _call(item: Any, function: Callable) -> Any:
+    with threadpool_limits(1):
+        return _as_task(function, item)
+
+
+def _as_task(function: Callable, item: Any) -> Any:
+    _thread.in_task = True
+    try:
+        return function(item)
+    finally:
+        _thread.in_task = False

@@ -1,0 +1,163 @@
+"""The kinds of data. Each carries its checks, its scaling and its way of naming a place."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+
+from ours_neuro.checks import alignment, cells, distance, focal, frames, integrity, texture
+from ours_neuro.checks.base import Arrays, Check
+from ours_neuro.checks.grid import Grid
+from ours_neuro.detection.preprocessing import ColumnScaling, Scaling, learn_skew, unskew
+from ours_neuro.inputs.formats.nifti import VolumeSpace
+from ours_neuro.inputs.masks import Layout
+
+MAP_FROM = 1000  # so many columns are the vertices or voxels of one measure
+
+Checks = tuple[Check, ...]
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The features of a table."""
+
+    names: list[str]
+    skew: np.ndarray | None = None  # from ``learn_skew``
+
+    def describe(self, feature: int) -> str:
+        return self.names[feature]
+
+    def transform(self, values: np.ndarray) -> np.ndarray:
+        return values if self.skew is None else unskew(values, self.skew)
+
+
+@dataclass(frozen=True)
+class Kind:
+    name: ClassVar[str]  # frozen in the model file
+    checks: ClassVar[Checks]  # in the order of their columns
+    scaling: ClassVar[Scaling] = Scaling()
+    in_time: ClassVar[bool] = False  # whether the rows follow each other
+    method_note: ClassVar[str] = ""  # for the methods paragraph
+
+    places: Layout | Columns
+
+    @property
+    def screening(self) -> Checks:
+        """The checks that decide which rows are left out of the training halves."""
+        return self.checks
+
+    @cached_property
+    def grid(self) -> Grid | None:
+        places = self.places
+        if isinstance(places, Layout) and isinstance(places.space, VolumeSpace):
+            return Grid(places.space.volume(places.mask), places.space.affine)
+        return None
+
+    def smooth(self, values: np.ndarray) -> np.ndarray:
+        return self.grid.smooth(values) if self.grid else values
+
+    def od_z(self, deviation: np.ndarray, residual: np.ndarray, spread: np.ndarray) -> np.ndarray:
+        """The OD map as z-scores. ``spread`` is the usual spread of the smoothed residual."""
+        return self.smooth(residual) / spread
+
+    def traces(self, statistics: Arrays) -> Arrays:
+        """The statistics that get a column of their own."""
+        return {}
+
+
+class SparseMaps(Kind):
+    """Binary or mostly zero. Every lesion is focal and has a texture of its own."""
+
+    name = "sparse"
+    checks = (
+        integrity.Blank(),
+        integrity.Coverage(),
+        integrity.ExactDuplicate(),
+        distance.OrthogonalDistance(),
+        distance.LongTailedMahalanobisDistance(),
+        distance.Correlation(),
+    )
+
+
+_ANY_DENSE_MAP = (
+    integrity.Blank(),
+    integrity.Coverage(),
+    integrity.Duplicate(),
+    distance.OrthogonalDistance(),
+    distance.MahalanobisDistance(),
+    distance.Batch(),
+    distance.Correlation(),
+    distance.Spread(),
+)
+
+
+class Surfaces(Kind):
+    """Dense maps without a grid: on a surface, in a very wide table, or in a few voxels."""
+
+    name = "surface"
+    checks = (*_ANY_DENSE_MAP, focal.Focal())
+
+
+class Volumes(Kind):
+    name = "volume"
+    checks = (
+        *_ANY_DENSE_MAP,
+        focal.SmoothedFocal(),
+        texture.Roughness(),
+        texture.Grain(),
+        texture.Slice(),
+        alignment.Mirror(),
+        alignment.Detail(),
+        alignment.Shift(),
+    )
+
+
+class Table(Kind):
+    name = "table"
+    checks = (
+        cells.MissingCells(),
+        cells.DuplicateRow(),
+        cells.RowResidual(),
+        distance.LongTailedMahalanobisDistance(),
+        cells.OddCell(),
+    )
+    scaling = ColumnScaling()
+
+    def od_z(self, deviation: np.ndarray, residual: np.ndarray, spread: np.ndarray) -> np.ndarray:
+        """A cell is odd for its column, or for the rest of its row: whichever is more."""
+        given_others = residual / np.hypot(spread, cells.SLACK)
+        return np.where(np.abs(deviation) > np.abs(given_others), deviation, given_others)
+
+
+class Frames(Kind):
+    name, in_time = "frames", True
+    checks = (integrity.Blank(), frames.FrameResidual(), frames.Dvars(), frames.Leverage())
+    method_note = (
+        "The frames were detrended and split in blocks of time. DVARS and PCA leverage "
+        "(Mejia and others, 2017) were computed beside the predicted distances."
+    )
+
+    @property
+    def screening(self) -> Checks:
+        return SparseMaps.checks
+
+    def traces(self, statistics: Arrays) -> Arrays:
+        return {key: np.exp(statistics[key]) for key in ("dvars", "leverage")}
+
+
+KINDS = {kind.name: kind for kind in (Volumes, Surfaces, SparseMaps, Table, Frames)}
+
+
+def kind_of_maps(layout: Layout) -> Kind:
+    if layout.zero_is_data:
+        return SparseMaps(layout)
+    volumes = Volumes(layout)
+    return volumes if volumes.grid and volumes.grid.axes else Surfaces(layout)
+
+
+def kind_of_table(names: list[str], values: np.ndarray, skewed: bool) -> Kind:
+    """With ``skewed``, columns that have a long tail get a transform."""
+    if len(names) >= MAP_FROM:
+        return Surfaces(Columns(names))
+    return Table(Columns(names, learn_skew(values) if skewed else None))

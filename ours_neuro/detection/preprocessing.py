@@ -1,0 +1,196 @@
+"""Centre the matrix, remove expected effects, scale it, and fill its gaps neutrally."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ours_neuro.compute.budget import Budget
+from ours_neuro.compute.matrix import Matrix
+from ours_neuro.compute.tasks import run_tasks
+from ours_neuro.detection.covariates import impute_design, residual_spreads, robust_projector
+from ours_neuro.engine.columns import column_medians, column_spreads
+from ours_neuro.engine.products import column_spans
+
+_SAMPLED_VALUES, _SAMPLED_COLUMNS = 2**21, 4096
+_ROUNDING = 1e-6  # a few steps of float32, in which many programs write
+_SPREAD_FLOOR = 0.05  # of the typical spread, for voxels that hardly vary
+_SKEW_LEVELS = (0.05, 0.5, 0.95)
+_SKEWED_FROM = 1.5  # one tail's length over the other's
+_ROWS_FOR_SKEW = 20
+
+
+class Scaling:
+    """For a map, whose features share their units."""
+
+    def spreads(self, centred: np.ndarray, centre: np.ndarray) -> np.ndarray:
+        return column_spreads(centred)
+
+    def divisors(self, spread: np.ndarray) -> np.ndarray:
+        return np.maximum(spread, _SPREAD_FLOOR * _typical(spread))
+
+
+class ColumnScaling(Scaling):
+    """For a table, whose columns each have their own."""
+
+    def spreads(self, centred: np.ndarray, centre: np.ndarray) -> np.ndarray:
+        """So wide that 95% of a column's values, and any rare code, fall within ±2."""
+        deviations = _fill_gaps(np.abs(centred))
+        spreads = np.maximum(column_spreads(centred), np.quantile(deviations, 0.95, axis=0) / 1.96)
+        # Mostly tied, or tied but for rounding.
+        tied = column_medians(np.abs(centred)) <= _ROUNDING * np.abs(centre)
+        return np.where(tied, np.maximum(spreads, deviations.max(axis=0) / 2), spreads)
+
+    def divisors(self, spread: np.ndarray) -> np.ndarray:
+        return np.where(spread > 0, spread, 1)
+
+
+@dataclass(frozen=True)
+class Preprocessing:
+    """Per feature: prepared = (value - centre - design @ effects) / scale."""
+
+    centre: np.ndarray
+    spread: np.ndarray
+    scale: np.ndarray
+    coverage: np.ndarray
+    effects: np.ndarray  # (p, J)
+    projector: np.ndarray  # (1 + p, I), with which the effects were fitted
+    unit: float  # one prepared unit, in the units in which distances are reported
+
+
+@dataclass(frozen=True)
+class PreparedMatrix:
+    source: Matrix
+    preprocessing: Preprocessing
+    design: np.ndarray  # (I, p), with no missing values
+    row_spreads: np.ndarray
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.source.shape
+
+    def columns(self, span: slice) -> np.ndarray:
+        return _fill_gaps(self._prepare(self.source.columns(span), slice(None), span))
+
+    def rows(self, indices: np.ndarray) -> np.ndarray:
+        return _fill_gaps(self.rows_with_gaps(indices))
+
+    def rows_with_gaps(self, indices: np.ndarray) -> np.ndarray:
+        return self._prepare(self.source.rows(indices), indices, slice(None))
+
+    def _prepare(self, block: np.ndarray, rows: np.ndarray | slice, span: slice) -> np.ndarray:
+        block = block - self.preprocessing.centre[span]
+        if self.design.size:
+            block -= self.design[rows].astype(block.dtype) @ self.preprocessing.effects[:, span]
+            block /= self.row_spreads[rows, None]
+        block /= self.preprocessing.scale[span]
+        return block
+
+
+def prepare_cohort(
+    matrix: Matrix, design: np.ndarray, scaled: bool, scaling: Scaling, budget: Budget
+) -> PreparedMatrix:
+    """Learn the preprocessing from a cohort whose gaps are NaN."""
+    projector, row_spreads = np.zeros((1, len(design))), np.ones(len(design))
+    if design.size:
+        _, sample = _sample_columns(matrix, budget)
+        sample -= column_medians(sample)
+        sample = _fill_gaps(sample / scaling.divisors(column_spreads(sample)))
+        projector = robust_projector(design, sample)
+        coefficients = projector @ sample
+        design = impute_design(design, sample - coefficients[0], coefficients[1:], design)
+        row_spreads = residual_spreads(design, projector, own=True)
+
+    describe = partial(_describe_columns, matrix, design, projector, scaling)
+    blocks = run_tasks(describe, column_spans(matrix.shape, budget), budget, "Centre and spread")
+    summary = np.concatenate(blocks, axis=1)
+    centre, spread, coverage = summary[:3]
+    # One common scale keeps float32 arithmetic in range whatever the units.
+    typical = 2.0 ** round(np.log2(_typical(spread)))
+    scale = scaling.divisors(spread) if scaled else np.full_like(spread, typical)
+    preprocessing = Preprocessing(
+        centre, spread, scale, coverage, summary[3:], projector, 1.0 if scaled else typical
+    )
+    return PreparedMatrix(matrix, preprocessing, design, row_spreads)
+
+
+def prepare_new(
+    matrix: Matrix,
+    design: np.ndarray,
+    preprocessing: Preprocessing,
+    seen: np.ndarray,
+    budget: Budget,
+) -> PreparedMatrix:
+    """Prepare new rows as the cohort was, whose design was ``seen``."""
+    if np.isnan(design).any():
+        columns, sample = _sample_columns(matrix, budget)
+        divisors = ColumnScaling().divisors(preprocessing.spread)[columns]
+        sample = _fill_gaps((sample - preprocessing.centre[columns]) / divisors)
+        design = impute_design(design, sample, preprocessing.effects[:, columns] / divisors, seen)
+    row_spreads = residual_spreads(design, preprocessing.projector, own=False)
+    return PreparedMatrix(matrix, preprocessing, design, row_spreads)
+
+
+def _describe_columns(
+    matrix: Matrix, design: np.ndarray, projector: np.ndarray, scaling: Scaling, span: slice
+) -> np.ndarray:
+    """Rows of centre, spread, coverage, then the effects."""
+    block = matrix.columns(span)
+    coverage = 1 - np.count_nonzero(np.isnan(block), axis=0) / len(block)
+    centre = column_medians(block)
+    effects = np.zeros((0, block.shape[1]))
+    if design.size:
+        effects = projector[1:] @ _fill_gaps(block - centre)
+        block = block - (design @ effects).astype(block.dtype)
+        centre = column_medians(block)
+    spread = scaling.spreads(block - centre, centre)
+    return np.vstack([centre, spread, coverage, effects], dtype=block.dtype)
+
+
+def _sample_columns(matrix: Matrix, budget: Budget) -> tuple[np.ndarray, np.ndarray]:
+    """Evenly spaced columns, enough to tell how far each row is from a fit."""
+    n_rows, n_features = matrix.shape
+    count = min(n_features, _SAMPLED_COLUMNS, max(64, _SAMPLED_VALUES // n_rows))
+    columns = np.arange(count) * n_features // count
+    take = partial(_take_columns, matrix, columns)
+    return columns, np.hstack(run_tasks(take, column_spans(matrix.shape, budget), budget, "Design"))
+
+
+def _take_columns(matrix: Matrix, columns: np.ndarray, span: slice) -> np.ndarray:
+    inside = columns[(columns >= span.start) & (columns < span.stop)]
+    return matrix.columns(span)[:, inside - span.start].astype(np.float64)
+
+
+def _typical(spread: np.ndarray) -> float:
+    return float(np.median(spread[spread > 0])) if spread.any() else 1.0
+
+
+def _fill_gaps(centred: np.ndarray) -> np.ndarray:
+    np.copyto(centred, 0, where=np.isnan(centred))
+    return centred
+
+
+def learn_skew(values: np.ndarray) -> np.ndarray:
+    """Per column: the side of the long tail (0 for none), where it starts, and a softening width.
+
+    The transform is the shifted logarithm that makes the 5% and 95% points lie equally far from
+    the median, mirrored beyond the end of the short tail.
+    """
+    low, median, high = np.nanquantile(values, _SKEW_LEVELS, axis=0)
+    above, below = high - median, median - low
+    side = np.where(above > below, 1.0, -1.0)
+    long, short = np.maximum(above, below), np.minimum(above, below)
+    skewed = (long > _SKEWED_FROM * short) & (len(values) >= _ROWS_FOR_SKEW)
+    short = np.maximum(short, long / 20)  # as for counts that are mostly zero
+    width = np.divide(short**2, long - short, out=np.ones_like(long), where=skewed)
+    return np.array([side * skewed, median - side * short, width])
+
+
+def unskew(values: np.ndarray, skew: np.ndarray) -> np.ndarray:
+    """Pull in the long tails, so that they do not pass for outliers."""
+    result = values.copy()
+    for column in np.flatnonzero(skew[0]):
+        side, start, width = skew[:, column]
+        beyond = side * (values[:, column] - start) / width
+        result[:, column] = side * np.sign(beyond) * np.log1p(np.abs(beyond))
+    return result

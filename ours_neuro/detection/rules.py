@@ -1,0 +1,243 @@
+"""The two rules that turn a fit's numbers into categories, a ranking and reasons."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ours_neuro.checks.base import NOTABLE_BELOW, Arrays, Finding
+from ours_neuro.checks.measuring import key_root
+from ours_neuro.detection.model import Model, PublishedDistances, RowResults, distance_quantiles
+from ours_neuro.engine.resampling import Resampled
+from ours_neuro.errors import UsageError
+from ours_neuro.options import VerdictOptions
+
+_EXTREME_SHARE_OF_ALPHA = 0.2
+_MAX_REASONS = 3
+_PUBLISHED_LEVEL = 0.75
+_BOOTSTRAPS = 1000
+
+
+@dataclass(frozen=True)
+class Verdicts:
+    category: np.ndarray  # "regular", "extreme" or "outlier"
+    score: np.ndarray  # higher is stranger
+    reasons: list[str]  # "" for a regular row
+
+    @classmethod
+    def of(
+        cls, outlier: np.ndarray, extreme: np.ndarray, score: np.ndarray, reason: str
+    ) -> "Verdicts":
+        """With one reason for all that are flagged."""
+        reasons = [reason if flagged else "" for flagged in outlier | extreme]
+        return cls(categories(outlier, extreme), score, reasons)
+
+    @property
+    def flagged(self) -> np.ndarray:
+        """The rows that are not regular, strangest first."""
+        ranked = np.argsort(-self.score, kind="stable")
+        return ranked[self.category[ranked] != "regular"]
+
+
+@dataclass(frozen=True)
+class CalibratedRule:
+    """Every check gives a p-value, and outliers are picked at a false discovery rate."""
+
+    options: VerdictOptions
+    model: Model
+    rows: RowResults  # the model's own, or new ones
+
+    threshold_note = f"Dashed: where that distance alone reaches p = {NOTABLE_BELOW}."
+
+    def classify(self, ids: Sequence[str]) -> Verdicts:
+        """``ids`` are those of the cohort's rows, then of any new ones."""
+        significance, alpha = self.rows.significance, self.options.alpha
+        family = p_values = significance.combined()
+        if self.rows is not self.model.rows:  # alone, one new row in twenty would be flagged
+            family = np.concatenate([p_values, self.model.rows.significance.combined()])
+        outlier = p_values <= discovery_threshold(family, alpha)
+        extreme = p_values <= _EXTREME_SHARE_OF_ALPHA * alpha
+        # The second term orders rows whose p-values are equally small.
+        largest = np.abs(list(significance.t_values.values())).max(axis=0)
+        score = -np.log10(p_values) + 1e-3 * np.log1p(largest)
+        reasons = [self._reason(n, ids) if hit else "" for n, hit in enumerate(outlier | extreme)]
+        return Verdicts(categories(outlier, extreme), score, reasons)
+
+    def _reason(self, row: int, ids: Sequence[str]) -> str:
+        p_values = {name: p[row] for name, p in self.rows.significance.p_values.items()}
+        strongest, *others = sorted(p_values, key=p_values.__getitem__)
+        notable = [strongest, *(name for name in others if p_values[name] < NOTABLE_BELOW)]
+
+        def named(order: str, among: Sequence[str]) -> list[str]:
+            return [c.name for c in self.model.kind.checks if c.order == order and c.name in among]
+
+        first = named("first", notable)  # they name a cause, which the other checks only follow
+        chosen = named("alone", notable) or list(dict.fromkeys(first + notable))[:_MAX_REASONS]
+        if not first:
+            chosen = list(dict.fromkeys(named("always", list(p_values)) + chosen))
+        return "; ".join(self._sentence(name, row, ids) for name in chosen)
+
+    def _sentence(self, name: str, row: int, ids: Sequence[str]) -> str:
+        kind, statistics = self.model.kind, self.rows.statistics
+        key = str(self.rows.significance.strongest[name][row])
+        check = next((each for each in kind.checks if each.key == key_root(key)), None)
+        if check is None:  # another release's statistic
+            return f"stands out in the {name} check"
+        finding = Finding(
+            key=key,
+            high=self.rows.significance.t_values[name][row] > 0,
+            usual=float(np.median(self.model.rows.statistics.values[key])),
+            values={each: float(values[row]) for each, values in statistics.values.items()},
+            locations={each: int(values[row]) for each, values in statistics.locations.items()},
+            describe=kind.places.describe,
+            ids=ids,
+            grid=kind.grid,
+        )
+        return check.sentence(finding)
+
+    @property
+    def quantiles(self) -> Arrays:
+        return self.rows.distances
+
+    @property
+    def distances(self) -> Arrays:
+        """The columns sd, md and od."""
+        return self.rows.medians
+
+    @property
+    def ranked(self) -> tuple[str, ...]:
+        """The distances whose quantiles are plotted."""
+        return ("sd", "md", "od") if self.model.n_components else ("od",)
+
+    def thresholds(self) -> dict[str, float]:
+        model, limits = self.model, {}
+        unit_length = model.preprocessing.unit * np.sqrt(model.embedding.n_features)
+        for check in model.kind.checks:
+            limits.update(check.distance_limits(model.rows.medians, model.support, unit_length))
+        return limits
+
+    def flags(self) -> Arrays:
+        """Per check, the rows that it points at."""
+        return {name: p < NOTABLE_BELOW for name, p in self.rows.significance.p_values.items()}
+
+    def describe(self) -> str:
+        """For the methods paragraph."""
+        model = self.model
+        return (
+            f"{counted(sum(~model.support), 'suspect observation')} withheld from training. The "
+            f"checks ({', '.join(model.rows.significance.p_values)}) gave p-values against a "
+            "robust fit to the bulk, which were combined by their harmonic mean (Wilson, 2019). "
+            f"Outliers were declared at a false discovery rate of {self.options.alpha} (Benjamini "
+            "and Hochberg, 1995)."
+        )
+
+
+@dataclass(frozen=True)
+class PublishedRule:
+    """The rule of Beaton and others (2018). It flags a fixed share of any cohort."""
+
+    options: VerdictOptions
+    numbers: PublishedDistances
+
+    threshold_note = "Dashed: the pooled 75% point."
+    ranked = ("sd", "md")
+
+    def classify(self, ids: Sequence[str]) -> Verdicts:
+        flags, thresholds = self.flags(), self.thresholds()
+        outlier = np.logical_or.reduce(list(flags.values()))
+        ratios = [each / max(thresholds[name], 1e-300) for name, each in self.distances.items()]
+        above = [[n.upper() for n in flags if flags[n][row]] for row in range(len(outlier))]
+        reasons = [f"{' and '.join(each)} above the 75% point" if each else "" for each in above]
+        return Verdicts(categories(outlier, outlier), np.max(ratios, axis=0), reasons)
+
+    @property
+    def quantiles(self) -> Arrays:
+        return self.numbers.quantiles
+
+    @property
+    def distances(self) -> Arrays:
+        medians = {name: self.quantiles[name][2] for name in ("sd", "md")}
+        return medians | {"od": self.numbers.in_sample_od}
+
+    def thresholds(self) -> dict[str, float]:
+        return self.numbers.thresholds
+
+    def flags(self) -> Arrays:
+        return {name: often_exceeds(each) for name, each in self.numbers.exceedances.items()}
+
+    def describe(self) -> str:
+        return (
+            "Observations were flagged if their predicted SD or MD reached the pooled 75% point "
+            "in 75% of splits, or their in-sample OD reached the 75% point of its bootstrap."
+        )
+
+
+Rule = CalibratedRule | PublishedRule
+
+
+def rule_for(options: VerdictOptions, model: Model, rows: RowResults) -> Rule:
+    if options.rule == "calibrated":
+        return CalibratedRule(options, model, rows)
+    if rows is not model.rows:
+        raise UsageError(
+            "The published rule ranks a cohort against itself, and does not apply to new "
+            "observations. Use --rule calibrated."
+        )
+    return PublishedRule(options, model.published)
+
+
+def counted(number: int, noun: str) -> str:
+    return f"1 {noun} was" if number == 1 else f"{number or 'No'} {noun}s were"
+
+
+def categories(outlier: np.ndarray, extreme: np.ndarray) -> np.ndarray:
+    return np.where(outlier, "outlier", np.where(extreme, "extreme", "regular"))
+
+
+def discovery_threshold(p_values: np.ndarray, alpha: float) -> float:
+    """The largest p-value that Benjamini and Hochberg (1995) reject; -1 if none."""
+    ordered = np.sort(p_values)
+    passing = ordered <= alpha * np.arange(1, len(ordered) + 1) / len(ordered)
+    return float(ordered[passing].max(initial=-1))
+
+
+def newcomer_threshold(p_values: np.ndarray, alpha: float) -> float:
+    """A p-value below this would be one more discovery among these."""
+    found = np.count_nonzero(p_values <= discovery_threshold(p_values, alpha))
+    return alpha * (found + 1) / (len(p_values) + 1)
+
+
+def published_distances(
+    resampled: Resampled, in_sample_od: np.ndarray, unit: float, rng: np.random.Generator
+) -> PublishedDistances:
+    """The distances come in prepared units."""
+    distances = {"sd": resampled.sd * unit, "md": resampled.md, "od": in_sample_od[None] * unit}
+    thresholds = {name: pooled_threshold(distances[name]) for name in ("sd", "md")}
+    thresholds["od"] = _bootstrap_threshold(distances["od"][0], rng)
+    shares = {name: exceedances(each, thresholds[name]) for name, each in distances.items()}
+    quantiles = distance_quantiles(resampled, unit)
+    return PublishedDistances(quantiles, distances["od"][0], thresholds, shares)
+
+
+def pooled_threshold(distances: np.ndarray) -> float:
+    """The round(0.75 N)-th smallest of all N distances."""
+    position = round(_PUBLISHED_LEVEL * distances.size) - 1
+    return float(np.partition(distances, position, axis=None)[position])
+
+
+def _bootstrap_threshold(distances: np.ndarray, rng: np.random.Generator) -> float:
+    """The same point of the bootstrap distribution, drawn as counts so that it stays small."""
+    n_draws = _BOOTSTRAPS * len(distances)
+    counts = rng.multinomial(n_draws, np.full(len(distances), 1 / len(distances)))
+    return float(
+        np.sort(distances)[np.searchsorted(np.cumsum(counts), round(_PUBLISHED_LEVEL * n_draws))]
+    )
+
+
+def exceedances(distances: np.ndarray, threshold: float) -> np.ndarray:
+    """The share of splits in which each row is at or above the threshold."""
+    return np.mean((distances >= threshold) & (distances > 0), axis=0)
+
+
+def often_exceeds(shares: np.ndarray) -> np.ndarray:
+    return shares >= _PUBLISHED_LEVEL

@@ -1,0 +1,89 @@
+"""Read a file or name what is wrong with it; write a file whole or not at all."""
+
+import errno
+import json
+import os
+import uuid
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from ours_neuro.errors import (
+    CannotWriteError,
+    DataError,
+    InputOutputError,
+    MissingInputError,
+    OursNeuroError,
+)
+
+_DISK_TROUBLE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO)
+
+
+def require_file(path: Path) -> bytes:
+    """Refuse a file that is absent or a placeholder. Returns its first bytes."""
+    if path.is_symlink() and not path.exists():
+        raise MissingInputError(
+            f"{path}: the link leads nowhere. In a DataLad dataset, fetch it with `datalad get`."
+        )
+    try:
+        with path.open("rb") as file:
+            start = file.read(64)
+    except OSError as error:
+        raise MissingInputError(f"{path}: {error.strerror}. Check the path.") from None
+    if not start:
+        raise DataError(f"{path}: the file is empty. Copy or make it again.")
+    if start.startswith(b"version https://git-lfs"):
+        raise DataError(f"{path}: a Git LFS pointer, not the data. Fetch it with `git lfs pull`.")
+    return start
+
+
+@contextmanager
+def reading(path: Path, kind: str = "an image") -> Iterator[None]:
+    """Name the file in any error inside: a damaged one can make its parser raise anything."""
+    try:
+        yield
+    except OursNeuroError:
+        raise
+    except Exception as error:
+        cause = " ".join(str(error).split())[:120] or type(error).__name__
+        raise DataError(
+            f"{path}: truncated, damaged or not {kind} ({cause}). Copy or make it again."
+        ) from None
+
+
+@contextmanager
+def atomic_path(path: Path) -> Iterator[Path]:
+    """Yield a hidden name beside ``path``, and rename it to ``path`` once it is written.
+
+    The name ends in ``.part``, so that what a killed run leaves never looks finished.
+    """
+    partial = path.with_name(f".{uuid.uuid4().hex}.part")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        yield partial
+        partial.replace(path)
+    except OursNeuroError:
+        raise
+    except OSError as error:
+        cause = os.strerror(error.errno) if error.errno else str(error)
+        if error.errno is None or error.errno in _DISK_TROUBLE:
+            raise InputOutputError(
+                f"{path}: writing failed ({cause}). Free some disk space and run again."
+            ) from error
+        raise CannotWriteError(
+            f"{path}: cannot be written ({cause}). Choose a folder that you may write to."
+        ) from error
+    finally:
+        with suppress(OSError):
+            partial.unlink()
+
+
+def write_text(path: Path, text: str) -> Path:
+    with atomic_path(path) as partial:
+        partial.write_text(text, encoding="utf-8", errors="backslashreplace", newline="")
+    return path
+
+
+def write_json(path: Path, content: Mapping[str, Any]) -> Path:
+    return write_text(path, json.dumps(content, indent=2, ensure_ascii=False, default=str) + "\n")

@@ -1,0 +1,1 @@
+"""Finding and reading images, surfaces, tables and BIDS trees."""

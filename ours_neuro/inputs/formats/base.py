@@ -1,0 +1,111 @@
+"""What every format provides. A map is a flat vector; volumes are flat in Fortran order."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, ClassVar, Self
+
+import nibabel as nib
+import numpy as np
+
+from ours_neuro.files import reading
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    """The geometry that maps live on: by default, the vertices of one surface."""
+
+    name: ClassVar[str]  # in messages, and frozen in the model file
+    shape: tuple[int, ...]
+
+    @property
+    def size(self) -> int:
+        return int(np.prod(self.shape))
+
+    def matches(self, other: "Space") -> bool:
+        return self.name == other.name and self.shape == other.shape
+
+    def move(self, values: np.ndarray, target: "Space") -> np.ndarray:
+        """A map on this space, brought onto ``target``."""
+        return values
+
+    def describe(self, index: int) -> str:
+        return f"vertex {index}"
+
+    def surfaces(self) -> list[tuple[str, np.ndarray]]:
+        """Per hemisphere, left first: its side if known, and each vertex's place in a map or -1."""
+        return [("", np.arange(self.size))]
+
+    def volume_around(self, index: int) -> tuple[np.ndarray, np.ndarray] | None:
+        """If that location is a voxel: each voxel's place in a map or -1, and the affine."""
+        return None
+
+    def record(self) -> dict[str, Any]:
+        """What the model file stores. The keys are frozen."""
+        return {"type": self.name, "shape": list(self.shape)}
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any]) -> Self:
+        return cls(tuple(record["shape"]))
+
+    def __str__(self) -> str:
+        return f"{self.name} surface of {self.size} locations"
+
+
+@dataclass(frozen=True)
+class ImageFile:
+    """A file whose header has been read. Each format is a subclass."""
+
+    endings: ClassVar[str]  # a regular expression: what is cut off a name to give its id
+    image_type: ClassVar[Any] = ()  # the nibabel classes that hold this format in memory
+    writes: ClassVar[tuple[type[Space], str] | None] = None  # which maps, with which extension
+
+    path: Path
+    space: Space
+    n_maps: int
+
+    @classmethod
+    def recognises(cls, path: Path, start: bytes) -> bool:
+        """Whether the file is of this format, from its name and its first bytes."""
+        raise NotImplementedError
+
+    @classmethod
+    def parts_of(cls, path: Path) -> list[Path]:
+        """The other files that belong to this one, as a header does to its data."""
+        return []
+
+    @classmethod
+    def open(cls, path: Path) -> Self:
+        return cls(path, *cls.space_of(nib.load(path)))
+
+    @classmethod
+    def space_of(cls, image: Any) -> tuple[Space, int]:
+        """A nibabel image's space and its number of maps. ValueError if it holds no maps."""
+        raise NotImplementedError
+
+    @classmethod
+    def maps_of(cls, image: Any) -> np.ndarray:
+        """All of a nibabel image's maps, (n, size), in float32."""
+        raise NotImplementedError
+
+    @classmethod
+    def encode(cls, space: Any, maps: np.ndarray, several: bool) -> bytes:
+        """A file's content. Without ``several``, ``maps`` holds one map that is no stack."""
+        raise NotImplementedError
+
+    def read(self, numbers: Sequence[int]) -> Iterator[np.ndarray]:
+        """The maps with these ascending numbers, flat and in float32."""
+        with reading(self.path), np.errstate(over="ignore", invalid="ignore"):
+            yield from self._decode(numbers)
+
+    def _decode(self, numbers: Sequence[int]) -> Iterator[np.ndarray]:
+        maps = self.maps_of(nib.load(self.path))
+        return (maps[number] for number in numbers)
+
+    def repetition_time(self) -> float | None:
+        """In seconds, if the header gives a true one."""
+        return None
+
+
+def millimetres(affine: np.ndarray, voxel: Any) -> str:
+    return "({}, {}, {}) mm".format(*np.rint(nib.affines.apply_affine(affine, voxel)).astype(int))

@@ -1,0 +1,57 @@
+"""FreeSurfer's MGH volumes and overlays, and its curvature files such as lh.thickness."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+import nibabel as nib
+import numpy as np
+
+from ours_neuro.inputs.formats.base import ImageFile, Space
+from ours_neuro.inputs.formats.nifti import Nifti
+
+
+@dataclass(frozen=True, eq=False)
+class FreeSurferSpace(Space):
+    name = "freesurfer"
+
+
+class Mgh(Nifti):
+    """The values lie as in NIfTI. One column of them is an overlay on a surface."""
+
+    endings = r"\.mg[hz]"
+    image_type = nib.MGHImage
+    writes = FreeSurferSpace, ".mgh"  # type: ignore[assignment]
+
+    @classmethod
+    def recognises(cls, path: Path, start: bytes) -> bool:
+        return path.suffix.lower() in (".mgh", ".mgz")
+
+    @classmethod
+    def _space(cls, image: Any, shape: tuple[int, ...]) -> Space:
+        return FreeSurferSpace(shape[:1]) if shape[1:] == (1, 1) else super()._space(image, shape)
+
+    @classmethod
+    def encode(cls, space: Space, maps: np.ndarray, several: bool) -> bytes:
+        data = maps.T[:, None, None] if len(maps) > 1 else maps.T[:, None]
+        return nib.MGHImage(data, np.eye(4)).to_bytes()
+
+
+class Curvature(ImageFile):
+    # The measure's name stays in the id, so this only looks back at it.
+    endings = "|".join(
+        rf"(?<=^[lr]h\.{measure})" for measure in ("thickness", "curv", "sulc", "area", "volume")
+    )
+
+    @classmethod
+    def recognises(cls, path: Path, start: bytes) -> bool:
+        return start.startswith(b"\xff\xff\xff")
+
+    @classmethod
+    def open(cls, path: Path) -> Self:
+        with path.open("rb") as file:
+            return cls(path, FreeSurferSpace((int.from_bytes(file.read(7)[3:], "big"),)), 1)
+
+    def _decode(self, numbers: Sequence[int]) -> Iterator[np.ndarray]:
+        yield nib.freesurfer.read_morph_data(self.path).reshape(self.space.size).astype(np.float32)

@@ -1,0 +1,138 @@
+"""A BOLD run, masked and in float32, and its table of confounds."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from ours_neuro.compute.budget import Budget, Needs, active_client
+from ours_neuro.compute.matrix import ArrayMatrix, Matrix, spans
+from ours_neuro.compute.tasks import run_tasks
+from ours_neuro.errors import DataError
+from ours_neuro.inputs import decoded
+from ours_neuro.inputs.formats import files_of, open_image
+from ours_neuro.inputs.formats.base import ImageFile
+from ours_neuro.inputs.formats.nifti import VolumeSpace
+from ours_neuro.inputs.masks import Layout, read_mask
+from ours_neuro.inputs.sheets import open_sheet
+
+MIN_FRAMES = 20
+_DIMMEST_BRAIN = 0.15  # of the 98th percentile
+_BYTES_PER_LOCATION = 48  # while frames are decoded
+# fMRIPrep's present names, then those from before 1.2.
+_NUISANCE = (
+    *("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z", "csf", "white_matter"),
+    *("X", "Y", "Z", "RotX", "RotY", "RotZ", "CSF", "WhiteMatter"),
+)
+_START_UP = ("non_steady_state_outlier", "NonSteadyStateOutlier")
+_DISPLACEMENT = ("framewise_displacement", "FramewiseDisplacement")
+
+
+@dataclass(frozen=True)
+class Run:
+    series: Matrix  # frames by masked locations
+    layout: Layout
+
+
+def load_run(
+    path: Path,
+    mask_path: Path | None,
+    budget: Budget,
+    work_dir: Path,
+    later_needs: Callable[[int, Layout], Needs],
+    spill: bool = False,
+) -> Run:
+    """Into memory if the budget allows, else into the work directory.
+
+    Locations that are constant, or not finite in some frame, are left out.
+
+    ``later_needs`` and ``spill`` are as for ``load_stack``.
+    """
+    file = open_image(path)
+    if file.n_maps < MIN_FRAMES:
+        raise DataError(f"{path}: {file.n_maps} frame(s). Give a run of at least {MIN_FRAMES}.")
+    # A compressed file can only be read from its start, so each pass is one task.
+    (layout,) = run_tasks(partial(_find_layout, mask_path), [file], budget, "Masking")
+    n_values = int(layout.mask.sum())
+    needs = Needs(task=_BYTES_PER_LOCATION * file.space.size) + later_needs(file.n_maps, layout)
+    budget.admit(needs, f"{file.n_maps} frames of {n_values} values")
+    if spill or active_client() or 4 * file.n_maps * n_values > budget.share("data"):
+        store = partial(_store, layout.mask, work_dir / "decoded")
+        return Run(run_tasks(store, [file], budget, "Reading")[0], layout)
+    (series,) = _batches(file, layout.mask, [slice(0, file.n_maps)])
+    return Run(ArrayMatrix(series), layout)
+
+
+def _find_layout(mask_path: Path | None, file: ImageFile) -> Layout:
+    given = read_mask(mask_path, file.space) if mask_path else None
+    mask, brightness = _scan(file)
+    if given is not None:
+        mask &= given
+    elif isinstance(file.space, VolumeSpace) and mask.any():
+        mask &= brightness > _DIMMEST_BRAIN * np.percentile(brightness[mask], 98)
+    if not mask.any():
+        raise DataError(
+            f"{file.path}: no voxel in the mask varies over time. Check the run and mask."
+        )
+    return Layout(file.space, mask, zero_is_data=True)
+
+
+def _batches(file: ImageFile, mask: np.ndarray, pieces: list[slice]) -> Iterator[np.ndarray]:
+    frames = file.read(range(file.n_maps))
+    for span in pieces:
+        batch = np.empty((span.stop - span.start, mask.sum()), np.float32)
+        for frame in batch:
+            frame[:] = next(frames)[mask]
+        yield batch
+
+
+def _store(mask: np.ndarray, folder: Path, file: ImageFile) -> Matrix:
+    key = decoded.digest(file, decoded.state_of(files_of(file.path)), np.packbits(mask).tobytes())
+    pieces = spans(file.n_maps, decoded.BATCH_ROWS)
+    paths = [folder / f"{key}-{span.start}.f32" for span in pieces]
+    if not all(path.exists() for path in paths):
+        decoded.require_disk(folder, 4 * file.n_maps * int(mask.sum()))
+        for path, batch in zip(paths, _batches(file, mask, pieces), strict=True):
+            decoded.save_rows(path, batch)
+    starts = np.array([0, *(span.stop for span in pieces)])
+    return decoded.StoredMatrix(paths, starts, int(mask.sum()))
+
+
+def _scan(file: ImageFile) -> tuple[np.ndarray, np.ndarray]:
+    frames = file.read(range(file.n_maps))
+    first = next(frames)
+    varies, brightness = np.zeros(len(first), bool), np.abs(first, dtype=float)
+    for values in frames:
+        varies |= values != first
+        brightness += np.abs(values)
+    return varies & np.isfinite(brightness), brightness
+
+
+def header_tr(path: Path) -> float:
+    if tr := open_image(path).repetition_time():
+        return tr
+    raise DataError(f"{path}: neither a sidecar nor the header gives a true TR. Give --tr.")
+
+
+def read_confounds(path: Path, n_frames: int) -> tuple[np.ndarray, float | None]:
+    """Motion, CSF, white matter and start-up regressors, and mean framewise displacement."""
+    sheet = open_sheet(path)
+    rows = [cells for _, cells in sheet.rows]
+    if len(rows) != n_frames:
+        raise DataError(
+            f"{path}: {len(rows)} rows for {n_frames} frames. Give the run's own table."
+        )
+
+    def columns(wanted: list[str]) -> np.ndarray:
+        positions = list(map(sheet.column, wanted))
+        try:
+            return np.array([[sheet.number(row[at]) for at in positions] for row in rows])
+        except ValueError as error:
+            raise DataError(f"{path}: {error}. Write a number or n/a.") from None
+
+    nuisance = columns([n for n in sheet.header if n in _NUISANCE or n.startswith(_START_UP)])
+    displacement = columns([name for name in sheet.header if name in _DISPLACEMENT])
+    known = displacement[np.isfinite(displacement)]
+    return np.nan_to_num(nuisance), float(known.mean()) if known.size else None

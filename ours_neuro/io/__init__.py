@@ -1,1 +1,0 @@
-"""Reading images, surfaces, tables and BIDS trees; writing derivatives."""

@@ -1,0 +1,31 @@
+"""Log the stages of a run and their times. ``-v`` shows them."""
+
+import logging
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+LOGGER = logging.getLogger("ours_neuro")
+
+
+@contextmanager
+def stage(name: str) -> Iterator[None]:
+    LOGGER.info("%s ...", name)
+    start = time.perf_counter()
+    yield
+    LOGGER.info("%s took %.2f s", name, time.perf_counter() - start)
+
+
+@contextmanager
+def shown(verbose: bool) -> Iterator[None]:
+    """Inside, the log goes to the standard error if ``verbose``."""
+    handler, level = logging.StreamHandler(), LOGGER.level
+    handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%H:%M:%S"))
+    if verbose:
+        LOGGER.addHandler(handler)
+        LOGGER.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        LOGGER.removeHandler(handler)
+        LOGGER.setLevel(level)

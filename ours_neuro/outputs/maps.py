@@ -1,0 +1,82 @@
+"""Write the group's maps and the observations' own, or a table's contributions."""
+
+from collections.abc import Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ours_neuro.compute.budget import Budget
+from ours_neuro.compute.matrix import Matrix
+from ours_neuro.compute.tasks import run_tasks
+from ours_neuro.detection.kinds import Columns
+from ours_neuro.detection.maps import row_batches, row_maps
+from ours_neuro.detection.sizing import row_needs
+from ours_neuro.files import write_json
+from ours_neuro.inputs.formats import save_maps
+from ours_neuro.inputs.masks import Layout
+from ours_neuro.inputs.text import write_rows
+from ours_neuro.options import Settings
+from ours_neuro.outputs import names
+from ours_neuro.outputs.results import Outcome, Results
+
+
+def write_maps(outcome: Outcome, matrix: Matrix, settings: Settings, folder: Path) -> None:
+    results, places = outcome.results, outcome.results.model.kind.places
+    budget = Budget.of(settings.resources).admit(row_needs(matrix.shape[1]), "the maps")
+    if isinstance(places, Columns):
+        _write_contributions(results, places, matrix, budget, folder)
+        return
+    if not results.applied:
+        _write_group_maps(results, places, folder)
+    everyone = np.arange(len(results.ids))
+    choices = {"all": everyone, "flagged": np.sort(outcome.verdicts.flagged), "none": everyone[:0]}
+    rows = choices[settings.output.maps]
+    task = partial(_write_row_maps, results, places, matrix, budget, folder.absolute())
+    run_tasks(task, row_batches(matrix, rows, budget), budget, "Writing maps")
+
+
+def _write_contributions(
+    results: Results, columns: Columns, matrix: Matrix, budget: Budget, folder: Path
+) -> None:
+    maps = row_maps(results.model, results.rows, matrix, np.arange(len(results.ids)), budget)
+    rows = ([id_, *m.od_z.round(4).tolist()] for id_, m in zip(results.ids, maps, strict=True))
+    path = names.CONTRIBUTIONS.at(folder, results.origin.prefix)
+    write_rows(path, ["id", *columns.names], rows)
+    write_json(names.sidecar_path(path), {"Description": names.CONTRIBUTIONS.description})
+
+
+def _write_row_maps(
+    results: Results, layout: Layout, matrix: Matrix, budget: Budget, folder: Path, rows: np.ndarray
+) -> None:
+    origin, sources = results.origin, results.observations.sources
+    stems = {d: names.map_stems(results.ids, sources, d, origin.prefix) for d in names.ROW_MAPS}
+    made = row_maps(results.model, results.rows, matrix, rows, budget)
+    for row, maps in zip(rows, made, strict=True):
+        source = names.source_uri(sources[row], origin.dataset, origin.derivatives)
+        by_desc = {"sd": maps.sd, "od": maps.od, "sdz": maps.sd_z, "odz": maps.od_z}
+        for desc, values in by_desc.items():
+            sidecar = {"Description": names.ROW_MAPS[desc], "Sources": [source]}
+            write_map(layout, values, folder / stems[desc][row], sidecar)
+
+
+def _write_group_maps(results: Results, layout: Layout, folder: Path) -> None:
+    model, preprocessing = results.model, results.model.preprocessing
+    maps = {
+        names.MASK: np.ones(len(preprocessing.centre), bool),
+        names.CENTRE: preprocessing.centre,
+        names.SPREAD: preprocessing.spread,
+        names.COVERAGE: preprocessing.coverage,
+    }
+    if model.n_components:
+        maps |= {names.LOADINGS: model.loadings, names.LOADING_Z: model.loading_z}
+    for output, values in maps.items():
+        stem = output.at(folder, results.origin.prefix)
+        write_map(layout, values, stem, {"Description": output.description})
+
+
+def write_map(layout: Layout, values: np.ndarray, stem: Path, sidecar: Mapping[str, Any]) -> Path:
+    path = save_maps(layout.space, layout.unmask(values), stem)
+    write_json(names.sidecar_path(stem), sidecar)
+    return path

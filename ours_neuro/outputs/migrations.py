@@ -1,0 +1,100 @@
+"""Bring a model file of an earlier format up to the record that ``model_file.py`` reads.
+
+Only the files' own keys appear here, so no change to the code's names can break a migration.
+"""
+
+import json
+from typing import Any
+
+import numpy as np
+
+from ours_neuro.inputs.archive import Arrays, Record
+
+_DISTANCES = ("sd", "md", "od")
+_FORMAT_1_CHECKS = (
+    *("blank", "coverage", "duplicate", "od", "md", "batch", "correlation", "spread", "focal"),
+    *("roughness", "grain", "slice", "mirror", "detail", "shift", "residual", "dvars", "leverage"),
+)
+
+
+def from_format_1(arrays: Arrays) -> Record:
+    """Format 1 was a tree of release 0.1.0's class and field names."""
+    old = _plain(json.loads(arrays["manifest"].tobytes()), arrays)
+    if old["class"] != "Results":
+        raise ValueError(f"it holds a {old['class']}")
+    model, fingerprints = old["model"], old["model"]["survey"]["fingerprints"]
+    observations = {"ids": old["ids"], "sources": old["sources"]}
+    record = old | {
+        "kind": _kind(old),
+        "terms": model["terms"],
+        "table": old["values"],
+        "cohort": observations,
+        "model": model
+        | {
+            "check_keys": list(_FORMAT_1_CHECKS),
+            "preprocessing": model["preparation"],
+            "embedding": model["embedding"] | {"row_weights": model["embedding"]["recipe"]},
+            "support": model["trains"],
+            "reference_rows": model["members"],
+            "rows": _rows(model["findings"], fingerprints),
+            "published": _published(model["findings"]["published"]),
+        },
+    }
+    if new := record.pop("new"):
+        record["cohort"] = {"ids": old["cohort_ids"], "sources": [""] * len(old["cohort_ids"])}
+        record["new"] = observations
+        record["new_rows"] = _rows(new, np.zeros((len(old["ids"]), 0), np.float32))
+    if layout := record.pop("layout"):
+        space = layout["space"]
+        more = {"type": space["class"].removesuffix("Space").lower(), "affine": space.get("rows")}
+        record["layout"] = layout | {"space": space | more}
+    record["columns"] = {"names": old["columns"], "skew": old["skew"]}
+    return record
+
+
+def _plain(value: Any, arrays: Arrays) -> Any:
+    match value:
+        case {"array": name}:
+            return arrays[name]
+        case {"class": name, "fields": content}:
+            return _plain({"dict": content}, arrays) | {"class": name}
+        case {"dict": content}:
+            return {key: _plain(each, arrays) for key, each in content.items()}
+        case {"tuple": items} | [*items]:
+            return [_plain(each, arrays) for each in items]
+        case {"path": text}:
+            return text
+    return value
+
+
+def _kind(old: Record) -> str:
+    features = old["model"]["features"]
+    if old["kind"] == "volumes":
+        return "frames"
+    if not features["shared_units"]:
+        return "table"
+    if features["sparse"]:
+        return "sparse"
+    return "volume" if "roughness" in old["model"]["findings"]["statistics"] else "surface"
+
+
+def _rows(findings: Record, fingerprints: np.ndarray) -> Record:
+    evidence, locations = findings["evidence"], findings["peaks"] | {"duplicate": findings["twins"]}
+    return findings | {
+        "statistics": {
+            "values": findings["statistics"],
+            "locations": locations,
+            "fingerprints": fingerprints,
+        },
+        "significance": evidence | {"p": evidence["p_values"], "t": evidence["t_values"]},
+        "distances": {name: findings["distances"][f"{name}_quantiles"] for name in _DISTANCES},
+    }
+
+
+def _published(numbers: Record) -> Record:
+    return {
+        "quantiles": {name: numbers[f"{name}_quantiles"] for name in _DISTANCES},
+        "in_sample_od": numbers["od"],
+        "thresholds": dict(zip(_DISTANCES, numbers["thresholds"].tolist(), strict=True)),
+        "exceedances": {name: numbers[f"{name}_exceedance"] for name in _DISTANCES},
+    }

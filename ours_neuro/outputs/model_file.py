@@ -1,0 +1,224 @@
+"""The schema of ``model.npz``. The quoted keys are frozen; the classes may change freely.
+
+To store something new, add a key and read it with a default. To change what a key means, raise
+``FORMAT_VERSION`` and add a step to ``migrations.py``.
+"""
+
+from pathlib import Path
+from typing import Any
+
+from ours_neuro.checks.measuring import CheckStatistics, Significance
+from ours_neuro.checks.row import Moments
+from ours_neuro.detection.covariates import Term
+from ours_neuro.detection.kinds import KINDS, Columns
+from ours_neuro.detection.model import Model, PublishedDistances, Reproducibility, RowResults
+from ours_neuro.detection.preprocessing import Preprocessing
+from ours_neuro.engine.embedding import Embedding
+from ours_neuro.errors import DataError
+from ours_neuro.files import reading, require_file
+from ours_neuro.inputs.archive import Record, load_arrays, record_in, save_record
+from ours_neuro.inputs.masks import Layout
+from ours_neuro.options import FitOptions, MethodOptions
+from ours_neuro.outputs.migrations import from_format_1
+from ours_neuro.outputs.results import Observations, Origin, Results
+
+FORMAT_VERSION = 2
+
+
+class Schema:
+    """A class's stored keys. Each is given as ``key=field``, so a renamed field changes no file."""
+
+    def __init__(self, cls: type, /, **fields: "str | tuple[str, Schema]") -> None:
+        self.cls = cls
+        self.fields = {key: (f, None) if isinstance(f, str) else f for key, f in fields.items()}
+
+    def write(self, value: object) -> Record:
+        return {
+            key: inner.write(getattr(value, name)) if inner else getattr(value, name)
+            for key, (name, inner) in self.fields.items()
+        }
+
+    def read(self, record: Record, /, **more: Any) -> Any:
+        """A field whose key is absent keeps its default."""
+        values = {
+            name: inner.read(record[key]) if inner else record[key]
+            for key, (name, inner) in self.fields.items()
+            if key in record
+        }
+        return self.cls(**values | more)
+
+
+_FIT_OPTIONS = Schema(
+    FitOptions,
+    n_splits="n_splits",
+    split_fraction="split_fraction",
+    n_components="n_components",
+    scale="scale",
+    solver="solver",
+    seed="seed",
+)
+_METHOD_OPTIONS = Schema(
+    MethodOptions,
+    methods="methods",
+    limit_type="limit_type",
+    gamma="gamma",
+    ogk_scale="ogk_scale",
+    ogk_cutoff="ogk_cutoff",
+    response="response",
+    intercept="intercept",
+    tls_weights="tls_weights",
+)
+_TERM = Schema(Term, name="name", level="level", mean="mean", scale="scale")
+_COLUMNS = Schema(Columns, names="names", skew="skew")
+_PREPROCESSING = Schema(
+    Preprocessing,
+    centre="centre",
+    spread="spread",
+    scale="scale",
+    coverage="coverage",
+    effects="effects",
+    projector="projector",
+    unit="unit",
+)
+_EMBEDDING = Schema(
+    Embedding,
+    coordinates="coordinates",
+    leftover="leftover",
+    basis_sums="basis_sums",
+    n_features="n_features",
+    row_weights="row_weights",
+)
+_MOMENTS = Schema(
+    Moments,
+    count="count",
+    deviations="deviations",
+    squares="squares",
+    smooth_squares="smooth_squares",
+)
+_REPRODUCIBILITY = Schema(
+    Reproducibility,
+    score_r2="score_r2",
+    loading_r2="loading_r2",
+    variance_explained="variance_explained",
+)
+_PUBLISHED = Schema(
+    PublishedDistances,
+    quantiles="quantiles",
+    in_sample_od="in_sample_od",
+    thresholds="thresholds",
+    exceedances="exceedances",
+)
+_STATISTICS = Schema(
+    CheckStatistics, values="values", locations="locations", fingerprints="fingerprints"
+)
+_SIGNIFICANCE = Schema(Significance, p="p_values", t="t_values", strongest="strongest")
+_ROWS = Schema(
+    RowResults,
+    statistics=("statistics", _STATISTICS),
+    significance=("significance", _SIGNIFICANCE),
+    distances="distances",
+    scores="scores",
+    centres="centres",
+    fitted="fitted",
+    design="design",
+    row_spreads="row_spreads",
+)
+_MODEL = Schema(
+    Model,
+    options=("options", _FIT_OPTIONS),
+    solver="solver",
+    n_components="n_components",
+    check_keys="check_keys",
+    preprocessing=("preprocessing", _PREPROCESSING),
+    embedding=("embedding", _EMBEDDING),
+    basis="basis",
+    axes="axes",
+    batches="batches",
+    support="support",
+    reference_rows="reference_rows",
+    levels="levels",
+    groups="groups",
+    moments=("moments", _MOMENTS),
+    field_moments="field_moments",
+    loadings="loadings",
+    loading_z="loading_z",
+    reproducibility=("reproducibility", _REPRODUCIBILITY),
+    rows=("rows", _ROWS),
+    published=("published", _PUBLISHED),
+    warnings="warnings",
+)
+_OBSERVATIONS = Schema(Observations, ids="ids", sources="sources")
+_ORIGIN = Schema(
+    Origin,
+    entities="entities",
+    dataset="dataset",
+    derivatives="derivatives",
+    command="command",
+    version="version",
+)
+_RESULTS = Schema(
+    Results,
+    table="table",
+    extras="extras",
+    previews="previews",
+    warnings="warnings",
+    projections="projections",
+)
+
+
+def save_results(path: Path, results: Results) -> Path:
+    model, places = results.model, results.model.kind.places
+    record = _RESULTS.write(results) | {
+        "model": _MODEL.write(model),
+        "terms": list(map(_TERM.write, model.terms)),
+        "kind": model.kind.name,
+        "cohort": _OBSERVATIONS.write(results.cohort),
+        "origin": _ORIGIN.write(results.origin),
+        "methods": _METHOD_OPTIONS.write(results.methods),
+    }
+    if isinstance(places, Layout):
+        record["layout"] = places.record()
+    else:
+        record["columns"] = _COLUMNS.write(places)
+    if results.applied:
+        record["new"] = _OBSERVATIONS.write(results.observations)
+        record["new_rows"] = _ROWS.write(results.rows)
+    return save_record(path, record, FORMAT_VERSION)
+
+
+def load_results(path: Path) -> Results:
+    require_file(path)
+    with reading(path, "a model that ours-neuro saved"):
+        arrays = load_arrays(path)
+        version = int(arrays["format_version"])
+        if version > FORMAT_VERSION:
+            raise DataError(
+                f"{path}: saved in format {version}, which is newer than this release reads "
+                f"({FORMAT_VERSION}). Upgrade ours-neuro."
+            )
+        return _results(from_format_1(arrays) if version == 1 else record_in(arrays))
+
+
+def _results(record: Record) -> Results:
+    places = (
+        Layout.from_record(record["layout"])
+        if "layout" in record
+        else _COLUMNS.read(record["columns"])
+    )
+    terms = list(map(_TERM.read, record["terms"]))
+    model = _MODEL.read(record["model"], kind=KINDS[record["kind"]](places), terms=terms)
+    cohort, origin, methods = _observations(record["cohort"]), record["origin"], record["methods"]
+    roots = {key: Path(origin[key]) for key in ("dataset", "derivatives") if origin[key]}
+    return _RESULTS.read(
+        record,
+        model=model,
+        cohort=cohort,
+        observations=_observations(record["new"]) if "new" in record else cohort,
+        rows=_ROWS.read(record["new_rows"]) if "new" in record else model.rows,
+        origin=_ORIGIN.read(origin | roots),
+        methods=_METHOD_OPTIONS.read(methods | {"methods": tuple(methods["methods"])}),
+    )
+
+
+def _observations(record: Record) -> Observations:
+    return _OBSERVATIONS.read(record | {"sources": list(map(Path, record["sources"]))})

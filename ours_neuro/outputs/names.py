@@ -1,0 +1,133 @@
+"""The name of every output, and the description of the dataset that holds them."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from ours_neuro import __version__
+from ours_neuro.files import write_json, write_text
+from ours_neuro.inputs.bids_names import build_name, parse_name
+
+NAME = "ours-neuro"
+_DATATYPES = ("anat", "func", "dwi", "perf", "pet")
+# What the validator does not know. It wants folders without a trailing slash.
+_IGNORED = [
+    "group",
+    "maps",
+    "figures",
+    "*report.html",
+    "*_statmap.*",
+    "*_boldmap.*",
+    "*_outliers.*",
+    "*_timeseries.*",
+]
+
+
+@dataclass(frozen=True)
+class Output:
+    """A file of one analysis. A map's extension is added by its format."""
+
+    pattern: str
+    description: str = ""  # for its sidecar
+
+    def at(self, folder: Path, prefix: str = "", **more: str) -> Path:
+        return folder / self.pattern.format(prefix=prefix, **more)
+
+
+@dataclass(frozen=True)
+class RunOutput:
+    """A file of one BOLD run, named after it."""
+
+    suffix: str
+    desc: str = ""
+    extension: str = ""
+
+    def at(self, folder: Path, bold: Path, **entities: str) -> Path:
+        own = {key: value for key, value in parse_name(bold.name)[0].items() if key != "desc"}
+        entities |= {"desc": self.desc} if self.desc else {}
+        name = build_name(own | entities, self.suffix) + self.extension
+        return folder / _subject_folder(own, bold) / name
+
+
+DATASET_DESCRIPTION = Output("dataset_description.json")
+BIDSIGNORE = Output(".bidsignore")
+FILE_LIST = Output("group/.{prefix}files.json")
+MODEL = Output("group/{prefix}model.npz")
+OUTLIERS = Output("group/{prefix}outliers.tsv")
+SPIKES = Output("group/{prefix}spikes.tsv")
+REPRODUCIBILITY = Output(
+    "group/{prefix}reproducibility.tsv",
+    "Median R² between the halves over the splits, with the 2.5% and 97.5% points.",
+)
+CONTRIBUTIONS = Output(
+    "group/{prefix}contributions.tsv",
+    "Each cell as a z-score: for its column or given its row, whichever is larger.",
+)
+MASK = Output("group/{prefix}desc-analysis_mask", "The voxels analysed.")
+CENTRE = Output("group/{prefix}desc-centre_statmap", "The median map.")
+SPREAD = Output("group/{prefix}desc-spread_statmap", "The MAD, as a standard deviation.")
+COVERAGE = Output("group/{prefix}desc-coverage_statmap", "The share of maps with data.")
+LOADINGS = Output("group/{prefix}desc-loadings_statmap", "One volume per kept component.")
+LOADING_Z = Output(
+    "group/{prefix}desc-loadingsz_statmap", "Loadings over their split-half scatter."
+)
+REPORT = Output("{prefix}report.html")
+FIGURE = Output("figures/{prefix}{name}.{extension}")
+FEATURE_MAP = RunOutput("boldmap")
+RUN_OUTLIERS = RunOutput("outliers", "volumes", ".tsv")
+RUN_SPIKES = RunOutput("timeseries", "spikes", ".tsv")
+# By their desc; ``map_stems`` says where they go.
+ROW_MAPS = {
+    "sd": "Predicted SD map: the part of the observation that the reproducible components fit.",
+    "od": "Predicted OD map: what those components leave unexplained.",
+    "sdz": "The SD map over its usual spread in the cohort.",
+    "odz": "The OD map (smoothed, in a volume) over its usual spread in the cohort.",
+}
+
+
+def sidecar_path(path: Path) -> Path:
+    """Of a table, or of a map's name without its extension."""
+    return path.with_name(path.name.removesuffix(".tsv") + ".json")
+
+
+def _subject_folder(entities: Mapping[str, str], source: Path) -> Path:
+    """sub-*/[ses-*/]datatype"""
+    folder = Path(*(f"{key}-{entities[key]}" for key in ("sub", "ses") if key in entities))
+    return folder / (source.parent.name if source.parent.name in _DATATYPES else "func")
+
+
+def map_stems(ids: Sequence[str], sources: Sequence[Path], desc: str, prefix: str) -> list[Path]:
+    """Under ``sub-*/`` with the source's entities where those tell all apart; else in ``maps/``."""
+    named = [parse_name(id_)[0] for id_ in ids]
+    distinct = {tuple(entities.items()) for entities in named}
+    if len(distinct) == len(ids) and all("sub" in entities for entities in named):
+        return [
+            _subject_folder(entities, source)
+            / build_name(entities | {"desc": entities.get("desc", "") + desc}, "statmap")
+            for entities, source in zip(named, sources, strict=True)
+        ]
+    names = [re.sub(r"[^\w.+-]+", "_", id_)[-100:].lstrip(".-") for id_ in ids]
+    if len({name.lower() for name in names}) < len(names):
+        names = [f"{number}_{name}" for number, name in enumerate(names)]
+    return [Path("maps", f"{prefix}{name}_desc-{desc}_statmap") for name in names]
+
+
+def source_uri(path: Path, dataset: Path | None, out_dir: Path | None = None) -> str:
+    for name, root in ("", out_dir), ("source", dataset):
+        if root and path.is_relative_to(root):
+            return f"bids:{name}:{path.relative_to(root).as_posix()}"
+    return path.as_uri()
+
+
+def describe_dataset(folder: Path, dataset: Path | None) -> None:
+    description: dict[str, object] = {
+        "Name": "Split-half PCA outlier detection",
+        "BIDSVersion": "1.10.0",
+        "DatasetType": "derivative",
+        "GeneratedBy": [{"Name": NAME, "Version": __version__}],
+    }
+    if dataset:
+        description["DatasetLinks"] = {"source": dataset.as_uri()}
+    write_json(DATASET_DESCRIPTION.at(folder), description)
+    write_text(BIDSIGNORE.at(folder), "\n".join(_IGNORED) + "\n")

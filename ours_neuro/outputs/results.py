@@ -1,0 +1,74 @@
+"""All that one analysis found."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from ours_neuro import __version__
+from ours_neuro.detection.model import Model, RowResults
+from ours_neuro.detection.rules import Rule, Verdicts
+from ours_neuro.inputs.bids_names import build_name
+from ours_neuro.methods.verdicts import MethodResult
+from ours_neuro.options import MethodOptions
+
+Preview = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Where the observations came from."""
+
+    entities: dict[str, str] = field(default_factory=dict)  # that name the analysis
+    dataset: Path | None = None  # the BIDS dataset that holds the sources
+    derivatives: Path | None = None  # our own dataset, if it holds them
+    command: str = ""
+    version: str = __version__
+
+    @property
+    def prefix(self) -> str:
+        return build_name(self.entities, "")
+
+
+@dataclass(frozen=True)
+class Observations:
+    ids: list[str]
+    sources: list[Path]  # one per observation
+
+
+@dataclass(frozen=True)
+class Results:
+    """The numbers, before any threshold: the content of ``model.npz``."""
+
+    model: Model
+    cohort: Observations  # to which the model was fitted
+    # What the outputs are about: the cohort and the model's rows, or what `apply` was given.
+    observations: Observations
+    rows: RowResults
+    origin: Origin
+    methods: MethodOptions = MethodOptions()
+    table: np.ndarray | None = None  # as read, gaps filled, if other methods need it
+    extras: dict[str, np.ndarray] = field(default_factory=dict)  # shown beside each verdict
+    previews: dict[str, Preview] = field(default_factory=dict)  # by id
+    warnings: list[str] = field(default_factory=list)
+    # By "surface/side/viewpoint": the location that each pixel shows, or -1.
+    projections: dict[str, np.ndarray] = field(default_factory=dict)
+
+    @property
+    def ids(self) -> list[str]:
+        return self.observations.ids
+
+    @property
+    def applied(self) -> bool:
+        return self.rows is not self.model.rows
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The results under one rule and threshold."""
+
+    results: Results
+    rule: Rule
+    verdicts: Verdicts  # of the first method
+    methods: dict[str, MethodResult]  # of the second opinions
+    by_method: dict[str, Verdicts]  # of every method, if there are several

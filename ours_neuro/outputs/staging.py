@@ -1,0 +1,84 @@
+"""Bring finished outputs into the output folder, all together."""
+
+import json
+import shutil
+import uuid
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from ours_neuro.errors import UsageError
+from ours_neuro.files import atomic_path, write_json
+from ours_neuro.outputs.names import BIDSIGNORE, DATASET_DESCRIPTION, FILE_LIST, NAME
+
+_OF_THE_DATASET = (DATASET_DESCRIPTION.pattern, BIDSIGNORE.pattern)
+
+
+def require_output_folder(out_dir: Path) -> None:
+    """Before the long work: it must be writable, and not somebody else's dataset."""
+    description = DATASET_DESCRIPTION.at(out_dir)
+    if description.is_file() and NAME not in description.read_text(errors="replace"):
+        raise UsageError(f"{out_dir} holds another dataset. Give a folder of its own for outputs.")
+    probe = out_dir / f".{uuid.uuid4().hex}.part"
+    with atomic_path(probe) as partial:
+        partial.touch()
+    probe.unlink()
+
+
+@contextmanager
+def staging(out_dir: Path, prefix: str | None) -> Iterator[Path]:
+    """A hidden folder to write into. Only if all goes well do its files replace earlier ones.
+
+    With a ``prefix``, they are one analysis, whose files from an earlier run are removed if this
+    run did not make them again: a scan that is no longer flagged keeps no stale map.
+    """
+    folder = out_dir / f".{uuid.uuid4().hex}.part"
+    try:
+        yield folder
+        names, stale = _names_in(folder), set()
+        if prefix is not None:
+            record = FILE_LIST.at(Path(), prefix).as_posix()
+            stale = _recorded(out_dir / record) - {*names, *_OF_THE_DATASET}
+            write_json(folder / record, {"Files": names})
+            names.append(record)
+        for parent in {(out_dir / name).parent for name in names}:
+            parent.mkdir(parents=True, exist_ok=True)
+        try:
+            _replace(folder, out_dir, names, stale)
+        except (KeyboardInterrupt, SystemExit):  # stopping now would mix two runs' files
+            _replace(folder, out_dir, names, stale)
+            raise
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+def publish(folders: Sequence[Path], out_dir: Path, prefix: str | None) -> list[Path]:
+    """Copy the folders' files into ``out_dir``, by way of ``staging``."""
+    sources = {name: folder / name for folder in folders for name in _names_in(folder)}
+    with staging(out_dir, prefix) as staged:
+        for name, source in sources.items():
+            with atomic_path(staged / name) as partial:
+                shutil.copyfile(source, partial)
+    return [out_dir / name for name in sources]
+
+
+def _names_in(folder: Path) -> list[str]:
+    """A sidecar comes last, so it shows that its file is complete."""
+    names = [path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file()]
+    return sorted(names, key=lambda name: (name.endswith(".json"), name))
+
+
+def _recorded(record: Path) -> set[str]:
+    with suppress(OSError, ValueError, KeyError):
+        return set(json.loads(record.read_text("utf-8"))["Files"])
+    return set()
+
+
+def _replace(folder: Path, out_dir: Path, names: list[str], stale: set[str]) -> None:
+    """Renames only, which a full disk does not stop. May be called again."""
+    for name in stale:
+        if (out_dir / name).resolve().is_relative_to(out_dir.resolve()):
+            (out_dir / name).unlink(missing_ok=True)
+    for name in names:
+        if (folder / name).exists():
+            (folder / name).replace(out_dir / name)

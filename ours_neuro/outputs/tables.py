@@ -1,0 +1,86 @@
+"""Write an analysis's tables. Each writer fills a folder that is laid out as OUT is."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ours_neuro.files import write_json
+from ours_neuro.inputs.text import write_tsv
+from ours_neuro.outputs import names
+from ours_neuro.outputs.model_file import save_results
+from ours_neuro.outputs.results import Outcome, Results
+
+_COLUMNS = {
+    "id": "The file name without its extension, the table's id, or the 0-based volume number.",
+    "category": "regular, extreme (worth a look) or outlier.",
+    "score": "Higher is stranger.",
+    "reasons": "What is odd, and where.",
+    "sd": "Predicted score distance: median over the splits.",
+    "md": "Predicted Mahalanobis distance: median over the splits.",
+    "od": "Orthogonal distance: predicted, or in-sample under the published rule.",
+}
+
+
+def write_model(results: Results, folder: Path) -> Path:
+    model = results.model
+    columns: dict[str, Any] = {
+        "component": np.arange(len(model.reproducibility.variance_explained)) + 1
+    }
+    for name in "score_r2", "loading_r2":
+        low, median, high = getattr(model.reproducibility, name).diagonal(axis1=1, axis2=2)
+        columns |= {name: median, f"{name}_low": low, f"{name}_high": high}
+    columns["variance_explained"] = model.reproducibility.variance_explained
+    columns["kept"] = np.where(columns["component"] <= model.n_components, "true", "false")
+    table = write_tsv(names.REPRODUCIBILITY.at(folder, results.origin.prefix), columns)
+    write_json(names.sidecar_path(table), {"Description": names.REPRODUCIBILITY.description})
+    return save_results(names.MODEL.at(folder, results.origin.prefix), results)
+
+
+def verdict_columns(outcome: Outcome) -> dict[str, Any]:
+    results, rule, significance = outcome.results, outcome.rule, outcome.results.rows.significance
+    columns: dict[str, Any] = {
+        "id": results.ids,
+        "category": outcome.verdicts.category,
+        "score": outcome.verdicts.score,
+        "reasons": outcome.verdicts.reasons,
+    }
+    columns |= rule.distances
+    columns |= {f"{name}_iqr": each[3] - each[1] for name, each in rule.quantiles.items()}
+    columns["p"] = significance.combined()
+    columns |= {f"p_{name}": p_values for name, p_values in significance.p_values.items()}
+    if verdicts := {name.replace("-", "_"): each for name, each in outcome.by_method.items()}:
+        columns |= {f"category_{name}": each.category for name, each in verdicts.items()}
+        columns |= {f"score_{name}": each.score for name, each in verdicts.items()}
+        columns["n_methods"] = sum(each.category == "outlier" for each in verdicts.values())
+    return columns | {name: each for name, each in results.extras.items() if name not in columns}
+
+
+def write_verdicts(outcome: Outcome, folder: Path) -> Path:
+    results, model, origin = outcome.results, outcome.results.model, outcome.results.origin
+    table = write_tsv(names.OUTLIERS.at(folder, origin.prefix), verdict_columns(outcome))
+    sources = dict.fromkeys(results.observations.sources)
+    sidecar = {name: {"Description": text} for name, text in _COLUMNS.items()} | {
+        "GeneratedBy": [{"Name": names.NAME, "Version": origin.version}],
+        "Command": origin.command,
+        "Options": asdict(model.options) | asdict(outcome.rule.options) | asdict(results.methods),
+        "Seed": model.options.seed,
+        "Solver": model.solver,
+        "NumberOfComponents": model.n_components,
+        "Adjusted": list(dict.fromkeys(term.name for term in model.terms)),
+        "Warnings": results.warnings,
+        "Sources": [names.source_uri(path, origin.dataset, origin.derivatives) for path in sources],
+    }
+    write_json(names.sidecar_path(table), sidecar)
+    if model.kind.in_time:
+        write_spikes(outcome, names.SPIKES.at(folder, origin.prefix))
+    return table
+
+
+def write_spikes(outcome: Outcome, path: Path) -> Path | None:
+    """One regressor per outlying frame. No file if there is none: a GLM takes no empty table."""
+    frames = np.arange(len(outcome.results.ids))
+    outlying = frames[outcome.verdicts.category == "outlier"]
+    columns = {f"spike_{frame:04d}": (frames == frame).astype(int) for frame in outlying}
+    return write_tsv(path, columns) if columns else None

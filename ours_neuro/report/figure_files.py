@@ -1,0 +1,85 @@
+"""Choose the cohort's figures, and save each as PNG and PDF."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+from matplotlib import rc_context
+from matplotlib.figure import Figure
+
+from ours_neuro.files import atomic_path
+from ours_neuro.outputs.names import FIGURE
+from ours_neuro.outputs.results import Outcome, Preview, Results
+from ours_neuro.report import figures
+from ours_neuro.report.method_figures import figures_of
+from ours_neuro.report.pictures import panels_of
+from ours_neuro.report.previews import view_of
+
+_MAX_LOADINGS, _MAX_EXTRAS = 4, 3
+_FORMATS: dict[str, dict] = {
+    "pdf": {"dpi": 300, "metadata": {"CreationDate": None}},
+    "png": {"dpi": 130, "pil_kwargs": {"compress_level": 3}},
+}
+
+
+def write_figures(
+    outcome: Outcome, loadings: Sequence[Preview], folder: Path
+) -> dict[str, tuple[str, Path]]:
+    """By name, the caption and the PNG of those that the page does not draw for itself."""
+    prefix, distances = outcome.results.origin.prefix, outcome.rule.distances
+
+    def save(name: str, figure: Figure) -> Path:
+        for extension, settings in _FORMATS.items():
+            path = FIGURE.at(folder, prefix, name=name, extension=extension)
+            # Journals refuse Matplotlib's default Type 3 fonts.
+            with atomic_path(path) as partial, rc_context({"pdf.fonttype": 42}):
+                figure.savefig(partial, format=extension, **settings)
+        return path
+
+    if distances["sd"].any():
+        category = outcome.verdicts.category
+        save("sd-od", figures.sd_against_od(distances["sd"], distances["od"], category))
+    components = [panels_of(preview, 0) for preview in loadings]
+    if components and all(components):
+        save("loadings", figures.loading_maps(components))
+    return {name: (caption, save(name, each)) for name, caption, each in _shown(outcome)}
+
+
+def loading_previews(results: Results) -> list[Preview]:
+    """The first loadings, each scaled to a peak of 1."""
+    sizes = np.abs(loadings := results.model.loadings[:_MAX_LOADINGS])
+    return [
+        view_of(results, loading[None] / (size.max() or 1), int(size.argmax()))
+        for loading, size in zip(loadings, sizes, strict=True)
+    ]
+
+
+def _shown(outcome: Outcome) -> Iterator[tuple[str, str, Figure]]:
+    results, rule, category = outcome.results, outcome.rule, outcome.verdicts.category
+    model, od = results.model, results.rows.medians["od"]
+    if model.kind.in_time:
+        series = {"Predicted OD": od} | results.extras
+        yield "traces", "The run over time.", figures.traces(series, category)
+    elif extras := dict(list(results.extras.items())[:_MAX_EXTRAS]):
+        caption = "Predicted OD by site, motion or other covariates."
+        yield "covariates", caption, figures.by_covariates(od, extras, category)
+
+    caption = "Each observation's median, middle half and 95% range over the splits. "
+    quantiles = {name: rule.quantiles[name] for name in rule.ranked}
+    figure = figures.ranked_distances(quantiles, rule.thresholds(), category)
+    yield "distances", caption + rule.threshold_note, figure
+
+    kept = "The box holds the kept components." if model.n_components else "None was kept."
+    caption = f"How well the halves agree on each component. {kept}"
+    yield "reproducibility", caption, figures.r2_matrices(model.reproducibility, model.n_components)
+    flags = {name: hit & (category != "regular") for name, hit in rule.flags().items()}
+    flags = {name: hit for name, hit in flags.items() if hit.any()}
+    if len(flags) > 1:
+        caption = "How many flagged observations each pair of checks shares."
+        yield "overlap", caption, figures.flag_overlap(flags)
+    for name, result in outcome.methods.items():
+        for number, (caption, figure) in enumerate(figures_of(name, result), start=1):
+            yield f"{name}-{number}", caption, figure
+    if flags := {name: each.category == "outlier" for name, each in outcome.by_method.items()}:
+        caption = "How many outliers each pair of methods shares."
+        yield "agreement", caption, figures.flag_overlap(flags)
