@@ -1,37 +1,86 @@
 """Split-half outlier detection as a scikit-learn estimator."""
 
+import warnings
 from hashlib import sha256
-from os import PathLike
 from typing import Any
 
 import numpy as np
-from sklearn.base import BaseEstimator, OutlierMixin
+from sklearn.base import BaseEstimator, OutlierMixin, clone
+from sklearn.exceptions import NotFittedError
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from ours_neuro.analysis.study import StudyTable
 from ours_neuro.compute.budget import Budget
 from ours_neuro.compute.matrix import ArrayMatrix
 from ours_neuro.detection.apply import measure_new
 from ours_neuro.detection.covariates import Study
 from ours_neuro.detection.fit import fit_cohort
-from ours_neuro.detection.kinds import kind_of_maps, kind_of_table
+from ours_neuro.detection.kinds import Columns, kind_of_maps, kind_of_table
 from ours_neuro.detection.rules import CalibratedRule, newcomer_threshold
 from ours_neuro.detection.sizing import MIN_OBSERVATIONS
 from ours_neuro.engine.split_half import seed_from
-from ours_neuro.inputs.in_memory import stack_in_memory
+from ours_neuro.inputs.in_memory import are_images, frame_ids, measures_of, stack_in_memory
 from ours_neuro.inputs.masks import Layout
-from ours_neuro.options import FitOptions, Resources, VerdictOptions
+from ours_neuro.inputs.tables import Table, without_constant_columns
+from ours_neuro.options import DesignOptions, FitOptions, Resources, VerdictOptions
+
+_OF_REGION_MASKERS = ("labels_img", "maps_img", "seeds")
 
 
 class SplitHalfDetector(OutlierMixin, BaseEstimator):
-    """Find outlying rows of an array, or outlying images, with the calibrated rule.
+    """Find outlying rows of an array or table, or outlying images, with the default rule.
 
-    ``X`` is an array (NaN for no data), a list of images or paths, or one 4D image. The
-    parameters are those of ``split_half_pca``, but ``n_components=None`` keeps the reproducible
-    components; ``alpha`` is the false discovery rate, and ``mask`` an image or a path.
+    Parameters
+    ----------
+    n_splits : int
+        How many splits to draw.
+    split_fraction : float
+        The first half's share of the rows.
+    n_components : int or None
+        How many components to keep. None keeps the reproducible ones.
+    scale : {"auto", "none", "robust", "half"}
+        How the columns are scaled, as in `split_half_pca`. "auto" is "robust" with
+        ``as_table`` or a masker of regions, and otherwise "none".
+    alpha : float
+        The false discovery rate among the outliers.
+    mask : image, path, nilearn masker or None
+        The voxels or vertices to analyse; by default, those that most images cover. A masker
+        also smooths or resamples as it was set up to. One of regions turns the images into a
+        table.
+    random_state : int, generator or None
+        The seed of the splits.
+    n_jobs : int or None
+        Threads to use; None or -1 for every core.
+    as_table : bool
+        Treat ``X`` as the ``table`` command treats a file: each column has its own units,
+        skewed columns are transformed, and text and constant columns are left out.
 
-    After ``fit``, the cohort's own verdicts are in ``categories_``, ``scores_`` (higher is
-    stranger), ``p_values_`` and ``reasons_``, and ``n_components_`` were kept. ``predict`` judges
-    new rows against that cohort; a row of the cohort keeps its verdict.
+    Attributes
+    ----------
+    categories_ : array of str
+        "regular", "extreme" or "outlier", for each row of the cohort.
+    scores_ : array
+        Higher is stranger.
+    p_values_ : array
+        The checks' combined p-values.
+    reasons_ : list of str
+        What is odd about each row that is not regular. A data frame's columns and index are
+        used as names.
+    n_components_ : int
+        How many components were kept.
+    offset_ : float
+        The value of `score_samples` below which a row is an outlier.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> values = np.random.default_rng(0).normal(50, 2, size=(60, 3))
+    >>> table = pd.DataFrame(values, columns=["caudate", "putamen", "thalamus"])
+    >>> table.loc[7, "putamen"] *= 2
+    >>> detector = SplitHalfDetector(n_splits=50, as_table=True).fit(table)
+    >>> print(detector.categories_[7], detector.reasons_[7].split(";")[0])
+    outlier unusual putamen
     """
 
     def __init__(
@@ -40,11 +89,12 @@ class SplitHalfDetector(OutlierMixin, BaseEstimator):
         n_splits: int = FitOptions.n_splits,
         split_fraction: float = FitOptions.split_fraction,
         n_components: int | None = None,
-        scale: str = FitOptions.scale,
+        scale: str = "auto",
         alpha: float = VerdictOptions.alpha,
         mask: Any = None,
         random_state: Any = FitOptions.seed,
         n_jobs: int | None = None,
+        as_table: bool = False,
     ) -> None:
         self.n_splits = n_splits
         self.split_fraction = split_fraction
@@ -54,6 +104,7 @@ class SplitHalfDetector(OutlierMixin, BaseEstimator):
         self.mask = mask
         self.random_state = random_state
         self.n_jobs = n_jobs
+        self.as_table = as_table
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -61,23 +112,46 @@ class SplitHalfDetector(OutlierMixin, BaseEstimator):
         return tags
 
     def fit(self, X: Any, y: Any = None, groups: Any = None) -> "SplitHalfDetector":
-        """Rows with equal ``groups``, such as one person's scans, stay in one half."""
+        """Fit the cohort and classify its rows.
+
+        Parameters
+        ----------
+        X : array, data frame, list of images or paths, or one stack of images
+            NaN is no data. Images are nibabel's, or nilearn's ``SurfaceImage``.
+        y : ignored
+        groups : array or None
+            Rows with equal values, such as one person's scans, stay in one half.
+
+        Returns
+        -------
+        self
+        """
+        self._masker = _fitted_masker(self.mask, X) if hasattr(self.mask, "transform") else None
+        X, mask = self._through_masker(X)
+        self._is_table = self.as_table or (self._masker is not None and mask is None)
+        scale = self.scale if self.scale != "auto" else "robust" if self._is_table else "none"
         seed = seed_from(self.random_state)
         options = FitOptions(
-            self.n_splits, self.split_fraction, self.n_components, self.scale, seed=seed
+            self.n_splits, self.split_fraction, self.n_components, scale, seed=seed
         )
         verdict_options = VerdictOptions(alpha=self.alpha)
-        if _are_images(X):
-            values, layout = stack_in_memory(X, self.mask)
+
+        ids = None
+        if are_images(X):
+            values, layout = stack_in_memory(X, mask)
             kind = kind_of_maps(layout)
         else:
-            values = self._array(X, reset=True)
-            kind = kind_of_table([f"column {n}" for n in range(values.shape[1])], values, False)
+            table, ids = self._table(X)
+            kind = kind_of_table(table.columns, table.values, self._is_table and scale == "robust")
+            assert isinstance(kind.places, Columns)
+            values = kind.places.transform(table.values)
         study = Study(groups=None if groups is None else np.asarray(groups))
+        if groups is None and ids and self._is_table:
+            study = StudyTable.read(ids, DesignOptions()).study(ids)[0]
         self._model = model = fit_cohort(ArrayMatrix(values), kind, study, options, self._budget())
         self._known = {hash_: row for row, hash_ in enumerate(_digests(values))}
 
-        ids = [f"row {row}" for row in range(len(values))]
+        ids = ids or [f"row {row}" for row in range(len(values))]
         verdicts = CalibratedRule(verdict_options, model, model.rows).classify(ids)
         self.categories_, self.scores_ = verdicts.category, verdicts.score
         self.p_values_, self.reasons_ = model.rows.significance.combined(), verdicts.reasons
@@ -86,14 +160,24 @@ class SplitHalfDetector(OutlierMixin, BaseEstimator):
         return self
 
     def score_samples(self, X: Any) -> np.ndarray:
-        """log10 of each row's p-value: lower is stranger, as scikit-learn has it."""
+        """Judge rows against the fitted cohort. A row of the cohort keeps its own p-value.
+
+        Parameters
+        ----------
+        X : as for `fit`
+
+        Returns
+        -------
+        array
+            log10 of each row's p-value: lower is stranger, as scikit-learn has it.
+        """
         check_is_fitted(self)
-        model, layout = self._model, self._model.kind.places
-        values = (
-            stack_in_memory(X, like=layout)[0]
-            if isinstance(layout, Layout)
-            else self._array(X, reset=False)
-        )
+        model, places, X = self._model, self._model.kind.places, self._through_masker(X)[0]
+        if isinstance(places, Layout):
+            values = stack_in_memory(X, like=places)[0]
+        else:
+            X = measures_of(X)[0] if self._is_table and hasattr(X, "columns") else X
+            values = places.transform(self._array(X, reset=False)[:, self._columns])
         known = np.array([self._known.get(each, -1) for each in _digests(values)])
         p_values = self.p_values_[known]
         if (known < 0).any():
@@ -104,12 +188,44 @@ class SplitHalfDetector(OutlierMixin, BaseEstimator):
         return np.log10(p_values)
 
     def decision_function(self, X: Any) -> np.ndarray:
-        """Negative for outliers."""
+        """`score_samples` less ``offset_``: negative for outliers."""
         return self.score_samples(X) - self.offset_
 
     def predict(self, X: Any) -> np.ndarray:
         """-1 for outliers and 1 for the rest."""
         return np.where(self.decision_function(X) < 0, -1, 1)
+
+    def _through_masker(self, X: Any) -> tuple[Any, Any]:
+        """The masker's images and its mask, or its table of regions and None."""
+        masker = self._masker
+        if masker is None:
+            return X, self.mask
+        signals = np.vstack(
+            [masker.transform(each) for each in (X if isinstance(X, list | tuple) else [X])]
+        )
+        if not any(hasattr(masker, name) for name in _OF_REGION_MASKERS):
+            return masker.inverse_transform(signals), masker.mask_img_
+        import pandas as pd  # nilearn needs it too
+
+        return pd.DataFrame(signals, columns=list(map(str, masker.get_feature_names_out()))), None
+
+    def _table(self, X: Any) -> tuple[Table, list[str] | None]:
+        """The columns to analyse, and the rows' own ids if they have any."""
+        is_frame = hasattr(X, "columns")
+        notes: list[str] = []
+        if is_frame and self._is_table:
+            X, notes = measures_of(X)
+        values = self._array(X, reset=True)
+        names = (
+            [*map(str, X.columns)] if is_frame else [f"column {n}" for n in range(values.shape[1])]
+        )
+        table = Table([], names, values, notes)
+        if self._is_table:
+            table = without_constant_columns(table, "X")
+        for note in table.warnings:
+            warnings.warn(note, stacklevel=3)
+        self._columns = np.isin(names, table.columns)
+        return table, frame_ids(X) if is_frame else None
 
     def _array(self, X: Any, reset: bool) -> np.ndarray:
         least = MIN_OBSERVATIONS if reset else 1
@@ -126,9 +242,12 @@ class SplitHalfDetector(OutlierMixin, BaseEstimator):
         return Budget.of(Resources(nprocs=None if self.n_jobs == -1 else self.n_jobs))
 
 
-def _are_images(X: Any) -> bool:
-    first = X[0] if isinstance(X, list | tuple) and X else X
-    return isinstance(first, str | PathLike) or hasattr(first, "file_map")
+def _fitted_masker(masker: Any, images: Any) -> Any:
+    try:
+        check_is_fitted(masker)
+    except NotFittedError:
+        return clone(masker).fit(images)
+    return masker
 
 
 def _digests(values: np.ndarray) -> list[bytes]:

@@ -95,6 +95,18 @@ class MethodOptions:
     intercept: bool = False
     tls_weights: str = "gram"
 
+    def __post_init__(self) -> None:
+        for method in self.methods:
+            require_choice("--method", method, METHODS)
+        if "limits" in self.methods:
+            require_choice("--limit-type", self.limit_type, LIMIT_TYPES)
+            require(0 < self.gamma < 1, "--gamma", "in (0, 1)", self.gamma)
+        if "ogk" in self.methods:
+            require_choice("--ogk-scale", self.ogk_scale, OGK_SCALES)
+            require(0 < self.ogk_cutoff < 1, "--ogk-cutoff", "in (0, 1)", self.ogk_cutoff)
+        if "tls" in self.methods:
+            require_choice("--tls-weights", self.tls_weights, TLS_WEIGHTS)
+
 
 @dataclass(frozen=True)
 class OutputOptions:

@@ -43,3 +43,7 @@ def run(command, *arguments, out):
 
 def outliers(table):
     return np.flatnonzero(table.category == "outlier").tolist()
+
+
+def as_images(maps):
+    return [nib.Nifti1Image(values, BRAIN.affine) for values in maps]

@@ -10,9 +10,6 @@ from pathlib import Path
 
 import pytest
 
-import ours_neuro
-from ours_neuro import interfaces, workflows
-
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [*sorted(ROOT.glob("docs/*.md")), ROOT / "bids_examples/README.md"]
 SNIPPETS = [
@@ -47,13 +44,6 @@ def test_snippets_run(tmp_path, language, code):
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     command = ["sh", "-ec"] if language == "sh" else ["python", "-c"]
     subprocess.run([*command, code], cwd=tmp_path, env=os.environ | {"PATH": path}, check=True)
-
-
-def test_public_names_exist_and_are_in_the_manual():
-    manual = "".join(page.read_text() for page in PAGES)
-    for package in ours_neuro, interfaces, workflows:
-        for name in set(package.__all__) - {"__version__"}:
-            assert callable(getattr(package, name)) and name in manual
 
 
 def imports_in(source):

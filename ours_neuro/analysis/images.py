@@ -91,7 +91,8 @@ def data_of(stack: Stack, table: StudyTable, meshes: Sequence[MeshFile]) -> Data
 
 
 def observations_in(stack: Stack) -> Observations:
-    return Observations([o.id for o in stack.observations], [o.path for o in stack.observations])
+    found = stack.observations
+    return Observations([o.id for o in found], [o.path for o in found], found[0].volume is not None)
 
 
 def _motion(paths: list[Path]) -> dict[str, np.ndarray]:

@@ -70,7 +70,7 @@ def _load(bold: Path, settings: Settings, work_dir: Path) -> steps.Data:
     blocks = np.arange(n_frames) // min(_BLOCK_FRAMES, n_frames // _FEWEST_BLOCKS)
     return steps.Data(
         clean(run.series, slow, keep_mean=True),
-        Observations(list(map(str, range(n_frames))), [bold.absolute()] * n_frames),
+        Observations(list(map(str, range(n_frames))), [bold.absolute()] * n_frames, numbered=True),
         Frames(run.layout),
         Study(groups=blocks),
         projections=project_meshes(meshes_for(run.layout.space, bold, meshes)),

@@ -17,10 +17,14 @@ from ours_neuro.detection.apply import checks_left_out, measure_new, needs_of_ne
 from ours_neuro.detection.covariates import Study
 from ours_neuro.detection.kinds import Columns
 from ours_neuro.detection.model import Model
+from ours_neuro.detection.rules import require_own_cohort
 from ours_neuro.errors import DataError, MissingInputError, UsageError
+from ours_neuro.files import require_file
 from ours_neuro.inputs.bids_names import subject_of
 from ours_neuro.inputs.covariates import CATEGORY, read_covariates
-from ours_neuro.inputs.discovery import find_observations
+from ours_neuro.inputs.discovery import find_observations, named_like
+from ours_neuro.inputs.formats import open_image
+from ours_neuro.inputs.masks import Layout, read_mask
 from ours_neuro.log import stage
 from ours_neuro.options import Settings, VerdictOptions
 from ours_neuro.outputs import names
@@ -37,6 +41,7 @@ def run_apply(
     settings: Settings,
     id_column: str | None = None,
 ) -> Outcome:
+    require_own_cohort(settings.verdict, new=True)
     saved = _load_model(model_path, out_dir)
     with work_folder(out_dir, settings) as work_dir:
         data = _load_new(saved, inputs, settings, work_dir, id_column)
@@ -68,6 +73,7 @@ def _load_new(
 ) -> Data:
     """New observations on the model's own voxels or columns."""
     model, places, budget = saved.model, saved.model.kind.places, Budget.of(settings.resources)
+    unused = _unused_options(model, settings, id_column)
     matrix: Matrix
     if isinstance(places, Columns):
         paths = [Path(each).absolute() for each in inputs]
@@ -76,21 +82,46 @@ def _load_new(
         matrix = ArrayMatrix(places.transform(table.values[:, [position[n] for n in places.names]]))
         observations, warnings = observations_of(table, paths[0]), table.warnings
     else:
-        found, warnings = chosen(find_observations(inputs), settings)
+        found = named_like(find_observations(inputs), saved.cohort.ids[0], saved.cohort.sources[0])
+        found, warnings = chosen(found, settings)
         stack = stack_images(
             found, warnings, settings, work_dir, places, lambda n, _: needs_of_new(model, n, budget)
         )
         matrix, observations, warnings = stack.matrix, observations_in(stack), stack.warnings
     covariates, more = _covariates_for(model, observations.ids, settings)
-    return Data(matrix, observations, model.kind, Study(covariates), warnings + more)
+    return Data(matrix, observations, model.kind, Study(covariates), unused + warnings + more)
+
+
+def _unused_options(model: Model, settings: Settings, id_column: str | None) -> list[str]:
+    """Warnings about the flags that the model overrules. Their files must exist all the same."""
+    mask, design, places = settings.inputs.mask, settings.design, model.kind.places
+    for path in filter(None, (mask, design.covariates)):
+        require_file(path)
+    is_table = isinstance(places, Columns)
+    unused = {
+        "--mask": mask and not _is_mask_of(mask, places),
+        "--id-column": id_column and not is_table,
+        "--covariates": design.covariates and not model.terms,
+        "--adjust": set(design.adjust) - {term.name for term in model.terms},
+        "--group-by": design.group_by,
+        "--stratify-by": design.stratify_by,
+    }
+    return [f"{flag} was not used: the saved model decides it." for flag in unused if unused[flag]]
+
+
+def _is_mask_of(path: Path, places: Layout | Columns) -> bool:
+    if isinstance(places, Columns) or not open_image(path).space.matches(places.space):
+        return False
+    return np.array_equal(read_mask(path, places.space), places.mask)
 
 
 @stage("Measuring against the cohort")
 def _measure(saved: Results, data: Data, settings: Settings) -> Results:
     cohort, new, warnings = saved.cohort, data.observations, list(data.warnings)
-    people = [subject_of(id_) or id_ for id_ in cohort.ids + new.ids]
+    pairs = zip(cohort.ids + new.ids, cohort.identities + new.identities, strict=True)
+    people = [subject_of(id_) or identity for id_, identity in pairs]
     study = replace(data.study, groups=np.unique(people, return_inverse=True)[1])
-    repeated = np.isin(cohort.ids, new.ids)
+    repeated = np.isin(cohort.identities, new.identities)
     rows = measure_new(saved.model, data.matrix, study, repeated, Budget.of(settings.resources))
     if left_out := checks_left_out(saved.model):
         warnings.append(
@@ -137,12 +168,11 @@ def run_review(out_dir: Path, changes: dict[str, str | float], report: bool) -> 
     for path in _models_in(out_dir):
         results = load_results(path)
         outcome = classify(results, VerdictOptions(**_last_options(results, out_dir) | changes))
-        with staging(out_dir, None) as folder:
+        earlier = names.verdict_files(out_dir, results.origin.prefix)
+        with staging(out_dir, results.origin.prefix, only=earlier) as folder:
             write_verdicts(outcome, folder)
             if report:
                 write_report(outcome, folder)
-        if "outlier" not in outcome.verdicts.category:
-            names.SPIKES.at(out_dir, results.origin.prefix).unlink(missing_ok=True)
         outcomes.append(outcome)
     return outcomes
 

@@ -73,8 +73,7 @@ def classify(results: Results, options: VerdictOptions) -> Outcome:
     by_method = {name: result.verdicts for name, result in methods.items()}
     rule = rule_for(options, model, results.rows)
     if "split-half" in wanted:
-        ids = results.cohort.ids + results.ids * results.applied
-        by_method["split-half"] = rule.classify(ids)
+        by_method["split-half"] = rule.classify(results.row_names)
     main = by_method[wanted[0]]
     return Outcome(results, rule, main, methods, by_method if len(by_method) > 1 else {})
 

@@ -68,4 +68,4 @@ def data_of_table(table: Table, source: Path, settings: Settings) -> Data:
 
 
 def observations_of(table: Table, source: Path) -> Observations:
-    return Observations(table.ids, [source.absolute()] * len(table.ids))
+    return Observations(table.ids, [source.absolute()] * len(table.ids), table.numbered)

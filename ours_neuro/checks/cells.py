@@ -22,6 +22,7 @@ class DuplicateRow(ExactDuplicate):
 
 
 class RowResidual(OrthogonalDistance):
+    about = "the root mean square of the row's mean residual over the splits"
     slack, needs_residual = SLACK, False
 
 

@@ -9,7 +9,7 @@ from ours_neuro.checks.row import TINY, Row, fisher_z, rms, safe_log
 class OrthogonalDistance(Check):
     """The root mean square of the OD map, which is the residual's mean over the splits."""
 
-    name, about = "od", "the size of what the shared patterns leave unexplained"
+    name, about = "od", "the OD map's root mean square: what the shared patterns leave unexplained"
     high = "differs from the cohort {ratio} times as much as usual"
     low = "differs from the cohort only {ratio} times as much as usual"
     floor, needs_residual = 0.03, True

@@ -34,7 +34,7 @@ class FrameCheck(Check):
 
 
 class FrameResidual(FrameCheck):
-    name, about = "residual", "what the rest of the run leaves unexplained"
+    name, about = "residual", "the predicted OD: what the rest of the run leaves unexplained"
     high = "poorly predicted from the rest of the run"
 
     def trace(self, fit: CohortFit) -> np.ndarray:

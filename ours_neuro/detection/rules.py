@@ -47,7 +47,13 @@ class CalibratedRule:
     model: Model
     rows: RowResults  # the model's own, or new ones
 
-    threshold_note = f"Dashed: where that distance alone reaches p = {NOTABLE_BELOW}."
+    od_label = "Predicted OD"
+    components = "the kept components"
+    od_formula = (
+        "Predicted orthogonal distance: the median over the splits of the distance from the kept "
+        "components of the half that held the observation out."
+    )
+    threshold_note = f"Dashed: where that median alone would reach p = {NOTABLE_BELOW}."
 
     def classify(self, ids: Sequence[str]) -> Verdicts:
         """``ids`` are those of the cohort's rows, then of any new ones."""
@@ -139,6 +145,12 @@ class PublishedRule:
     options: VerdictOptions
     numbers: PublishedDistances
 
+    od_label = "In-sample OD"
+    components = "all components, or --n-components (20 with a large-cohort solver)"
+    od_formula = (
+        "In-sample orthogonal distance: the distance from the kept components (one at least) of "
+        "the whole cohort, the observation itself included."
+    )
     threshold_note = "Dashed: the pooled 75% point."
     ranked = ("sd", "md")
 
@@ -176,14 +188,18 @@ Rule = CalibratedRule | PublishedRule
 
 
 def rule_for(options: VerdictOptions, model: Model, rows: RowResults) -> Rule:
-    if options.rule == "calibrated":
-        return CalibratedRule(options, model, rows)
-    if rows is not model.rows:
+    require_own_cohort(options, new=rows is not model.rows)
+    if options.rule == "published":
+        return PublishedRule(options, model.published)
+    return CalibratedRule(options, model, rows)
+
+
+def require_own_cohort(options: VerdictOptions, new: bool) -> None:
+    if new and options.rule == "published":
         raise UsageError(
             "The published rule ranks a cohort against itself, and does not apply to new "
             "observations. Use --rule calibrated."
         )
-    return PublishedRule(options, model.published)
 
 
 def counted(number: int, noun: str) -> str:

@@ -23,8 +23,22 @@ _ROWS_FOR_A_CENTRE = 7
 class SplitHalfResult:
     """Predicted distances, and how well the halves' components agree.
 
-    ``sd``, ``md`` and ``od`` are (n_splits, I). ``score_r2`` and ``loading_r2`` are (L, L)
-    medians over the splits. ``n_reproducible`` counts the reproducible components among those L.
+    Attributes
+    ----------
+    sd, md, od : array of shape (n_splits, n_rows)
+        Each row's predicted score, Mahalanobis and orthogonal distance in each split.
+    score_r2, loading_r2 : array of shape (L, L)
+        The squared correlations between the halves' components: medians over the splits.
+    n_reproducible : int
+        How many of those L components are reproducible.
+    solver : str
+        The solver that was used.
+
+    Examples
+    --------
+    >>> X = np.random.default_rng(0).normal(size=(20, 300))
+    >>> split_half_pca(X, n_splits=10).od.shape
+    (10, 20)
     """
 
     sd: np.ndarray
@@ -52,15 +66,38 @@ def split_half_pca(
 
     Parameters
     ----------
-    X : NumPy, memory-mapped or Dask array, observations by features, all finite.
-    n_splits, split_fraction : how many splits to draw, and the first half's share of the rows.
-    splits : each split's first half as row indices, in place of drawing them.
-    n_components : how many components the distances use. None keeps every one.
-    scale : "none"; "robust" divides each column once by its MAD; "half" divides each training
-        half by its own standard deviations, which is much slower.
-    random_state : the seed or generator for the splits.
-    solver : "auto", "exact", "randomized" or "sketch". The last two need ``n_components``.
-    n_jobs : threads to use; None or -1 for every core. An active Dask ``Client`` takes over.
+    X : NumPy, memory-mapped or Dask array
+        Observations by features, all finite.
+    n_splits : int
+        How many splits to draw.
+    split_fraction : float
+        The first half's share of the rows.
+    splits : sequence of sequences of int, or None
+        Each split's first half as row indices, in place of drawing them.
+    n_components : int or None
+        How many components the distances use. None keeps every one.
+    scale : {"none", "robust", "half"}
+        "robust" divides each column once by its MAD. "half" divides each training half by its
+        own standard deviations, which is much slower.
+    random_state : int, generator or None
+        The seed of the splits.
+    solver : {"auto", "exact", "randomized", "sketch"}
+        The last two are for large cohorts, and need ``n_components``.
+    n_jobs : int or None
+        Threads to use; None or -1 for every core. An active Dask ``Client`` takes over.
+
+    Returns
+    -------
+    SplitHalfResult
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(40, 2)) @ rng.normal(size=(2, 500)) + rng.normal(size=(40, 500))
+    >>> X[7] += 3 * rng.normal(size=500)
+    >>> result = split_half_pca(X, n_splits=50, n_components=2)
+    >>> print(np.median(result.od, axis=0).argmax(), result.n_reproducible)
+    7 2
     """
     if n_components is None:
         require(solver in ("auto", "exact"), "solver", "exact without n_components", solver)

@@ -4,7 +4,7 @@ import glob
 import os
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from ours_neuro.errors import DataError, MissingInputError, OursNeuroError, UsageError
@@ -89,3 +89,25 @@ def _distinct_ids(paths: list[Path]) -> list[str]:
         if len(set(ids)) == len(ids):
             return ids
     raise UsageError(f"{Counter(ids).most_common(1)[0][0]} is given twice. Name each file once.")
+
+
+def named_like(found: list[Observation], id_: str, source: Path) -> list[Observation]:
+    """With ids from the same folders as ``id_`` is from ``source``, as in sub-01/con_0001.
+
+    A file's id otherwise depends on which others are given with it.
+    """
+    folders = id_.split("/")[:-1]
+    depths = [n for n, parent in enumerate(source.parents) if parent.name in folders]
+    if not depths or found[0].volume is not None:
+        return found
+
+    def id_of(path: Path) -> str:
+        names = [
+            parent.name for n, parent in enumerate(path.parents) if n in depths[: len(folders)]
+        ]
+        return "/".join([*reversed(names), stem_of(path)])
+
+    ids = [id_of(o.path) if stem_of(o.path) == stem_of(source) else o.id for o in found]
+    if len(set(ids)) < len(ids):
+        return found
+    return [replace(each, id=new) for each, new in zip(found, ids, strict=True)]

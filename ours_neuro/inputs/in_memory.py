@@ -1,15 +1,27 @@
-"""A masked matrix from nibabel images or paths, for use from Python."""
+"""Images, surfaces and data frames that are given from Python."""
 
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import nibabel as nib
 import numpy as np
 
 from ours_neuro.inputs import decoded
 from ours_neuro.inputs.formats import maps_in, open_image
 from ours_neuro.inputs.formats.base import ImageFile
 from ours_neuro.inputs.masks import Layout, choose_layout, common_space, mask_from
+from ours_neuro.inputs.tables import id_position, listed
+
+
+def are_images(X: Any) -> bool:
+    first = X[0] if isinstance(X, list | tuple) and X else X
+    return isinstance(first, str | PathLike) or hasattr(first, "file_map") or _is_surface(first)
+
+
+def _is_surface(image: Any) -> bool:
+    """A nilearn ``SurfaceImage``, recognised without importing nilearn."""
+    return hasattr(image, "mesh") and hasattr(getattr(image, "data", None), "parts")
 
 
 def stack_in_memory(
@@ -33,5 +45,33 @@ def _load(image: Any, name: str) -> tuple[ImageFile, list[np.ndarray]]:
     if isinstance(image, str | PathLike):
         file = open_image(Path(image))
         return file, list(file.read(range(file.n_maps)))
-    space, maps = maps_in(image)
+    space, maps = maps_in(_as_cifti(image) if _is_surface(image) else image)
     return ImageFile(Path(name), space, len(maps)), list(maps)
+
+
+def _as_cifti(image: Any) -> nib.Cifti2Image:
+    """CIFTI holds both hemispheres, and names a vertex with its side."""
+    parts = {
+        side: values.reshape(len(values), -1) for side, values in sorted(image.data.parts.items())
+    }
+    first, *others = (
+        nib.cifti2.BrainModelAxis.from_mask(np.ones(len(values)), f"cortex_{side}")
+        for side, values in parts.items()
+    )
+    maps = np.vstack(list(parts.values()), dtype=np.float32).T
+    return nib.Cifti2Image(maps, (nib.cifti2.ScalarAxis([""] * len(maps)), sum(others, first)))
+
+
+def frame_ids(frame: Any) -> list[str] | None:
+    """A data frame's index, unless that only counts the rows."""
+    return None if type(frame.index).__name__ == "RangeIndex" else list(map(str, frame.index))
+
+
+def measures_of(frame: Any) -> tuple[Any, list[str]]:
+    """A data frame's numeric columns, indexed by its id column if it has one; and warnings."""
+    position = id_position(list(map(str, frame.columns)))
+    if position is not None:
+        frame = frame.set_index(frame.columns[position])
+    numeric = frame.select_dtypes(["number", "bool"])
+    text = [str(name) for name in frame.columns if name not in numeric.columns]
+    return numeric, [f"Text columns were left out: {listed(text)}."] if text else []

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from pathlib import Path
 
@@ -29,6 +29,7 @@ class Table:
     columns: list[str]
     values: np.ndarray  # NaN where a cell is missing
     warnings: list[str]
+    numbered: bool = False  # it has no id column
 
 
 def listed(names: Sequence[str]) -> str:
@@ -52,16 +53,19 @@ def read_tables(
     for pattern in columns:
         if not any(_chosen(name, [pattern]) for name in table.columns):
             raise DataError(f"{paths[0]}: no numeric column matches {pattern!r}. Check the name.")
+    return table if keep_constant else without_constant_columns(table, str(paths[0]))
+
+
+def without_constant_columns(table: Table, name: str) -> Table:
     varies = np.fmax.reduce(table.values, axis=0) > np.fmin.reduce(table.values, axis=0)
-    if keep_constant or (varies.all() and table.columns):
-        return table
     if not varies.any():
-        raise DataError(f"{paths[0]}: no numeric column varies. Give a table of measures.")
+        raise DataError(f"{name}: no numeric column varies. Give a table of measures.")
+    if varies.all():
+        return table
     names = np.array(table.columns)
     warning = f"Constant or empty columns were left out: {listed(names[~varies].tolist())}."
-    return Table(
-        table.ids, names[varies].tolist(), table.values[:, varies], [*table.warnings, warning]
-    )
+    columns, values = names[varies].tolist(), table.values[:, varies]
+    return replace(table, columns=columns, values=values, warnings=[*table.warnings, warning])
 
 
 def _chosen(name: str, patterns: Sequence[str]) -> bool:
@@ -135,7 +139,7 @@ def _read(path: Path, id_column: str | None, patterns: Sequence[str]) -> Table:
         warnings.append(f"Text columns of {path.name} were left out: {listed(text)}.")
     names = [sheet.header[column] for column in kept]
     _refuse_repeats(path, names, "column", "Rename one.")
-    return Table(labels, names, matrix[:, kept], warnings)
+    return Table(labels, names, matrix[:, kept], warnings, position is None)
 
 
 def _numbers(sheet: Sheet, cells: list[str]) -> tuple[np.ndarray, list[int]]:
@@ -175,4 +179,4 @@ def _join(tables: list[Table], paths: Sequence[Path]) -> Table:
                 columns[f"{path.stem}:{name}"] = values
     ids = [tables[0].ids[rows[0][key]] for key in keys]
     values = np.array(list(columns.values())).reshape(-1, len(ids)).T
-    return Table(ids, list(columns), values, warnings)
+    return Table(ids, list(columns), values, warnings, tables[0].numbered)

@@ -1,4 +1,8 @@
-"""Thin Nipype interfaces over the analyses."""
+"""Thin Nipype interfaces over the analyses. ``help()`` on each lists its inputs and outputs.
+
+In the examples, ``maps`` is a list of files, and ``bold`` and ``table`` are one file each.
+``stack``, ``model`` and ``folder`` are outputs of ``StackImages`` and ``SplitHalfPCA``.
+"""
 
 from ours_neuro.interfaces.group import (
     ApplyModel,

@@ -54,7 +54,14 @@ class _StackOutputs(TraitedSpec):
 
 
 class StackImages(SimpleInterface):
-    """Decode and mask a cohort of maps."""
+    """Decode and mask a cohort of maps.
+
+    Examples
+    --------
+    >>> result = StackImages(in_files=maps).run()
+    >>> Path(result.outputs.stack[0]).name
+    'stack.npz'
+    """
 
     input_spec, output_spec = _StackInputs, _StackOutputs
     _can_resume = True  # after a kill, the finished batches are reused
@@ -86,7 +93,14 @@ class _FitOutputs(FolderSpec):
 
 
 class SplitHalfPCA(SimpleInterface):
-    """Fit split-half PCA and measure every map. No threshold is applied yet."""
+    """Fit split-half PCA and measure every map. No threshold is applied yet.
+
+    Examples
+    --------
+    >>> result = SplitHalfPCA(stack=stack, n_splits=20).run()
+    >>> Path(result.outputs.model).name
+    'model.npz'
+    """
 
     input_spec, output_spec = _FitInputs, _FitOutputs
 
@@ -132,7 +146,14 @@ def _verdict_outputs(outcome: Outcome, folder: Path) -> dict[str, Any]:
 
 
 class Verdicts(SimpleInterface):
-    """Apply a rule and a threshold to a fitted cohort."""
+    """Apply a rule and a threshold to a fitted cohort.
+
+    Examples
+    --------
+    >>> result = Verdicts(model=model, alpha=0.01).run()
+    >>> Path(result.outputs.outliers).name
+    'outliers.tsv'
+    """
 
     input_spec, output_spec = _ModelInputs, _VerdictOutputs
 
@@ -149,7 +170,14 @@ class _MapInputs(_ModelInputs, ResourceSpec):
 
 
 class DistanceMaps(SimpleInterface):
-    """Write the group's maps, and the predicted SD and OD maps."""
+    """Write the group's maps, and the predicted SD and OD maps.
+
+    Examples
+    --------
+    >>> result = DistanceMaps(model=model, stack=stack, maps="all").run()
+    >>> Path(result.outputs.folder).name
+    'out'
+    """
 
     input_spec, output_spec = _MapInputs, FolderSpec
 
@@ -172,7 +200,14 @@ class _ReportOutputs(FolderSpec):
 
 
 class Report(SimpleInterface):
-    """Write the HTML report and its figures."""
+    """Write the HTML report and its figures.
+
+    Examples
+    --------
+    >>> result = Report(model=model).run()
+    >>> Path(result.outputs.report).name
+    'report.html'
+    """
 
     input_spec, output_spec = _ReportInputs, _ReportOutputs
 
@@ -190,7 +225,14 @@ class _ApplyInputs(_ModelInputs, ImageSpec):
 
 
 class ApplyModel(SimpleInterface):
-    """Judge new maps against a saved cohort."""
+    """Judge new maps against a saved cohort.
+
+    Examples
+    --------
+    >>> result = ApplyModel(model=model, in_files=maps[:1]).run()
+    >>> Path(result.outputs.outliers).name
+    'outliers.tsv'
+    """
 
     input_spec, output_spec = _ApplyInputs, _VerdictOutputs
 
@@ -213,7 +255,14 @@ class _WriteOutputs(TraitedSpec):
 
 
 class WriteDerivatives(SimpleInterface):
-    """Copy the nodes' files into a BIDS derivatives dataset."""
+    """Copy the nodes' files into a BIDS derivatives dataset.
+
+    Examples
+    --------
+    >>> result = WriteDerivatives(folders=[folder], out_dir="qc").run()
+    >>> Path(result.outputs.out_files[0]).name
+    'model.npz'
+    """
 
     input_spec, output_spec = _WriteInputs, _WriteOutputs
     _always_run = True  # the dataset may have been removed since

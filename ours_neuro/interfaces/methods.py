@@ -45,7 +45,14 @@ class _LimitInputs(_TableInputs):
 
 
 class CriticalLimits(_Method):
-    """Critical limits for PCA's score and orthogonal distances."""
+    """Critical limits for PCA's score and orthogonal distances.
+
+    Examples
+    --------
+    >>> result = CriticalLimits(in_files=[table], limit_type="ddrobust").run()
+    >>> Path(result.outputs.outliers).name
+    'outliers.tsv'
+    """
 
     input_spec, _method = _LimitInputs, "limits"
 
@@ -56,13 +63,27 @@ class _OGKInputs(_TableInputs):
 
 
 class OGK(_Method):
-    """Robust distances by the orthogonalised Gnanadesikan-Kettenring estimator."""
+    """Robust distances by the orthogonalised Gnanadesikan-Kettenring estimator.
+
+    Examples
+    --------
+    >>> result = OGK(in_files=[table], ogk_cutoff=0.975).run()
+    >>> Path(result.outputs.outliers).name
+    'outliers.tsv'
+    """
 
     input_spec, _method = _OGKInputs, "ogk"
 
 
 class ForwardSearch(_Method):
-    """The forward search."""
+    """The forward search.
+
+    Examples
+    --------
+    >>> result = ForwardSearch(in_files=[table]).run()
+    >>> Path(result.outputs.outliers).name
+    'outliers.tsv'
+    """
 
     input_spec, _method = _TableInputs, "forward-search"
 
@@ -74,6 +95,13 @@ class _TLSInputs(_TableInputs):
 
 
 class TLSInfluence(_Method):
-    """Each row's influence on a total least squares fit."""
+    """Each row's influence on a total least squares fit.
+
+    Examples
+    --------
+    >>> result = TLSInfluence(in_files=[table], response="m0").run()
+    >>> Path(result.outputs.outliers).name
+    'outliers.tsv'
+    """
 
     input_spec, _method = _TLSInputs, "tls"

@@ -37,7 +37,14 @@ class _FeatureOutputs(FolderSpec):
 
 
 class BoldFeatures(SimpleInterface):
-    """Regress confounds out of a run and make its feature maps."""
+    """Regress confounds out of a run and make its feature maps.
+
+    Examples
+    --------
+    >>> result = BoldFeatures(bold=bold, features=["tsnr"]).run()
+    >>> Path(result.outputs.feature_maps[0]).name
+    'sub-01_stat-tsnr_boldmap.nii.gz'
+    """
 
     input_spec, output_spec = _FeatureInputs, _FeatureOutputs
 
@@ -65,7 +72,14 @@ class _VolumeOutputs(FolderSpec):
 
 
 class VolumeOutliers(SimpleInterface):
-    """Find the bad frames of a run."""
+    """Find the bad frames of a run.
+
+    Examples
+    --------
+    >>> result = VolumeOutliers(bold=bold, n_splits=20, report=False).run()
+    >>> Path(result.outputs.outliers).name
+    'sub-01_desc-volumes_outliers.tsv'
+    """
 
     input_spec, output_spec = _VolumeInputs, _VolumeOutputs
 

@@ -30,27 +30,62 @@ class Curve:
         return _envelope(self.steps[self.steps < n], n, self.n_columns, probability)
 
     def normal_coordinates(self, n: int | None = None) -> np.ndarray:
+        """The curve as standard normal scores, for a sample of size ``n``."""
         n = n or self.n_rows
         steps = self.steps[self.steps < n]
         return _normal_coordinates(self.distances[: len(steps)], steps, n, self.n_columns)
 
     def confidence(self, n: int | None = None) -> np.ndarray:
+        """The probability of the envelope on which each step lies."""
         return special.ndtr(self.normal_coordinates(n))
 
 
 @dataclass(frozen=True)
 class ForwardSearchResult:
+    """What `forward_search` returns.
+
+    Attributes
+    ----------
+    curve : Curve
+        The minimum distance at each step, with its envelopes.
+    signal : int or None
+        The step at which outliers were first signalled.
+    outliers : array of int
+        Row indices.
+    squared_distances : array
+        Each row's squared Mahalanobis distance from the rows that are no outliers.
+    """
+
     curve: Curve
-    signal: int | None  # the step at which outliers were first signalled
-    outliers: np.ndarray  # row indices
-    squared_distances: np.ndarray  # from the other rows
+    signal: int | None
+    outliers: np.ndarray
+    squared_distances: np.ndarray
 
 
 def forward_search(X: Any, *, start: int | None = None, core: Any = None) -> ForwardSearchResult:
-    """Grow a subset from a robust core, watching from size ``start`` (60% of the rows).
+    """Find outliers by growing a subset from a robust core, one row at a time.
 
-    ``core`` gives the first subset's rows; by default they are the nearest by OGK. The early
-    part of the curve depends on it.
+    Parameters
+    ----------
+    X : array of shape (n_rows, n_columns)
+        Finite numbers, with more rows than columns.
+    start : int or None
+        The subset size from which the search is watched; by default, 60% of the rows.
+    core : array of int or None
+        The first subset's rows; by default, the nearest by OGK. The early part of the curve
+        depends on it.
+
+    Returns
+    -------
+    ForwardSearchResult
+        The outliers, and the curve that shows them.
+
+    Examples
+    --------
+    >>> X = np.random.default_rng(0).normal(size=(100, 4))
+    >>> X[7] += 10
+    >>> forward_search(X).outliers
+    array([7])
     """
     X = tall_matrix(X, "The forward search", spare_rows=6)
     require_size("forward-search", X.shape)

@@ -13,8 +13,18 @@ from ours_neuro.options import LIMIT_TYPES, MethodOptions, VerdictOptions, requi
 
 @dataclass(frozen=True)
 class CriticalLimits:
-    """The limits have a column per component count, and rows for the extreme limit, the outlier
-    limit, the scale u₀ and the degrees of freedom."""
+    """A PCA with its critical limits, as `critical_limits` returns it.
+
+    Attributes
+    ----------
+    kind : str
+        How the limits were estimated.
+    centre, scale, loadings, variances : array
+        The PCA.
+    h_limits, q_limits : array of shape (4, n_components)
+        For the score distance h and the orthogonal distance q, a column per component count.
+        The rows are the extreme limit, the outlier limit, the scale u₀ and the degrees of freedom.
+    """
 
     kind: str
     centre: np.ndarray
@@ -42,6 +52,7 @@ class CriticalLimits:
         return np.add(*ratios) if self.kind.startswith("dd") else np.maximum(*ratios)
 
     def categorize(self, X: Any) -> np.ndarray:
+        """With all components: "regular", "extreme" or "outlier" for each row."""
         extreme, outlier = self.excess(X) > 1
         return categories(outlier, extreme)
 
@@ -55,9 +66,35 @@ def critical_limits(
     gamma: float = MethodOptions.gamma,
     scale: bool = False,
 ) -> CriticalLimits:
-    """Fit PCA and its limits. ``alpha`` is the share of extremes, ``gamma`` any outlier's risk.
+    """Fit PCA, and the limits beyond which a row's two distances are extreme or outlying.
 
-    ``kind`` is "ddmoments", "ddrobust", "chisq" or "jm"; the last two use Hotelling's T² for h.
+    Parameters
+    ----------
+    X : array of shape (n_rows, n_columns)
+        Finite numbers.
+    n_components : int
+        The most components for which limits are given.
+    kind : {"ddmoments", "ddrobust", "chisq", "jm"}
+        Data-driven limits from moments or from quantiles; or Hotelling's T² for the score
+        distance, with χ² or Jackson and Mudholkar's limit for the orthogonal one.
+    alpha : float
+        The expected share of extreme rows.
+    gamma : float
+        The risk of any false outlier.
+    scale : bool
+        Whether each column is divided by its standard deviation.
+
+    Returns
+    -------
+    CriticalLimits
+        With the limits, and the methods ``distances`` and ``categorize`` for any rows.
+
+    Examples
+    --------
+    >>> X = np.random.default_rng(0).normal(size=(100, 4))
+    >>> X[7] += 10
+    >>> print(critical_limits(X, 2, kind="ddrobust").categorize(X)[7])
+    outlier
     """
     require_choice("kind", kind, LIMIT_TYPES)
     require(0 < alpha < 1 and 0 < gamma < 1, "alpha and gamma", "in (0, 1)", (alpha, gamma))

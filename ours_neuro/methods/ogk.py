@@ -23,10 +23,22 @@ Estimator = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 @dataclass(frozen=True)
 class OGKResult:
+    """What `ogk` returns.
+
+    Attributes
+    ----------
+    raw_location, raw_covariance, raw_squared_distances : array
+        The estimates before reweighting, and each row's squared Mahalanobis distance from them.
+    kept : array of bool
+        The rows from which the reweighted estimates are made.
+    location, covariance, squared_distances : array
+        The same after reweighting.
+    """
+
     raw_location: np.ndarray
     raw_covariance: np.ndarray
     raw_squared_distances: np.ndarray
-    kept: np.ndarray  # the rows from which the reweighted estimates are made
+    kept: np.ndarray
     location: np.ndarray
     covariance: np.ndarray
     squared_distances: np.ndarray
@@ -39,9 +51,30 @@ def ogk(
     scale: str = MethodOptions.ogk_scale,
     cutoff: float = MethodOptions.ogk_cutoff,
 ) -> OGKResult:
-    """Robust location and scatter, raw and reweighted.
+    """Estimate location and scatter robustly, by Maronna and Zamar's OGK.
 
-    ``scale`` is "tau" or "mad". Reweighting keeps the rows within the ``cutoff`` point of χ².
+    Parameters
+    ----------
+    X : array of shape (n_rows, n_columns)
+        Finite numbers, with more rows than columns.
+    n_iter : int
+        How often the columns are orthogonalised.
+    scale : {"tau", "mad"}
+        The robust scale of one column.
+    cutoff : float
+        Reweighting keeps the rows within this point of χ².
+
+    Returns
+    -------
+    OGKResult
+        The raw and reweighted estimates, with each row's squared distance.
+
+    Examples
+    --------
+    >>> X = np.random.default_rng(0).normal(size=(100, 4))
+    >>> X[7] += 10
+    >>> print(ogk(X).squared_distances.argmax())
+    7
     """
     require_choice("scale", scale, OGK_SCALES)
     require(0 < cutoff < 1, "cutoff", "in (0, 1)", cutoff)

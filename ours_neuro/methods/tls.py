@@ -12,9 +12,23 @@ from ours_neuro.options import TLS_WEIGHTS, MethodOptions, require, require_choi
 
 @dataclass(frozen=True)
 class TLSResult:
+    """What `tls_influence` returns.
+
+    Attributes
+    ----------
+    estimate : array of shape (n_columns,)
+        The solution x.
+    sensitivity : array of shape (n_columns, n_rows)
+        The estimate's change as a row is scaled.
+    indices : array of shape (n_rows,)
+        Of unit length, and large for influential rows.
+    intercept, intercept_indices : float and array, or None
+        The intercept and the rows' influence on it, if one was fitted.
+    """
+
     estimate: np.ndarray
-    sensitivity: np.ndarray  # (columns, rows): the estimate's change as a row is scaled
-    indices: np.ndarray  # of unit length; large for influential rows
+    sensitivity: np.ndarray
+    indices: np.ndarray
     intercept: float | None = None
     intercept_indices: np.ndarray | None = None
 
@@ -22,7 +36,33 @@ class TLSResult:
 def tls_influence(
     A: Any, b: Any, *, intercept: bool = False, weights: str = MethodOptions.tls_weights
 ) -> TLSResult:
-    """Solve A x ≈ b with errors in both. ``weights`` is "gram" (M = AᵀA) or "identity"."""
+    """Solve A x ≈ b with errors in both, and find the rows that sway the solution.
+
+    Parameters
+    ----------
+    A : array of shape (n_rows, n_columns)
+        The predictors.
+    b : array of shape (n_rows,)
+        The response.
+    intercept : bool
+        Whether an intercept is fitted.
+    weights : {"gram", "identity"}
+        How a change in x is measured: with M = AᵀA, or M = I.
+
+    Returns
+    -------
+    TLSResult
+        The estimate, and each row's identification index.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> A = rng.normal(size=(50, 2))
+    >>> b = A @ [1, 2] + 0.1 * rng.normal(size=50)
+    >>> b[7] += 3
+    >>> print(np.abs(tls_influence(A, b).indices).argmax())
+    7
+    """
     require_choice("weights", weights, TLS_WEIGHTS)
     A, b = tall_matrix(A, "TLS"), tall_matrix(b, "TLS")
     require(b.shape == (len(A), 1), "b", f"{len(A)} values", b.shape)

@@ -23,7 +23,7 @@ def from_format_1(arrays: Arrays) -> Record:
     if old["class"] != "Results":
         raise ValueError(f"it holds a {old['class']}")
     model, fingerprints = old["model"], old["model"]["survey"]["fingerprints"]
-    observations = {"ids": old["ids"], "sources": old["sources"]}
+    observations = _observations(old["ids"], old["sources"])
     record = old | {
         "kind": _kind(old),
         "terms": model["terms"],
@@ -41,7 +41,7 @@ def from_format_1(arrays: Arrays) -> Record:
         },
     }
     if new := record.pop("new"):
-        record["cohort"] = {"ids": old["cohort_ids"], "sources": [""] * len(old["cohort_ids"])}
+        record["cohort"] = _observations(old["cohort_ids"], [""] * len(old["cohort_ids"]))
         record["new"] = observations
         record["new_rows"] = _rows(new, np.zeros((len(old["ids"]), 0), np.float32))
     if layout := record.pop("layout"):
@@ -65,6 +65,13 @@ def _plain(value: Any, arrays: Arrays) -> Any:
         case {"path": text}:
             return text
     return value
+
+
+def _observations(ids: list[str], sources: list[str]) -> Record:
+    """Positions count from 0 in one file, though ``--exclude`` may have taken some out."""
+    numbers = [int(id_) for id_ in ids if id_.isdecimal() and str(int(id_)) == id_]
+    counts = len(numbers) == len(ids) and numbers == sorted(numbers) and numbers[0] == 0
+    return {"ids": ids, "sources": sources, "numbered": counts and len(set(sources)) == 1}
 
 
 def _kind(old: Record) -> str:

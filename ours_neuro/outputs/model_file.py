@@ -147,7 +147,7 @@ _MODEL = Schema(
     published=("published", _PUBLISHED),
     warnings="warnings",
 )
-_OBSERVATIONS = Schema(Observations, ids="ids", sources="sources")
+_OBSERVATIONS = Schema(Observations, ids="ids", sources="sources", numbered="numbered")
 _ORIGIN = Schema(
     Origin,
     entities="entities",

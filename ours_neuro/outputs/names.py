@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
 
 from ours_neuro import __version__
@@ -74,6 +75,10 @@ LOADING_Z = Output(
 )
 REPORT = Output("{prefix}report.html")
 FIGURE = Output("figures/{prefix}{name}.{extension}")
+FIGURE_NAMES = (
+    *("sd-od", "loadings", "traces", "covariates", "distances", "reproducibility", "overlap"),
+    *("agreement", "limits-1", "ogk-1", "ogk-2", "forward-search-1", "tls-1"),
+)
 FEATURE_MAP = RunOutput("boldmap")
 RUN_OUTLIERS = RunOutput("outliers", "volumes", ".tsv")
 RUN_SPIKES = RunOutput("timeseries", "spikes", ".tsv")
@@ -84,6 +89,13 @@ ROW_MAPS = {
     "sdz": "The SD map over its usual spread in the cohort.",
     "odz": "The OD map (smoothed, in a volume) over its usual spread in the cohort.",
 }
+
+
+def verdict_files(folder: Path, prefix: str) -> list[Path]:
+    """The files that show verdicts and are not always written, whether or not they exist."""
+    figures = product(FIGURE_NAMES, ("png", "pdf"))
+    paths = [FIGURE.at(folder, prefix, name=name, extension=end) for name, end in figures]
+    return [REPORT.at(folder, prefix), SPIKES.at(folder, prefix), *paths]
 
 
 def sidecar_path(path: Path) -> Path:

@@ -34,6 +34,14 @@ class Origin:
 class Observations:
     ids: list[str]
     sources: list[Path]  # one per observation
+    numbered: bool = False  # the ids are only positions in a stack or a table
+
+    @property
+    def identities(self) -> list[str]:
+        """What tells these from the observations of another run."""
+        if not self.numbered:
+            return self.ids
+        return [f"{source} {id_}" for source, id_ in zip(self.sources, self.ids, strict=True)]
 
 
 @dataclass(frozen=True)
@@ -61,6 +69,14 @@ class Results:
     @property
     def applied(self) -> bool:
         return self.rows is not self.model.rows
+
+    @property
+    def row_names(self) -> list[str]:
+        """How a reason names each of the cohort's rows, then each new one."""
+        if not self.applied:
+            return self.ids
+        form = "number {} of the cohort" if self.cohort.numbered else "{}"
+        return [*map(form.format, self.cohort.ids), *self.ids]
 
 
 @dataclass(frozen=True)

@@ -26,11 +26,14 @@ def require_output_folder(out_dir: Path) -> None:
 
 
 @contextmanager
-def staging(out_dir: Path, prefix: str | None) -> Iterator[Path]:
+def staging(
+    out_dir: Path, prefix: str | None, only: Sequence[Path] | None = None
+) -> Iterator[Path]:
     """A hidden folder to write into. Only if all goes well do its files replace earlier ones.
 
     With a ``prefix``, they are one analysis, whose files from an earlier run are removed if this
-    run did not make them again: a scan that is no longer flagged keeps no stale map.
+    run did not make them again: a scan that is no longer flagged keeps no stale map. Where a
+    part of the analysis is made again, ``only`` lists the files that may be removed.
     """
     folder = out_dir / f".{uuid.uuid4().hex}.part"
     try:
@@ -38,8 +41,11 @@ def staging(out_dir: Path, prefix: str | None) -> Iterator[Path]:
         names, stale = _names_in(folder), set()
         if prefix is not None:
             record = FILE_LIST.at(Path(), prefix).as_posix()
-            stale = _recorded(out_dir / record) - {*names, *_OF_THE_DATASET}
-            write_json(folder / record, {"Files": names})
+            stale = earlier = _recorded(out_dir / record)
+            if only is not None:
+                stale = {path.relative_to(out_dir).as_posix() for path in only}
+            write_json(folder / record, {"Files": sorted(earlier - stale | set(names))})
+            stale = stale - {*names, *_OF_THE_DATASET}
             names.append(record)
         for parent in {(out_dir / name).parent for name in names}:
             parent.mkdir(parents=True, exist_ok=True)

@@ -17,9 +17,6 @@ _COLUMNS = {
     "category": "regular, extreme (worth a look) or outlier.",
     "score": "Higher is stranger.",
     "reasons": "What is odd, and where.",
-    "sd": "Predicted score distance: median over the splits.",
-    "md": "Predicted Mahalanobis distance: median over the splits.",
-    "od": "Orthogonal distance: predicted, or in-sample under the published rule.",
 }
 
 
@@ -57,11 +54,25 @@ def verdict_columns(outcome: Outcome) -> dict[str, Any]:
     return columns | {name: each for name, each in results.extras.items() if name not in columns}
 
 
+def _describe_columns(outcome: Outcome) -> dict[str, str]:
+    rule, tested = outcome.rule, outcome.results.rows.significance.p_values
+    over = f"over the splits, on {rule.components}."
+    texts = _COLUMNS | {
+        "sd": f"Predicted score distance: the median {over}",
+        "md": f"Predicted Mahalanobis distance: the median {over}",
+        "od": rule.od_formula,
+    }
+    for name in rule.quantiles:
+        texts[f"{name}_iqr"] = f"The interquartile range of the predicted {name.upper()} {over}"
+    checks = [check for check in outcome.results.model.kind.checks if check.name in tested]
+    return texts | {f"p_{check.name}": f"The p-value of {check.about}." for check in checks}
+
+
 def write_verdicts(outcome: Outcome, folder: Path) -> Path:
     results, model, origin = outcome.results, outcome.results.model, outcome.results.origin
     table = write_tsv(names.OUTLIERS.at(folder, origin.prefix), verdict_columns(outcome))
     sources = dict.fromkeys(results.observations.sources)
-    sidecar = {name: {"Description": text} for name, text in _COLUMNS.items()} | {
+    sidecar = {name: {"Description": text} for name, text in _describe_columns(outcome).items()} | {
         "GeneratedBy": [{"Name": names.NAME, "Version": origin.version}],
         "Command": origin.command,
         "Options": asdict(model.options) | asdict(outcome.rule.options) | asdict(results.methods),

@@ -8,7 +8,7 @@ from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from ours_neuro.files import atomic_path
-from ours_neuro.outputs.names import FIGURE
+from ours_neuro.outputs.names import FIGURE, FIGURE_NAMES
 from ours_neuro.outputs.results import Outcome, Preview, Results
 from ours_neuro.report import figures
 from ours_neuro.report.method_figures import figures_of
@@ -29,6 +29,7 @@ def write_figures(
     prefix, distances = outcome.results.origin.prefix, outcome.rule.distances
 
     def save(name: str, figure: Figure) -> Path:
+        assert name in FIGURE_NAMES, "`review` could not remove it"
         for extension, settings in _FORMATS.items():
             path = FIGURE.at(folder, prefix, name=name, extension=extension)
             # Journals refuse Matplotlib's default Type 3 fonts.
@@ -37,8 +38,8 @@ def write_figures(
         return path
 
     if distances["sd"].any():
-        category = outcome.verdicts.category
-        save("sd-od", figures.sd_against_od(distances["sd"], distances["od"], category))
+        label, category = outcome.rule.od_label, outcome.verdicts.category
+        save("sd-od", figures.sd_against_od(distances["sd"], distances["od"], label, category))
     components = [panels_of(preview, 0) for preview in loadings]
     if components and all(components):
         save("loadings", figures.loading_maps(components))

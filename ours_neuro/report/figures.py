@@ -70,12 +70,12 @@ def ranked_distances(
     return figure
 
 
-def sd_against_od(sd: np.ndarray, od: np.ndarray, category: np.ndarray) -> Figure:
+def sd_against_od(sd: np.ndarray, od: np.ndarray, od_label: str, category: np.ndarray) -> Figure:
     figure, (axes,) = panels(1, 6, 4)
     figure.subplots_adjust(0.15)
     plot_categories(axes, sd, od, category)
     scales = ["log" if 0 < 10 * each.min() < each.max() else "linear" for each in (sd, od)]
-    axes.set(xlabel="Predicted SD", ylabel="Predicted OD", xscale=scales[0], yscale=scales[1])
+    axes.set(xlabel="Predicted SD", ylabel=od_label, xscale=scales[0], yscale=scales[1])
     _plain_ticks(axes)
     axes.legend(frameon=False)
     return figure

@@ -47,10 +47,12 @@ def write_report(outcome: Outcome, folder: Path) -> Path:
         "data": {
             "key": f"ours-neuro-{digest(results.ids, results.observations.sources[0])}",
             "columns": names,
+            "odLabel": outcome.rule.od_label,
             "rows": list(zip(*cells, strict=True)),
         },
         "cards": [_card(outcome, int(row)) for row in outcome.verdicts.flagged[:_MAX_CARDS]],
         "checks": [(name, about.get(name, "")) for name in results.rows.significance.p_values],
+        "od_formula": outcome.rule.od_formula,
         "hit_below": NOTABLE_BELOW,
         "traces": shown.pop("traces", None),
         "figures": list(shown.values()),

@@ -20,10 +20,49 @@ def init_group_wf(
     mem_gb: float | None = None,
     **inputs: Any,
 ) -> Workflow:
-    """From ``inputnode.in_files`` to verdicts, maps and a report, copied to ``out_dir`` if given.
+    """Build the workflow that takes a cohort of maps to verdicts, maps and a report.
 
-    ``inputs`` set the nodes' traits of those names, such as ``alpha`` or ``mask``.
-    ``outputnode`` has ``outliers``, ``kept_files``, ``outlier_files``, ``model`` and ``report``.
+    Parameters
+    ----------
+    name : str
+        The workflow's name.
+    out_dir : path or None
+        A BIDS derivatives dataset to which the results are copied.
+    report : bool
+        Whether the HTML report is made.
+    n_procs : int
+        The cores of each node.
+    mem_gb : float or None
+        The memory budget of each node; by default, most of what is free.
+    **inputs
+        Set the nodes' traits of these names, such as ``alpha`` or ``mask``.
+
+    Returns
+    -------
+    nipype.Workflow
+
+    Inputs
+    ------
+    in_files
+        The maps, or one 4D stack.
+
+    Outputs
+    -------
+    outliers
+        The table of verdicts.
+    kept_files, outlier_files
+        The inputs that are no outliers, and those that are.
+    model
+        The saved model, for ``ApplyModel``.
+    report
+        The HTML page.
+
+    Examples
+    --------
+    >>> workflow = init_group_wf(out_dir="derivatives", alpha=0.01)
+    >>> workflow.inputs.inputnode.in_files = ["sub-01.nii.gz", "sub-02.nii.gz"]
+    >>> workflow.get_node("verdicts").inputs.alpha
+    0.01
     """
     kinds = {
         "stack": interfaces.StackImages,
@@ -58,9 +97,47 @@ def init_participant_wf(
     mem_gb: float | None = None,
     **inputs: Any,
 ) -> Workflow:
-    """From one run's ``inputnode.bold``, ``mask`` and ``confounds`` to its maps and bad frames.
+    """Build the workflow that takes one BOLD run to its feature maps and its bad frames.
 
-    ``outputnode`` has ``feature_maps``, ``outliers`` and ``spikes``.
+    Parameters
+    ----------
+    name : str
+        The workflow's name.
+    out_dir : path or None
+        A BIDS derivatives dataset to which the results are copied.
+    n_procs : int
+        The cores of each node.
+    mem_gb : float or None
+        The memory budget of each node; by default, most of what is free.
+    **inputs
+        Set the nodes' traits of these names, such as ``features`` or ``tr``.
+
+    Returns
+    -------
+    nipype.Workflow
+
+    Inputs
+    ------
+    bold
+        A preprocessed run.
+    mask, confounds
+        Its brain mask and fMRIPrep's confounds table. Either may be left unset.
+
+    Outputs
+    -------
+    feature_maps
+        One map per feature.
+    outliers
+        A verdict per frame.
+    spikes
+        Spike regressors; undefined if no frame is an outlier.
+
+    Examples
+    --------
+    >>> workflow = init_participant_wf(features=["tsnr", "reho"])
+    >>> workflow.inputs.inputnode.bold = "sub-01_task-rest_bold.nii.gz"
+    >>> workflow.get_node("features").inputs.features
+    ['tsnr', 'reho']
     """
     kinds = {"features": interfaces.BoldFeatures, "volumes": interfaces.VolumeOutliers}
     features, volumes = _nodes(kinds, n_procs, mem_gb, inputs)

@@ -1,4 +1,5 @@
 import json
+import re
 import shutil
 import subprocess
 import sys
@@ -65,6 +66,8 @@ def test_the_z_map_peaks_in_the_lesion(study):
         (["maps", "--mem", "100M"], 64, "Give --mem"),
         (["maps", "--n-components", "20"], 64, "at most 14"),
         (["maps", "--adjust", "age"], 64, "--covariates"),
+        (["absent.nii", "--method", "ogk", "--ogk-cutoff", "5"], 64, "--ogk-cutoff"),
+        (["absent.nii", "--method", "limits", "--gamma", "2"], 64, "--gamma"),
         (["maps", "-o", "empty.nii/out"], 73, "cannot be written"),
     ],
 )
@@ -94,7 +97,41 @@ def test_review_sets_new_thresholds(study, tmp_path):
     assert len(outliers(read_outliers(out))) >= 7
     assert main(["review", out, "--rule", "calibrated"]) == 0
     assert read_outliers(out).equals(before)
-    assert "sub-005" in (out / "report.html").read_text()
+    assert re.findall(r"<h3>(\S+)", (out / "report.html").read_text())[0] == "sub-005"
+
+
+def test_review_takes_a_new_alpha_and_remembers_it(study, tmp_path):
+    out = shutil.copytree(study[0] / "out", tmp_path / "out")
+    before = read_outliers(out)
+    for flags in ["--alpha", 0.9], []:
+        assert main(["review", out, *flags, "--no-report"]) == 0
+        after = read_outliers(out)
+        assert (after.category != "regular").sum() > (before.category != "regular").sum()
+        assert (after.category != "regular")[before.p <= 0.9 / 5].all()
+    assert main(["review", out, "--alpha", 1e-300, "--no-report"]) == 0
+    assert outliers(read_outliers(out)) == []
+
+
+def test_review_without_a_report_leaves_no_old_one(study, tmp_path):
+    out = shutil.copytree(study[0] / "out", tmp_path / "out")
+    assert main(["review", out, "--rule", "published"]) == 0
+    assert "In-sample OD" in (out / "report.html").read_text()
+    described = json.loads((out / "group/outliers.json").read_text())
+    assert described["od"]["Description"].startswith("In-sample")
+    assert "predicted OD" in described["od_iqr"]["Description"]
+    (out / "figures/mine.png").touch()
+    assert main(["review", out, "--rule", "calibrated", "--no-report"]) == 0
+    assert [path.name for path in (*out.glob("*.html"), *out.glob("figures/*"))] == ["mine.png"]
+    assert list(out.glob("sub-005/func/*desc-od_*")) and (out / "group/model.npz").exists()
+
+
+def test_verbose_logs_each_stage_once(study, tmp_path, capsys):
+    run("images", study[0] / "maps", *QUICK, "-v", out=tmp_path)
+    stages = re.findall(r" (\w+) took \d+\.\d\d s", capsys.readouterr().err)
+    main_path = ["Loading", "Fitting", "Classifying", "Writing"]
+    assert [name for name in stages if name in main_path] == main_path
+    run("images", study[0] / "maps", *QUICK, out=tmp_path)
+    assert not capsys.readouterr().err
 
 
 def test_a_rerun_leaves_no_stale_maps(study, tmp_path):

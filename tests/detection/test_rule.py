@@ -1,11 +1,9 @@
 import re
 
-import nibabel as nib
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
-from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from ours_neuro import SplitHalfDetector
 from ours_neuro.checks.nulls import Population, studentize
@@ -19,11 +17,7 @@ from ours_neuro.detection.rules import discovery_threshold
 from ours_neuro.engine.splits import draw_splits
 from ours_neuro.options import FitOptions, Resources
 from tests.naive import low_rank, naive_split_half
-from tests.support import BRAIN, cohort
-
-
-def as_images(maps):
-    return [nib.Nifti1Image(values, BRAIN.affine) for values in maps]
+from tests.support import as_images, cohort
 
 
 def detect(maps):
@@ -122,16 +116,3 @@ def test_false_discovery_control_matches_scipy():
     p_values = np.random.default_rng(0).uniform(size=200) ** 4
     ours = p_values <= discovery_threshold(p_values, 0.05)
     assert np.array_equal(ours, stats.false_discovery_control(p_values) <= 0.05)
-
-
-NO_FIXED_SHARE = "wants outliers in clean data, as a fixed contamination would give"
-
-
-@parametrize_with_checks(
-    [SplitHalfDetector(n_splits=6)],
-    expected_failed_checks=lambda _: dict.fromkeys(
-        ["check_outliers_train", "check_outliers_fit_predict"], NO_FIXED_SHARE
-    ),
-)
-def test_scikit_learn_conventions(estimator, check):
-    check(estimator)

@@ -1,5 +1,7 @@
 """The files that users bring, through the command line."""
 
+import json
+
 import nibabel as nib
 import numpy as np
 import pytest
@@ -136,7 +138,8 @@ def test_all_bad_files_are_named_at_once_or_skipped(tmp_path, capsys):
         assert words in message
     table = run("images", tmp_path / "maps", "--skip-bad-files", *QUICK, out=tmp_path / "out")
     assert len(table) == 11
-    assert "sub-002" in (tmp_path / "out/group/outliers.json").read_text()
+    warnings = json.loads((tmp_path / "out/group/outliers.json").read_text())["Warnings"]
+    assert sum(each.startswith("Skipped") for each in warnings) == 5 and "sub-002" in str(warnings)
 
 
 @pytest.mark.parametrize("name", ["a.nii", "a.nii.gz", "a.mgz"])

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from dataclasses import dataclass
 from pathlib import Path
 
 import nibabel as nib
@@ -10,7 +11,9 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
+from ours_neuro.checks.distance import Correlation
 from ours_neuro.cli.main import main
+from ours_neuro.outputs.model_file import FORMAT_VERSION, Schema, load_results, save_results
 from tests.released.record import CASES, QUICK, public_surface
 from tests.support import RELEASED, outliers, read_outliers, run
 
@@ -23,6 +26,7 @@ def in_a_copy(tmp_path, monkeypatch):
 
 
 def assert_same_table(table, released):
+    released["reasons"] = released.reasons.str.replace("as 3;", "as number 3 of the cohort;")
     pd.testing.assert_frame_equal(table[released.columns], released, rtol=1e-4, atol=1e-6)
 
 
@@ -84,3 +88,33 @@ def test_a_model_alone_is_enough(tmp_path):
     new = np.random.default_rng(1).normal(size=(6, 6, 6, 2)) * [1, 10]
     nib.Nifti1Image(new, np.eye(4)).to_filename("new.nii")
     assert outliers(run("apply", tmp_path, "new.nii", out=Path("out"))) == [1]
+
+
+def test_a_check_whose_formula_changed_is_left_out_and_named(monkeypatch, capsys):
+    monkeypatch.setattr(Correlation, "key", "correlation2")
+    monkeypatch.setattr(Correlation, "measure", lambda self, row: {self.key: -50.0})
+    table = run("apply", "plain", "inputs/new", "--no-report", out=Path("out"))
+    assert outliers(table) == [2] and "p_correlation" not in table
+    assert "left out: correlation." in capsys.readouterr().err
+    assert main(["review", "cifti"]) == 0
+    assert "stands out in the correlation check" in read_outliers(Path("cifti")).reasons[3]
+
+
+def test_a_renamed_field_changes_no_file():
+    @dataclass
+    class Renamed:
+        n_rows: int
+        added: str = "its default"
+
+    schema = Schema(Renamed, count="n_rows", note="added")
+    assert schema.read({"count": 3}) == Renamed(3)
+    assert schema.write(Renamed(3, "x")) == {"count": 3, "note": "x"}
+
+
+@pytest.mark.parametrize("case", [*CASES, "table-applied"])
+def test_a_migrated_model_is_saved_and_read_again_whole(case):
+    path = Path(case, "group/model.npz")
+    save_results(path, load_results(path))
+    assert np.load(path)["format_version"] == FORMAT_VERSION
+    assert main(["review", case, "--no-report"]) == 0
+    assert_same_table(read_outliers(Path(case)), read_outliers(RELEASED / case))

@@ -105,7 +105,7 @@ function drawScatter() {
   for (const tick of y.ticks) add(plot, "text", { x: 52, y: y.at(tick) + 4 }, +tick.toPrecision(3));
   const label = hasSD ? "Predicted SD" : "Input order (with no component kept, SD is 0)";
   add(plot, "text", { x: 480, y: 354 }, label);
-  add(plot, "text", { transform: "translate(14 160) rotate(-90)" }, "Predicted OD");
+  add(plot, "text", { transform: "translate(14 160) rotate(-90)" }, data.odLabel);
   const marks = {
     regular: ["m-3 0a3 3 0 1 0 6 0a3 3 0 1 0-6 0", "#7f7f7f99"],
     extreme: ["m-5-5h10v10h-10z", "#E69F00"],
