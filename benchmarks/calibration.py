@@ -1,7 +1,11 @@
 """How often clean cohorts and clean new scans are flagged, and where lesions' z-maps peak."""
 
+import os
+from concurrent.futures import ProcessPoolExecutor
+
 import numpy as np
 from planting import BUDGET, Cohort, judge, simulated
+from threadpoolctl import threadpool_limits
 
 from ours_neuro.compute.matrix import ArrayMatrix
 from ours_neuro.detection.apply import measure_new
@@ -9,49 +13,48 @@ from ours_neuro.detection.covariates import Study
 from ours_neuro.detection.maps import row_maps
 from ours_neuro.simulation.faults import Faults
 
-COHORTS = {20: 100, 50: 60, 109: 40, 500: 8}
-N_NEW, N_VOXELS, FIRST_SEED = 10, 6000, 1000
+COHORTS = {20: 60, 50: 30, 109: 20, 300: 6}  # by size, how many
+N_NEW, N_VOXELS = 10, 6000
+FIRST_SEED = 10 * int(os.environ.get("FIRST_SEED", 100))
 
 
-def outliers(model, findings):
-    return judge(model, findings).category == "outlier"
-
-
-def clean_rates(size, heavy_tails):
-    own, new = [], []
-    for seed in range(FIRST_SEED, FIRST_SEED + COHORTS[size] // (1 + heavy_tails)):
-        both = simulated(np.random.default_rng(seed), size + N_NEW, N_VOXELS, heavy_tails)
-        model = Cohort(both.maps[:size], both.brain).fit(n_splits=50)
-        own.append(outliers(model, model.rows))
-        matrix = ArrayMatrix(both.matrix()[size:])
-        new.append(
-            outliers(model, measure_new(model, matrix, Study(), np.zeros(size, bool), BUDGET))
-        )
-    print(
-        f"I = {size}, heavy tails {heavy_tails}: {np.any(own, axis=1).sum()} of {len(own)} cohorts "
-        f"have an outlier; {np.mean(own):.2%} of their scans, {np.mean(new):.2%} of new scans"
-    )
+def clean_cohort(job):
+    name, size, seed = job
+    threadpool_limits(1)
+    both = simulated(name, np.random.default_rng(seed), size + N_NEW, N_VOXELS)
+    model = Cohort(both.maps[:size], both.brain).fit(n_splits=50)
+    matrix = ArrayMatrix(Cohort(both.maps[size:], both.brain).stack(model.kind.places)[0])
+    new = measure_new(model, matrix, Study(), np.zeros(size, bool), BUDGET)
+    return judge(model, model.rows).category, judge(model, new).category, model.rows.subgroups.max()
 
 
 def localisation():
     inside = []
-    for seed in range(FIRST_SEED, FIRST_SEED + 20):
+    for seed in range(FIRST_SEED, FIRST_SEED + 10):
         rng = np.random.default_rng(seed)
-        cohort = simulated(rng)
+        cohort = simulated("plain", rng)
         faults = Faults.for_cohort(cohort.brain, cohort.maps, rng)
         balls = [faults.ball() for _ in range(6)]
         for row, ball in enumerate(balls):
             cohort.maps[row] = faults.lesion(cohort.maps[row], 3 + row, ball)
-        model = cohort.fit()
-        found = np.flatnonzero(outliers(model, model.rows)[: len(balls)])
-        maps = row_maps(model, model.rows, ArrayMatrix(cohort.matrix()), found, BUDGET)
+        model, (values, layout) = cohort.fit(), cohort.stack()
+        found = np.flatnonzero(judge(model, model.rows).category[: len(balls)] == "outlier")
+        maps = row_maps(model, model.rows, ArrayMatrix(values), found, BUDGET)
         for row, each in zip(found, maps, strict=True):
-            inside.append(balls[row].T[cohort.brain.mask.T][np.abs(each.od_z).argmax()])
+            inside.append(balls[row].ravel("F")[layout.mask][np.abs(each.od_z).argmax()])
     print(f"The OD z-map peaks inside {sum(inside)} of the {len(inside)} lesions found")
 
 
 if __name__ == "__main__":
-    for heavy_tails in False, True:
-        for size in COHORTS:
-            clean_rates(size, heavy_tails)
+    with ProcessPoolExecutor(2) as pool:
+        for name in "plain", "heavy-tailed", "skewed", "multi-site":
+            for size, count in COHORTS.items():
+                jobs = [(name, size, FIRST_SEED + seed) for seed in range(count)]
+                own, new, subgroups = map(np.array, zip(*pool.map(clean_cohort, jobs), strict=True))
+                print(
+                    f"{name}, {size} maps: {np.mean(own == 'outlier'):.1%} outliers and "
+                    f"{np.mean(own == 'extreme'):.1%} extreme; {(own == 'outlier').any(1).sum()} "
+                    f"of {count} cohorts have an outlier and {np.sum(subgroups > 1)} subgroups; "
+                    f"{np.mean(new == 'outlier'):.1%} of new scans are outliers"
+                )
     localisation()

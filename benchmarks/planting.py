@@ -1,6 +1,6 @@
-"""Cohorts with faults of graded strength, for the detection benchmarks."""
+"""Real and simulated cohorts with planted faults, for the detection benchmarks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 
@@ -11,50 +11,86 @@ from ours_neuro.compute.budget import Budget
 from ours_neuro.compute.matrix import ArrayMatrix
 from ours_neuro.detection.covariates import Study
 from ours_neuro.detection.fit import fit_cohort
-from ours_neuro.detection.kinds import Columns, Surfaces, kind_of_maps
+from ours_neuro.detection.kinds import kind_of_maps
 from ours_neuro.detection.rules import rule_for
-from ours_neuro.inputs.formats.nifti import VolumeSpace
-from ours_neuro.inputs.masks import Layout
+from ours_neuro.inputs.in_memory import stack_in_memory
 from ours_neuro.options import FitOptions, Resources, VerdictOptions
-from ours_neuro.simulation.cohorts import Brain, simulate_maps
+from ours_neuro.simulation.cohorts import Brain, simulate_anatomy, simulate_maps
 from ours_neuro.simulation.faults import Faults
 
 DATA = Path(__file__).resolve().parents[2] / "shared/data"
-BUDGET = Budget.of(Resources())
-# Four strengths each. The first is meant to be too weak, and is left out of the totals.
-STRENGTHS = {
-    "noise": (0.1, 0.5, 1, 2),
-    "units": (1.5, 3, 10, 100),
-    "sign_flip": (None, 1, 1, 1),
-    "left_right_flip": (None, 1, 1, 1),
-    "misregistration": (2, 4, 6, 10),
-    "cut_field_of_view": (0.01, 0.05, 0.15, 0.3),
-    "lesion": (2, 4, 6, 8),
-    "stripes": (0.1, 0.5, 1, 2),
-    "over_smoothing": (4, 8, 10, 14),
-    "duplicate": (None, 1, 1, 1),
-    "batch": (0.25, 0.5, 1, 2),
+BUDGET = Budget.of(Resources(1))  # the benchmarks run a cohort per core
+CONTRASTS = ("friend", "heat", "rejection", "warmth")
+REAL = {
+    **{name: f"woo2014/{name}_*" for name in CONTRASTS},
+    "t1_slabs": "t1_slabs/*.gz",
+    "wager2008": "wager2008/*.hdr",
+    "vbm20": "vbm20/*.gz",
 }
-WITHOUT_SPACE = ("noise", "units", "sign_flip", "lesion", "duplicate", "batch")
-BATCH_SHARE = 0.15
+# By the name of its method in Faults: the strengths, and the right diagnosis.
+GROSS = {
+    "noise": ((0.5, 1, 2), "noise"),
+    "units": ((3, 10, 100), "scale"),
+    "sign_flip": ((1,), "sign"),
+    "left_right_flip": ((1,), "mirrored"),
+    "misregistration": ((4, 6, 10), "misregistered"),
+    "cut_field_of_view": ((0.05, 0.15, 0.3), "coverage"),
+    "lesion": ((4, 6, 8), "focal"),
+    "stripes": ((0.5, 1, 2), "stripes"),
+    "over_smoothing": ((8, 10, 14), "blur"),
+    "duplicate": ((1,), "duplicate"),
+}
+SUBTLE = {
+    "misregistration": ((6,), "misregistered"),
+    "rotation": ((8,), "misregistered"),
+    "zoom": ((0.1,), "misregistered"),
+    "left_right_flip": ((1,), "mirrored"),
+    "signal_loss": ((0.2,), "signal-loss"),
+    "slice_dropout": ((0.2,), "signal-loss"),
+    "ripple": ((0.3,), "stripes"),
+    "spikes": ((8,), "focal"),
+    "ghost": ((0.3,), "other"),
+    "clipping": ((0.03,), "values"),
+    "rounding": ((0.5,), "values"),
+    "thresholding": ((0.3,), "values"),
+    "noise": ((0.3,), "noise"),
+    "over_smoothing": ((6,), "blur"),
+}
+BATCH = {"batch": ((0.5, 1, 2), "batch")}
+SETS = {"gross": GROSS, "subtle": SUBTLE, "batch": BATCH}
+WITHOUT_SPACE = (
+    "noise",
+    "units",
+    "sign_flip",
+    "lesion",
+    "duplicate",
+    "batch",
+    "clipping",
+    "rounding",
+    "thresholding",
+)
+FAULTY_SHARE, BATCH_SHARE = 0.12, 0.15
 
 
 @dataclass
 class Cohort:
     maps: np.ndarray
     brain: Brain
-    has_space: bool = True
 
-    def matrix(self):
-        values = self.maps.transpose(0, 3, 2, 1)[:, self.brain.mask.T]
-        return np.where(values == 0, np.nan, values)
+    @property
+    def has_space(self):
+        return self.maps.shape[2] > 1
+
+    def stack(self, like=None):
+        image_type = nib.Nifti1Image if self.has_space else nib.MGHImage
+        return stack_in_memory(
+            [image_type(each, self.brain.affine) for each in self.maps], like=like
+        )
 
     def fit(self, n_splits=100):
-        space = VolumeSpace(self.brain.mask.shape, self.brain.affine.tolist(), 2)
-        kind = kind_of_maps(Layout(space, self.brain.mask.ravel("F"), False))
-        if not self.has_space:
-            kind = Surfaces(Columns([f"vertex {n}" for n in range(space.size)]))
-        return fit_cohort(ArrayMatrix(self.matrix()), kind, Study(), FitOptions(n_splits), BUDGET)
+        values, layout = self.stack()
+        kind = kind_of_maps(layout)
+        return fit_cohort(ArrayMatrix(values), kind, Study(), FitOptions(n_splits), BUDGET)
 
 
 def judge(model, rows, rule="calibrated"):
@@ -62,9 +98,14 @@ def judge(model, rows, rule="calibrated"):
     return rule_for(VerdictOptions(rule), model, rows).classify(ids)
 
 
-def simulated(rng, n_maps=100, n_voxels=12_000, heavy_tails=False):
+def simulated(name, rng, n_maps=100, n_voxels=12_000):
+    """Contrast maps that are plain or heavy-tailed; or grey matter, skewed or from four sites."""
     brain = Brain.with_voxels(n_voxels)
-    return Cohort(np.array(list(simulate_maps(brain, n_maps, rng, heavy_tails))), brain)
+    if name in ("plain", "heavy-tailed"):
+        maps = simulate_maps(brain, n_maps, rng, heavy_tails=name != "plain")
+    else:
+        maps = simulate_anatomy(brain, n_maps, rng, {"skewed": 1, "multi-site": 4}[name])
+    return Cohort(np.array(list(maps)), brain)
 
 
 @cache
@@ -72,48 +113,41 @@ def real(name):
     if name == "sudmex":
         file = DATA / "sudmex/caudate_thickness.csv"
         values = np.loadtxt(file, np.float32, delimiter=",", skiprows=1, usecols=range(1, 6941))
-        brain = Brain(np.ones((values.shape[1], 1, 1), bool), np.eye(4))
-        return Cohort(values[:, :, None, None], brain, has_space=False)
-    files = sorted(file for file in (DATA / name).iterdir() if file.suffix in (".hdr", ".gz"))
-    images = [nib.squeeze_image(nib.load(file)) for file in files]
+        return Cohort(values[:, :, None, None], Brain(np.ones((6940, 1, 1), bool), np.eye(4)))
+    images = [nib.squeeze_image(nib.load(file)) for file in sorted(DATA.glob(REAL[name]))]
     maps = np.nan_to_num([image.get_fdata(dtype=np.float32) for image in images])
-    return Cohort(maps, Brain((maps != 0).mean(axis=0) > 0.5, images[0].affine))
+    cohort = Cohort(maps, Brain(maps[0] != 0, images[0].affine))
+    layout = cohort.stack()[1]
+    return replace(cohort, brain=Brain(layout.space.volume(layout.mask), images[0].affine))
 
 
-def plant(cohort, kinds, grade, rng):
-    """A copy of the cohort with one fault of each kind, and each row's kind ("" if untouched)."""
+def plant(cohort, faults, rng):
+    """A copy of the cohort with these (kind, strength) planted, and each row's kind or ""."""
     maps, labels = cohort.maps.copy(), np.full(len(cohort.maps), "", object)
-    faults = Faults.for_cohort(cohort.brain, maps, rng)
-    rows = iter(rng.permutation(len(maps)))
-    for kind in kinds:
-        strength = STRENGTHS[kind][grade]
-        if strength is None:
-            continue
+    spoil, rows = Faults.for_cohort(cohort.brain, maps, rng), iter(rng.permutation(len(maps)))
+    for kind, strength in faults:
         row = next(rows)
         if kind == "batch":
             row = [row, *(next(rows) for _ in range(round(BATCH_SHARE * len(maps)) - 1))]
-            maps[row] = faults.shared_artefact(maps[row], strength)
+            maps[row] = spoil.shared_artefact(maps[row], strength)
         elif kind == "duplicate":
             row = [row, next(rows)]
             maps[row[0]] = maps[row[1]]
         elif kind == "lesion" and not cohort.has_space:
             distances = np.abs(np.arange(maps.shape[1]) - rng.integers(maps.shape[1]))
-            maps[row] = faults.lesion(maps[row], strength, (distances < 35)[:, None, None])
+            maps[row] = spoil.lesion(maps[row], strength, (distances < 35)[:, None, None])
         else:
-            maps[row] = getattr(faults, kind)(maps[row], strength)
+            maps[row] = getattr(spoil, kind)(maps[row], strength)
         labels[row] = kind
-    return Cohort(maps, cohort.brain, cohort.has_space), labels
+    return Cohort(maps, cohort.brain), labels
 
 
-def planted_cohorts(name, seeds, grades=range(4)):
-    """Every kind at every grade once per seed, with faults in about a tenth of the rows."""
-    for seed in seeds:
-        rng = np.random.default_rng(seed)
-        clean = simulated(rng) if name == "simulated" else real(name)
-        kinds = [
-            kind for kind in (STRENGTHS if clean.has_space else WITHOUT_SPACE) if kind != "batch"
-        ]
-        n_cohorts = -(-len(kinds) // max(3, len(clean.maps) // 10))
-        for grade in grades:
-            for some in [*np.array_split(rng.permutation(kinds), n_cohorts), ["batch"]]:
-                yield grade, *plant(clean, list(map(str, some)), grade, rng)
+def planted_cohorts(name, set_name, seed):
+    """Every kind of the set at every strength once, with faults in about an eighth of the rows."""
+    rng = np.random.default_rng(seed)
+    clean = real(name) if name in (*REAL, "sudmex") else simulated(name, rng)
+    kinds = {k: v for k, v in SETS[set_name].items() if clean.has_space or k in WITHOUT_SPACE}
+    faults = [(kind, strength) for kind, (strengths, _) in kinds.items() for strength in strengths]
+    at_once = 1 if set_name == "batch" else max(2, round(FAULTY_SHARE * len(clean.maps)))
+    for some in np.array_split(rng.permutation(len(faults)), -(-len(faults) // at_once)):
+        yield plant(clean, [faults[number] for number in some], rng)

@@ -66,6 +66,10 @@ class SplitHalfDetector(OutlierMixin, BaseEstimator):
     reasons_ : list of str
         What is odd about each row that is not regular. A data frame's columns and index are
         used as names.
+    diagnoses_ : list of str
+        The tested cause of each flag, "other" if none passed, or "" for a regular row.
+    subgroups_ : array of int
+        1 for the rows of the largest subgroup, and so on.
     n_components_ : int
         How many components were kept.
     offset_ : float
@@ -155,6 +159,7 @@ class SplitHalfDetector(OutlierMixin, BaseEstimator):
         verdicts = CalibratedRule(verdict_options, model, model.rows).classify(ids)
         self.categories_, self.scores_ = verdicts.category, verdicts.score
         self.p_values_, self.reasons_ = model.rows.significance.combined(), verdicts.reasons
+        self.diagnoses_, self.subgroups_ = verdicts.diagnosis, model.rows.subgroups
         self.n_components_ = model.n_components
         self.offset_ = float(np.log10(newcomer_threshold(self.p_values_, self.alpha)))
         return self

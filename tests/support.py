@@ -6,6 +6,7 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 
+from ours_neuro import SplitHalfDetector
 from ours_neuro.cli.main import main
 from ours_neuro.simulation.cohorts import Brain, simulate_maps
 from ours_neuro.simulation.faults import Faults
@@ -45,5 +46,13 @@ def outliers(table):
     return np.flatnonzero(table.category == "outlier").tolist()
 
 
-def as_images(maps):
-    return [nib.Nifti1Image(values, BRAIN.affine) for values in maps]
+def as_images(maps, brain=BRAIN):
+    return [nib.Nifti1Image(values, brain.affine) for values in maps]
+
+
+def detect(maps):
+    """The outliers among images, volumes or rows of vertices; and the fitted estimator."""
+    are_volumes = isinstance(maps[0], np.ndarray) and maps[0].ndim == 3
+    rows = as_images(maps) if are_volumes else maps
+    detector = SplitHalfDetector(n_splits=40).fit(rows)
+    return np.flatnonzero(detector.categories_ == "outlier").tolist(), detector

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ours_neuro.analysis.subgroup_names import describe_subgroups
 from ours_neuro.compute.budget import Budget
 from ours_neuro.compute.matrix import Matrix
 from ours_neuro.detection.covariates import Study, without_effects
@@ -58,7 +59,9 @@ def fit(data: Data, settings: Settings, origin: Origin | None = None) -> Results
         methods=settings.methods,
         table=table,
         extras=dict(data.study.covariates) | data.extras | traces,
-        warnings=data.warnings + model.warnings,
+        warnings=describe_subgroups(model, data.observations, data.study.known)
+        + data.warnings
+        + model.warnings,
         projections=data.projections,
     )
 

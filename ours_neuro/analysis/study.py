@@ -1,13 +1,14 @@
 """The study design of a list of observations."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from ours_neuro.detection.covariates import Study
-from ours_neuro.errors import DataError, UsageError
+from ours_neuro.errors import DataError, OursNeuroError, UsageError
 from ours_neuro.inputs.bids_names import subject_of
 from ours_neuro.inputs.covariates import CATEGORY, read_covariates, read_excluded
 from ours_neuro.inputs.tables import listed
@@ -18,7 +19,7 @@ _MIN_PEOPLE = 4
 
 @dataclass(frozen=True)
 class StudyTable:
-    """The covariates that the options name. It is read early, to refuse it before the long work."""
+    """The table of covariates. It is read early, to refuse it before the long work."""
 
     ids: Sequence[str]
     options: DesignOptions
@@ -30,10 +31,14 @@ class StudyTable:
         names = [name for name in (*options.adjust, *_design_columns(options)) if name]
         if names and options.covariates is None:
             raise UsageError("--adjust, --group-by and --stratify-by name columns of --covariates.")
-        if names and options.covariates:
+        if options.covariates is None:
+            return cls(ids, options, {}, [])
+        if names:
             return cls(ids, options, *read_covariates(options.covariates, ids, names))
-        warning = "--covariates has no effect without --adjust, --group-by or --stratify-by."
-        return cls(ids, options, {}, [warning] if options.covariates else [])
+        columns: dict[str, np.ndarray] = {}
+        with suppress(OursNeuroError):  # no verdict depends on it
+            columns = read_covariates(options.covariates, ids, names)[0]
+        return cls(ids, options, columns, ["Nothing was adjusted for: give --adjust as well."])
 
     def study(self, ids: Sequence[str]) -> tuple[Study, list[str]]:
         """The design of those of the observations that could be read, and warnings."""
@@ -48,8 +53,9 @@ class StudyTable:
         if grouped and len(people) < _MIN_PEOPLE and options.group_by is None:
             warnings.append(f"With only {len(people)} person(s), their scans were split freely.")
             grouped = False
+        known = {name.removesuffix(CATEGORY): values for name, values in columns.items()}
         covariates = {name: columns[name] for name in options.adjust}
-        return Study(covariates, groups if grouped else None, columns.get(strata)), warnings
+        return Study(covariates, groups if grouped else None, columns.get(strata), known), warnings
 
 
 def _design_columns(options: DesignOptions) -> tuple[str, str]:

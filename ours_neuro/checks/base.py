@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
-from scipy.special import stdtrit
+from scipy.special import stdtr
 
 from ours_neuro.checks.grid import Grid
-from ours_neuro.checks.nulls import Population, studentize, upper_tail
+from ours_neuro.checks.nulls import Null, Population, Tail
 from ours_neuro.checks.row import Reference, Row
 from ours_neuro.compute.budget import Budget
 from ours_neuro.compute.matrix import Matrix
@@ -17,8 +17,26 @@ from ours_neuro.engine.resampling import Resampled
 
 NOTABLE_BELOW = 0.002  # a single check's p-value that is named and marked
 CERTAIN = 1e-250
+_FITS_BELOW, _SHARE_LEFT, _MOST_LEFT = 2.0, 0.35, 6.0  # in -log10 p, after a repair
+
+AMOUNTS = ("od", "size", "md")  # they vary among sound scans, and signatures are judged given them
 
 Arrays = dict[str, np.ndarray]
+Scores = dict[str, tuple[float, int]]
+
+
+@dataclass(frozen=True)
+class Field:
+    """One row's small map, beside those of the reference rows other than itself."""
+
+    values: np.ndarray  # the others' mean where the row has no data
+    known: np.ndarray
+    mean: np.ndarray
+    variance: np.ndarray
+
+    @property
+    def z(self) -> np.ndarray:
+        return (self.values - self.mean) / np.sqrt(self.variance)
 
 
 @dataclass(frozen=True)
@@ -29,7 +47,8 @@ class CohortFit:
     embedding: Embedding
     resampled: Resampled
     unit: float  # one prepared unit, in the units in which distances are reported
-    batches: np.ndarray  # directions in the embedding
+    sizes: np.ndarray  # of dense maps, over the typical size
+    batches: np.ndarray  # (batches, rows): 0 in the bulk, and 1 in that batch
     budget: Budget
 
 
@@ -39,7 +58,7 @@ class Finding:
 
     key: str  # of the check's strongest statistic
     high: bool  # whether that lies above the cohort's
-    usual: float  # the cohort's median of it
+    usual: float  # its median in the row's subgroup
     values: Mapping[str, float]  # all the row's statistics
     locations: Mapping[str, int]
     describe: Callable[[int], str]  # a feature's place
@@ -49,6 +68,11 @@ class Finding:
     @property
     def value(self) -> float:
         return self.values[self.key]
+
+    @property
+    def ratio(self) -> str:
+        """To the usual, of a statistic that is a logarithm."""
+        return roughly(np.exp(self.value - self.usual))
 
     @property
     def part(self) -> int:
@@ -61,6 +85,46 @@ class Finding:
         return self.grid.slice_name(self.part)
 
 
+@dataclass(frozen=True)
+class Diagnosis:
+    cause: str  # for the column; the causes are listed in docs/results.md
+    sentence: str = ""  # "" for the check's own; {other} stands for a duplicate's id
+
+
+@dataclass(frozen=True)
+class Case:
+    """A suspect row, on which the checks try their causes."""
+
+    row: Row
+    p_values: Mapping[str, float]  # by check
+    findings: Mapping[str, Finding]
+    field: Callable[[str, np.ndarray], Field]  # a field of this row, by its key
+    retest: Callable[[np.ndarray], dict[str, float]]  # the p-values of the row, once repaired
+    other_row: Callable[[int], Row | None]  # None for a saved cohort's
+
+    def notable(self, name: str, below: float = NOTABLE_BELOW) -> bool:
+        least = min(self.p_values.values())
+        return name in self.p_values and self.p_values[name] <= max(below, least)
+
+    def leads(self, name: str, share: float = 0.5) -> bool:
+        """Whether that check gives this share of the strongest one's surprise."""
+        return self.notable(name) and self.p_values[name] <= min(self.p_values.values()) ** share
+
+    def cured_by(
+        self, repaired: np.ndarray, only: Sequence[str] = (), but: Sequence[str] = ()
+    ) -> bool:
+        """Whether the row fits the cohort once it is repaired, by ``only`` or all ``but`` those."""
+        after = self.retest(repaired)
+        names = [name for name in after if name in (only or after) and name not in but]
+        before, left = (
+            np.log10(np.sum([1 / max(each[name], CERTAIN) for name in names]) / len(after))
+            for each in (self.p_values, after)
+        )
+        # A second, milder oddity may be left, but the repair must remove most of the surprise.
+        fits = np.clip(before / 2, _FITS_BELOW / 2, _FITS_BELOW)
+        return bool(left <= max(fits, min(_SHARE_LEFT * before, _MOST_LEFT)))
+
+
 class Check:
     """A subclass overrides one way of measuring, and says what high and low values mean.
 
@@ -69,18 +133,23 @@ class Check:
     """
 
     name: ClassVar[str]  # its column is p_<name>
+    key: ClassVar[str]  # by default its name
     about: ClassVar[str]  # what is measured, for the report
-    high: ClassVar[str | None] = None  # what a high value means; None if that is no fault
+    # What a high or a low value shows, claiming no cause; None if that side is no fault.
+    high: ClassVar[str | None] = None
     low: ClassVar[str | None] = None
-    floor: ClassVar[float] = 0  # the least spread of the statistic, see ``studentize``
-    max_degrees: ClassVar[float] = 20  # real cohorts have heavier tails than the normal
+    tail: ClassVar[Tail | None] = Tail()
+    given: ClassVar[tuple[str, ...]] = ()  # the keys of amounts, at which it is judged
+    screens: ClassVar[bool] = False  # whether its ``estimate`` keeps rows from the training halves
+    centred_fields: ClassVar[bool] = False  # whether its fields lie about 0 in every cohort
     needs_residual: ClassVar[bool] = False  # so it is left out where the components fit all
     # Among a row's reasons: "alone", "first", "always" (even if not notable), or by its "p".
     order: ClassVar[str] = "p"
+    turn: ClassVar[int] = 0  # causes are tried from the lowest turn; 0 for a check without any
 
-    @property
-    def key(self) -> str:
-        return self.name
+    def __init_subclass__(cls) -> None:
+        if "name" in vars(cls) and "key" not in vars(cls):
+            cls.key = cls.name
 
     def measure(self, row: Row) -> dict[str, float]:
         """Statistics of one row."""
@@ -90,15 +159,17 @@ class Check:
         """Statistics of every row, from the split-half PCA."""
         return {}
 
+    def estimate(self, fit: CohortFit) -> Arrays:
+        """The statistics, or nearly, without a pass over the data."""
+        return self.measure_fit(fit)
+
     def fields(self, row: Row) -> Arrays:
-        """Small maps of one row. ``peak`` turns each into a statistic."""
+        """Small maps of one row, which ``score`` gets beside the reference rows'. NaN in gaps."""
         return {}
 
-    def peak(
-        self, key: str, deviations: np.ndarray, variances: np.ndarray, reference: Reference
-    ) -> tuple[float, int]:
-        """A field's statistic and location, given its deviations from the reference rows'."""
-        raise NotImplementedError
+    def score(self, fields: Mapping[str, Field], reference: Reference) -> Scores:
+        """Statistics from the fields, each with the point of its field that it refers to."""
+        return {}
 
     def fingerprint(self, row: Row) -> np.ndarray | None:
         """A few numbers by which ``compare`` tells rows apart."""
@@ -108,24 +179,23 @@ class Check:
         """Statistics of every row against the others, and which other row each refers to."""
         return {}, {}
 
-    def test(self, values: np.ndarray, population: Population) -> tuple[np.ndarray, np.ndarray]:
-        """The null: each row's t and p."""
-        t, degrees = studentize(values, self.floor, population)
-        t, degrees = np.nan_to_num(t), min(degrees, self.max_degrees)
-        if self.high and self.low:
-            return t, 2 * upper_tail(np.abs(t), degrees)
-        return t, upper_tail(t if self.high else -t, degrees)
+    def compared_with(self, population: Population) -> Population:
+        return population
 
-    def notable_from(self, values: np.ndarray, support: np.ndarray) -> float:
-        """The high value of the statistic that would be notable, covariates aside."""
-        probes = np.append(values, [0, 1])
-        population = Population.plain(np.pad(support, (0, 2)))
-        t, degrees = studentize(probes, self.floor, population)  # linear in a row outside the bulk
-        tail = NOTABLE_BELOW / (2 if self.low else 1)
-        return float((-stdtrit(min(degrees, self.max_degrees), tail) - t[-2]) / (t[-1] - t[-2]))
+    def p_values(self, values: np.ndarray, t: np.ndarray, degrees: float) -> np.ndarray:
+        """From its statistics and their t, both (parts, rows). These are then combined."""
+        if self.high and self.low:
+            return 2 * stdtr(degrees, -np.abs(t))
+        return stdtr(degrees, -t if self.high else t)
+
+    def notable_from(self, values: np.ndarray, eligible: np.ndarray) -> float:
+        """The high value that would be notable, covariates aside."""
+        assert self.tail
+        null = Null.fit(values, Population.plain(eligible), self.tail)
+        return null.value_at(NOTABLE_BELOW / (2 if self.low else 1)) if null else np.inf
 
     def distance_limits(
-        self, medians: Arrays, support: np.ndarray, unit_length: float
+        self, medians: Arrays, eligible: np.ndarray, unit_length: float
     ) -> dict[str, float]:
         """For the plots: the predicted distance from which this check would be notable.
 
@@ -134,9 +204,21 @@ class Check:
         return {}
 
     def sentence(self, finding: Finding) -> str:
+        if self.given and finding.high != (finding.value > finding.usual):
+            return f"unusual for a map like it in {self.about}"  # the plain sentence would be false
         template = (self.high if finding.high else self.low) or self.high or self.low or ""
         return template.format(f=finding, **self.words(finding))
 
     def words(self, finding: Finding) -> dict[str, str]:
         """What fills the gaps in ``high`` and ``low``, beside the finding itself as ``f``."""
         return {}
+
+    def diagnose(self, case: Case) -> Diagnosis | None:
+        """This check's cause, if it passes its test."""
+        return None
+
+
+def roughly(number: float) -> str:
+    """To two digits, without an exponent where people would write none."""
+    rounded = float(f"{number:.2g}")
+    return f"{rounded:,.0f}" if 10 <= abs(rounded) < 1e9 else f"{rounded:g}"

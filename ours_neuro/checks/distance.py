@@ -2,17 +2,22 @@
 
 import numpy as np
 
-from ours_neuro.checks.base import Arrays, Check, CohortFit, Finding
+from ours_neuro.checks import views
+from ours_neuro.checks.base import AMOUNTS, Arrays, Case, Check, CohortFit, Diagnosis, Finding
+from ours_neuro.checks.nulls import Tail
 from ours_neuro.checks.row import TINY, Row, fisher_z, rms, safe_log
+
+_NEGATIVE_BELOW = -0.05
+_CLEARLY_NEGATED = 0.2  # of the usual agreement
 
 
 class OrthogonalDistance(Check):
     """The root mean square of the OD map, which is the residual's mean over the splits."""
 
     name, about = "od", "the OD map's root mean square: what the shared patterns leave unexplained"
-    high = "differs from the cohort {ratio} times as much as usual"
-    low = "differs from the cohort only {ratio} times as much as usual"
-    floor, needs_residual = 0.03, True
+    high = "differs from the cohort {f.ratio} times as much as usual"
+    low = "differs from the cohort only {f.ratio} times as much as usual"
+    tail, screens, needs_residual = Tail(0.03), True, True
     slack = 0.0  # a residual far below this hardly counts
 
     def measure(self, row: Row) -> dict[str, float]:
@@ -20,20 +25,16 @@ class OrthogonalDistance(Check):
         return {self.key: safe_log(np.hypot(rms(row.residual) / np.sqrt(present), self.slack))}
 
     def estimate(self, fit: CohortFit) -> Arrays:
-        """Nearly the same from the predicted OD, without a pass over the data."""
         return {self.key: np.log(np.maximum(np.median(fit.resampled.od, axis=0), TINY))}
 
     def distance_limits(
-        self, medians: Arrays, support: np.ndarray, unit_length: float
+        self, medians: Arrays, eligible: np.ndarray, unit_length: float
     ) -> dict[str, float]:
         if medians["od"].min() <= 0:
             return {}
         slack = self.slack * unit_length
-        limit = np.exp(self.notable_from(np.log(np.hypot(medians["od"], slack)), support))
+        limit = np.exp(self.notable_from(np.log(np.hypot(medians["od"], slack)), eligible))
         return {"od": float(np.sqrt(limit**2 - slack**2))}
-
-    def words(self, finding: Finding) -> dict[str, str]:
-        return {"ratio": f"{np.exp(finding.value - finding.usual):.3g}"}
 
 
 class MahalanobisDistance(Check):
@@ -41,7 +42,7 @@ class MahalanobisDistance(Check):
 
     name, about = "md", "distance along the shared patterns"
     high = "an extreme case of the patterns that the cohort shares"
-    floor = 0.03
+    tail, screens = Tail(0.03), True
     _transform: np.ufunc = np.sqrt
     _inverse: np.ufunc = np.square
 
@@ -50,36 +51,41 @@ class MahalanobisDistance(Check):
         return {self.key: self._transform(md / np.median(md))} if np.median(md) > 0 else {}
 
     def distance_limits(
-        self, medians: Arrays, support: np.ndarray, unit_length: float
+        self, medians: Arrays, eligible: np.ndarray, unit_length: float
     ) -> dict[str, float]:
         usual = np.median(medians["md"])
         if usual <= 0:
             return {}
-        limit = self.notable_from(self._transform(medians["md"] / usual), support)
+        limit = self.notable_from(self._transform(medians["md"] / usual), eligible)
         return {"md": float(usual * self._inverse(limit))}
 
 
 class LongTailedMahalanobisDistance(MahalanobisDistance):
     """The scores of tables and sparse maps have far longer tails."""
 
+    tail = Tail(0.03, follows=False, max_degrees=20)
     _transform, _inverse = np.log1p, np.expm1
 
 
 class Batch(Check):
-    name, about = "batch", "a pattern that a minority shares"
-    high = "one of a batch that shares a pattern which the others lack"
-    floor = 0.1
+    name, key, about = "batch", "minority", "what a minority shares"
+    high = "resembles a batch of scans that the others do not"
+    tail, screens, turn = Tail(0.05, follows=False), True, 7
 
     def measure_fit(self, fit: CohortFit) -> Arrays:
-        points = fit.embedding.coordinates
-        directions = fit.batches[:, : points.shape[1]]
-        return {f"{self.key}/{number}": points @ each for number, each in enumerate(directions)}
+        return {f"{self.key}/{number}": each for number, each in enumerate(fit.batches)}
+
+    def diagnose(self, case: Case) -> Diagnosis | None:
+        """Held-out scans have confirmed the batch's gap."""
+        if case.row.in_batch and self.name in case.p_values:
+            return Diagnosis("batch", "one of a batch of scans that stands apart from the others")
+        return None
 
 
 class Correlation(Check):
     name, about = "correlation", "correlation with the typical map"
     low = "correlates poorly with the typical map (r = {r}, usually {usual})"
-    floor = 0.08
+    tail, turn = Tail(0.05), 4
 
     def measure(self, row: Row) -> dict[str, float]:
         return {self.key: fisher_z(row.values[~row.gaps], row.typical[~row.gaps])}
@@ -87,13 +93,32 @@ class Correlation(Check):
     def words(self, finding: Finding) -> dict[str, str]:
         return {"r": f"{np.tanh(finding.value):.2f}", "usual": f"{np.tanh(finding.usual):.2f}"}
 
+    def diagnose(self, case: Case) -> Diagnosis | None:
+        row = case.row
+        r = np.tanh(fisher_z(row.own[~row.gaps], row.expected[~row.gaps]))
+        suspected = any(map(case.notable, (self.name, "detail", "od", "md", "batch")))
+        if r > _NEGATIVE_BELOW or not suspected or not _detail_is_reversed(case):
+            return None
+        if not case.cured_by(-row.raw):
+            return None
+        return Diagnosis("sign", f"its sign is reversed: it fits once negated (r = {r:.2f})")
+
+
+def _detail_is_reversed(case: Case) -> bool:
+    """A noisy map may correlate negatively by chance, but then its fine detail does not."""
+    if "detail" not in case.findings or case.row.inflation > 1:
+        return True
+    field = case.field("detail", case.row.once(views.detail))
+    agreement = fisher_z(field.values[field.known], field.mean[field.known])
+    return agreement < -_CLEARLY_NEGATED * case.findings["detail"].usual
+
 
 class Spread(Check):
     """High when the residual lies where the others' is small."""
 
     name, about = "spread", "variation where the cohort is steady"
     high = "varies where the cohort hardly does"
-    floor, needs_residual = 0.01, True
+    tail, needs_residual, given = Tail(0.01), True, AMOUNTS
 
     def measure(self, row: Row) -> dict[str, float]:
         return {self.key: safe_log(np.abs(row.z).mean()) - safe_log(np.abs(row.residual).mean())}

@@ -1,31 +1,47 @@
 """The strongest local deviation of a map."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
-from ours_neuro.checks.base import Arrays, Check, Finding
+from ours_neuro.checks import views
+from ours_neuro.checks.base import Arrays, Case, Check, Diagnosis, Field, Finding, Scores
+from ours_neuro.checks.grid import Grid, neighbours
+from ours_neuro.checks.nulls import Tail
 from ours_neuro.checks.row import TINY, Reference, Row
 from ours_neuro.engine.columns import MAD_TO_SD, column_medians
 
 _POINTS_FOR_OWN_SPREAD = 100
+_PATCH_WIDTHS = (1.25, 3.0)  # sigmas, in steps
+_SLICE_VOXELS = 20
+_BRIGHT_WEIGHT = 0.7
+PEAK_SKEW = 0.12  # the highest of many values has a long tail in any cohort
+_LOSS_OVER = 1.0  # a sigma, in steps
+_LOST_BELOW, _LEAST_LOST = 0.55, 10  # of the usual size; features
+_FAINT_COPY_FROM = 0.3  # a cosine
+_LARGEST_BLOB, _LARGEST_LOSS = 0.1, 0.55  # shares of the map
 
 
 class Peak(Check):
     """The highest z of a field, over the field's own spread."""
 
-    needs_residual = True
+    needs_residual = centred_fields = True
 
     def weights(self, reference: Reference) -> Arrays:
         """Per field, how far each of its points counts."""
         return {}
 
-    def peak(
-        self, key: str, deviations: np.ndarray, variances: np.ndarray, reference: Reference
-    ) -> tuple[float, int]:
-        z, own_spread = np.abs(deviations) / np.sqrt(variances), 1.0
-        if len(z) >= _POINTS_FOR_OWN_SPREAD:
-            own_spread = max(MAD_TO_SD * column_medians(z[:, None])[0], 0.5 * z.mean(), TINY)
-        z *= reference.once(self.weights).get(key, 1)
-        return float(np.log(1 + z.max() / own_spread)), int(z.argmax())
+    def score(self, fields: Mapping[str, Field], reference: Reference) -> Scores:
+        weights = reference.once(self.weights)
+        return {key: peak_of(np.abs(f.z), weights.get(key, 1)) for key, f in fields.items()}
+
+
+def peak_of(sizes: np.ndarray, weights: np.ndarray | float) -> tuple[float, int]:
+    own_spread = 1.0
+    if len(sizes) >= _POINTS_FOR_OWN_SPREAD:
+        own_spread = max(MAD_TO_SD * column_medians(sizes[:, None])[0], 0.5 * sizes.mean(), TINY)
+    sizes = sizes * weights
+    return float(np.log(1 + sizes.max() / own_spread)), int(sizes.argmax())
 
 
 class Focal(Peak):
@@ -33,13 +49,26 @@ class Focal(Peak):
 
     name, about = "focal", "the strongest local deviation"
     high = "focal deviation at {place}"
-    floor, max_degrees = 0.02, 10
+    tail, turn = Tail(0.02, PEAK_SKEW), 11
 
     def fields(self, row: Row) -> Arrays:
         return {f"{self.key}/0": row.z}
 
     def words(self, finding: Finding) -> dict[str, str]:
-        return {"place": finding.describe(finding.locations[finding.key])}
+        return {"place": finding.describe(self.feature(finding))}
+
+    def feature(self, finding: Finding) -> int:
+        return finding.locations[finding.key]
+
+    def diagnose(self, case: Case) -> Diagnosis | None:
+        """Without a grid, the region is all that deviates half as much as the peak."""
+        if not case.notable(self.name):
+            return None
+        sizes = np.abs(case.row.z)
+        region = sizes >= max(
+            sizes[self.feature(case.findings[self.name])] / 2, 3 * np.median(sizes)
+        )
+        return _local_cause(case, self.feature(case.findings[self.name]), region, region)
 
 
 class SmoothedFocal(Focal):
@@ -55,21 +84,180 @@ class SmoothedFocal(Focal):
         core, scales = reference.once(solid_core), enumerate(reference.grid.smoothers)
         return {f"{self.key}/{scale}": fade(smoother(core)) for scale, smoother in scales}
 
-    def words(self, finding: Finding) -> dict[str, str]:
+    def feature(self, finding: Finding) -> int:
         assert finding.grid
-        features = finding.grid.smoothers[finding.part].features
-        return {"place": finding.describe(int(features[finding.locations[finding.key]]))}
+        return int(finding.grid.smoothers[finding.part].features[finding.locations[finding.key]])
+
+    def diagnose(self, case: Case) -> Diagnosis | None:
+        if not case.notable(self.name, 0.01):
+            return None
+        return _cause_around(case, self.feature(case.findings[self.name]))
+
+
+def _cause_around(case: Case, feature: int) -> Diagnosis | None:
+    """Signal loss if the values about that voxel have shrunk; else a blob."""
+    row, grid = case.row, case.row.grid
+    own, usual = (grid.blur(grid.box(each), _LOSS_OVER)[grid.inside] for each in row.once(_sizes))
+    shares = own / np.maximum(usual, TINY * usual.max() + TINY)
+    near = _grown(grid, np.arange(len(own)) == feature, 1.5) & ~row.gaps
+    if (
+        near.any()
+        and shares[lowest := int(np.argmin(np.where(near, shares, np.inf)))] < _LOST_BELOW
+    ):
+        core = _connected(grid, (shares < (shares[lowest] + 1) / 2) & ~row.gaps, lowest)
+        if found := _local_cause(case, lowest, core, _grown(grid, core, 1), only_loss=True):
+            return found
+    z = grid.blur(row.z_box, 0.75)[grid.inside]
+    peak = int(np.argmax(np.abs(z) * near))
+    core = _connected(grid, z * z[peak] >= z[peak] ** 2 / 2, peak)
+    return _local_cause(case, peak, core, _grown(grid, core, 1))
+
+
+def _sizes(row: Row) -> tuple[np.ndarray, np.ndarray]:
+    """Each value's size, and the size that this row would have there if it were sound."""
+    known = ~row.gaps
+    noise = row.spread * np.median(np.abs((row.own - row.expected) / row.spread)[known]) / 0.675
+    usual = np.hypot(row.expected, 0.8 * noise) * known
+    own = np.abs(row.own)
+    return own, usual * np.median(own[known]) / max(np.median(usual[known]), TINY)
+
+
+def _local_cause(
+    case: Case, feature: int, core: np.ndarray, region: np.ndarray, only_loss: bool = False
+) -> Diagnosis | None:
+    """The rest of the row must fit once the region is left out."""
+    row, place = case.row, next(iter(case.findings.values())).describe(feature)
+    own, usual = (each[core].sum() for each in row.once(_sizes))
+    lost = own < _LOST_BELOW * usual and core.sum() >= _LEAST_LOST
+    if core.mean() > (_LARGEST_LOSS if lost else _LARGEST_BLOB) or (only_loss and not lost):
+        return None
+    if not case.cured_by(
+        np.where(region, np.nan, row.raw), but=("coverage", "slice", "ghost", "mirror")
+    ):
+        return None
+    if lost:
+        return Diagnosis(
+            "signal-loss",
+            f"signal loss at {place}: {core.mean():.1%} of the map has about {own / usual:.0%} "
+            "of its usual size",
+        )
+    return Diagnosis("focal", f"focal deviation at {place}; the rest fits")
+
+
+def _connected(grid: Grid, features: np.ndarray, start: int) -> np.ndarray:
+    from scipy.ndimage import label
+
+    parts = label(grid.box(features))[0][grid.inside]
+    return features & (parts == parts[start])
+
+
+def _grown(grid: Grid, features: np.ndarray, width: float) -> np.ndarray:
+    """By about two sigmas of ``width`` steps."""
+    blurred = grid.blur(grid.box(features.astype(np.float32)), width)[grid.inside]
+    return features | (blurred > 0.05 * blurred.max())
+
+
+def slice_place(finding: Finding, axis: int, number: int) -> str:
+    grid = finding.grid
+    assert grid
+    middle = np.where(np.arange(3) == axis, number, grid.middle)
+    feature = np.argmin(
+        np.sum((np.argwhere(grid.inside) - middle) ** 2 * np.where(np.arange(3) == axis, 1e6, 1), 1)
+    )
+    return f"the {grid.slice_name(axis)} slice through {finding.describe(int(feature))}"
 
 
 def solid_core(reference: Reference) -> np.ndarray:
     """A box that is 1 inside the brain, and 0 at its ragged rim, where peaks are ordinary."""
     grid = reference.grid
     assert grid
-    core = grid.box(reference.coverage.astype(np.float32) ** 8)
-    for axis in grid.axes:
-        core *= np.pad(grid.triples[axis], [(int(each == axis),) * 2 for each in range(3)])
-    return core
+    return grid.box(reference.coverage.astype(np.float32) ** 8) * grid.core
+
+
+def slice_weights(reference: Reference) -> dict[int, np.ndarray]:
+    """Per axis, for the inner slices. The small ones at the ends count less."""
+    assert reference.grid
+    core = reference.once(solid_core)
+    others = {axis: tuple({0, 1, 2} - {axis}) for axis in reference.grid.axes}
+    return {axis: fade(neighbours(core, axis)[1].sum(axis=rest)) for axis, rest in others.items()}
 
 
 def fade(shares: np.ndarray) -> np.ndarray:
     return np.sqrt(np.minimum(shares / max(np.median(shares), TINY), 1))
+
+
+class Patch(Check):
+    """The local amplitude against the cohort's: in patches of two sizes, and slice by slice."""
+
+    name, about = "patch", "regions that vary far less or more than elsewhere"
+    high = "its local amplitude is unusual {where}"
+    tail, turn = Tail(0.05, PEAK_SKEW), 11
+
+    def fields(self, row: Row) -> Arrays:
+        coarse, (box, known) = row.grid.coarse.grid, row.once(views.amplitude)
+        fields = {}
+        for number, width in enumerate(_PATCH_WIDTHS):
+            means = np.where(known, coarse.local_mean(box, known, width), np.nan)
+            fields[f"{self.key}/{number}"] = means[::2, ::2, ::2][coarse.inside[::2, ::2, ::2]]
+        sizes = row.grid.box(np.abs(np.nan_to_num(row.raw)))
+        known = row.known_box.astype(np.float32)
+        for axis in row.grid.axes:
+            counts, sums = (np.einsum(f"ijk->{'ijk'[axis]}", each) for each in (known, sizes))
+            means = sums / np.where(counts >= _SLICE_VOXELS, counts, np.nan)
+            before, here, after = neighbours(np.log(means + 0.02 * sums.sum() / counts.sum()), 0)
+            fields[f"{self.key}/{len(_PATCH_WIDTHS) + axis}"] = here - (before + after) / 2
+        return fields
+
+    def score(self, fields: Mapping[str, Field], reference: Reference) -> Scores:
+        weights = reference.once(self.weights)
+        # Sound maps have bright spots more often than silent ones.
+        sizes = {key: np.maximum(-f.z, _BRIGHT_WEIGHT * f.z) for key, f in fields.items()}
+        return {key: peak_of(each, weights.get(key, 1)) for key, each in sizes.items()}
+
+    def weights(self, reference: Reference) -> Arrays:
+        first = len(_PATCH_WIDTHS)
+        return {f"{self.key}/{first + axis}": w**2 for axis, w in slice_weights(reference).items()}
+
+    def words(self, finding: Finding) -> dict[str, str]:
+        axis, at = finding.part - len(_PATCH_WIDTHS), finding.locations[finding.key]
+        if axis >= 0:
+            return {"where": f"in {slice_place(finding, axis, at + 1)}"}
+        return {"where": f"at {finding.describe(self._feature(finding))}"}
+
+    def _feature(self, finding: Finding) -> int:
+        assert finding.grid
+        fine, coarse = finding.grid, finding.grid.coarse
+        voxel = 2 * np.argwhere(coarse.grid.inside[::2, ::2, ::2])[finding.locations[finding.key]]
+        centre = [kernel[at].argmax() for kernel, at in zip(coarse.kernels, voxel, strict=True)]
+        return int(np.argmin(np.sum((np.argwhere(fine.inside) - centre) ** 2, axis=1)))
+
+    def diagnose(self, case: Case) -> Diagnosis | None:
+        finding = case.findings[self.name]
+        axis, at = finding.part - len(_PATCH_WIDTHS), finding.locations[finding.key]
+        if axis < 0:
+            return (
+                _cause_around(case, self._feature(finding))
+                if case.notable(self.name, 0.01)
+                else None
+            )
+        field = case.field(finding.key, self.fields(case.row)[finding.key])
+        changes = field.values - field.mean
+        at = max(at - 1, 0) + int(changes[max(at - 1, 0) : at + 2].argmin())
+        whole = case.row.reference.once(self.weights)[finding.key][at] > 0.5
+        share = np.exp(changes[at])
+        if not (whole and case.leads(self.name, 0.3) and share < _LOST_BELOW):
+            return None
+        if _slice_likeness(case.row, axis, at + 1) < _FAINT_COPY_FROM:
+            return None
+        place = slice_place(finding, axis, at + 1)
+        return Diagnosis(
+            "signal-loss", f"signal loss: {place} has about {share:.0%} of its usual size"
+        )
+
+
+def _slice_likeness(row: Row, axis: int, number: int) -> float:
+    """A slice's cosine with its neighbours' sum. One that lost signal is a faint copy of them."""
+    box = row.grid.box(row.own.astype(float))
+    before, here, after = (box.take(number + step, axis).ravel() for step in (-1, 0, 1))
+    around = before + after
+    return float(here @ around / (np.linalg.norm(here) * np.linalg.norm(around) or 1))

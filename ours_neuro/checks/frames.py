@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from ours_neuro.checks.base import Arrays, Check, CohortFit
-from ours_neuro.checks.nulls import Population
+from ours_neuro.checks.nulls import Population, Tail
 from ours_neuro.checks.row import TINY
 from ours_neuro.compute.matrix import Matrix
 from ours_neuro.compute.tasks import run_tasks
@@ -20,7 +20,7 @@ _LEVERAGE_COMPONENTS = (15, 50)
 class FrameCheck(Check):
     """The statistic is the log of a trace over time."""
 
-    floor = 0.05
+    tail = Tail(0.05)
 
     def trace(self, fit: CohortFit) -> np.ndarray:
         raise NotImplementedError
@@ -28,24 +28,25 @@ class FrameCheck(Check):
     def measure_fit(self, fit: CohortFit) -> Arrays:
         return {self.key: np.log(np.maximum(self.trace(fit), TINY))}
 
-    def test(self, values: np.ndarray, population: Population) -> tuple[np.ndarray, np.ndarray]:
+    def compared_with(self, population: Population) -> Population:
         # Blocks of time are split together, but each frame still tells of the trace's spread.
-        return super().test(values, replace(population, independence=1.0))
+        return replace(population, independence=1.0)
 
 
 class FrameResidual(FrameCheck):
     name, about = "residual", "the predicted OD: what the rest of the run leaves unexplained"
     high = "poorly predicted from the rest of the run"
+    screens = True
 
     def trace(self, fit: CohortFit) -> np.ndarray:
         return np.median(fit.resampled.od, axis=0) * fit.unit
 
     def distance_limits(
-        self, medians: Arrays, support: np.ndarray, unit_length: float
+        self, medians: Arrays, eligible: np.ndarray, unit_length: float
     ) -> dict[str, float]:
         if medians["od"].min() <= 0:
             return {}
-        return {"od": float(np.exp(self.notable_from(np.log(medians["od"]), support)))}
+        return {"od": float(np.exp(self.notable_from(np.log(medians["od"]), eligible)))}
 
 
 class Dvars(FrameCheck):
@@ -69,7 +70,7 @@ class Leverage(FrameCheck):
     """On the components of above-average variance, 15 to 50 of them (Mejia and others, 2017)."""
 
     name, about = "leverage", "pull on the run's components"
-    high, floor = "high PCA leverage", 0.1
+    high, tail = "high PCA leverage", Tail(0.1)
 
     def trace(self, fit: CohortFit) -> np.ndarray:
         n_frames = fit.matrix.shape[0]

@@ -1,6 +1,6 @@
-"""Filters on a masked volume: smoothing, differences and the mirror image."""
+"""Filters on a masked volume: smoothing, differences, the mirror image and a coarser grid."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -31,6 +31,7 @@ class Grid:
 
     mask: np.ndarray
     affine: np.ndarray
+    _blurs: dict[float, tuple[np.ndarray, ...]] = field(default_factory=dict)
 
     @cached_property
     def _bounds(self) -> tuple[slice, ...]:
@@ -106,24 +107,117 @@ class Grid:
         centres = [np.arange(length) for length in self.inside.shape]
         return self._kernels(_SIGMAS[0] * self.brain_size, centres)
 
+    def blur(self, box: np.ndarray, width: float) -> np.ndarray:
+        """A Gaussian filter whose sigma is ``width`` steps. Beyond the box lie zeros."""
+        if width not in self._blurs:
+            centres = [np.arange(length) for length in self.inside.shape]
+            self._blurs[width] = self._kernels(width * self.step, centres)
+        return _filter(box, self._blurs[width])
+
+    def local_mean(self, box: np.ndarray, known: np.ndarray, width: float) -> np.ndarray:
+        """The same over the ``known`` voxels only, where the box must be 0 elsewhere."""
+        return self.blur(box, width) / np.maximum(self.blur(known, width), 1e-3)
+
+    @cached_property
+    def step(self) -> float:
+        """The size of the finest detail that the coarse views see: 4 mm in an adult human."""
+        return max(_SIGMAS[0] * self.brain_size, float(np.median(self.voxel_sizes[self.axes])))
+
+    @cached_property
+    def coarse(self) -> "Coarse":
+        """About one voxel per step, laid out evenly about the midline."""
+        kernels, origin = [], []
+        factors = np.maximum(np.rint(self.step / self.voxel_sizes), 1)
+        factors = np.minimum(factors, np.maximum(np.array(self.inside.shape) // 5, 1))
+        for axis, (length, factor) in enumerate(zip(self.inside.shape, factors, strict=True)):
+            first = self._midline % factor if axis == self.across and factor > 1 else 0
+            centres = np.arange(first, length, factor)
+            tent = np.maximum(1 - np.abs(np.arange(length) - centres[:, None]) / factor, 0)
+            kernels.append((tent / factor).astype(np.float32))
+            origin.append(first + self._bounds[axis].start)
+        inside = _filter(self.inside.astype(np.float32), tuple(kernels))
+        to_fine = np.diag([*factors[::-1], 1.0])
+        to_fine[:3, 3] = origin[::-1]
+        grid = Grid((inside >= inside.max() / 2).T, self.affine @ to_fine)
+        return Coarse(grid, tuple(k[at] for k, at in zip(kernels, grid._bounds, strict=True)))
+
+    @cached_property
+    def core(self) -> np.ndarray:
+        """A box that is 1 where a voxel and its neighbours are in the mask."""
+        return with_neighbours(self.inside, self.axes).astype(np.float32)
+
+    @cached_property
+    def positions(self) -> np.ndarray:
+        """Each feature's place along the box's axes, in mm from the middle of the mask."""
+        places = np.array(np.nonzero(self.inside))
+        return ((places - self.middle[:, None]) * self.voxel_sizes[:, None]).astype(np.float32)
+
+    @cached_property
+    def middle(self) -> np.ndarray:
+        return np.mean(np.nonzero(self.inside), axis=1)
+
+    @cached_property
+    def across(self) -> int:
+        """The axis that runs from left to right."""
+        return 2 - int(np.argmax(np.abs(self.affine[0, :3])))
+
+    @cached_property
+    def _midline(self) -> float:
+        axis = self.across
+        midline = -self.affine[0, 3] / self.affine[0, 2 - axis] - self._bounds[axis].start
+        offset = abs(midline - self.middle[axis]) * self.voxel_sizes[axis]
+        in_standard_space = offset <= _MIDLINE_WITHIN * self.brain_size
+        return round(2 * (midline if in_standard_space else self.middle[axis])) / 2
+
     @cached_property
     def mirror(self) -> np.ndarray:
         """For each feature, the one across the midline; itself where that is outside the mask."""
-        world_axis = int(np.argmax(np.abs(self.affine[0, :3])))
-        axis = 2 - world_axis
+        return self._mirror_about(self._midline)
+
+    def mirrors(self) -> list[np.ndarray]:
+        """Also that of a flipped array, where the grid's middle is not the midline."""
+        middle = (self.mask.T.shape[self.across] - 1) / 2 - self._bounds[self.across].start
+        return [self._mirror_about(each) for each in dict.fromkeys([self._midline, middle])]
+
+    def _mirror_about(self, midline: float) -> np.ndarray:
+        axis = self.across
         positions = np.nonzero(self.inside)[axis]
-        midline = -self.affine[0, 3] / self.affine[0, world_axis] - self._bounds[axis].start
-        offset = abs(midline - positions.mean()) * self.voxel_sizes[axis]
-        if offset > _MIDLINE_WITHIN * self.brain_size:  # not a standard space
-            midline = positions.mean()
         across = round(2 * midline) - np.arange(self.inside.shape[axis])
         partners = np.take(self._feature_at, across, axis=axis, mode="clip")[self.inside]
         beyond = (across < 0) | (across >= len(across))
         return np.where((partners < 0) | beyond[positions], np.arange(len(partners)), partners)
 
     def slice_name(self, axis: int) -> str:
-        world_axis = np.argmax(np.abs(self.affine[:3, 2 - axis]))
-        return ("sagittal", "coronal", "axial")[world_axis]
+        return ("sagittal", "coronal", "axial")[self._world_axis(axis)]
+
+    def axis_name(self, axis: int) -> str:
+        return ("left-right", "front-back", "vertical")[self._world_axis(axis)]
+
+    def _world_axis(self, axis: int) -> int:
+        return int(np.argmax(np.abs(self.affine[:3, 2 - axis])))
+
+
+@dataclass(frozen=True)
+class Coarse:
+    grid: Grid
+    kernels: tuple[np.ndarray, ...]
+
+    def pool(self, box: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean of a fine box over its ``known`` voxels, and where enough are known."""
+        shares = _filter(known, self.kernels)
+        enough = self.grid.inside & (shares > 0.3)
+        means = _filter(box, self.kernels) * enough / np.maximum(shares, 0.3)
+        return means, enough.astype(np.float32)
+
+
+def with_neighbours(known: np.ndarray, axes: list[int]) -> np.ndarray:
+    """True where a voxel and its neighbours along the axes are all known."""
+    whole = known.copy()
+    for axis in axes:
+        before, _, after = neighbours(known, axis)
+        neighbours(whole, axis)[1][...] &= before & after
+        whole[(slice(None),) * axis + ([0, -1],)] = False
+    return whole
 
 
 def neighbours(box: np.ndarray, axis: int) -> tuple[np.ndarray, ...]:

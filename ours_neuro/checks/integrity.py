@@ -2,39 +2,40 @@
 
 import numpy as np
 
-from ours_neuro.checks.base import CERTAIN, Arrays, Check, Finding
-from ours_neuro.checks.nulls import Population
-from ours_neuro.checks.row import TINY, Reference, Row, unit_spread
+from ours_neuro.checks.base import CERTAIN, NOTABLE_BELOW, Arrays, Case, Check, Diagnosis, Finding
+from ours_neuro.checks.nulls import Tail
+from ours_neuro.checks.row import TINY, Reference, Row, fisher_z, rms, unit_spread
 from ours_neuro.compute.matrix import spans
 
 _MOSTLY_COVERED = 0.5
 _ORDINARY_GAP = 0.02  # added before the log, so that gaps far smaller than this hardly count
 _FINGERPRINT = 512
 _MIN_FEATURES = 8  # with fewer, rows are alike by chance
-_IDENTICAL_FROM = 0.98
+_ALIKE_FROM, _COPY_FROM, _IDENTICAL_FROM = 0.8, 0.95, 0.98  # correlations
+_SAME_STEPS, _COPY_WITHIN = 0.8, 0.7  # shares: of the steps, and of the usual residual
 _PAIRS_AT_ONCE = 2**22
 
 
 class Blank(Check):
     name, about = "blank", "whether it varies at all"
     high, order = "empty or constant", "alone"
+    tail, turn = None, 1
 
     def measure(self, row: Row) -> dict[str, float]:
-        own, largest = row.values[~row.gaps], row.reference.once(_largest_value)
-        return {self.key: float(own.size == 0 or np.ptp(own) <= 1e-6 * largest)}
+        own = row.raw[~row.gaps]
+        return {self.key: float(own.size == 0 or own.max() - own.min() <= 1e-6 * abs(own.max()))}
 
-    def test(self, values: np.ndarray, population: Population) -> tuple[np.ndarray, np.ndarray]:
-        return values, np.where(values > 0, CERTAIN, 1.0)
+    def p_values(self, values: np.ndarray, t: np.ndarray, degrees: float) -> np.ndarray:
+        return np.where(t > 0, CERTAIN, 1.0)
 
-
-def _largest_value(reference: Reference) -> float:
-    return float(np.abs(reference.centre).max())
+    def diagnose(self, case: Case) -> Diagnosis | None:
+        return Diagnosis("blank") if case.findings[self.name].value else None
 
 
 class Coverage(Check):
     name, about = "coverage", "missing data where the others have it"
     high = "{gaps} of {whole} has no data"
-    floor, order = 0.2, "first"
+    tail, order, turn = Tail(0.2, skew=0.1), "first", 9
     counts_from = 0.0  # a smaller share of gaps counts as none
 
     def measure(self, row: Row) -> dict[str, float]:
@@ -43,7 +44,13 @@ class Coverage(Check):
 
     def words(self, finding: Finding) -> dict[str, str]:
         gaps = f"{np.exp(finding.value) - _ORDINARY_GAP:.0%}"
-        return {"gaps": gaps, "whole": "the brain" if finding.grid else "it"}
+        return {"gaps": gaps, "whole": "the mask" if finding.grid else "it"}
+
+    def diagnose(self, case: Case) -> Diagnosis | None:
+        """Unless what is left of the map is out of place as well."""
+        least = min(case.p_values.get(name, 1) for name in ("detail", "correlation"))
+        rest_fits = least > min(case.p_values[self.name] ** 0.6, NOTABLE_BELOW**1.5)
+        return Diagnosis("coverage") if case.leads(self.name, 0.4) and rest_fits else None
 
 
 def _gap_weights(reference: Reference) -> np.ndarray:
@@ -55,13 +62,19 @@ def _gap_weights(reference: Reference) -> np.ndarray:
 class Duplicate(Check):
     """The highest correlation with another row, from a count sketch of each."""
 
-    name, about = "duplicate", "likeness to another observation"
-    high = "{likeness} {other}"
-    floor, order = 0.25, "first"
+    name, key, about = "duplicate", "likeness", "likeness to another observation"
+    high = "deviates from the cohort in the same way as {other}"
+    tail, order, turn = Tail(0.1, skew=0.1), "first", 2
     counts_from = -np.inf  # a lower correlation counts as none
 
     def traits(self, row: Row) -> np.ndarray:
-        return row.z
+        """What the typical map leaves unexplained, at whatever scale the row is."""
+        own, expected = ((each / row.spread)[~row.gaps] for each in (row.own, row.expected))
+        traits = np.zeros(len(row.gaps), np.float32)
+        if len(own):
+            own, expected = unit_spread(own), unit_spread(expected)
+            traits[~row.gaps] = own - expected * (own @ expected / len(own))
+        return traits
 
     def fingerprint(self, row: Row) -> np.ndarray:
         signed = self.traits(row) * row.reference.once(_signs)
@@ -76,18 +89,54 @@ class Duplicate(Check):
         similarity[similarity < self.counts_from] = 0
         return {self.key: -np.log(np.maximum(1 - similarity, 1e-6))}, {self.key: partners}
 
+    def p_values(self, values: np.ndarray, t: np.ndarray, degrees: float) -> np.ndarray:
+        return np.where(
+            1 - np.exp(-values) < _ALIKE_FROM, 1.0, super().p_values(values, t, degrees)
+        )
+
     def words(self, finding: Finding) -> dict[str, str]:
-        identical = 1 - np.exp(-finding.value) >= _IDENTICAL_FROM
-        return {
-            "likeness": "nearly identical to" if identical else "deviates in the same way as",
-            "other": finding.ids[finding.locations[self.key]],
-        }
+        return {"other": finding.ids[finding.locations[self.key]]}
+
+    def diagnose(self, case: Case) -> Diagnosis | None:
+        """A sketch says only that two rows deviate alike, so the rows themselves are compared."""
+        finding = case.findings[self.name]
+        likeness = 1 - np.exp(-finding.value)
+        if likeness < _COPY_FROM:
+            return None
+        other = case.other_row(finding.locations[self.key])
+        same = self._are_copies(case, other) if other else likeness >= _IDENTICAL_FROM
+        return Diagnosis("duplicate", "nearly identical to {other}") if same else None
+
+    def _are_copies(self, case: Case, other: Row) -> bool:
+        both = ~case.row.gaps & ~other.gaps
+        if np.tanh(fisher_z(case.row.raw[both], other.raw[both])) < _COPY_FROM:
+            return False
+        # Two rows with one large artefact correlate too, but differ as any two people do.
+        own, copy = case.row.own[both], unit_spread(other.own[both])
+        difference = rms(own - copy * (own @ copy / len(own)))
+        usual = np.exp(case.findings["od"].usual) if "od" in case.findings else np.inf
+        # So do two faint rows, in the steps between their neighbouring features.
+        steps = (np.sign(np.diff(self.traits(each)[both])) for each in (case.row, other))
+        return bool(difference < _COPY_WITHIN * usual and np.mean(np.equal(*steps)) >= _SAME_STEPS)
+
+
+class ResidualDuplicate(Duplicate):
+    """As format 1 measured it, by which any two very faint maps are alike."""
+
+    key = "duplicate"
+
+    def traits(self, row: Row) -> np.ndarray:
+        return row.z
+
+    def diagnose(self, case: Case) -> Diagnosis | None:
+        faint = rms(case.row.own) < 0.5 * rms(case.row.expected)
+        return None if faint else super().diagnose(case)
 
 
 class ExactDuplicate(Duplicate):
     """Sparse maps have look-alikes by nature."""
 
-    counts_from = 0.9999
+    key, counts_from = "duplicate", 0.9999
 
     def traits(self, row: Row) -> np.ndarray:
         return row.values

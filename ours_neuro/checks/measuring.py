@@ -1,56 +1,66 @@
 """Run the checks over the rows, a few at a time, and turn their statistics into p-values."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Protocol
 
 import numpy as np
 
-from ours_neuro.checks.base import CERTAIN, Arrays, Check
+from ours_neuro.checks.base import Arrays, Check, Field
 from ours_neuro.checks.grid import Grid
-from ours_neuro.checks.nulls import Population
-from ours_neuro.checks.row import Moments, Reference, Row, unit_spread
+from ours_neuro.checks.row import Moments, Reference, Row, rms, unit_spread
 from ours_neuro.compute.budget import Budget
-from ours_neuro.compute.matrix import spans
+from ours_neuro.compute.matrix import Matrix, spans
 from ours_neuro.compute.tasks import run_tasks, worker_count
-from ours_neuro.engine.columns import column_spreads
+from ours_neuro.engine.columns import column_medians, column_spreads
 
 _ROWS_AT_ONCE, _POINTS_AT_ONCE = 16, 4096
-_WINSORIZE_AT = 3.0
+_WINSORIZE_AT, _CLIP_RESIDUALS_AT = 3.0, 5.0
+_ROWS_FOR_LIMITS, _MEAN_ROOT_OF_NORMAL = 24, 0.822
 _LARGEST_LIMIT = 1e15  # so that sums of squares stay within float32
 _FIELD_PRIOR = 4.0
 
-# Per field, three rows: the limit at which reference rows are clipped, their sum, and their sum
-# of squares.
+# Per field, four rows: the centre and the limit at which the reference rows are clipped, and
+# their sum and their sum of squares about that centre.
 FieldMoments = Arrays
 
 
-class RowsWithGaps(Protocol):
+class PreparedRows(Protocol):
     @property
     def shape(self) -> tuple[int, int]: ...
 
-    def rows_with_gaps(self, indices: np.ndarray) -> np.ndarray: ...
+    @property
+    def source(self) -> Matrix: ...
+
+    @property
+    def gains(self) -> np.ndarray: ...
+
+    @property
+    def row_spreads(self) -> np.ndarray: ...
+
+    def prepare(self, raw: np.ndarray, rows: np.ndarray) -> np.ndarray: ...
 
 
 @dataclass(frozen=True)
 class Residuals:
     """Each row less its prediction, which is ``predictions @ basis``."""
 
-    matrix: RowsWithGaps
+    matrix: PreparedRows
     predictions: np.ndarray  # (I, r)
     basis: np.ndarray | None  # (r, J); None where the predictions are in the features themselves
 
-    def each(self, rows: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """Per row: its deviation from the centre, its residual, and where it has no data."""
+    def each(self, rows: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
+        """Per row: itself, its deviation from the centre, its residual, and its gaps."""
         for span in spans(len(rows), _ROWS_AT_ONCE):
-            deviations = self.matrix.rows_with_gaps(rows[span])
+            raws = self.matrix.source.rows(rows[span])
+            deviations = self.matrix.prepare(raws, rows[span])
             predicted = self.predictions[rows[span]].astype(deviations.dtype)
             predicted = in_features(predicted, self.basis)
-            for deviation, prediction in zip(deviations, predicted, strict=True):
+            for raw, deviation, prediction in zip(raws, deviations, predicted, strict=True):
                 gaps = np.isnan(deviation)
                 deviation[gaps] = prediction[gaps] = 0
-                yield deviation, deviation - prediction, gaps
+                yield raw, deviation, deviation - prediction, gaps
 
 
 def in_features(coordinates: np.ndarray, basis: np.ndarray | None) -> np.ndarray:
@@ -92,63 +102,40 @@ class CheckStatistics:
         return CheckStatistics(values, locations, self.fingerprints)
 
 
-@dataclass(frozen=True)
-class Significance:
-    """By the check's name, one entry per row. A check may have several statistics."""
-
-    p_values: Arrays
-    t_values: Arrays  # of the strongest statistic
-    strongest: Arrays  # that statistic's key
-
-    @classmethod
-    def of(
-        cls, checks: Sequence[Check], values: Mapping[str, np.ndarray], population: Population
-    ) -> "Significance":
-        result = cls({}, {}, {})
-        for check in checks:
-            if keys := [key for key in values if key_root(key) == check.key]:
-                t, p = np.stack([check.test(values[key], population) for key in keys], axis=1)
-                strongest = p.argmin(axis=0)
-                result.p_values[check.name] = _harmonic_mean(p)
-                result.t_values[check.name] = np.take_along_axis(t, strongest[None], axis=0)[0]
-                result.strongest[check.name] = np.array(keys)[strongest]
-        return result
-
-    def take(self, rows: np.ndarray | slice) -> "Significance":
-        parts = self.p_values, self.t_values, self.strongest
-        return Significance(*(take_rows(each, rows) for each in parts))
-
-    def combined(self) -> np.ndarray:
-        """The harmonic mean p-value (Wilson, 2019), which holds for dependent checks when small."""
-        return _harmonic_mean(np.array(list(self.p_values.values())))
-
-
-def key_root(key: str) -> str:
-    return key.partition("/")[0]
-
-
 def take_rows(arrays: Arrays, rows: np.ndarray | slice) -> Arrays:
     return {key: values[..., rows] for key, values in arrays.items()}
 
 
-def _harmonic_mean(p_values: np.ndarray) -> np.ndarray:
-    return 1 / np.mean(1 / np.maximum(p_values, CERTAIN), axis=0)
-
-
 def sum_moments(
-    residuals: Residuals, rows: np.ndarray, grid: Grid | None, budget: Budget
+    residuals: Residuals, rows: np.ndarray, grid: Grid | None, clip: bool, budget: Budget
 ) -> Moments:
+    """With ``clip``, a wild value in one row does not excuse the same in another."""
     parts = np.array_split(rows, min(len(rows), worker_count(budget)))
-    sums = run_tasks(partial(_sum_rows, residuals, grid), parts, budget, "Spread")
-    return Moments(len(rows), *np.sum(sums, axis=0).astype(np.float32))
+    limits = _residual_limits(residuals, rows) if clip else np.inf
+    sums = run_tasks(partial(_sum_rows, residuals, grid, limits), parts, budget, "Spread")
+    deviations, squares, smooth_squares = np.sum(sums, axis=0).astype(np.float32)
+    return Moments(len(rows), deviations, squares, smooth_squares, limits)
 
 
-def _sum_rows(residuals: Residuals, grid: Grid | None, rows: np.ndarray) -> np.ndarray:
+def _residual_limits(residuals: Residuals, rows: np.ndarray) -> np.ndarray:
+    """From a few rows. The mean root of a size is hardly moved by one wild value."""
+    some = rows[:: -(-len(rows) // _ROWS_FOR_LIMITS)]
+    roots = sum(  # of the deviations, since a wild value moves everyone's prediction
+        np.sqrt(np.abs(deviation) / (rms(residual) or 1.0))
+        for _, deviation, residual, _ in residuals.each(some)
+    )
+    spreads = np.square(roots / np.float32(len(some) * _MEAN_ROOT_OF_NORMAL))
+    return _CLIP_RESIDUALS_AT * np.maximum(spreads, 1)
+
+
+def _sum_rows(
+    residuals: Residuals, grid: Grid | None, limits: np.ndarray | float, rows: np.ndarray
+) -> np.ndarray:
     sums = np.zeros((3, residuals.matrix.shape[1]))
-    for deviation, residual, _ in residuals.each(rows):
+    for _, deviation, residual, _ in residuals.each(rows):
         sums[0] += deviation
         residual = unit_spread(residual)
-        sums[1] += residual**2
+        sums[1] += np.minimum(np.abs(residual), limits) ** 2
         sums[2] += (grid.smooth(residual) if grid else residual) ** 2
     return sums
 
@@ -156,7 +143,7 @@ def _sum_rows(residuals: Residuals, grid: Grid | None, rows: np.ndarray) -> np.n
 @dataclass(frozen=True)
 class _Measured:
     values: dict[str, float]
-    fields: dict[str, tuple[Check, np.ndarray]]
+    fields: list[Arrays]  # per check
     fingerprint: np.ndarray
 
 
@@ -165,65 +152,67 @@ class Measurer:
     checks: Sequence[Check]
     residuals: Residuals
     reference: Reference
+    in_batch: np.ndarray
     budget: Budget
 
-    def cohort(
-        self, reference_rows: np.ndarray, rows: np.ndarray
-    ) -> tuple[CheckStatistics, FieldMoments]:
-        """Measure ``rows``. Their ``reference_rows`` made the moments, and make the fields'."""
+    def cohort(self, reference_rows: np.ndarray) -> tuple[CheckStatistics, FieldMoments]:
+        """Measure every row. The ``reference_rows`` made the moments, and make the fields'."""
         tasks = run_tasks(self._reference_task, self._parts(reference_rows), self.budget, "Checks")
         measured = [row for task in tasks for row in task]
-        moments = {
-            key: _field_moments([row.fields[key][1] for row in measured])
-            for key in measured[0].fields
-        }
-        parts = [self._with_peaks(row, moments, is_reference=True) for row in measured]
-        if len(others := np.setdiff1d(rows, reference_rows)):
+        moments: FieldMoments = {}
+        for number, check in enumerate(self.checks):
+            for key in measured[0].fields[number].keys() - moments.keys():
+                fields = [row.fields[number][key] for row in measured]
+                moments[key] = _field_moments(fields, check.centred_fields)
+        parts = [self._scored(row, moments, is_reference=True) for row in measured]
+        if len(others := np.setdiff1d(np.arange(self.residuals.matrix.shape[0]), reference_rows)):
             parts.append(self.other_rows(moments, others))
         order = np.argsort(np.concatenate([reference_rows, others]))
-        return CheckStatistics.join(parts).take(order), moments
+        return CheckStatistics.join(parts).take(order), dict(sorted(moments.items()))
 
     def other_rows(self, moments: FieldMoments, rows: np.ndarray) -> CheckStatistics:
         """Measure rows that had no part in the moments."""
         task = partial(self._other_task, moments)
         return CheckStatistics.join(run_tasks(task, self._parts(rows), self.budget, "Checks"))
 
+    def one_row(self, row: Row, moments: FieldMoments) -> CheckStatistics:
+        return self._scored(self._measure(row), moments, row.is_reference)
+
+    def rows(self, indices: np.ndarray, is_reference: bool) -> Iterator[Row]:
+        matrix = self.residuals.matrix
+        for index, (raw, *maps) in zip(indices, self.residuals.each(indices), strict=True):
+            deviation, residual, gaps = maps
+            spread, gain = float(matrix.row_spreads[index]), float(matrix.gains[index])
+            facts = gain, max(spread, 1 / spread), bool(self.in_batch[index])
+            yield Row(raw, deviation, residual, gaps, *facts, self.reference, is_reference)
+
     def _parts(self, rows: np.ndarray) -> list[np.ndarray]:
         count = max(2 * worker_count(self.budget), len(rows) // 256)
         return np.array_split(rows, min(len(rows), count))
 
     def _reference_task(self, rows: np.ndarray) -> list[_Measured]:
-        return list(self._measure(rows, is_reference=True))
+        return list(map(self._measure, self.rows(rows, is_reference=True)))
 
     def _other_task(self, moments: FieldMoments, rows: np.ndarray) -> CheckStatistics:
-        measured = self._measure(rows, is_reference=False)
-        return CheckStatistics.join([self._with_peaks(row, moments, False) for row in measured])
+        return CheckStatistics.join([self.one_row(row, moments) for row in self.rows(rows, False)])
 
-    def _measure(self, rows: np.ndarray, is_reference: bool) -> Iterator[_Measured]:
-        for maps in self.residuals.each(rows):
-            row = Row(*maps, self.reference, is_reference)
-            values, fields, fingerprint = {}, {}, np.zeros(0, np.float32)
-            for check in self.checks:
-                values.update(check.measure(row))
-                fields.update({key: (check, field) for key, field in check.fields(row).items()})
-                if (own := check.fingerprint(row)) is not None:
-                    fingerprint = own
-            yield _Measured(values, fields, fingerprint)
+    def _measure(self, row: Row) -> _Measured:
+        values, fingerprint = {}, np.zeros(0, np.float32)
+        for check in self.checks:
+            values.update(check.measure(row))
+            if (own := check.fingerprint(row)) is not None:
+                fingerprint = own
+        return _Measured(values, [check.fields(row) for check in self.checks], fingerprint)
 
-    def _with_peaks(
-        self, row: _Measured, moments: FieldMoments, is_reference: bool
-    ) -> CheckStatistics:
+    def _scored(self, row: _Measured, moments: FieldMoments, is_reference: bool) -> CheckStatistics:
         values, locations = dict(row.values), {}
-        count = self.reference.moments.count - is_reference
-        for key, (check, field) in row.fields.items():
-            limits, sums, squares = moments[key]
-            if is_reference:
-                own = np.clip(field, -limits, limits)
-                sums, squares = sums - own, squares - own**2
-            scatter = np.maximum(squares - sums**2 / count, 0)
-            scatter += _FIELD_PRIOR * float(scatter.mean()) / count or 1.0
-            deviations, variances = field - sums / count, scatter / count
-            values[key], locations[key] = check.peak(key, deviations, variances, self.reference)
+        count = self.reference.moments.count
+        every = {key: field for fields in row.fields for key, field in fields.items()}
+        compared = {k: compare_field(f, moments[k], count, is_reference) for k, f in every.items()}
+        for check, fields in zip(self.checks, row.fields, strict=True):
+            scores = check.score({key: compared[key] for key in fields}, self.reference)
+            for key, (value, location) in scores.items():
+                values[key], locations[key] = value, location
         return CheckStatistics(
             {key: np.array([value]) for key, value in values.items()},
             {key: np.array([value]) for key, value in locations.items()},
@@ -231,15 +220,30 @@ class Measurer:
         )
 
 
-def _field_moments(fields: list[np.ndarray]) -> np.ndarray:
+def compare_field(field: np.ndarray, moments: np.ndarray, count: int, is_reference: bool) -> Field:
+    centre, limits, sums, squares = moments
+    known = ~np.isnan(field)
+    if is_reference:
+        own = np.where(known, np.clip(field - centre, -limits, limits), 0)
+        sums, squares, count = sums - own, squares - own**2, count - 1
+    scatter = np.maximum(squares - sums**2 / count, 0)
+    scatter += _FIELD_PRIOR * float(scatter.mean()) / count or 1.0
+    mean = centre + sums / count
+    return Field(np.where(known, field, mean), known, mean, scatter / count)
+
+
+def _field_moments(fields: list[np.ndarray], centred: bool) -> np.ndarray:
     """Clipped, so that a few rows with an artefact in one place don't excuse each other."""
     pieces = spans(len(fields[0]), _POINTS_AT_ONCE)
+    centre = np.zeros(len(fields[0]), np.float32)
 
     def block(span: slice) -> np.ndarray:
-        return np.stack([field[span] for field in fields])
+        return np.stack([field[span] for field in fields]) - centre[span]
 
+    if not centred:
+        centre = np.concatenate([column_medians(block(span)) for span in pieces])
     spreads = np.concatenate([column_spreads(block(span)) for span in pieces])
     limits = np.minimum(_WINSORIZE_AT * np.maximum(spreads, np.median(spreads)), _LARGEST_LIMIT)
-    clipped = (np.clip(block(span), -limits[span], limits[span]) for span in pieces)
+    clipped = (np.nan_to_num(np.clip(block(span), -limits[span], limits[span])) for span in pieces)
     sums = np.hstack([[each.sum(axis=0), (each**2).sum(axis=0)] for each in clipped])
-    return np.vstack([limits, sums]).astype(np.float32)
+    return np.vstack([centre, limits, sums]).astype(np.float32)

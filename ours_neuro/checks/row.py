@@ -1,13 +1,13 @@
 """One row beside the cohort, as the checks see it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
-from ours_neuro.checks.grid import Grid, neighbours
+from ours_neuro.checks.grid import Grid
 
 TINY = 1e-12
 _VARIANCE_PRIOR = 1.0  # rows' worth of the mean variance that every voxel is given
@@ -25,9 +25,11 @@ class Moments:
     deviations: np.ndarray  # of the prepared rows
     squares: np.ndarray  # of their residuals, each scaled to unit spread
     smooth_squares: np.ndarray  # of those residuals, smoothed where there is a grid
+    limits: np.ndarray | float = np.inf  # at which the residuals were clipped for ``squares``
 
     def without(self, deviation: np.ndarray, residual: np.ndarray) -> "Moments":
-        squares = np.maximum(self.squares - unit_spread(residual) ** 2, 0)
+        own = np.minimum(np.abs(unit_spread(residual)), self.limits)
+        squares = np.maximum(self.squares - own**2, 0)
         return replace(
             self, count=self.count - 1, deviations=self.deviations - deviation, squares=squares
         )
@@ -39,30 +41,40 @@ def spread_from(squares: np.ndarray, count: int) -> np.ndarray:
     return np.sqrt((squares + (floor or 1.0)) / count)
 
 
-@dataclass(frozen=True)
-class Reference:
-    """What the cohort is like, in prepared units."""
+class Remembering:
+    @cached_property
+    def _derived(self) -> dict[Callable, Any]:
+        return {}
 
-    centre: np.ndarray
-    coverage: np.ndarray
-    moments: Moments
-    grid: Grid | None
-    _derived: dict[Callable, Any] = field(default_factory=dict)
-
-    def once(self, derive: Callable[["Reference"], Value]) -> Value:
-        """``derive(self)``, computed once for all rows."""
+    def once(self, derive: Callable[[Self], Value]) -> Value:
+        """``derive(self)``, computed once however many checks or rows ask."""
         if derive not in self._derived:
             self._derived[derive] = derive(self)
         return self._derived[derive]
 
 
 @dataclass(frozen=True)
-class Row:
-    """What several checks need is computed when the first of them asks."""
+class Reference(Remembering):
+    """What the cohort is like, in prepared units."""
 
-    deviation: np.ndarray  # from the centre; 0 in gaps
+    centre: np.ndarray
+    coverage: np.ndarray
+    moments: Moments
+    scale: np.ndarray  # of each feature: one prepared unit
+    grid: Grid | None
+
+
+@dataclass(frozen=True)
+class Row(Remembering):
+    """``values`` and ``typical`` are free of the covariates' and the subgroup's effects."""
+
+    raw: np.ndarray  # as read; NaN in gaps
+    deviation: np.ndarray  # from the centre, in prepared units; 0 in gaps
     residual: np.ndarray  # from the held-out prediction; 0 in gaps
     gaps: np.ndarray
+    gain: float  # by which the row was divided, in a cohort of mixed units
+    inflation: float  # turns the deviation into one from effects fitted without this row
+    in_batch: bool
     reference: Reference
     is_reference: bool  # whether it is among the rows that made the moments
 
@@ -97,25 +109,18 @@ class Row:
         return self.grid.box(unit_spread(self.z))
 
     @cached_property
-    def details(self) -> list[np.ndarray]:
-        """The row and the typical map, both high-passed."""
-        maps = self.values * ~self.gaps, self.typical * ~self.gaps
-        return [each - self.grid.smooth(each) for each in maps]
+    def known_box(self) -> np.ndarray:
+        return self.grid.box(~self.gaps) if self.gaps.any() else self.grid.inside
 
     @cached_property
-    def curvature_ratios(self) -> list[float]:
-        """Per axis, the log of curvature over slope: high for noise, and low for blur."""
-        return [_curvature_ratio(self.grid, self.values, self.gaps, a) for a in self.grid.axes]
+    def own(self) -> np.ndarray:
+        """The row with its covariates' and its subgroup's effects; 0 in gaps."""
+        return np.where(self.gaps, 0, self.raw / (self.reference.scale * self.gain))
 
-
-def _curvature_ratio(grid: Grid, values: np.ndarray, gaps: np.ndarray, axis: int) -> float:
-    before, here, after = neighbours(grid.box(values), axis)
-    whole = np.logical_and.reduce(neighbours(grid.box(~gaps), axis)).astype(here.dtype)
-    slope, curvature = after - before, after + before
-    curvature -= here
-    curvature -= here
-    bends, slopes = (np.vdot(np.abs(each, out=each), whole) for each in (curvature, slope))
-    return safe_log(bends) - safe_log(slopes)
+    @cached_property
+    def expected(self) -> np.ndarray:
+        """The typical map with those effects; 0 in gaps."""
+        return (self.own - self.inflation * (self.values - self.typical)) * ~self.gaps
 
 
 def unit_spread(values: np.ndarray) -> np.ndarray:

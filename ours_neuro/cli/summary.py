@@ -15,7 +15,7 @@ _SHOWN = 25
 
 def print_summary(outcome: "Outcome", out_dir: Path, settings: Settings) -> None:
     results, category = outcome.results, outcome.verdicts.category.tolist()
-    for warning in results.warnings:
+    for warning in outcome.warnings:
         print(f"Warning: {warning}", file=sys.stderr)
     print(
         f"{len(results.ids)} analysed, {results.model.n_components} component(s) kept: "

@@ -22,6 +22,7 @@ class Study:
     covariates: Mapping[str, np.ndarray] = field(default_factory=dict)
     groups: np.ndarray | None = None
     strata: np.ndarray | None = None
+    known: Mapping[str, np.ndarray] = field(default_factory=dict)  # adjusted for or not
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from ours_neuro.checks import alignment, cells, distance, focal, frames, integrity, texture
+from ours_neuro.checks import alignment, cells, distance, focal, frames, integrity, texture, values
 from ours_neuro.checks.base import Arrays, Check
 from ours_neuro.checks.grid import Grid
 from ours_neuro.detection.preprocessing import ColumnScaling, Scaling, learn_skew, unskew
@@ -36,16 +36,19 @@ class Columns:
 class Kind:
     name: ClassVar[str]  # frozen in the model file
     checks: ClassVar[Checks]  # in the order of their columns
+    retired: ClassVar[Checks] = ()  # only for the models that an earlier release fitted
     scaling: ClassVar[Scaling] = Scaling()
+    dense: ClassVar[bool] = False  # a map with a value everywhere; subgroups are looked for
+    suspect_below: ClassVar[float] = 0  # a p-value at which a row always leaves the training halves
     in_time: ClassVar[bool] = False  # whether the rows follow each other
     method_note: ClassVar[str] = ""  # for the methods paragraph
+    flood_advice: ClassVar[str] = (
+        "this is probably not one cohort. Check that all show the same quantity, in the same "
+        "units and from the same pipeline. Analyse unlike sets apart, or give --covariates with "
+        "--adjust for what divides them, such as the site."
+    )
 
     places: Layout | Columns
-
-    @property
-    def screening(self) -> Checks:
-        """The checks that decide which rows are left out of the training halves."""
-        return self.checks
 
     @cached_property
     def grid(self) -> Grid | None:
@@ -89,18 +92,23 @@ _ANY_DENSE_MAP = (
     distance.Batch(),
     distance.Correlation(),
     distance.Spread(),
+    values.Size(),
+    values.Ties(),
+    values.Histogram(),
 )
 
 
 class Surfaces(Kind):
     """Dense maps without a grid: on a surface, in a very wide table, or in a few voxels."""
 
-    name = "surface"
-    checks = (*_ANY_DENSE_MAP, focal.Focal())
+    name, dense = "surface", True
+    retired = (integrity.ResidualDuplicate(),)
+    checks = (*_ANY_DENSE_MAP, focal.Focal(), texture.SurfaceRoughness(), texture.SurfaceNoise())
 
 
 class Volumes(Kind):
-    name = "volume"
+    name, dense = "volume", True
+    retired = Surfaces.retired
     checks = (
         *_ANY_DENSE_MAP,
         focal.SmoothedFocal(),
@@ -110,11 +118,16 @@ class Volumes(Kind):
         alignment.Mirror(),
         alignment.Detail(),
         alignment.Shift(),
+        focal.Patch(),
+        texture.Noise(),
+        texture.Spikes(),
+        texture.Spectrum(),
+        texture.Ghost(),
     )
 
 
 class Table(Kind):
-    name = "table"
+    name, suspect_below = "table", 0.01
     checks = (
         cells.MissingCells(),
         cells.DuplicateRow(),
@@ -133,14 +146,11 @@ class Table(Kind):
 class Frames(Kind):
     name, in_time = "frames", True
     checks = (integrity.Blank(), frames.FrameResidual(), frames.Dvars(), frames.Leverage())
+    flood_advice = "the run is not steady as a whole. Look at its traces before you use it."
     method_note = (
         "The frames were detrended and split in blocks of time. DVARS and PCA leverage "
         "(Mejia and others, 2017) were computed beside the predicted distances."
     )
-
-    @property
-    def screening(self) -> Checks:
-        return SparseMaps.checks
 
     def traces(self, statistics: Arrays) -> Arrays:
         return {key: np.exp(statistics[key]) for key in ("dvars", "leverage")}

@@ -38,7 +38,9 @@ def row_maps(
 ) -> Iterator[RowMaps]:
     """Unless ``exact``, the saved basis stands in for a pass over a large cohort."""
     preprocessing, moments, kind = model.preprocessing, model.moments, model.kind
-    prepared = PreparedMatrix(matrix, preprocessing, results.design, results.row_spreads)
+    prepared = PreparedMatrix(
+        matrix, preprocessing, results.design, results.row_spreads, results.gains
+    )
     own = results is model.rows
     variances = model.rows.scores[model.support, : model.n_components].var(axis=0)
     sd_spread = spread_from(variances @ model.loadings**2 * moments.count, moments.count)
@@ -56,7 +58,7 @@ def row_maps(
             predicted = combine_rows(coordinates @ weights.T, prepared, budget)
         else:
             predicted = in_features(coordinates.astype(np.float32), model.basis)
-        deviations = prepared.rows_with_gaps(chosen)
+        deviations = prepared.prepare(matrix.rows(chosen), chosen)
         for row, deviation, centre, fitted in zip(
             chosen, deviations, *np.split(predicted, 2), strict=True
         ):
@@ -69,8 +71,8 @@ def row_maps(
             scale = preprocessing.scale * results.row_spreads[row]
             yield RowMaps(
                 values=preprocessing.centre + deviation * scale,
-                sd=fitted * scale,
-                od=residual * scale,
+                sd=fitted * scale * results.gains[row],
+                od=residual * scale * results.gains[row],
                 sd_z=fitted / sd_spread,
                 od_z=kind.od_z(np.nan_to_num(deviation), residual, spread),
             )

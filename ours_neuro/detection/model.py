@@ -6,12 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from ours_neuro.checks.base import Arrays, Check
-from ours_neuro.checks.measuring import CheckStatistics, FieldMoments, Significance, take_rows
+from ours_neuro.checks.measuring import CheckStatistics, FieldMoments
 from ours_neuro.checks.nulls import Population
 from ours_neuro.checks.row import Moments, Reference
+from ours_neuro.checks.significance import Findings, Significance, key_root
 from ours_neuro.detection.covariates import Term
+from ours_neuro.detection.diagnosis import Diagnoses
 from ours_neuro.detection.kinds import Kind
-from ours_neuro.detection.preprocessing import PreparedMatrix, Preprocessing
+from ours_neuro.detection.preprocessing import Preprocessing
+from ours_neuro.detection.subgroups import Subgroups
 from ours_neuro.engine.embedding import Embedding
 from ours_neuro.engine.resampling import Resampled
 from ours_neuro.options import FitOptions
@@ -55,29 +58,9 @@ class RowResults:
     fitted: np.ndarray
     design: np.ndarray
     row_spreads: np.ndarray
-
-    @classmethod
-    def of(
-        cls,
-        prepared: PreparedMatrix,
-        checks: Sequence[Check],
-        statistics: CheckStatistics,
-        population: Population,
-        resampled: Resampled,
-        scores: np.ndarray,
-    ) -> "RowResults":
-        """For the ``prepared`` rows, which are the last ones of all the other arguments."""
-        own = slice(-prepared.shape[0], None)
-        return cls(
-            statistics=statistics.take(own),
-            significance=Significance.of(checks, statistics.values, population).take(own),
-            distances=take_rows(distance_quantiles(resampled, prepared.preprocessing.unit), own),
-            scores=scores[own],
-            centres=resampled.centres[own],
-            fitted=resampled.fitted[own],
-            design=prepared.design,
-            row_spreads=prepared.row_spreads,
-        )
+    gains: np.ndarray
+    subgroups: np.ndarray  # 1 for the largest, and so on
+    diagnoses: Diagnoses
 
     @property
     def medians(self) -> Arrays:
@@ -96,9 +79,10 @@ class Model:
     embedding: Embedding
     basis: np.ndarray | None  # (r, J), the embedding's leading directions
     axes: np.ndarray  # the support's leading components, in the embedding
-    batches: np.ndarray  # directions in the embedding
+    subgroups: Subgroups | None  # looked for among dense maps
     support: np.ndarray  # True for the rows that the halves were trained on
-    reference_rows: np.ndarray  # those of them that made the moments
+    eligible: np.ndarray  # True for the rows that the nulls may be fitted to: those in no batch
+    reference_rows: np.ndarray  # those of the support that made the moments
     levels: np.ndarray
     groups: np.ndarray | None
     moments: Moments
@@ -110,10 +94,35 @@ class Model:
     published: PublishedDistances
     warnings: list[str]
 
+    @property
+    def checks(self) -> list[Check]:
+        """Those that both the fitting release and this one have."""
+        stored = set(map(key_root, self.rows.statistics.values))
+        return [check for check in (*self.kind.checks, *self.kind.retired) if check.key in stored]
+
+    @property
+    def population(self) -> Population:
+        return Population.of(self.rows.design, self.levels, self.eligible, self.groups)
+
+    def findings(self, rows: RowResults, ids: Sequence[str] = ()) -> Findings:
+        """Of the cohort's own rows, or of new ones."""
+        separate = self.subgroups is not None and self.subgroups.separate
+        labels, cohort_labels = (each.subgroups * separate for each in (rows, self.rows))
+        return Findings(
+            rows.statistics,
+            rows.significance,
+            labels,
+            self.rows.statistics.values,
+            cohort_labels,
+            self.kind.places.describe,
+            self.kind.grid,
+            ids,
+        )
+
 
 def reference_of(kind: Kind, preprocessing: Preprocessing, moments: Moments) -> Reference:
     centre = preprocessing.centre / preprocessing.scale
-    return Reference(centre, preprocessing.coverage, moments, kind.grid)
+    return Reference(centre, preprocessing.coverage, moments, preprocessing.scale, kind.grid)
 
 
 def distance_quantiles(resampled: Resampled, unit: float) -> Arrays:

@@ -47,7 +47,7 @@ class ColumnScaling(Scaling):
 
 @dataclass(frozen=True)
 class Preprocessing:
-    """Per feature: prepared = (value - centre - design @ effects) / scale."""
+    """Per feature: prepared = (value / gain - centre - design @ effects) / scale."""
 
     centre: np.ndarray
     spread: np.ndarray
@@ -59,27 +59,52 @@ class Preprocessing:
 
 
 @dataclass(frozen=True)
-class PreparedMatrix:
+class _Divided:
+    """Each row over its gain."""
+
     source: Matrix
-    preprocessing: Preprocessing
-    design: np.ndarray  # (I, p), with no missing values
-    row_spreads: np.ndarray
+    gains: np.ndarray
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.source.shape
 
     def columns(self, span: slice) -> np.ndarray:
-        return _fill_gaps(self._prepare(self.source.columns(span), slice(None), span))
+        return self.divide(self.source.columns(span), slice(None))
 
     def rows(self, indices: np.ndarray) -> np.ndarray:
-        return _fill_gaps(self.rows_with_gaps(indices))
+        return self.divide(self.source.rows(indices), indices)
 
-    def rows_with_gaps(self, indices: np.ndarray) -> np.ndarray:
-        return self._prepare(self.source.rows(indices), indices, slice(None))
+    def divide(self, block: np.ndarray, rows: np.ndarray | slice) -> np.ndarray:
+        gains = self.gains[rows, None]
+        return block if (gains == 1).all() else block / gains.astype(block.dtype)
 
-    def _prepare(self, block: np.ndarray, rows: np.ndarray | slice, span: slice) -> np.ndarray:
-        block = block - self.preprocessing.centre[span]
+
+@dataclass(frozen=True)
+class PreparedMatrix:
+    source: Matrix
+    preprocessing: Preprocessing
+    design: np.ndarray  # (I, p), with no missing values
+    row_spreads: np.ndarray
+    gains: np.ndarray  # by which each row is divided first; 1 unless the cohort's units are mixed
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.source.shape
+
+    def columns(self, span: slice) -> np.ndarray:
+        return _fill_gaps(self.prepare(self.source.columns(span), slice(None), span))
+
+    def rows(self, indices: np.ndarray) -> np.ndarray:
+        return _fill_gaps(self.prepare(self.source.rows(indices), indices))
+
+    def prepare(
+        self, raw: np.ndarray, rows: np.ndarray | slice, span: slice = slice(None)
+    ) -> np.ndarray:
+        """These values of the given rows and columns, prepared. Gaps stay NaN."""
+        block = (
+            _Divided(self.source, self.gains).divide(raw, rows) - self.preprocessing.centre[span]
+        )
         if self.design.size:
             block -= self.design[rows].astype(block.dtype) @ self.preprocessing.effects[:, span]
             block /= self.row_spreads[rows, None]
@@ -88,9 +113,15 @@ class PreparedMatrix:
 
 
 def prepare_cohort(
-    matrix: Matrix, design: np.ndarray, scaled: bool, scaling: Scaling, budget: Budget
+    source: Matrix,
+    gains: np.ndarray,
+    design: np.ndarray,
+    scaled: bool,
+    scaling: Scaling,
+    budget: Budget,
 ) -> PreparedMatrix:
     """Learn the preprocessing from a cohort whose gaps are NaN."""
+    matrix = _Divided(source, gains)
     projector, row_spreads = np.zeros((1, len(design))), np.ones(len(design))
     if design.size:
         _, sample = _sample_columns(matrix, budget)
@@ -111,11 +142,12 @@ def prepare_cohort(
     preprocessing = Preprocessing(
         centre, spread, scale, coverage, summary[3:], projector, 1.0 if scaled else typical
     )
-    return PreparedMatrix(matrix, preprocessing, design, row_spreads)
+    return PreparedMatrix(source, preprocessing, design, row_spreads, gains)
 
 
 def prepare_new(
-    matrix: Matrix,
+    source: Matrix,
+    gains: np.ndarray,
     design: np.ndarray,
     preprocessing: Preprocessing,
     seen: np.ndarray,
@@ -123,12 +155,12 @@ def prepare_new(
 ) -> PreparedMatrix:
     """Prepare new rows as the cohort was, whose design was ``seen``."""
     if np.isnan(design).any():
-        columns, sample = _sample_columns(matrix, budget)
+        columns, sample = _sample_columns(_Divided(source, gains), budget)
         divisors = ColumnScaling().divisors(preprocessing.spread)[columns]
         sample = _fill_gaps((sample - preprocessing.centre[columns]) / divisors)
         design = impute_design(design, sample, preprocessing.effects[:, columns] / divisors, seen)
     row_spreads = residual_spreads(design, preprocessing.projector, own=False)
-    return PreparedMatrix(matrix, preprocessing, design, row_spreads)
+    return PreparedMatrix(source, preprocessing, design, row_spreads, gains)
 
 
 def _describe_columns(
@@ -152,13 +184,18 @@ def _sample_columns(matrix: Matrix, budget: Budget) -> tuple[np.ndarray, np.ndar
     n_rows, n_features = matrix.shape
     count = min(n_features, _SAMPLED_COLUMNS, max(64, _SAMPLED_VALUES // n_rows))
     columns = np.arange(count) * n_features // count
-    take = partial(_take_columns, matrix, columns)
-    return columns, np.hstack(run_tasks(take, column_spans(matrix.shape, budget), budget, "Design"))
+    return columns, take_columns(matrix, columns, budget).astype(np.float64)
+
+
+def take_columns(matrix: Matrix, columns: np.ndarray, budget: Budget) -> np.ndarray:
+    """``columns`` ascend."""
+    task = partial(_take_columns, matrix, columns)
+    return np.hstack(run_tasks(task, column_spans(matrix.shape, budget), budget, "Sampling"))
 
 
 def _take_columns(matrix: Matrix, columns: np.ndarray, span: slice) -> np.ndarray:
     inside = columns[(columns >= span.start) & (columns < span.stop)]
-    return matrix.columns(span)[:, inside - span.start].astype(np.float64)
+    return matrix.columns(span)[:, inside - span.start]
 
 
 def _typical(spread: np.ndarray) -> float:

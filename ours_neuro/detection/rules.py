@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ours_neuro.checks.base import NOTABLE_BELOW, Arrays, Finding
-from ours_neuro.checks.measuring import key_root
+from ours_neuro.checks.base import NOTABLE_BELOW, Arrays
+from ours_neuro.checks.significance import Findings, discovery_threshold, key_root
 from ours_neuro.detection.model import Model, PublishedDistances, RowResults, distance_quantiles
 from ours_neuro.engine.resampling import Resampled
 from ours_neuro.errors import UsageError
@@ -14,6 +14,7 @@ from ours_neuro.options import VerdictOptions
 
 _EXTREME_SHARE_OF_ALPHA = 0.2
 _MAX_REASONS = 3
+_NO_CAUSE = "other"
 _PUBLISHED_LEVEL = 0.75
 _BOOTSTRAPS = 1000
 
@@ -23,6 +24,7 @@ class Verdicts:
     category: np.ndarray  # "regular", "extreme" or "outlier"
     score: np.ndarray  # higher is stranger
     reasons: list[str]  # "" for a regular row
+    diagnosis: list[str]  # the tested cause, "other" if none passed, or "" for a regular row
 
     @classmethod
     def of(
@@ -30,7 +32,7 @@ class Verdicts:
     ) -> "Verdicts":
         """With one reason for all that are flagged."""
         reasons = [reason if flagged else "" for flagged in outlier | extreme]
-        return cls(categories(outlier, extreme), score, reasons)
+        return cls(categories(outlier, extreme), score, reasons, _untested(reasons))
 
     @property
     def flagged(self) -> np.ndarray:
@@ -58,18 +60,37 @@ class CalibratedRule:
     def classify(self, ids: Sequence[str]) -> Verdicts:
         """``ids`` are those of the cohort's rows, then of any new ones."""
         significance, alpha = self.rows.significance, self.options.alpha
-        family = p_values = significance.combined()
-        if self.rows is not self.model.rows:  # alone, one new row in twenty would be flagged
-            family = np.concatenate([p_values, self.model.rows.significance.combined()])
-        outlier = p_values <= discovery_threshold(family, alpha)
+        p_values = significance.combined()
+        outlier = self._discoveries()
         extreme = p_values <= _EXTREME_SHARE_OF_ALPHA * alpha
         # The second term orders rows whose p-values are equally small.
         largest = np.abs(list(significance.t_values.values())).max(axis=0)
         score = -np.log10(p_values) + 1e-3 * np.log1p(largest)
-        reasons = [self._reason(n, ids) if hit else "" for n, hit in enumerate(outlier | extreme)]
-        return Verdicts(categories(outlier, extreme), score, reasons)
+        findings = self.model.findings(self.rows, ids)
+        diagnosis, reasons = [""] * len(score), [""] * len(score)
+        for row in map(int, np.flatnonzero(outlier | extreme)):
+            diagnosis[row], reasons[row] = self._explain(row, findings)
+        return Verdicts(categories(outlier, extreme), score, reasons, diagnosis)
 
-    def _reason(self, row: int, ids: Sequence[str]) -> str:
+    def _discoveries(self) -> np.ndarray:
+        model, alpha = self.model, self.options.alpha
+        # Alone, one new row in twenty would be flagged, so new rows join the cohort's family.
+        parts = [self.rows] if self.rows is model.rows else [self.rows, model.rows]
+        family = np.concatenate([each.significance.combined() for each in parts])
+        found = family <= discovery_threshold(family, alpha)
+        if model.subgroups:  # a batch does not lower the bar for the others
+            bulk = model.subgroups.bulk(np.concatenate([each.subgroups for each in parts]))
+            found[bulk] = family[bulk] <= discovery_threshold(family[bulk], alpha)
+        return found[: len(self.rows.scores)]
+
+    def _explain(self, row: int, findings: Findings) -> tuple[str, str]:
+        """The tested cause with its sentence; or else what was measured, which claims nothing."""
+        if row in self.rows.diagnoses:
+            cause, name, sentence = self.rows.diagnoses[row]
+            if "{other}" in sentence:
+                finding = findings.of(name, row)
+                sentence = sentence.replace("{other}", findings.ids[finding.locations[finding.key]])
+            return cause, sentence or self._sentence(name, row, findings)
         p_values = {name: p[row] for name, p in self.rows.significance.p_values.items()}
         strongest, *others = sorted(p_values, key=p_values.__getitem__)
         notable = [strongest, *(name for name in others if p_values[name] < NOTABLE_BELOW)]
@@ -81,25 +102,13 @@ class CalibratedRule:
         chosen = named("alone", notable) or list(dict.fromkeys(first + notable))[:_MAX_REASONS]
         if not first:
             chosen = list(dict.fromkeys(named("always", list(p_values)) + chosen))
-        return "; ".join(self._sentence(name, row, ids) for name in chosen)
+        return _NO_CAUSE, "; ".join(self._sentence(name, row, findings) for name in chosen)
 
-    def _sentence(self, name: str, row: int, ids: Sequence[str]) -> str:
-        kind, statistics = self.model.kind, self.rows.statistics
-        key = str(self.rows.significance.strongest[name][row])
-        check = next((each for each in kind.checks if each.key == key_root(key)), None)
-        if check is None:  # another release's statistic
-            return f"stands out in the {name} check"
-        finding = Finding(
-            key=key,
-            high=self.rows.significance.t_values[name][row] > 0,
-            usual=float(np.median(self.model.rows.statistics.values[key])),
-            values={each: float(values[row]) for each, values in statistics.values.items()},
-            locations={each: int(values[row]) for each, values in statistics.locations.items()},
-            describe=kind.places.describe,
-            ids=ids,
-            grid=kind.grid,
-        )
-        return check.sentence(finding)
+    def _sentence(self, name: str, row: int, findings: Findings) -> str:
+        finding = findings.of(name, row)
+        check = next((c for c in self.model.checks if c.key == key_root(finding.key)), None)
+        # Another release's statistic has no sentence here.
+        return check.sentence(finding) if check else f"stands out in the {name} check"
 
     @property
     def quantiles(self) -> Arrays:
@@ -119,7 +128,7 @@ class CalibratedRule:
         model, limits = self.model, {}
         unit_length = model.preprocessing.unit * np.sqrt(model.embedding.n_features)
         for check in model.kind.checks:
-            limits.update(check.distance_limits(model.rows.medians, model.support, unit_length))
+            limits.update(check.distance_limits(model.rows.medians, model.eligible, unit_length))
         return limits
 
     def flags(self) -> Arrays:
@@ -128,9 +137,14 @@ class CalibratedRule:
 
     def describe(self) -> str:
         """For the methods paragraph."""
-        model = self.model
+        model, subgroups, first = self.model, self.model.subgroups, ""
+        if subgroups and subgroups.mixed_units:
+            first += "Each map was divided by its mean absolute value. "
+        if subgroups and subgroups.separate:
+            first += f"The mean of each of {len(subgroups.counts)} subgroups found was removed. "
+        withheld = counted(sum(~model.support), "suspect observation")
         return (
-            f"{counted(sum(~model.support), 'suspect observation')} withheld from training. The "
+            f"{first}{withheld} withheld from training. The "
             f"checks ({', '.join(model.rows.significance.p_values)}) gave p-values against a "
             "robust fit to the bulk, which were combined by their harmonic mean (Wilson, 2019). "
             f"Outliers were declared at a false discovery rate of {self.options.alpha} (Benjamini "
@@ -160,7 +174,9 @@ class PublishedRule:
         ratios = [each / max(thresholds[name], 1e-300) for name, each in self.distances.items()]
         above = [[n.upper() for n in flags if flags[n][row]] for row in range(len(outlier))]
         reasons = [f"{' and '.join(each)} above the 75% point" if each else "" for each in above]
-        return Verdicts(categories(outlier, outlier), np.max(ratios, axis=0), reasons)
+        return Verdicts(
+            categories(outlier, outlier), np.max(ratios, axis=0), reasons, _untested(reasons)
+        )
 
     @property
     def quantiles(self) -> Arrays:
@@ -202,19 +218,16 @@ def require_own_cohort(options: VerdictOptions, new: bool) -> None:
         )
 
 
+def _untested(reasons: list[str]) -> list[str]:
+    return [reason and _NO_CAUSE for reason in reasons]
+
+
 def counted(number: int, noun: str) -> str:
     return f"1 {noun} was" if number == 1 else f"{number or 'No'} {noun}s were"
 
 
 def categories(outlier: np.ndarray, extreme: np.ndarray) -> np.ndarray:
     return np.where(outlier, "outlier", np.where(extreme, "extreme", "regular"))
-
-
-def discovery_threshold(p_values: np.ndarray, alpha: float) -> float:
-    """The largest p-value that Benjamini and Hochberg (1995) reject; -1 if none."""
-    ordered = np.sort(p_values)
-    passing = ordered <= alpha * np.arange(1, len(ordered) + 1) / len(ordered)
-    return float(ordered[passing].max(initial=-1))
 
 
 def newcomer_threshold(p_values: np.ndarray, alpha: float) -> float:

@@ -7,6 +7,7 @@ import numpy as np
 
 from ours_neuro.compute.budget import Budget, Needs
 from ours_neuro.detection.kinds import Kind
+from ours_neuro.detection.subgroups import sampled_pairs
 from ours_neuro.engine.planning import choose_solver, solver_needs
 from ours_neuro.errors import DataError
 from ours_neuro.options import FitOptions, require
@@ -19,6 +20,8 @@ _MAX_OBSERVATIONS = 1_000_000  # the search for duplicates grows with its square
 _BASIS_VALUES, _BASIS_RANKS = 2**24, (32, 200)
 _MAPS_HELD = 48  # the centre, spreads, moments, loadings and the grid's tables
 _MAPS_PER_TASK = 96  # a batch of rows, their predictions and the checks' temporaries
+_VIEWS, _COARSE_VOXELS = 4, 40_000
+_SAMPLE_COPIES = 6
 _BYTES_PER_ROW = 8_000  # its fingerprint, statistics and line of the outputs
 _BYTES_PER_SPLIT = 8_000  # its R² matrices
 
@@ -39,11 +42,14 @@ def plan_fit(
     require(wanted <= most, "n_components", f"at most {most} for this cohort", wanted)
 
     n_maps = 2 * basis_rank(shape) + _MAPS_HELD + 4 * wanted
-    if kind.grid is None:  # each reference row's z-map is held whole, not at coarse points
-        n_maps += min(n_rows, MAX_REFERENCE_ROWS)
+    # Without a grid, each reference row's z-map is held whole; with one, a few coarse views.
+    field_values = _VIEWS * min(n_features, _COARSE_VOXELS) if kind.grid else n_features
     distances = 2 * 3 * 8 * min(options.n_splits, kept_splits(n_rows))
     held = n_rows * (distances + 2 * options.n_splits + min(_BYTES_PER_ROW, 10 * n_features + 2000))
     held += 4 * n_features * n_maps + _BYTES_PER_SPLIT * options.n_splits
+    held += 4 * field_values * min(n_rows, MAX_REFERENCE_ROWS)
+    if kind.dense:  # the search for subgroups ends before the rest begins
+        held = max(held, 4 * _SAMPLE_COPIES * n_rows * 2 * sampled_pairs(shape))
     name = choose_solver(shape, options, budget.share("model") - held)
     return name, row_needs(n_features) + Needs(held) + solver_needs(name, shape, options)
 

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -20,7 +21,7 @@ _CODED = re.compile(r"(^|[^a-z])(site|scanner|batch|cent(re|er)|group)(id)?($|[^
 def read_covariates(
     path: Path, ids: Sequence[str], names: Sequence[str]
 ) -> tuple[dict[str, np.ndarray], list[str]]:
-    """Each named column in the order of ``ids``, and warnings.
+    """Each named column in the order of ``ids``, then the others that can be read; and warnings.
 
     A column is categorical if it holds text, is named like a site, or is asked for as
     ``name:category``. Missing values are NaN in numbers and "" in text.
@@ -47,6 +48,11 @@ def read_covariates(
         columns[name] = _typed(sheet, name, cells, ids)
         if absent := [id_ for id_, cell in zip(ids, cells, strict=True) if cell.lower() in MISSING]:
             warnings.append(f"{name.removesuffix(CATEGORY)} is missing for {listed(absent)}.")
+    for position, name in enumerate(sheet.header):
+        if name and name not in columns:
+            with suppress(DataError):
+                cells = ["" if match is None else rows[match][position] for match in matches]
+                columns[name] = _typed(sheet, name, cells, ids)
     return columns, warnings
 
 

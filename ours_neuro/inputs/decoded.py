@@ -21,7 +21,7 @@ from ours_neuro.inputs.archive import Arrays, load_arrays, save_arrays
 from ours_neuro.inputs.discovery import Observation
 from ours_neuro.inputs.formats import files_of
 from ours_neuro.inputs.formats.base import ImageFile, Space
-from ours_neuro.inputs.masks import Layout
+from ours_neuro.inputs.masks import Layout, Tally, without_background
 
 BATCH_ROWS = 16
 Entry = tuple[Observation, ImageFile]
@@ -41,10 +41,19 @@ def compact(maps: list[np.ndarray]) -> Arrays:
     }
 
 
+def count_into(tally: Tally, batch: Arrays) -> None:
+    for row, values in enumerate(_values_by_row(batch)):
+        tally.add(np.unpackbits(batch["present"][row], count=len(tally.counts)).view(bool), values)
+
+
+def _values_by_row(batch: Arrays) -> list[np.ndarray]:
+    return np.split(batch["values"], np.cumsum(batch["counts"])[:-1])
+
+
 def masked(batch: Arrays, mask: np.ndarray, zero_is_data: bool) -> np.ndarray:
     """The batch's rows within the mask, with NaN for no data."""
     rows = np.empty((len(batch["counts"]), np.count_nonzero(mask)), np.float32)
-    for row, values in enumerate(np.split(batch["values"], np.cumsum(batch["counts"])[:-1])):
+    for row, values in enumerate(_values_by_row(batch)):
         full = np.full(len(mask), np.nan, np.float32)
         if zero_is_data:
             full[np.unpackbits(batch["finite"][row], count=len(mask)).view(bool)] = 0
@@ -138,6 +147,7 @@ class Part:
 class Decoder:
     space: Space
     mask: np.ndarray | None
+    clears_background: bool
     folder: Path | None
 
     def likely_mask(self, entries: list[Entry]) -> np.ndarray:
@@ -156,11 +166,9 @@ class Decoder:
         n_bytes = n_bytes * sum(not self._path(each).exists() for each in batches) // len(batches)
         require_disk(self.folder, n_bytes)
 
-    def decode(
-        self, batches: list[list[Entry]]
-    ) -> tuple[np.ndarray, list[Part], list[OursNeuroError]]:
-        """How many maps cover each location, the decoded batches, and the bad files."""
-        counts = np.zeros(self.space.size, np.int32)
+    def decode(self, batches: list[list[Entry]]) -> tuple[Tally, list[Part], list[OursNeuroError]]:
+        """What the maps hold at each location, the decoded batches, and the bad files."""
+        tally = Tally.empty(self.space.size)
         parts, problems = [], []
         paths = [self._path(batch) if self.folder else None for batch in batches]
         done = [path is not None and path.exists() for path in paths]
@@ -180,9 +188,9 @@ class Decoder:
                     # Under another name, so that a rerun meets the bad files again.
                     path = path if len(good) == len(batch) else path.with_suffix(".some.npz")
                     save_arrays(path, arrays)
-            counts += np.unpackbits(arrays["present"], axis=1, count=len(counts)).sum(0, np.uint8)
+            count_into(tally, arrays)
             parts.append(Part(good, arrays["counts"], arrays["binary"], path or arrays))
-        return counts, parts, problems
+        return tally, parts, problems
 
     def _maps(self, entries: list[Entry]) -> Iterator[np.ndarray | OursNeuroError]:
         if entries and entries[0][0].volume is not None:
@@ -198,6 +206,8 @@ class Decoder:
                 yield problem
 
     def _place(self, values: np.ndarray, file: ImageFile) -> np.ndarray:
+        if self.clears_background:
+            values = without_background(values, file.space)
         values = file.space.move(values, self.space)
         return values if self.mask is None else np.where(self.mask, values, 0)
 
@@ -206,7 +216,7 @@ class Decoder:
         assert self.folder
         states = [(each, state_of(files_of(each.path))) for each, _ in batch]
         mask = None if self.mask is None else np.packbits(self.mask).tobytes()
-        return self.folder / f"{digest(states, self.space, mask)}.npz"
+        return self.folder / f"{digest(states, self.space, mask, self.clears_background)}.npz"
 
 
 def assemble(parts: list[Part], layout: Layout, folder: Path | None, budget: Budget) -> Matrix:

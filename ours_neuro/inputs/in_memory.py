@@ -10,7 +10,14 @@ import numpy as np
 from ours_neuro.inputs import decoded
 from ours_neuro.inputs.formats import maps_in, open_image
 from ours_neuro.inputs.formats.base import ImageFile
-from ours_neuro.inputs.masks import Layout, choose_layout, common_space, mask_from
+from ours_neuro.inputs.masks import (
+    Layout,
+    Tally,
+    choose_layout,
+    common_space,
+    mask_from,
+    without_background,
+)
 from ours_neuro.inputs.tables import id_position, listed
 
 
@@ -30,14 +37,17 @@ def stack_in_memory(
     given = images if isinstance(images, list | tuple) else [images]
     loaded = [_load(image, f"image {number}") for number, image in enumerate(given)]
     space = common_space([file for file, _ in loaded], like.space if like else None, False)
-    batch = decoded.compact([file.space.move(m, space) for file, maps in loaded for m in maps])
+    maps = [(file.space, each) for file, some in loaded for each in some]
+    if like is None or like.clears_background:
+        maps = [(own, without_background(each, own)) for own, each in maps]
+    batch = decoded.compact([own.move(each, space) for own, each in maps])
     if like is None:
         if mask is not None:
-            file, maps = _load(mask, "mask")
+            file, (values, *_) = _load(mask, "mask")
             common_space([file], space, False)
-            mask = mask_from(file.space.move(maps[0], space), str(file.path))
-        counts = np.unpackbits(batch["present"], axis=1, count=space.size).sum(axis=0)
-        like = choose_layout(space, mask, counts, batch["counts"], batch["binary"])
+            mask = mask_from(file.space.move(values, space), str(file.path))
+        decoded.count_into(tally := Tally.empty(space.size), batch)
+        like = choose_layout(space, mask, tally, batch["counts"], batch["binary"])
     return decoded.masked(batch, like.mask, like.zero_is_data), like
 
 

@@ -15,6 +15,12 @@ from ours_neuro.inputs.formats.nifti import VolumeSpace
 
 _SPARSE_BELOW = 0.7
 _NAMES_PER_GRID = 5
+_CONSTANT_BORDER_FROM = 0.3  # the share of a volume's outer voxels that must be equal
+_DIM_RIM = 0.2  # a rim is background if it is fainter than this, over the head's 90% point
+_EVEN_RIM, _DIM_EVEN_RIM = 1.5, 0.45  # plain noise, within that of its median, may be stronger
+_CUT_BETWEEN = (0.05, 0.2)  # the same, for the threshold
+_ABOVE_RIM = 2.5
+_SMALLEST_HEAD = 0.15  # of the voxels that have data
 
 
 @dataclass(frozen=True)
@@ -22,6 +28,7 @@ class Layout:
     space: Space
     mask: np.ndarray  # flat
     zero_is_data: bool
+    clears_background: bool = True  # see ``without_background``; format 1 did not
 
     def unmask(self, values: np.ndarray) -> np.ndarray:
         full = np.zeros((*values.shape[:-1], self.space.size), values.dtype)
@@ -33,11 +40,21 @@ class Layout:
 
     def record(self) -> dict[str, Any]:
         """What the model file stores. The keys are frozen."""
-        return {"space": self.space.record(), "mask": self.mask, "zero_is_data": self.zero_is_data}
+        return {
+            "space": self.space.record(),
+            "mask": self.mask,
+            "zero_is_data": self.zero_is_data,
+            "clears_background": self.clears_background,
+        }
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "Layout":
-        return cls(space_from_record(record["space"]), record["mask"], record["zero_is_data"])
+        return cls(
+            space_from_record(record["space"]),
+            record["mask"],
+            record["zero_is_data"],
+            record["clears_background"],
+        )
 
 
 def common_space(files: Sequence[ImageFile], wanted: Space | None, resample: bool) -> Space:
@@ -86,19 +103,110 @@ def mask_from(values: np.ndarray, name: str) -> np.ndarray:
     return mask
 
 
+def without_background(values: np.ndarray, space: Space) -> np.ndarray:
+    """With a constant background set to zero: a fill value, or the zero of scaled integers."""
+    if not isinstance(space, VolumeSpace):
+        return values
+    volume = space.volume(values)
+    faces = [volume.take([0, -1], axis).ravel() for axis in range(3) if volume.shape[axis] > 2]
+    border = np.nan_to_num(np.concatenate(faces or [np.zeros(1)]), posinf=0, neginf=0)
+    if np.mean(border == 0) >= _CONSTANT_BORDER_FROM:
+        return values
+    distinct, counts = np.unique(border, return_counts=True)
+    background = values == distinct[counts.argmax()]
+    is_all = not np.nan_to_num(values[~background]).any()  # as in a mask that fills its grid
+    if counts.max() < _CONSTANT_BORDER_FROM * len(border) or is_all:
+        return values
+    return np.where(background, 0, values)
+
+
+@dataclass(frozen=True)
+class Tally:
+    """Per location, over the maps that have data there, each scaled to a mean size of 1."""
+
+    counts: np.ndarray
+    sums: np.ndarray
+    squares: np.ndarray
+
+    @classmethod
+    def empty(cls, size: int) -> "Tally":
+        return cls(np.zeros(size, np.int32), *np.zeros((2, size), np.float32))
+
+    def add(self, present: np.ndarray, values: np.ndarray) -> None:
+        full = np.zeros(len(present), np.float32)
+        full[present] = values / np.float32(
+            np.abs(values).sum(dtype=float) / max(len(values), 1) or 1
+        )
+        self.counts[:] += present
+        self.sums[:] += full
+        self.squares[:] += np.square(full, out=full)
+
+    def join(self, other: "Tally") -> "Tally":
+        return Tally(
+            self.counts + other.counts, self.sums + other.sums, self.squares + other.squares
+        )
+
+
+def _without_air(space: VolumeSpace, covered: np.ndarray, tally: Tally) -> np.ndarray:
+    """Leave out a faint surrounding: the air about a head, or the tails of a smoothed map."""
+    inside = space.volume(covered)
+    rim = np.zeros_like(inside)
+    for axis in (
+        each for each in range(3) if np.ptp(np.nonzero(inside)[each]) > max(inside.shape) / 4
+    ):
+        ends = np.diff(inside, axis=axis, prepend=False, append=False)
+        rim |= inside & (np.delete(ends, 0, axis) | np.delete(ends, -1, axis))
+    rim = rim.ravel("F")[covered]
+    if not rim.any():
+        return covered
+    means, squares = (each[covered] / tally.counts[covered] for each in (tally.sums, tally.squares))
+    # A map that fills its grid may have been shifted, so that its air is not near zero.
+    fills_grid = covered.mean() > 0.9
+    for air in (0, np.median(means[rim])) if fills_grid else (0,):
+        strength = np.sqrt(np.maximum(squares - 2 * air * means + air**2, 0))
+        faint, strong = np.median(strength[rim]), np.quantile(strength, 0.9)
+        even = fills_grid and np.quantile(strength[rim], 0.95) < _EVEN_RIM * faint
+        if faint < (_DIM_EVEN_RIM if even else _DIM_RIM) * strong:
+            cut = np.clip(_ABOVE_RIM * faint, *(share * strong for share in _CUT_BETWEEN))
+            cut = max(cut, _EVEN_RIM * faint * even)
+            head = np.zeros_like(covered)
+            head[covered] = strength > cut
+            head = _filled(space.volume(head)).ravel("F") & covered
+            if head.sum() > _SMALLEST_HEAD * covered.sum():
+                return head
+    return covered
+
+
+def _filled(volume: np.ndarray) -> np.ndarray:
+    """With what it encloses in any one plane, such as the white matter or the skull."""
+    from scipy import ndimage
+
+    filled = volume.copy()
+    for axis in range(3):
+        plane = ndimage.generate_binary_structure(3, 1)
+        plane[(slice(None),) * axis + ([0, 2],)] = False
+        outside, _ = ndimage.label(np.pad(~volume, 1, constant_values=True), plane)
+        corners = outside[tuple(slice(None) if each == axis else slice(1) for each in range(3))]
+        filled |= (outside != corners)[1:-1, 1:-1, 1:-1]
+    return filled
+
+
 def choose_layout(
-    space: Space, mask: np.ndarray | None, counts: np.ndarray, sizes: np.ndarray, binary: np.ndarray
+    space: Space, mask: np.ndarray | None, tally: Tally, sizes: np.ndarray, binary: np.ndarray
 ) -> Layout:
-    """From how many maps have data at each location, and each map's extent and binarity.
+    """From what the maps hold at each location, and each map's extent and binarity.
 
     Zero is data where most maps are binary, or where a typical map lies largely outside what
     the majority covers, as lesions and thresholded maps do.
     """
+    counts = tally.counts
     majority = counts > len(sizes) / 2
     shared = counts[majority].sum() / len(sizes)
     sparse = bool(binary.mean() > 0.5 or shared < _SPARSE_BELOW * np.median(sizes))
     if mask is None:
         mask = counts > 0 if sparse else majority
+        if not sparse and isinstance(space, VolumeSpace) and mask.any():
+            mask = _without_air(space, mask, tally)
     if not counts[mask].any():
         raise DataError(
             "The mask is empty: in no voxel do most maps have data. Check that the maps are not "

@@ -19,7 +19,7 @@ from ours_neuro.inputs.decoded import Decoder, Entry, assemble
 from ours_neuro.inputs.discovery import Observation
 from ours_neuro.inputs.formats import open_image
 from ours_neuro.inputs.formats.base import ImageFile
-from ours_neuro.inputs.masks import Layout, choose_layout, common_space, read_mask
+from ours_neuro.inputs.masks import Layout, Tally, choose_layout, common_space, read_mask
 from ours_neuro.options import InputOptions
 
 _BYTES_PER_LOCATION = 16  # while a batch is decoded
@@ -60,7 +60,7 @@ def load_stack(
     space = common_space([file for _, file in entries], wanted, options.resample)
     mask = like.mask if like else read_mask(options.mask, space) if options.mask else None
 
-    decoder = Decoder(space, mask, None)
+    decoder = Decoder(space, mask, like is None or like.clears_background, None)
     likely = Layout(space, run_tasks(decoder.likely_mask, [entries[:3]], budget, "Mask")[0], False)
     row_bytes = _BYTES_PER_LOCATION * max(space.size, *(file.space.size for _, file in entries))
     needs = Needs(task=3 * row_bytes)
@@ -86,7 +86,7 @@ def load_stack(
     layout = like or choose_layout(
         space,
         mask,
-        reduce(np.add, (counts for counts, _, _ in results)),
+        reduce(Tally.join, (tally for tally, _, _ in results)),
         np.concatenate([part.sizes for part in parts]),
         np.concatenate([part.binary for part in parts]),
     )

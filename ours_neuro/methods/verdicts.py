@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtrc, chdtri
 
+from ours_neuro.checks.significance import discovery_threshold
 from ours_neuro.detection.model import Model
-from ours_neuro.detection.rules import Verdicts, discovery_threshold
+from ours_neuro.detection.rules import Verdicts
 from ours_neuro.errors import UsageError
 from ours_neuro.methods.forward_search import forward_search
 from ours_neuro.methods.inputs import require_size

@@ -29,6 +29,7 @@ def from_format_1(arrays: Arrays) -> Record:
         "terms": model["terms"],
         "table": old["values"],
         "cohort": observations,
+        "rows": _rows(model["findings"], fingerprints),
         "model": model
         | {
             "check_keys": list(_FORMAT_1_CHECKS),
@@ -36,7 +37,12 @@ def from_format_1(arrays: Arrays) -> Record:
             "embedding": model["embedding"] | {"row_weights": model["embedding"]["recipe"]},
             "support": model["trains"],
             "reference_rows": model["members"],
-            "rows": _rows(model["findings"], fingerprints),
+            "subgroups": None,
+            "eligible": np.ones(len(model["trains"]), bool),
+            # Its fields all lay about 0.
+            "field_moments": {
+                k: np.pad(m, ((1, 0), (0, 0))) for k, m in model["field_moments"].items()
+            },
             "published": _published(model["findings"]["published"]),
         },
     }
@@ -47,7 +53,7 @@ def from_format_1(arrays: Arrays) -> Record:
     if layout := record.pop("layout"):
         space = layout["space"]
         more = {"type": space["class"].removesuffix("Space").lower(), "affine": space.get("rows")}
-        record["layout"] = layout | {"space": space | more}
+        record["layout"] = layout | {"space": space | more, "clears_background": False}
     record["columns"] = {"names": old["columns"], "skew": old["skew"]}
     return record
 
@@ -87,7 +93,12 @@ def _kind(old: Record) -> str:
 
 def _rows(findings: Record, fingerprints: np.ndarray) -> Record:
     evidence, locations = findings["evidence"], findings["peaks"] | {"duplicate": findings["twins"]}
+    ones, statistics = np.ones(len(findings["scores"]), int), findings["statistics"]
+    blank = np.flatnonzero(statistics.get("blank", 0 * ones))
     return findings | {
+        "gains": ones.astype(float),
+        "subgroups": ones,
+        "diagnoses": [[int(row), "blank", "blank", ""] for row in blank],  # no other was tested
         "statistics": {
             "values": findings["statistics"],
             "locations": locations,

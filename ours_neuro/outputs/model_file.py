@@ -7,12 +7,14 @@ To store something new, add a key and read it with a default. To change what a k
 from pathlib import Path
 from typing import Any
 
-from ours_neuro.checks.measuring import CheckStatistics, Significance
+from ours_neuro.checks.measuring import CheckStatistics
 from ours_neuro.checks.row import Moments
+from ours_neuro.checks.significance import Significance
 from ours_neuro.detection.covariates import Term
 from ours_neuro.detection.kinds import KINDS, Columns
 from ours_neuro.detection.model import Model, PublishedDistances, Reproducibility, RowResults
 from ours_neuro.detection.preprocessing import Preprocessing
+from ours_neuro.detection.subgroups import Sampler, Subgroups
 from ours_neuro.engine.embedding import Embedding
 from ours_neuro.errors import DataError
 from ours_neuro.files import reading, require_file
@@ -32,7 +34,9 @@ class Schema:
         self.cls = cls
         self.fields = {key: (f, None) if isinstance(f, str) else f for key, f in fields.items()}
 
-    def write(self, value: object) -> Record:
+    def write(self, value: object) -> Any:
+        if value is None:
+            return None
         return {
             key: inner.write(getattr(value, name)) if inner else getattr(value, name)
             for key, (name, inner) in self.fields.items()
@@ -41,7 +45,7 @@ class Schema:
     def read(self, record: Record, /, **more: Any) -> Any:
         """A field whose key is absent keeps its default."""
         values = {
-            name: inner.read(record[key]) if inner else record[key]
+            name: inner.read(record[key]) if inner and record[key] else record[key]
             for key, (name, inner) in self.fields.items()
             if key in record
         }
@@ -122,6 +126,20 @@ _ROWS = Schema(
     fitted="fitted",
     design="design",
     row_spreads="row_spreads",
+    gains="gains",
+    subgroups="subgroups",
+)
+_SAMPLER = Schema(Sampler, columns="columns", level="level", centre="centre", spread="spread")
+_SUBGROUPS = Schema(
+    Subgroups,
+    sampler=("sampler", _SAMPLER),
+    weights="weights",
+    thresholds="thresholds",
+    parents="parents",
+    leaf_labels="leaf_labels",
+    counts="counts",
+    batch_gaps="batch_gaps",
+    mixed_units="mixed_units",
 )
 _MODEL = Schema(
     Model,
@@ -133,8 +151,9 @@ _MODEL = Schema(
     embedding=("embedding", _EMBEDDING),
     basis="basis",
     axes="axes",
-    batches="batches",
+    subgroups=("subgroups", _SUBGROUPS),
     support="support",
+    eligible="eligible",
     reference_rows="reference_rows",
     levels="levels",
     groups="groups",
@@ -143,7 +162,6 @@ _MODEL = Schema(
     loadings="loadings",
     loading_z="loading_z",
     reproducibility=("reproducibility", _REPRODUCIBILITY),
-    rows=("rows", _ROWS),
     published=("published", _PUBLISHED),
     warnings="warnings",
 )
@@ -170,6 +188,7 @@ def save_results(path: Path, results: Results) -> Path:
     model, places = results.model, results.model.kind.places
     record = _RESULTS.write(results) | {
         "model": _MODEL.write(model),
+        "rows": _write_rows(model.rows),
         "terms": list(map(_TERM.write, model.terms)),
         "kind": model.kind.name,
         "cohort": _OBSERVATIONS.write(results.cohort),
@@ -182,7 +201,7 @@ def save_results(path: Path, results: Results) -> Path:
         record["columns"] = _COLUMNS.write(places)
     if results.applied:
         record["new"] = _OBSERVATIONS.write(results.observations)
-        record["new_rows"] = _ROWS.write(results.rows)
+        record["new_rows"] = _write_rows(results.rows)
     return save_record(path, record, FORMAT_VERSION)
 
 
@@ -206,7 +225,8 @@ def _results(record: Record) -> Results:
         else _COLUMNS.read(record["columns"])
     )
     terms = list(map(_TERM.read, record["terms"]))
-    model = _MODEL.read(record["model"], kind=KINDS[record["kind"]](places), terms=terms)
+    kind, rows = KINDS[record["kind"]](places), _read_rows(record["rows"])
+    model = _MODEL.read(record["model"], kind=kind, terms=terms, rows=rows)
     cohort, origin, methods = _observations(record["cohort"]), record["origin"], record["methods"]
     roots = {key: Path(origin[key]) for key in ("dataset", "derivatives") if origin[key]}
     return _RESULTS.read(
@@ -214,10 +234,18 @@ def _results(record: Record) -> Results:
         model=model,
         cohort=cohort,
         observations=_observations(record["new"]) if "new" in record else cohort,
-        rows=_ROWS.read(record["new_rows"]) if "new" in record else model.rows,
+        rows=_read_rows(record["new_rows"]) if "new" in record else model.rows,
         origin=_ORIGIN.read(origin | roots),
         methods=_METHOD_OPTIONS.read(methods | {"methods": tuple(methods["methods"])}),
     )
+
+
+def _write_rows(rows: RowResults) -> Record:
+    return _ROWS.write(rows) | {"diagnoses": [[row, *each] for row, each in rows.diagnoses.items()]}
+
+
+def _read_rows(record: Record) -> RowResults:
+    return _ROWS.read(record, diagnoses={row: tuple(each) for row, *each in record["diagnoses"]})
 
 
 def _observations(record: Record) -> Observations:

@@ -7,12 +7,18 @@ import numpy as np
 
 from ours_neuro import __version__
 from ours_neuro.detection.model import Model, RowResults
-from ours_neuro.detection.rules import Rule, Verdicts
+from ours_neuro.detection.rules import CalibratedRule, Rule, Verdicts
 from ours_neuro.inputs.bids_names import build_name
 from ours_neuro.methods.verdicts import MethodResult
 from ours_neuro.options import MethodOptions
 
 Preview = dict[str, np.ndarray]
+
+_FLOOD, _FEWEST_IN_A_FLOOD = 0.2, 2
+_NEW_ARE_UNLIKE = (
+    "they and the model's are probably not one cohort. Check that they come from the same "
+    "pipeline and are in the same units, or fit them as a cohort of their own."
+)
 
 
 @dataclass(frozen=True)
@@ -88,3 +94,15 @@ class Outcome:
     verdicts: Verdicts  # of the first method
     methods: dict[str, MethodResult]  # of the second opinions
     by_method: dict[str, Verdicts]  # of every method, if there are several
+
+    @property
+    def warnings(self) -> list[str]:
+        """A flood of flags is said first, since it changes how all the rest is to be read."""
+        flagged, results = len(self.verdicts.flagged), self.results
+        by_default = (
+            isinstance(self.rule, CalibratedRule) and results.methods.methods[0] == "split-half"
+        )
+        if not by_default or flagged <= max(_FLOOD * len(results.ids), _FEWEST_IN_A_FLOOD):
+            return results.warnings
+        advice = _NEW_ARE_UNLIKE if results.applied else results.model.kind.flood_advice
+        return [f"{flagged} of {len(results.ids)} are flagged, so {advice}", *results.warnings]

@@ -17,6 +17,8 @@ _COLUMNS = {
     "category": "regular, extreme (worth a look) or outlier.",
     "score": "Higher is stranger.",
     "reasons": "What is odd, and where.",
+    "diagnosis": "The cause of a flag, if one passed its test; else other. n/a for a regular row.",
+    "subgroup": "1 for the largest subgroup of the cohort, and so on.",
 }
 
 
@@ -46,12 +48,23 @@ def verdict_columns(outcome: Outcome) -> dict[str, Any]:
     columns |= rule.distances
     columns |= {f"{name}_iqr": each[3] - each[1] for name, each in rule.quantiles.items()}
     columns["p"] = significance.combined()
-    columns |= {f"p_{name}": p_values for name, p_values in significance.p_values.items()}
+    # A check that `apply` had to leave out keeps its column.
+    for name in results.model.rows.significance.p_values:
+        columns[f"p_{name}"] = significance.p_values.get(name, np.full(len(results.ids), np.nan))
     if verdicts := {name.replace("-", "_"): each for name, each in outcome.by_method.items()}:
         columns |= {f"category_{name}": each.category for name, each in verdicts.items()}
         columns |= {f"score_{name}": each.score for name, each in verdicts.items()}
         columns["n_methods"] = sum(each.category == "outlier" for each in verdicts.values())
-    return columns | {name: each for name, each in results.extras.items() if name not in columns}
+    columns |= {name: each for name, each in results.extras.items() if name not in columns}
+    # Last, so that every released column keeps its place.
+    tested = {"diagnosis": outcome.verdicts.diagnosis, "subgroup": results.rows.subgroups}
+    return columns | {_own_name(name, outcome): each for name, each in tested.items()}
+
+
+def _own_name(name: str, outcome: Outcome) -> str:
+    """A covariate that is called diagnosis or subgroup keeps its column."""
+    taken = name in ("diagnosis", "subgroup") and name in outcome.results.extras
+    return f"ours_{name}" if taken else name
 
 
 def _describe_columns(outcome: Outcome) -> dict[str, str]:
@@ -65,6 +78,7 @@ def _describe_columns(outcome: Outcome) -> dict[str, str]:
     for name in rule.quantiles:
         texts[f"{name}_iqr"] = f"The interquartile range of the predicted {name.upper()} {over}"
     checks = [check for check in outcome.results.model.kind.checks if check.name in tested]
+    texts = {_own_name(name, outcome): text for name, text in texts.items()}
     return texts | {f"p_{check.name}": f"The p-value of {check.about}." for check in checks}
 
 
@@ -80,7 +94,7 @@ def write_verdicts(outcome: Outcome, folder: Path) -> Path:
         "Solver": model.solver,
         "NumberOfComponents": model.n_components,
         "Adjusted": list(dict.fromkeys(term.name for term in model.terms)),
-        "Warnings": results.warnings,
+        "Warnings": outcome.warnings,
         "Sources": [names.source_uri(path, origin.dataset, origin.derivatives) for path in sources],
     }
     write_json(names.sidecar_path(table), sidecar)

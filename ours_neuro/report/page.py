@@ -34,6 +34,7 @@ def write_report(outcome: Outcome, folder: Path) -> Path:
     }
 
     names = [*_COLUMNS, *(name for name in results.extras if name not in _COLUMNS)]
+    names += [name for name in list(columns)[-2:] if name not in names and _tells(columns[name])]
     names += ["n_methods"] if "n_methods" in columns else []
     cells = [[None if v != v else v for v in np.asarray(columns[name]).tolist()] for name in names]
     methods, citations = describe_methods(outcome)
@@ -43,7 +44,7 @@ def write_report(outcome: Outcome, folder: Path) -> Path:
         "title": f"Outlier report {prefix.replace('_', ' ')}".strip(),
         "n_outliers": int(np.sum(category == "outlier")),
         "n_extreme": int(np.sum(category == "extreme")),
-        "warnings": results.warnings,
+        "warnings": outcome.warnings,
         "data": {
             "key": f"ours-neuro-{digest(results.ids, results.observations.sources[0])}",
             "columns": names,
@@ -65,6 +66,10 @@ def write_report(outcome: Outcome, folder: Path) -> Path:
         ),
     }
     return write_text(REPORT.at(folder, prefix), _render(content))
+
+
+def _tells(values: Any) -> bool:
+    return len(set(values)) > 1
 
 
 def _card(outcome: Outcome, row: int) -> dict[str, Any]:

@@ -4,7 +4,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import gaussian_filter
+from scipy.ndimage import distance_transform_edt, gaussian_filter, map_coordinates
+from scipy.special import expit
 
 # Centre and radii in mm of the right side's ellipsoids: hemisphere, temporal lobe, cerebellum.
 _LOBES = (
@@ -43,6 +44,29 @@ class Brain:
         noise = rng.standard_normal(self.mask.shape, np.float32)
         field = gaussian_filter(noise, fwhm / 2.355 / self.voxel_sizes, mode="wrap", truncate=3)
         return field / field[self.mask].std()
+
+
+def simulate_anatomy(
+    brain: Brain, n_maps: int, rng: np.random.Generator, n_sites: int = 1
+) -> Iterator[np.ndarray]:
+    """Clean grey-matter maps: one folded ribbon, which each person warps and thins.
+
+    The warps and the thinning have a long tail, as age gives them. Sites differ in their
+    contrast and their smoothness.
+    """
+    depth = distance_transform_edt(np.pad(brain.mask, 1), brain.voxel_sizes)[1:-1, 1:-1, 1:-1]
+    folds = brain.smooth_field(14, rng)
+    ribbon = (folds + 0.5 * folds[::-1] + 1.2 * np.exp(-depth / 15)) * brain.mask
+    atrophy = 1 + 0.7 * brain.smooth_field(30, rng)
+    sites = [(0.15 * brain.smooth_field(40, rng), rng.uniform(5, 6)) for _ in range(n_sites)]
+    for number in range(n_maps):
+        (contrast, fwhm), burden = sites[number % n_sites], rng.lognormal(0, 0.7)
+        warp = [brain.smooth_field(20, rng) / size for size in brain.voxel_sizes]
+        places = np.indices(brain.mask.shape) + (1 + 0.3 * burden) * np.array(warp)
+        tissue = map_coordinates(ribbon, places, order=1) + 0.4 * brain.smooth_field(8, rng)
+        tissue = expit(3 * (tissue + contrast - 0.15 * burden * atrophy - 0.3)) * brain.mask
+        values = gaussian_filter(tissue, fwhm / 2.355 / brain.voxel_sizes)
+        yield (np.exp(0.08 * rng.normal()) * values).astype(np.float32)
 
 
 def simulate_maps(

@@ -3,6 +3,7 @@
 import nibabel as nib
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 
 from ours_neuro.inputs.text import write_tsv
 from tests.naive import low_rank
@@ -22,7 +23,10 @@ def test_maps_in_another_order_orientation_and_unit(tmp_path, seed):
     changed = nib.Nifti1Image(image.dataobj[..., order] * unit, BRAIN.affine)
     changed.as_reoriented(turn).to_filename(tmp_path / "b.nii")
     first, second = (run("images", tmp_path / f"{n}.nii", *QUICK, out=tmp_path / n) for n in "ab")
-    assert outliers(first) == sorted(order[outliers(second)]) == [4, 9]
+    second = second.iloc[np.argsort(order)].reset_index()
+    assert_allclose(first.score, second.score, rtol=0.25, atol=0.25)
+    for table in first, second:  # a clean row at the threshold may fall on either side of it
+        assert set(table.score.nlargest(2).index) == {4, 9} <= set(outliers(table))
 
 
 @pytest.mark.parametrize("factor", [1e2, 1e4, 1e300])

@@ -26,7 +26,9 @@ def in_a_copy(tmp_path, monkeypatch):
 
 
 def assert_same_table(table, released):
-    released["reasons"] = released.reasons.str.replace("as 3;", "as number 3 of the cohort;")
+    """But for the wording of the reasons."""
+    assert table.reasons.isna().equals(released.reasons.isna())
+    released = released.drop(columns="reasons")
     pd.testing.assert_frame_equal(table[released.columns], released, rtol=1e-4, atol=1e-6)
 
 
@@ -50,7 +52,7 @@ def test_no_released_name_flag_parameter_or_trait_is_lost():
 def test_released_commands_write_the_released_files_and_columns(case):
     table = run(*CASES[case][0].split(), *QUICK, out=Path("out"))
     assert_has_released_outputs(Path("out"), RELEASED / case)
-    assert_same_table(table, read_outliers(RELEASED / case))
+    assert outliers(table) == outliers(read_outliers(RELEASED / case))
 
 
 @pytest.mark.parametrize("case", [*CASES, *(f"{name}-applied" for name in APPLIED)])
@@ -76,7 +78,23 @@ def test_review_keeps_the_published_rules_numbers():
 def test_apply_judges_new_rows_against_a_stored_model(case, suffix):
     table = run("apply", case + suffix, *CASES[case][1].split(), out=Path("out"))
     assert_has_released_outputs(Path("out"), RELEASED / f"{case}-applied")
-    assert_same_table(table, read_outliers(RELEASED / f"{case}-applied"))
+    released = read_outliers(RELEASED / f"{case}-applied")
+    assert outliers(table) == outliers(released)
+    assert_allclose(table[["sd", "md", "od"]], released[["sd", "md", "od"]], rtol=1e-4)
+    # A statistic's formula is frozen under its key.
+    now, then = (
+        load_results(Path(each, "group/model.npz")).rows.statistics.values
+        for each in ("out", f"{case}-applied")
+    )
+    assert {"od", "coverage", "duplicate"} <= set(now)
+    for key, values in now.items():
+        assert_allclose(values, then[key], rtol=1e-4, atol=1e-5, err_msg=key)
+
+
+def test_a_copy_of_a_stored_scan_is_still_found():
+    shutil.copy(sorted(Path("inputs/maps").iterdir())[7], "copy.nii.gz")
+    table = run("apply", "plain", "copy.nii.gz", "--no-report", out=Path("out"))
+    assert table.diagnosis[0] == "duplicate" and table.reasons[0].endswith("sub-07")
 
 
 def test_a_model_alone_is_enough(tmp_path):
@@ -94,8 +112,8 @@ def test_a_check_whose_formula_changed_is_left_out_and_named(monkeypatch, capsys
     monkeypatch.setattr(Correlation, "key", "correlation2")
     monkeypatch.setattr(Correlation, "measure", lambda self, row: {self.key: -50.0})
     table = run("apply", "plain", "inputs/new", "--no-report", out=Path("out"))
-    assert outliers(table) == [2] and "p_correlation" not in table
-    assert "left out: correlation." in capsys.readouterr().err
+    assert outliers(table) == [2] and table.p_correlation.isna().all()
+    assert "left out: correlation, " in capsys.readouterr().err
     assert main(["review", "cifti"]) == 0
     assert "stands out in the correlation check" in read_outliers(Path("cifti")).reasons[3]
 

@@ -102,6 +102,10 @@ class ImageFile:
         maps = self.maps_of(nib.load(self.path))
         return (maps[number] for number in numbers)
 
+    def header_fields(self) -> dict[str, str]:
+        """What may tell one site's or pipeline's files from another's."""
+        return {"grid": str(self.space)}
+
     def repetition_time(self) -> float | None:
         """In seconds, if the header gives a true one."""
         return None

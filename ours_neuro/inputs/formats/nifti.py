@@ -176,6 +176,11 @@ class Nifti(ImageFile):
                     values = values * np.float64(self.slope) + np.float64(self.intercept)
                 yield values.astype(np.float32)
 
+    def header_fields(self) -> dict[str, str]:
+        header: Any = nib.load(self.path).header
+        text = header["descrip"].item().decode("latin-1") if "descrip" in header else ""
+        return {"description": text, "data type": self.dtype.name} | super().header_fields()
+
     def repetition_time(self) -> float | None:
         image = nib.load(self.path)
         if not isinstance(image, nib.Nifti1Pair):

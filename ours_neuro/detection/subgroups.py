@@ -1,0 +1,229 @@
+"""Is this one cohort? Find the subgroups of dense maps, and whether their units differ."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ours_neuro.compute.budget import Budget
+from ours_neuro.compute.matrix import Matrix
+from ours_neuro.detection.covariates import robust_projector
+from ours_neuro.detection.gaps import SMALLEST_SIDE, Gap, gap_in_numbers, gap_in_patterns
+from ours_neuro.detection.preprocessing import take_columns
+from ours_neuro.engine.columns import column_medians, column_spreads
+
+_SAMPLED_VALUES, _SAMPLED_PAIRS = 2**21, (256, 2048)
+_SEARCHED_ROWS = 1000
+_MOST_SUBGROUPS = 40
+# A narrower gap is of no interest: in the log of the size, the log of the roughness, and the
+# share of missing data.
+_LEAST_WIDTHS = np.array([0.2, 0.1, 0.05])
+_BULK_FROM, _LARGEST_BATCH = 0.75, 0.22
+_MIXED_UNITS_FROM = 3.0  # the ratio of the size's quartiles, or of two subgroups' or sites' sizes
+_SPREAD_FLOOR = 0.3
+_LARGEST_Z = 1e4
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """Describes a map by a few thousand of its values: pairs of neighbouring features."""
+
+    columns: np.ndarray
+    level: np.ndarray  # the typical absolute value of each
+    centre: np.ndarray  # of the maps once they are of one size, as is the spread
+    spread: np.ndarray
+
+    @classmethod
+    def learn(cls, matrix: Matrix, budget: Budget) -> tuple["Sampler", np.ndarray]:
+        """Itself, and the sample of this cohort."""
+        n_features, count = matrix.shape[1], sampled_pairs(matrix.shape)
+        starts = np.arange(count) * (n_features // 2) // max(count, 1) * 2
+        columns = np.add.outer(starts, [0, 1]).ravel() if count else np.zeros(2, int)
+        sample = take_columns(matrix, columns, budget)
+        sizes = _sizes(sample, np.ones(len(columns)))
+        level = column_medians(np.abs(sample) / sizes[:, None])
+        level = (level + 0.01 * level.mean()) * np.median(sizes)
+        level *= np.median(_sizes(sample, level))
+        even = sample / _sizes(sample, level)[:, None]
+        centre = column_medians(even)
+        # Wide, so that a rim which few heads reach does not outweigh the brain.
+        far = np.quantile(np.abs(np.nan_to_num(even - centre)), 0.9, axis=0) / 1.645
+        spread = np.maximum(column_spreads(even - centre), far)
+        spread = np.maximum(spread, _SPREAD_FLOOR * np.median(spread) or np.mean(level) or 1.0)
+        return cls(columns, level, centre, spread), sample
+
+    def describe(self, sample: np.ndarray) -> np.ndarray:
+        """Per row: the log of its size, the log of its roughness, its gaps, then its pattern."""
+        sizes, gaps = _sizes(sample, self.level), np.isnan(sample)
+        z = np.clip((sample / sizes[:, None] - self.centre) / self.spread, -_LARGEST_Z, _LARGEST_Z)
+        steps = np.nansum(np.abs(z[:, ::2] - z[:, 1::2]), axis=1)
+        roughness = np.log((steps + 1e-6) / (np.nansum(np.abs(z), axis=1) + 1e-6))
+        numbers = [np.log(sizes), roughness, gaps.mean(axis=1)]
+        return np.column_stack([*numbers, np.nan_to_num(z)]).astype(np.float32)
+
+
+def sampled_pairs(shape: tuple[int, int]) -> int:
+    return min(shape[1] // 2, int(np.clip(_SAMPLED_VALUES // shape[0], *_SAMPLED_PAIRS)))
+
+
+def _sizes(sample: np.ndarray, level: np.ndarray) -> np.ndarray:
+    """Each row's mean absolute value over the typical one, where it has data; 1 if it has none."""
+    sums, usual = np.nansum(np.abs(sample), axis=1, dtype=float), ~np.isnan(sample) @ level
+    return np.divide(sums, usual, out=np.ones(len(sums)), where=(sums > 0) & (usual > 0))
+
+
+@dataclass(frozen=True)
+class Membership:
+    """What the subgroups say of each row."""
+
+    labels: np.ndarray  # 1 for the largest subgroup, and so on
+    sizes: np.ndarray  # over the typical size
+    batches: np.ndarray  # (batches, rows): 0 in the bulk, and 1 in that batch
+
+    @classmethod
+    def of_one(cls, n_rows: int) -> "Membership":
+        """Where no subgroups were looked for."""
+        return cls(np.ones(n_rows, int), np.ones(n_rows), np.zeros((0, n_rows)))
+
+
+@dataclass(frozen=True)
+class Subgroups:
+    """A tree of gaps. Gap g parts the rows of leaf ``parents[g]``; its upper side is leaf g + 1."""
+
+    sampler: Sampler
+    weights: np.ndarray  # (gaps, features): on a row's description, its design, and 1
+    thresholds: np.ndarray
+    parents: np.ndarray
+    leaf_labels: np.ndarray
+    counts: np.ndarray  # by label, from 1
+    batch_gaps: np.ndarray  # (batches, 3): a gap beside the bulk, and the positions of its sides
+    mixed_units: bool = False  # then each map is divided by its own size
+
+    @property
+    def separate(self) -> bool:
+        """Whether there is no one bulk, so that each row is judged within its own subgroup."""
+        shares = self.counts / self.counts.sum()
+        return len(shares) > 1 and bool(shares[0] < _BULK_FROM or shares[1] > _LARGEST_BATCH)
+
+    def assign(self, matrix: Matrix, design: np.ndarray, budget: Budget) -> Membership:
+        described = self.sampler.describe(take_columns(matrix, self.sampler.columns, budget))
+        return self._membership(described, _positions(self.weights, described, design))
+
+    def _membership(self, described: np.ndarray, positions: np.ndarray) -> Membership:
+        labels = self.leaf_labels[_leaves(positions, self.thresholds, self.parents)]
+        gaps, (near, far) = self.batch_gaps[:, 0].astype(int), self.batch_gaps.T[1:, :, None]
+        batches = (positions[gaps] - near) / (far - near)
+        return Membership(labels, np.exp(described[:, 0], dtype=float), batches)
+
+    def design(self, labels: np.ndarray) -> np.ndarray:
+        """Centred columns for the subgroups' own effects, if they are judged separately."""
+        if not self.separate:
+            return np.zeros((len(labels), 0))
+        return (
+            labels[:, None] == 1 + np.arange(len(self.counts))
+        ) - self.counts / self.counts.sum()
+
+    def gains(self, membership: Membership) -> np.ndarray:
+        return membership.sizes if self.mixed_units else np.ones(len(membership.sizes))
+
+    def bulk(self, labels: np.ndarray) -> np.ndarray:
+        """True for the rows that are in no batch."""
+        return (labels == 1) | self.separate
+
+
+def find_subgroups(
+    matrix: Matrix, design: np.ndarray, levels: np.ndarray, budget: Budget
+) -> tuple[Subgroups, Membership]:
+    """What the covariates in ``design`` explain makes no subgroup."""
+    sampler, sample = Sampler.learn(matrix, budget)
+    described, known = sampler.describe(sample), np.nan_to_num(design)
+    effects, adjusted = _without_covariates(described, design)
+    gaps, parents, searched = _grow_tree(adjusted)
+
+    weights = np.array([gap.weights for gap in gaps]).reshape(-1, described.shape[1])
+    weights = np.column_stack([weights, -weights @ effects.T, [gap.offset for gap in gaps]])
+    positions, thresholds = (
+        _positions(weights, described, known),
+        np.array([g.threshold for g in gaps]),
+    )
+    for own, gap, rows in zip(positions, gaps, searched, strict=True):
+        own[rows] = gap.positions
+    leaves = _leaves(positions, thresholds, parents)
+    counts = np.bincount(leaves, minlength=len(gaps) + 1)
+    order = np.argsort(-counts, kind="stable")
+    labels = 1 + np.argsort(order)
+    found = Subgroups(
+        sampler, weights, thresholds, parents, labels, counts[order], np.zeros((0, 3))
+    )
+    if not found.separate:
+        found = replace(found, batch_gaps=_batch_gaps(positions, thresholds, leaves == order[0]))
+
+    levels = np.hstack([levels, found.design(labels[leaves]) > 0])
+    found = replace(found, mixed_units=_units_differ(described[:, 0].astype(float), levels))
+    return found, found._membership(described, positions)
+
+
+def _without_covariates(described: np.ndarray, design: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The covariates' effects, and the rest."""
+    if not design.size:
+        return np.zeros((0, described.shape[1])), described
+    projector = robust_projector(design, described[:, len(_LEAST_WIDTHS) :])
+    effects = projector[1:] @ described
+    return effects, described - (np.nan_to_num(design) @ effects).astype(np.float32)
+
+
+def _grow_tree(described: np.ndarray) -> tuple[list[Gap], np.ndarray, list[np.ndarray]]:
+    """The gaps, the leaf that each parts, and the rows in which it was found."""
+    n_rows, n_numbers = len(described), len(_LEAST_WIDTHS)
+    count = min(n_rows, _SEARCHED_ROWS)
+    waiting = [(0, np.sort(np.random.default_rng(0).permutation(n_rows)[:count]))]
+    gaps: list[Gap] = []
+    parents, searched = [], []
+    while waiting and len(gaps) < _MOST_SUBGROUPS - 1:
+        leaf, rows = waiting.pop(0)
+        if len(rows) < 2 * SMALLEST_SIDE:
+            continue
+        numbers, patterns = np.split(described[rows], [n_numbers], axis=1)
+        found = []
+        if gap := gap_in_numbers(numbers.astype(float), _LEAST_WIDTHS):
+            found.append(replace(gap, weights=np.pad(gap.weights, (0, patterns.shape[1]))))
+        if gap := gap_in_patterns(patterns):
+            found.append(replace(gap, weights=np.pad(gap.weights, (n_numbers, 0))))
+        if not found:
+            continue
+        gap = max(found, key=lambda each: each.emptiness)
+        gaps.append(gap)
+        parents.append(leaf)
+        searched.append(rows)
+        upper = gap.positions > gap.threshold
+        waiting += [(leaf, rows[~upper]), (len(gaps), rows[upper])]
+    return gaps, np.array(parents, int), searched
+
+
+def _positions(weights: np.ndarray, described: np.ndarray, design: np.ndarray) -> np.ndarray:
+    own, of_design, offsets = np.split(weights, [described.shape[1], -1], axis=1)
+    return (own.astype(np.float32) @ described.T) + of_design @ np.nan_to_num(design).T + offsets
+
+
+def _leaves(positions: np.ndarray, thresholds: np.ndarray, parents: np.ndarray) -> np.ndarray:
+    leaves = np.zeros(positions.shape[1], int)
+    for gap, (own, threshold, parent) in enumerate(
+        zip(positions, thresholds, parents, strict=True)
+    ):
+        leaves[(leaves == parent) & (own > threshold)] = gap + 1
+    return leaves
+
+
+def _batch_gaps(positions: np.ndarray, thresholds: np.ndarray, bulk: np.ndarray) -> np.ndarray:
+    """The gaps that have all the bulk on one side."""
+    found = []
+    for gap, (own, threshold) in enumerate(zip(positions, thresholds, strict=True)):
+        upper = own > threshold
+        if len(set(upper[bulk])) == 1:
+            found.append([gap, np.median(own[bulk]), np.median(own[upper != upper[bulk][0]])])
+    return np.array(found).reshape(-1, 3)
+
+
+def _units_differ(log_sizes: np.ndarray, levels: np.ndarray) -> bool:
+    low, high = np.quantile(log_sizes, [0.25, 0.75])
+    medians = [np.median(log_sizes[rows]) for rows in levels.T if rows.any()]
+    return bool(max(np.ptp(medians or [0]), high - low) > np.log(_MIXED_UNITS_FROM))

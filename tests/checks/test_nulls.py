@@ -1,0 +1,50 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+from ours_neuro.checks.nulls import Null, Population, Tail
+from ours_neuro.checks.significance import discovery_threshold
+
+
+def t_of(values, tail):
+    population = Population.plain(np.ones(len(values), bool))
+    null = Null.fit(values, population, tail)
+    return null.t(values, population, own=True), null
+
+
+def test_t_is_the_distance_from_the_other_rows():
+    values = np.random.default_rng(0).uniform(size=15)
+    t, null = t_of(values, Tail(follows=False))
+    others = [np.delete(values, row) for row in range(15)]
+    expected = (values - np.mean(others, axis=1)) / np.std(others, axis=1, ddof=1)
+    assert_allclose(t, expected / np.sqrt(1 + 1 / 14))
+    assert 5 < null.degrees < 13  # fewer than a plain fit would have
+
+
+@pytest.mark.parametrize("sigma", [0.01, 0.3, 0.6])
+def test_the_tail_holds_what_it_says_however_skewed(sigma):
+    rng, p_values = np.random.default_rng(0), []
+    for _ in range(60):
+        t, null = t_of(rng.lognormal(0, sigma, 300), Tail())
+        p_values.append(stats.t.sf(t, null.degrees))
+    assert 0.003 < np.mean(np.array(p_values) < 0.01) < 0.025
+
+
+def test_rows_beyond_a_gap_do_not_widen_the_null():
+    values = np.random.default_rng(0).normal(size=100)
+    values[:15] += 12
+    t, null = t_of(values, Tail())
+    assert t[:15].min() > 6 and not null.regression.bulk[:15].any()
+
+
+def test_the_notable_value_is_where_the_tail_is_that_small():
+    null = t_of(np.random.default_rng(0).lognormal(0, 0.5, 200), Tail())[1]
+    t = null.t(np.array([null.value_at(0.002)]), Population.plain(np.ones(1, bool)), own=False)
+    assert_allclose(stats.t.sf(t, null.degrees), 0.002)
+
+
+def test_false_discovery_control_matches_scipy():
+    p_values = np.random.default_rng(0).uniform(size=200) ** 4
+    ours = p_values <= discovery_threshold(p_values, 0.05)
+    assert np.array_equal(ours, stats.false_discovery_control(p_values) <= 0.05)
