@@ -15,7 +15,7 @@ _TEMPLATE_BLUR = 0.7  # steps; the mean of few maps is noisy, and its derivative
 _VARIANCE_FLOOR = 0.1
 _MAYBE_REVERSED = 0.4  # of the usual agreement
 # A moved map is interpolated, which changes its texture. These checks judge its place.
-_OF_PLACE = ("shift", "detail", "mirror", "correlation", "od")
+_OF_PLACE = ("shift", "detail", "correlation", "od")
 _BLURS, _ITERATIONS = (2.0, _TEMPLATE_BLUR), 6
 _VOXELS_TO_REGISTER = 1500  # in a smaller patch, some movement always fits better
 _FARTHEST_START = 8  # steps
@@ -73,7 +73,7 @@ class Mirror(AnatomyCheck):
             return None
         # About the midline, the mirror image fits better only if the agreement is negative.
         mirrors = row.grid.mirrors()[0 if finding.value < 0 else 1 :]
-        if any(case.cured_by(row.raw[mirror], only=_OF_PLACE) for mirror in mirrors):
+        if any(case.cured_by(row.raw[mirror], (*_OF_PLACE, self.name)) for mirror in mirrors):
             return Diagnosis("mirrored", "left and right are swapped: it fits once mirrored")
         return None
 
@@ -151,10 +151,11 @@ def _matrix(movement: np.ndarray) -> np.ndarray:
     return expm(np.array([[0, -c, b], [c, 0, -a], [-b, a, 0]]) + movement[6] * np.eye(3))
 
 
-def _sample(grid: Grid, box: np.ndarray, places: np.ndarray) -> np.ndarray:
+def _sample(grid: Grid, box: np.ndarray, places: np.ndarray, order: int = 1) -> np.ndarray:
     from scipy.ndimage import map_coordinates
 
-    return map_coordinates(box, places / grid.voxel_sizes[:, None] + grid.middle[:, None], order=1)
+    voxels = places / grid.voxel_sizes[:, None] + grid.middle[:, None]
+    return map_coordinates(box, voxels, order=order)
 
 
 def _register(grid: Grid, fields: list[Field]) -> tuple[np.ndarray, float]:
@@ -240,5 +241,7 @@ def _moved(row: Row, movement: np.ndarray) -> np.ndarray:
     grid = row.grid
     places = np.linalg.solve(_matrix(movement), grid.positions - movement[:3, None])
     shares = _sample(grid, row.known_box.astype(np.float32), places)
-    sums = _sample(grid, grid.box(np.nan_to_num(row.raw)), places)
-    return np.where(shares > 0.5, sums / np.maximum(shares, 0.5), np.nan)
+    # Cubic, so that it keeps its detail. The gaps are filled first, or their edges would ring.
+    box, known = grid.box(np.nan_to_num(row.raw)), row.known_box.astype(np.float32)
+    filled = np.where(known, box, grid.local_mean(box, known, 1.0))
+    return np.where(shares > 0.5, _sample(grid, filled, places, order=3), np.nan)

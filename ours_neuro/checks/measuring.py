@@ -111,21 +111,26 @@ def sum_moments(
 ) -> Moments:
     """With ``clip``, a wild value in one row does not excuse the same in another."""
     parts = np.array_split(rows, min(len(rows), worker_count(budget)))
-    limits = _residual_limits(residuals, rows) if clip else np.inf
+    limits = _residual_limits(residuals, rows, budget) if clip else np.inf
     sums = run_tasks(partial(_sum_rows, residuals, grid, limits), parts, budget, "Spread")
     deviations, squares, smooth_squares = np.sum(sums, axis=0).astype(np.float32)
     return Moments(len(rows), deviations, squares, smooth_squares, limits)
 
 
-def _residual_limits(residuals: Residuals, rows: np.ndarray) -> np.ndarray:
+def _residual_limits(residuals: Residuals, rows: np.ndarray, budget: Budget) -> np.ndarray:
     """From a few rows. The mean root of a size is hardly moved by one wild value."""
     some = rows[:: -(-len(rows) // _ROWS_FOR_LIMITS)]
-    roots = sum(  # of the deviations, since a wild value moves everyone's prediction
-        np.sqrt(np.abs(deviation) / (rms(residual) or 1.0))
-        for _, deviation, residual, _ in residuals.each(some)
-    )
-    spreads = np.square(roots / np.float32(len(some) * _MEAN_ROOT_OF_NORMAL))
+    roots = run_tasks(partial(_sum_roots, residuals), np.array_split(some, 2), budget, "Limits")
+    spreads = np.square(np.sum(roots, axis=0) / np.float32(len(some) * _MEAN_ROOT_OF_NORMAL))
     return _CLIP_RESIDUALS_AT * np.maximum(spreads, 1)
+
+
+def _sum_roots(residuals: Residuals, rows: np.ndarray) -> np.ndarray:
+    """Of the deviations, since a wild value moves everyone's prediction."""
+    sums = np.zeros(residuals.matrix.shape[1], np.float32)
+    for _, deviation, residual, _ in residuals.each(rows):
+        sums += np.sqrt(np.abs(deviation) / (rms(residual) or 1.0))
+    return sums
 
 
 def _sum_rows(

@@ -23,6 +23,7 @@ from ours_neuro.checks.row import TINY, Reference, Row, safe_log, unit_spread
 _SPECTRUM_BLOCKS = 3000
 _FEWEST_WAVES = 3  # across the brain
 _BESIDE_PEAK, _SHARP_PEAK = (-4, -3, -2, 2, 3, 4), 12
+_DISPLACED_BELOW = 1e-4  # a p-value
 _LEAST_CHANGE = 0.05  # in the log of the finest detail
 _WIDESPREAD = 0.6  # the median over the mean; 0.85 for even noise
 _SPIKE_FROM, _MOST_SPIKES = 5, 0.01  # times the mean curvature; a share of the voxels
@@ -64,6 +65,8 @@ class Roughness(Check):
     def diagnose(self, case: Case) -> Diagnosis | None:
         """A smooth artefact lowers the roughness too, so the finest detail must agree."""
         if "noise" not in case.findings or not any(map(case.leads, (self.name, "noise"))):
+            return None
+        if case.p_values.get("shift", 1) < _DISPLACED_BELOW:  # resampling changes the texture
             return None
         noise, rough = case.findings["noise"], case.findings[self.name]
         # Against the map's own size, so that a faint map is not called a smooth one.

@@ -87,7 +87,7 @@ class Examiner:
         values = self.measurer.one_row(repaired, self.field_moments).values
         if _SIZE_KEY in self.findings.statistics.values:
             values[_SIZE_KEY] = self.findings.statistics.values[_SIZE_KEY][[index]] + np.log(growth)
+        if "od" in values:  # this projection is not held out, so it fits better than it should
+            values["od"] = np.maximum(values["od"], self.findings.of("od", index).usual)
         significance = self.calibration.test(values, self.population.take([index]))
-        if "od" in values and significance.t_values["od"][0] < 0:
-            significance.p_values["od"][0] = 1  # this projection is not held out, so it fits better
         return {name: float(p[0]) for name, p in significance.p_values.items()}

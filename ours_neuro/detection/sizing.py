@@ -43,7 +43,9 @@ def plan_fit(
 
     n_maps = 2 * basis_rank(shape) + _MAPS_HELD + 4 * wanted
     # Without a grid, each reference row's z-map is held whole; with one, a few coarse views.
-    field_values = _VIEWS * min(n_features, _COARSE_VOXELS) if kind.grid else n_features
+    field_values = (
+        _VIEWS * kind.dense * min(n_features, _COARSE_VOXELS) if kind.grid else n_features
+    )
     distances = 2 * 3 * 8 * min(options.n_splits, kept_splits(n_rows))
     held = n_rows * (distances + 2 * options.n_splits + min(_BYTES_PER_ROW, 10 * n_features + 2000))
     held += 4 * n_features * n_maps + _BYTES_PER_SPLIT * options.n_splits

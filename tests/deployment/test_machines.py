@@ -90,15 +90,17 @@ def test_no_home_and_no_network_are_needed_and_inputs_stay_untouched(examples, t
     assert list(tmp_path.glob("out/*report.html")) and state() == before
 
 
-@pytest.mark.parametrize("command", ["images", "volumes"])
+@pytest.mark.parametrize(
+    ("command", "n_maps", "solver"), [("images", 580, "sketch"), ("volumes", 400, "auto")]
+)
 def test_the_memory_that_a_refusal_names_is_enough_and_the_rest_spills(
-    tmp_path, monkeypatch, capsys, command
+    tmp_path, monkeypatch, capsys, command, n_maps, solver
 ):
-    data = 100 + np.random.default_rng(0).standard_normal((30, 30, 30, 400), np.float32)
+    data = 100 + np.random.default_rng(0).standard_normal((30, 30, 30, n_maps), np.float32)
     nib.Nifti1Image(data, np.eye(4)).to_filename(tmp_path / "a.nii")
     spilled, save = [], decoded.save_rows
     monkeypatch.setattr(decoded, "save_rows", lambda *given: spilled.append(save(*given)))
-    words = [command, tmp_path / "a.nii", "--n-splits", 4, "--no-report"]
+    words = [command, tmp_path / "a.nii", "--n-splits", 4, "--solver", solver, "--no-report"]
     assert main([*words, "-o", tmp_path / "tight", "--mem", "100M"]) == 64
     needed = re.search(r"--mem (\d+M)", capsys.readouterr().err)[1]
     roomy = run(*words, "--mem", "4G", out=tmp_path / "roomy")
