@@ -6,7 +6,16 @@ import numpy as np
 from scipy.special import fdtrc
 
 from ours_neuro.checks import views
-from ours_neuro.checks.base import AMOUNTS, Arrays, Case, Check, Diagnosis, Field, Scores
+from ours_neuro.checks.base import (
+    AMOUNTS,
+    NOTABLE_BELOW,
+    Arrays,
+    Case,
+    Check,
+    Diagnosis,
+    Field,
+    Scores,
+)
 from ours_neuro.checks.grid import Grid
 from ours_neuro.checks.nulls import Tail
 from ours_neuro.checks.row import TINY, Reference, Row
@@ -69,7 +78,10 @@ class Mirror(AnatomyCheck):
     def diagnose(self, case: Case) -> Diagnosis | None:
         """A map that only lacks the asymmetry still lacks it once mirrored."""
         row, finding = case.row, case.findings[self.name]
-        if finding.value > _MAYBE_REVERSED * finding.usual or not case.notable(self.name, 0.01):
+        if (
+            finding.value > _MAYBE_REVERSED * finding.usual
+            or case.p_values[self.name] > NOTABLE_BELOW
+        ):
             return None
         # About the midline, the mirror image fits better only if the agreement is negative.
         mirrors = row.grid.mirrors()[0 if finding.value < 0 else 1 :]
