@@ -3,6 +3,8 @@
 The exit codes are those of the BIDS execution draft.
 """
 
+from collections.abc import Sequence
+
 
 class OursNeuroError(Exception):
     """Base class; the command line prints the message and exits with ``exit_code``."""
@@ -44,3 +46,9 @@ class InputOutputError(OursNeuroError):
     """Reading or writing failed part-way, as on a full disk."""
 
     exit_code = 74
+
+
+def listed(names: Sequence[str], most: int = 8) -> str:
+    """For a message."""
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + more

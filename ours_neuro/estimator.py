@@ -21,7 +21,9 @@ from ours_neuro.detection.sizing import MIN_OBSERVATIONS
 from ours_neuro.engine.split_half import seed_from
 from ours_neuro.inputs.in_memory import are_images, frame_ids, measures_of, stack_in_memory
 from ours_neuro.inputs.masks import Layout
-from ours_neuro.inputs.tables import Table, without_constant_columns
+from ours_neuro.inputs.matching import Names
+from ours_neuro.inputs.table_file import Table
+from ours_neuro.inputs.tables import without_constant_columns
 from ours_neuro.options import DesignOptions, FitOptions, Resources, VerdictOptions
 
 _OF_REGION_MASKERS = ("labels_img", "maps_img", "seeds")
@@ -151,7 +153,7 @@ class SplitHalfDetector(OutlierMixin, BaseEstimator):
             values = kind.places.transform(table.values)
         study = Study(groups=None if groups is None else np.asarray(groups))
         if groups is None and ids and self._is_table:
-            study = StudyTable.read(ids, DesignOptions()).study(ids)[0]
+            study = StudyTable.read(Names(ids), DesignOptions()).study(ids)[0]
         self._model = model = fit_cohort(ArrayMatrix(values), kind, study, options, self._budget())
         self._known = {hash_: row for row, hash_ in enumerate(_digests(values))}
 
@@ -224,7 +226,7 @@ class SplitHalfDetector(OutlierMixin, BaseEstimator):
         names = (
             [*map(str, X.columns)] if is_frame else [f"column {n}" for n in range(values.shape[1])]
         )
-        table = Table([], names, values, notes)
+        table = Table(Names([]), names, values, notes)
         if self._is_table:
             table = without_constant_columns(table, "X")
         for note in table.warnings:

@@ -38,6 +38,10 @@ def require_file(path: Path) -> bytes:
     return start
 
 
+class Unsupported(ValueError):
+    """A sound file of a kind that is not read. Its text says which kind, and the cure."""
+
+
 @contextmanager
 def reading(path: Path, kind: str = "an image") -> Iterator[None]:
     """Name the file in any error inside: a damaged one can make its parser raise anything."""
@@ -45,6 +49,8 @@ def reading(path: Path, kind: str = "an image") -> Iterator[None]:
         yield
     except OursNeuroError:
         raise
+    except Unsupported as error:
+        raise DataError(f"{path}: {error}") from None
     except Exception as error:
         cause = " ".join(str(error).split())[:120] or type(error).__name__
         raise DataError(

@@ -11,7 +11,7 @@ SOLVERS = ("auto", "exact", "randomized", "sketch")
 RULES = ("calibrated", "published")
 MAP_CHOICES = ("flagged", "all", "none")
 CLUSTERS = ("slurm", "pbs", "sge", "lsf")
-FEATURES = ("tsnr", "alff", "falff", "reho", "gcor", "seed")
+FEATURES = ("tsnr", "alff", "malff", "falff", "reho", "gcor", "seed")
 METHODS = ("split-half", "limits", "ogk", "forward-search", "tls")
 LIMIT_TYPES = ("ddmoments", "ddrobust", "chisq", "jm")
 OGK_SCALES = ("tau", "mad")
@@ -38,6 +38,8 @@ class InputOptions:
     skip_bad_files: bool = False
     exclude: Path | None = None  # a table of ids to leave out, as the report exports it
     mesh: tuple[Path, ...] = ()  # to draw surface maps on; left before right
+    pool: bool = False  # go on although the maps are of different quantities
+    volume: str | None = None  # the one map of each file: its number from 0, or its AFNI label
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,7 @@ class DesignOptions:
     adjust: tuple[str, ...] = ()
     group_by: str | None = None  # None: the sub- entity of the ids
     stratify_by: str | None = None
+    covariates_id: str | None = None  # None: the column that matches the observations
 
 
 @dataclass(frozen=True)

@@ -56,3 +56,24 @@ def detect(maps):
     rows = as_images(maps) if are_volumes else maps
     detector = SplitHalfDetector(n_splits=40).fit(rows)
     return np.flatnonzero(detector.categories_ == "outlier").tolist(), detector
+
+
+def networks(n_people=40, n_frames=200, seed=0, n_parcels=60):
+    """Parcel time series of six networks, each parcel loading on them a little in its own way."""
+    rng = np.random.default_rng(seed)
+    shared = np.eye(6)[rng.integers(6, size=n_parcels)] + 0.3 * rng.normal(size=(n_parcels, 6))
+    return [
+        rng.normal(size=(n_frames, 6)) @ (shared + 0.2 * rng.normal(size=shared.shape)).T
+        + rng.normal(size=(n_frames, n_parcels))
+        + rng.lognormal(-1.2, 0.3) * rng.normal(size=(n_frames, 1))
+        for _ in range(n_people)
+    ]
+
+
+def save_series(series, folder):
+    folder.mkdir(parents=True, exist_ok=True)
+    paths = [folder / f"sub-{number:03d}.tsv" for number in range(len(series))]
+    for values, path in zip(series, paths, strict=True):
+        names = [f"P{number}" for number in range(values.shape[1])]
+        pd.DataFrame(values, columns=names).to_csv(path, sep="\t", index=False, na_rep="n/a")
+    return paths

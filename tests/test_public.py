@@ -11,7 +11,7 @@ import pytest
 
 import ours_neuro
 from ours_neuro import interfaces, workflows
-from tests.support import RELEASED
+from tests.support import RELEASED, networks, save_series
 
 PUBLIC = [
     pytest.param(getattr(package, name), id=name)
@@ -30,6 +30,7 @@ def files(tmp_path_factory):
     fit = interfaces.SplitHalfPCA(stack=stack, n_splits=10).run(cwd=str(folder)).outputs
     bold = shutil.copy(inputs / "bold.nii.gz", folder / "sub-01_bold.nii.gz")
     given = {"maps": maps, "stack": stack, "bold": bold, "table": inputs / "table.tsv"}
+    given["time_series"] = save_series(networks(8), folder / "series")
     return given | {"model": fit.model, "folder": fit.folder}
 
 

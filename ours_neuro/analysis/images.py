@@ -12,8 +12,10 @@ from ours_neuro.analysis.study import StudyTable, without_excluded
 from ours_neuro.compute.budget import Budget, Needs
 from ours_neuro.detection.kinds import kind_of_maps
 from ours_neuro.detection.sizing import MIN_OBSERVATIONS, plan_fit
-from ours_neuro.inputs.bids import sidecar_of
-from ours_neuro.inputs.discovery import Observation, find_observations
+from ours_neuro.errors import DataError
+from ours_neuro.inputs.bids_companions import mean_displacement, sidecar_of
+from ours_neuro.inputs.discovery import Observation, find_observations, hint_for_few, names_of
+from ours_neuro.inputs.formats import FORMATS, OF_CONNECTOMES, Formats, open_image
 from ours_neuro.inputs.masks import Layout
 from ours_neuro.inputs.meshes import MeshFile, meshes_for, read_mesh
 from ours_neuro.inputs.stack import Stack, load_stack
@@ -24,34 +26,68 @@ from ours_neuro.outputs.results import Observations, Outcome
 from ours_neuro.report.previews import project_meshes
 
 
-def run_images(inputs: Sequence[str | Path], out_dir: Path, settings: Settings) -> Outcome:
+def run_images(
+    inputs: Sequence[str | Path], out_dir: Path, settings: Settings, formats: Formats = FORMATS
+) -> Outcome:
     with work_folder(out_dir, settings) as work_dir:
-        data = _load(inputs, settings, work_dir)
+        data = _load(inputs, formats, settings, out_dir, work_dir)
         results = fit(data, settings)
         outcome = classify(results, settings.verdict)
         return write(outcome, data.matrix, out_dir, settings)
 
 
 @stage("Loading")
-def _load(inputs: Sequence[str | Path], settings: Settings, work_dir: Path) -> Data:
+def _load(
+    inputs: Sequence[str | Path],
+    formats: Formats,
+    settings: Settings,
+    out_dir: Path,
+    work_dir: Path,
+) -> Data:
     """The small files come first, so that what is wrong with them is said at once."""
     require_applicable(settings.methods, 0, [])
-    observations, warnings = chosen(find_observations(inputs), settings)
-    study = StudyTable.read([each.id for each in observations], settings.design)
+    found = find_inputs(inputs, formats, settings, out_dir)
+    if len(found) < MIN_OBSERVATIONS and all(each.path.is_file() for each in found):
+        for each in found[:1]:
+            open_image(each.path, formats)  # what it is may be the better message
+        raise DataError(
+            f"{len(found)} usable map(s) are too few: give at least {MIN_OBSERVATIONS}. "
+            + hint_for_few(inputs, found, formats)
+        )
+    observations, warnings = chosen(found, settings)
+    design = settings.design
+    if formats == OF_CONNECTOMES and design.covariates is None:
+        design = replace(design, covariates=_participants_near(found[0].path))
+    study = StudyTable.read(names_of(observations), design)
     meshes = list(map(read_mesh, settings.inputs.mesh))
-    stack = stack_images(observations, warnings, settings, work_dir)
+    stack = stack_images(observations, warnings, formats, settings, work_dir)
     return data_of(stack, study, meshes)
+
+
+def _participants_near(path: Path) -> Path | None:
+    """For the mean FD and the sites that it may give."""
+    tables = (folder / "participants.tsv" for folder in path.parents[:2])
+    return next((table for table in tables if table.is_file()), None)
+
+
+def find_inputs(
+    inputs: Sequence[str | Path], formats: Formats, settings: Settings, out_dir: Path | None = None
+) -> list[Observation]:
+    given = settings.inputs
+    others = given.mask, given.exclude, *given.mesh, settings.design.covariates, out_dir
+    return find_observations(inputs, formats, given.volume, others)
 
 
 def chosen(found: list[Observation], settings: Settings) -> tuple[list[Observation], list[str]]:
     """Those that ``--exclude`` leaves, and warnings."""
-    kept, warnings = without_excluded([each.id for each in found], settings.inputs.exclude)
+    kept, warnings = without_excluded(names_of(found), settings.inputs.exclude)
     return [found[position] for position in kept], warnings
 
 
 def stack_images(
     observations: list[Observation],
     warnings: list[str],
+    formats: Formats,
     settings: Settings,
     work_dir: Path,
     like: Layout | None = None,
@@ -63,6 +99,7 @@ def stack_images(
         Budget.of(settings.resources),
         work_dir,
         minimum=1 if like else MIN_OBSERVATIONS,
+        formats=formats,
         like=like,
         spill=settings.resources.work_dir is not None,
         later_needs=later_needs or partial(likely_needs, settings),
@@ -79,15 +116,25 @@ def likely_needs(settings: Settings, n_rows: int, layout: Layout) -> Needs:
 def data_of(stack: Stack, table: StudyTable, meshes: Sequence[MeshFile]) -> Data:
     observations = observations_in(stack)
     study, warnings = table.study(observations.ids)
+    sidecars = [
+        sidecar_of(path) if "_boldmap" in path.name else {} for path in observations.sources
+    ]
+    warnings += dict.fromkeys(each["Warning"] for each in sidecars if each.get("Warning"))
     return Data(
         stack.matrix,
         observations,
         kind_of_maps(stack.layout),
-        study,
+        replace(study, n_frames=frames_in(stack)),
         stack.warnings + warnings,
-        _motion(observations.sources),
+        _motion(observations.sources, sidecars),
         project_meshes(meshes_for(stack.layout.space, observations.sources[0], meshes)),
+        notes=["Each ALFF map was divided by its mean."] * stack.layout.over_mean,
     )
+
+
+def frames_in(stack: Stack) -> np.ndarray | None:
+    counts = np.array([each.n_frames for each in stack.observations], float)
+    return counts if np.isfinite(counts).any() else None
 
 
 def observations_in(stack: Stack) -> Observations:
@@ -95,8 +142,9 @@ def observations_in(stack: Stack) -> Observations:
     return Observations([o.id for o in found], [o.path for o in found], found[0].volume is not None)
 
 
-def _motion(paths: list[Path]) -> dict[str, np.ndarray]:
-    """Mean framewise displacement, where the sidecars of feature maps give it."""
-    sidecars = [sidecar_of(path) if "_boldmap" in path.name else {} for path in paths]
-    values = np.array([each.get("MeanFramewiseDisplacement") for each in sidecars], float)
+def _motion(paths: list[Path], sidecars: list[dict]) -> dict[str, np.ndarray]:
+    """Mean framewise displacement, from the sidecars of our feature maps or from XCP-D's tables."""
+    pairs = zip(paths, sidecars, strict=True)
+    found = [own.get("MeanFramewiseDisplacement") or mean_displacement(path) for path, own in pairs]
+    values = np.array(found, float)
     return {"mean_fd": values} if np.isfinite(values).any() else {}

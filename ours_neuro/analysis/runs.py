@@ -14,7 +14,7 @@ from ours_neuro.detection.covariates import Study
 from ours_neuro.detection.kinds import Frames
 from ours_neuro.errors import DataError, UsageError
 from ours_neuro.files import write_json
-from ours_neuro.inputs.bids import sidecar_tr
+from ours_neuro.inputs.bids_companions import inherited_sidecar
 from ours_neuro.inputs.bids_names import parse_name
 from ours_neuro.inputs.formats.nifti import VolumeSpace
 from ours_neuro.inputs.masks import Layout, read_mask
@@ -31,6 +31,11 @@ from ours_neuro.report.previews import project_meshes
 
 _DRIFT_COSINES = 4
 _BLOCK_FRAMES, _FEWEST_BLOCKS = 10, 10
+_LEAST_TSNR = 1.0
+_MEAN_REMOVED = (
+    "The mean of some runs is smaller than their noise, as after denoising has removed it. Their "
+    "tSNR then means nothing. Choose another --feature, or the runs from before denoising."
+)
 _MAPS_HELD, _BLOCK_COPIES = 32, 6
 
 
@@ -55,7 +60,8 @@ def write_volume_outliers(
         if settings.output.report:
             steps.write_report(steps.with_pictures(outcome, data.matrix, settings), table.parent)
     write_tsv(table, verdict_columns(outcome))
-    write_json(sidecar_path(table), {"Sources": [source_uri(bold, dataset)]})
+    sidecar = {"Description": "A verdict for each frame.", "Sources": [source_uri(bold, dataset)]}
+    write_json(sidecar_path(table), sidecar)
     return table, write_spikes(outcome, RUN_SPIKES.at(folder, bold))
 
 
@@ -110,9 +116,12 @@ def write_features(
         sidecar["MeanFramewiseDisplacement"] = displacement
         paths = []
         for feature in options.features:
-            values = _feature_map(feature, run, cleaned, options, bold, dataset)
+            values = _feature_map(feature, run, cleaned, options, bold)
+            own = sidecar | {"Description": features.DESCRIPTIONS[feature]}
+            if feature == "tsnr" and np.median(np.abs(values)) < _LEAST_TSNR:
+                own["Warning"] = _MEAN_REMOVED
             stem = FEATURE_MAP.at(folder, bold, stat=feature)
-            paths.append(write_map(run.layout, values, stem, sidecar))
+            paths.append(write_map(run.layout, values, stem, own))
     return paths
 
 
@@ -122,12 +131,12 @@ def _feature_map(
     cleaned: Cleaned,
     options: FeatureOptions,
     bold: Path,
-    dataset: Path | None,
 ) -> np.ndarray:
     layout = run.layout
-    if feature in ("alff", "falff"):
-        tr = options.tr or sidecar_tr(bold, dataset) or header_tr(bold)
-        return features.low_frequency_amplitudes(cleaned, tr)[int(feature == "falff")]
+    if feature in ("alff", "malff", "falff"):
+        tr = options.tr or inherited_sidecar(bold).get("RepetitionTime") or header_tr(bold)
+        alff, falff = features.low_frequency_amplitudes(cleaned, tr)
+        return {"alff": alff, "malff": alff / alff.mean(), "falff": falff}[feature]
     if feature == "seed" and options.seed_region:
         region = read_mask(options.seed_region, layout.space)[layout.mask]
         if not region.any():

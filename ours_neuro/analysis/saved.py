@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ours_neuro.analysis.images import chosen, observations_in, stack_images
+from ours_neuro.analysis.images import chosen, find_inputs, frames_in, observations_in, stack_images
 from ours_neuro.analysis.steps import Data, classify, work_folder, write, write_report
 from ours_neuro.analysis.tables import load_table, observations_of
 from ours_neuro.compute.budget import Budget
@@ -21,10 +21,11 @@ from ours_neuro.detection.rules import require_own_cohort
 from ours_neuro.errors import DataError, MissingInputError, UsageError
 from ours_neuro.files import require_file
 from ours_neuro.inputs.bids_names import subject_of
-from ours_neuro.inputs.covariates import CATEGORY, read_covariates
-from ours_neuro.inputs.discovery import find_observations, named_like
+from ours_neuro.inputs.covariates import CATEGORY, Covariates, read_covariates
+from ours_neuro.inputs.discovery import named_like, names_of
 from ours_neuro.inputs.formats import open_image
 from ours_neuro.inputs.masks import Layout, read_mask
+from ours_neuro.inputs.matching import Names
 from ours_neuro.log import stage
 from ours_neuro.options import Settings, VerdictOptions
 from ours_neuro.outputs import names
@@ -44,7 +45,7 @@ def run_apply(
     require_own_cohort(settings.verdict, new=True)
     saved = _load_model(model_path, out_dir)
     with work_folder(out_dir, settings) as work_dir:
-        data = _load_new(saved, inputs, settings, work_dir, id_column)
+        data = _load_new(saved, inputs, settings, out_dir, work_dir, id_column)
         results = _measure(saved, data, settings)
         outcome = classify(results, settings.verdict)
         return write(outcome, data.matrix, out_dir, settings)
@@ -68,6 +69,7 @@ def _load_new(
     saved: Results,
     inputs: Sequence[str | Path],
     settings: Settings,
+    out_dir: Path,
     work_dir: Path,
     id_column: str | None,
 ) -> Data:
@@ -81,15 +83,27 @@ def _load_new(
         position = {name: number for number, name in enumerate(table.columns)}
         matrix = ArrayMatrix(places.transform(table.values[:, [position[n] for n in places.names]]))
         observations, warnings = observations_of(table, paths[0]), table.warnings
+        called, n_frames = table.names, None
     else:
-        found = named_like(find_observations(inputs), saved.cohort.ids[0], saved.cohort.sources[0])
+        found = find_inputs(inputs, model.kind.formats, settings, out_dir)
+        found = named_like(found, saved.cohort.ids[0], saved.cohort.sources[0])
         found, warnings = chosen(found, settings)
         stack = stack_images(
-            found, warnings, settings, work_dir, places, lambda n, _: needs_of_new(model, n, budget)
+            found,
+            warnings,
+            model.kind.formats,
+            settings,
+            work_dir,
+            places,
+            lambda n, _: needs_of_new(model, n, budget),
         )
         matrix, observations, warnings = stack.matrix, observations_in(stack), stack.warnings
-    covariates, more = _covariates_for(model, observations.ids, settings)
-    return Data(matrix, observations, model.kind, Study(covariates), unused + warnings + more)
+        called, n_frames = names_of(stack.observations), frames_in(stack)
+        if n_frames is None:  # a matrix may be judged against time series
+            n_frames = np.full(len(called.ids), np.nan)
+    known = _covariates_for(model, called, settings)
+    study = Study(known.columns, n_frames=n_frames, notes=known.notes)
+    return Data(matrix, observations, model.kind, study, unused + warnings + known.warnings)
 
 
 def _unused_options(model: Model, settings: Settings, id_column: str | None) -> list[str]:
@@ -136,30 +150,33 @@ def _measure(saved: Results, data: Data, settings: Settings) -> Results:
         origin=Origin(command=settings.command),
         extras=dict(study.covariates),
         warnings=warnings,
+        notes=list(study.notes),
         projections=saved.projections,
     )
 
 
-def _covariates_for(
-    model: Model, ids: list[str], settings: Settings
-) -> tuple[dict[str, np.ndarray], list[str]]:
+def _covariates_for(model: Model, observations: Names, settings: Settings) -> Covariates:
     asked = {
         term.name: term.name if term.level is None else term.name.removesuffix(CATEGORY) + CATEGORY
         for term in model.terms
     }
     if not asked:
-        return {}, []
+        return Covariates({}, [], [])
     if settings.design.covariates is None:
         raise UsageError(f"The model adjusts for {', '.join(asked)}. Give --covariates with them.")
-    columns, warnings = read_covariates(settings.design.covariates, ids, list(asked.values()))
-    covariates = {name: columns[column] for name, column in asked.items()}
+    path, id_column = settings.design.covariates, settings.design.covariates_id
+    found = read_covariates(path, observations, list(asked.values()), id_column)
+    covariates, warnings = (
+        {name: found.columns[each] for name, each in asked.items()},
+        found.warnings,
+    )
     for name, values in covariates.items():
         levels = {term.level for term in model.terms if term.name == name}
         if None in levels and values.dtype.kind != "f":
             raise DataError(f"{settings.design.covariates}: {name} must hold numbers.")
         if None not in levels and (unknown := set(values) - levels - {""}):
             warnings.append(f"The model has not seen {name} {', '.join(sorted(unknown))}.")
-    return covariates, warnings
+    return replace(found, columns=covariates)
 
 
 def run_review(out_dir: Path, changes: dict[str, str | float], report: bool) -> list[Outcome]:

@@ -1,5 +1,6 @@
 """The steps that every command shares once it has loaded its data: fit, classify and write."""
 
+import re
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,6 +15,7 @@ from ours_neuro.compute.matrix import Matrix
 from ours_neuro.detection.covariates import Study, without_effects
 from ours_neuro.detection.fit import fit_cohort
 from ours_neuro.detection.kinds import Columns, Kind
+from ours_neuro.detection.model import RowResults
 from ours_neuro.detection.rules import rule_for
 from ours_neuro.log import stage
 from ours_neuro.methods.verdicts import Variables, run_methods
@@ -26,6 +28,8 @@ from ours_neuro.outputs.tables import write_model, write_verdicts
 from ours_neuro.report.previews import with_previews
 
 _TABLE_COPIES = 3
+_MEAN_FD = re.compile(r"(func_)?(mean[_ .]?(fd|framewise_displacement)|fd([_ .]?mean)?)", re.I)
+_FEWEST_FOR_MOTION = 8
 
 
 @dataclass(frozen=True)
@@ -40,6 +44,7 @@ class Data:
     extras: dict[str, np.ndarray] = field(default_factory=dict)  # as in Results
     projections: dict[str, np.ndarray] = field(default_factory=dict)
     table: np.ndarray | None = None  # a table's values, before any transform
+    notes: list[str] = field(default_factory=list)
 
 
 @stage("Fitting")
@@ -62,8 +67,28 @@ def fit(data: Data, settings: Settings, origin: Origin | None = None) -> Results
         warnings=describe_subgroups(model, data.observations, data.study.known)
         + data.warnings
         + model.warnings,
+        notes=[*data.notes, *data.study.notes, *describe_motion(model.rows, data)],
         projections=data.projections,
     )
+
+
+def describe_motion(rows: RowResults, data: Data) -> list[str]:
+    """How the score relates to mean framewise displacement, where that is known."""
+    for name, values in (dict(data.study.known) | data.extras).items():
+        if values.dtype.kind == "f" and _MEAN_FD.fullmatch(name):
+            known = np.isfinite(values)
+            if len(set(values[known])) < _FEWEST_FOR_MOTION:
+                continue
+            from scipy.stats import spearmanr
+
+            rho, p = spearmanr(-rows.significance.combined()[known], values[known])
+            way = "rises" if rho > 0 else "falls"
+            verdict = f"{way} with motion" if p < 0.05 else "has no clear link to motion"
+            return [
+                f"The score {verdict}: its rank correlation with {name} is {rho:.2f} "
+                f"(p = {p:.1g}, {known.sum()} scans)."
+            ]
+    return []
 
 
 @stage("Classifying")

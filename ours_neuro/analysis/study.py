@@ -1,17 +1,16 @@
 """The study design of a list of observations."""
 
 from collections.abc import Sequence
-from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from ours_neuro.detection.covariates import Study
-from ours_neuro.errors import DataError, OursNeuroError, UsageError
+from ours_neuro.errors import DataError, OursNeuroError, UsageError, listed
 from ours_neuro.inputs.bids_names import subject_of
-from ours_neuro.inputs.covariates import CATEGORY, read_covariates, read_excluded
-from ours_neuro.inputs.tables import listed
+from ours_neuro.inputs.covariates import CATEGORY, Covariates, read_covariates, read_excluded
+from ours_neuro.inputs.matching import Names
 from ours_neuro.options import DesignOptions
 
 _MIN_PEOPLE = 4
@@ -23,27 +22,36 @@ class StudyTable:
 
     ids: Sequence[str]
     options: DesignOptions
-    columns: dict[str, np.ndarray]
-    warnings: list[str]
+    covariates: Covariates
 
     @classmethod
-    def read(cls, ids: Sequence[str], options: DesignOptions) -> "StudyTable":
-        names = [name for name in (*options.adjust, *_design_columns(options)) if name]
-        if names and options.covariates is None:
+    def read(cls, observations: Names, options: DesignOptions) -> "StudyTable":
+        wanted = [name for name in (*options.adjust, *_design_columns(options)) if name]
+        if wanted and options.covariates is None:
             raise UsageError("--adjust, --group-by and --stratify-by name columns of --covariates.")
-        if options.covariates is None:
-            return cls(ids, options, {}, [])
-        if names:
-            return cls(ids, options, *read_covariates(options.covariates, ids, names))
-        columns: dict[str, np.ndarray] = {}
-        with suppress(OursNeuroError):  # no verdict depends on it
-            columns = read_covariates(options.covariates, ids, names)[0]
-        return cls(ids, options, columns, ["Nothing was adjusted for: give --adjust as well."])
+        found = Covariates({}, [], [])
+        if options.covariates:
+            try:
+                found = read_covariates(
+                    options.covariates, observations, wanted, options.covariates_id
+                )
+            except OursNeuroError as problem:
+                if wanted:
+                    raise
+                found = Covariates({}, [f"Not used: {problem}"], [])  # no verdict depends on it
+            if not wanted:
+                note = "Nothing was adjusted for, since --adjust names no column."
+                found = replace(found, notes=[*found.notes, note])
+        return cls(observations.ids, options, found)
 
     def study(self, ids: Sequence[str]) -> tuple[Study, list[str]]:
         """The design of those of the observations that could be read, and warnings."""
-        options, warnings, kept = self.options, list(self.warnings), np.isin(self.ids, ids)
-        columns = {name: values[kept] for name, values in self.columns.items()}
+        options, warnings, kept = (
+            self.options,
+            list(self.covariates.warnings),
+            np.isin(self.ids, ids),
+        )
+        columns = {name: values[kept] for name, values in self.covariates.columns.items()}
         grouping, strata = _design_columns(options)
         labels = list(columns[grouping]) if grouping else [subject_of(id_) for id_ in ids]
         people, groups = np.unique(
@@ -55,7 +63,10 @@ class StudyTable:
             grouped = False
         known = {name.removesuffix(CATEGORY): values for name, values in columns.items()}
         covariates = {name: columns[name] for name in options.adjust}
-        return Study(covariates, groups if grouped else None, columns.get(strata), known), warnings
+        strata_of, notes = columns.get(strata), self.covariates.notes
+        return Study(
+            covariates, groups if grouped else None, strata_of, known, notes=notes
+        ), warnings
 
 
 def _design_columns(options: DesignOptions) -> tuple[str, str]:
@@ -67,13 +78,13 @@ def _design_columns(options: DesignOptions) -> tuple[str, str]:
     )
 
 
-def without_excluded(ids: Sequence[str], path: Path | None) -> tuple[list[int], list[str]]:
-    """The positions that ``path`` does not exclude, by id or by subject, and warnings."""
-    excluded = read_excluded(path) if path else set()
-    kept = [n for n, id_ in enumerate(ids) if not excluded & {id_, subject_of(id_)}]
-    if ids and not kept:
+def without_excluded(observations: Names, path: Path | None) -> tuple[list[int], list[str]]:
+    """The positions that ``path`` does not exclude, and warnings."""
+    excluded, unknown = read_excluded(path, observations) if path else (set(), [])
+    kept = [n for n in range(len(observations.ids)) if n not in excluded]
+    if excluded and not kept:
         raise DataError(f"{path}: it excludes every observation. Give only the ids to leave out.")
-    warnings = [f"{len(ids) - len(kept)} observation(s) were excluded on request."] if path else []
-    if unknown := sorted(excluded - {*ids, *map(subject_of, ids)}):
-        warnings.append(f"The exclusion list names unknown ids: {listed(unknown)}.")
+    warnings = [f"{len(excluded)} observation(s) were excluded on request."] if path else []
+    if unknown:
+        warnings.append(f"The exclusion list names unknown ids: {listed(sorted(unknown))}.")
     return kept, warnings

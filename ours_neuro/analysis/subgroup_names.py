@@ -11,7 +11,7 @@ import numpy as np
 from ours_neuro.checks.base import roughly
 from ours_neuro.detection.model import Model
 from ours_neuro.errors import OursNeuroError
-from ours_neuro.inputs.formats import open_image
+from ours_neuro.inputs.formats import Formats, open_image
 from ours_neuro.outputs.results import Observations
 
 _ROWS_PER_LEVEL = 3
@@ -28,7 +28,9 @@ def describe_subgroups(
     if subgroups is None:
         return []
     if len(subgroups.counts) > 1:
-        what, levels = _best_match(labels, _labellings(observations, covariates))
+        what, levels = _best_match(
+            labels, _labellings(observations, covariates, model.kind.formats)
+        )
         sizes = "; ".join(
             f"{number}: {count} scans" + _levels_in(levels, labels == number, observations.ids)
             for number, count in enumerate(subgroups.counts[:_SHOWN_SUBGROUPS], start=1)
@@ -54,7 +56,7 @@ def describe_subgroups(
 
 
 def _labellings(
-    observations: Observations, covariates: Mapping[str, np.ndarray]
+    observations: Observations, covariates: Mapping[str, np.ndarray], formats: Formats
 ) -> Iterator[tuple[str, Sequence[str]]]:
     """Each way of sorting the scans that a user would recognise."""
     for name, values in covariates.items():
@@ -73,14 +75,14 @@ def _labellings(
     folders = [path.parent.parts for path in observations.sources]
     for depth in range(min(map(len, folders))):
         yield "the folders", [each[depth] for each in folders]
-    headers = {path: _header_fields(path) for path in set(observations.sources)}
+    headers = {path: _header_fields(path, formats) for path in set(observations.sources)}
     for field in dict.fromkeys(field for path in observations.sources for field in headers[path]):
         yield f"the headers' {field}", [headers[p].get(field, "") for p in observations.sources]
 
 
-def _header_fields(path: Path) -> dict[str, str]:
+def _header_fields(path: Path, formats: Formats) -> dict[str, str]:
     with suppress(OursNeuroError):  # a table has none
-        return open_image(path).header_fields()
+        return open_image(path, formats).header_fields()
     return {}
 
 

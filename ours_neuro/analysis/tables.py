@@ -11,7 +11,8 @@ from ours_neuro.compute.matrix import ArrayMatrix
 from ours_neuro.detection.kinds import Columns, kind_of_table
 from ours_neuro.detection.sizing import MIN_OBSERVATIONS
 from ours_neuro.errors import DataError
-from ours_neuro.inputs.tables import Table, read_tables
+from ours_neuro.inputs.table_file import Table
+from ours_neuro.inputs.tables import find_tables, read_tables
 from ours_neuro.log import stage
 from ours_neuro.methods.verdicts import require_applicable
 from ours_neuro.options import Settings
@@ -45,13 +46,13 @@ def load_table(
     keep_constant: bool = False,
 ) -> Table:
     """The joined tables, without the rows that ``--exclude`` names."""
+    paths = find_tables(paths)
     size = sum(path.stat().st_size for path in paths if path.is_file())
     needs = Needs(data=_READING_COPIES * size)
     Budget.of(settings.resources).admit(needs, f"reading {size // MIB}M of tables")
     table = read_tables(paths, id_column, columns, keep_constant)
-    rows, warnings = without_excluded(table.ids, settings.inputs.exclude)
-    ids = [table.ids[row] for row in rows]
-    return replace(table, ids=ids, values=table.values[rows], warnings=table.warnings + warnings)
+    rows, warnings = without_excluded(table.names, settings.inputs.exclude)
+    return replace(table.take(rows), warnings=table.warnings + warnings)
 
 
 def data_of_table(table: Table, source: Path, settings: Settings) -> Data:
@@ -59,13 +60,16 @@ def data_of_table(table: Table, source: Path, settings: Settings) -> Data:
     if n_rows < MIN_OBSERVATIONS:
         raise DataError(f"{source}: {n_rows} row(s) to analyse. Give at least {MIN_OBSERVATIONS}.")
     require_applicable(settings.methods, n_rows, table.columns)
-    study, warnings = StudyTable.read(table.ids, settings.design).study(table.ids)
+    study, warnings = StudyTable.read(table.names, settings.design).study(table.ids)
     kind = kind_of_table(table.columns, table.values, skewed=settings.fit.scale == "robust")
     assert isinstance(kind.places, Columns)
     matrix = ArrayMatrix(kind.places.transform(table.values))
     observations = observations_of(table, source)
-    return Data(matrix, observations, kind, study, table.warnings + warnings, table=table.values)
+    warnings = table.warnings + warnings
+    return Data(matrix, observations, kind, study, warnings, table=table.values, notes=table.notes)
 
 
 def observations_of(table: Table, source: Path) -> Observations:
-    return Observations(table.ids, [source.absolute()] * len(table.ids), table.numbered)
+    return Observations(
+        table.ids, [source.absolute()] * len(table.ids), bool(table.names.n_numbered)
+    )

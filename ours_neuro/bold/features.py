@@ -10,6 +10,15 @@ from ours_neuro.engine.decomposition import reciprocal
 from ours_neuro.errors import DataError
 
 BAND = (0.01, 0.08)  # Hz
+DESCRIPTIONS = {
+    "tsnr": "The mean over the residual's standard deviation.",
+    "alff": "The mean amplitude at 0.01 to 0.08 Hz, in the run's own units.",
+    "malff": "The mean amplitude at 0.01 to 0.08 Hz, over its mean in the brain.",
+    "falff": "The share of all amplitude that lies at 0.01 to 0.08 Hz.",
+    "reho": "Kendall's W among 27 neighbours.",
+    "gcor": "The mean correlation with every other location.",
+    "seed": "Fisher's z of the correlation with the seed region's mean.",
+}
 
 
 def _lengths(series: Columns) -> np.ndarray:

@@ -29,7 +29,7 @@ _BLURS, _ITERATIONS = (2.0, _TEMPLATE_BLUR), 6
 _VOXELS_TO_REGISTER = 1500  # in a smaller patch, some movement always fits better
 _FARTHEST_START = 8  # steps
 _LEAST_MOVEMENT = 0.45  # steps, at the brain's typical radius
-_CLEARLY_MOVED = 1e-4
+_CLEARLY_MOVED, _PLAINLY_OFF = 1e-4, 5e-4  # p-values
 _LEAST_GAIN, _LARGE_GAIN = 0.03, 0.3  # in the agreement with the typical views, as a share of it
 
 
@@ -126,6 +126,10 @@ class Shift(AnatomyCheck):
         # Noise lowers the agreement too, and some movement then always fits a little better.
         clear = case.p_values[self.name] < _CLEARLY_MOVED
         if not (clear or any(case.leads(name, 0.6) for name in (self.name, "detail", "mirror"))):
+            return None
+        # A movement too large for this check's derivatives leaves no doubt in the others.
+        plain = min(case.p_values["detail"], case.p_values["mirror"]) < _PLAINLY_OFF
+        if not (plain or case.notable(self.name, 0.02)):
             return None
         row = case.row
         if row.grid.coarse.grid.inside.sum() < _VOXELS_TO_REGISTER:

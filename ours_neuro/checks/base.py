@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 from scipy.special import stdtr
 
-from ours_neuro.checks.grid import Grid
+from ours_neuro.checks.grid import Grid, Network
 from ours_neuro.checks.nulls import Null, Population, Tail
 from ours_neuro.checks.row import Reference, Row
 from ours_neuro.compute.budget import Budget
@@ -50,6 +50,7 @@ class CohortFit:
     sizes: np.ndarray  # of dense maps, over the typical size
     batches: np.ndarray  # (batches, rows): 0 in the bulk, and 1 in that batch
     budget: Budget
+    n_frames: np.ndarray | None = None  # of the runs behind the rows; NaN where it is not known
 
 
 @dataclass(frozen=True)
@@ -64,6 +65,7 @@ class Finding:
     describe: Callable[[int], str]  # a feature's place
     ids: Sequence[str]  # of the cohort's rows, then of any new ones
     grid: Grid | None
+    network: Network | None
 
     @property
     def value(self) -> float:

@@ -1,5 +1,6 @@
 """Filters on a masked volume: smoothing, differences, the mirror image and a coarser grid."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -208,6 +209,28 @@ class Coarse:
         enough = self.grid.inside & (shares > 0.3)
         means = _filter(box, self.kernels) * enough / np.maximum(shares, 0.3)
         return means, enough.astype(np.float32)
+
+
+@dataclass(frozen=True)
+class Network:
+    """What a grid is to a volume: a connectome's parcels, and the two of each feature."""
+
+    parcels: Sequence[str]
+    ends: np.ndarray  # (2, features)
+
+    def sums(self, values: np.ndarray) -> np.ndarray:
+        """Over each parcel's edges."""
+        first, second = (np.bincount(each, values, len(self.parcels)) for each in self.ends)
+        return first + second
+
+    @cached_property
+    def degrees(self) -> np.ndarray:
+        return self.sums(np.ones(self.ends.shape[1]))
+
+    def square(self, values: np.ndarray) -> np.ndarray:
+        matrix = np.full((len(self.parcels),) * 2, np.nan)
+        matrix[tuple(self.ends)] = matrix[tuple(self.ends[::-1])] = values
+        return matrix
 
 
 def with_neighbours(known: np.ndarray, axes: list[int]) -> np.ndarray:

@@ -7,7 +7,7 @@ from typing import Any, Self, TypeVar
 
 import numpy as np
 
-from ours_neuro.checks.grid import Grid
+from ours_neuro.checks.grid import Grid, Network
 
 TINY = 1e-12
 _VARIANCE_PRIOR = 1.0  # rows' worth of the mean variance that every voxel is given
@@ -62,6 +62,7 @@ class Reference(Remembering):
     moments: Moments
     scale: np.ndarray  # of each feature: one prepared unit
     grid: Grid | None
+    network: Network | None = None
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ours_neuro.checks.base import CERTAIN, Arrays, Check, Finding
-from ours_neuro.checks.grid import Grid
+from ours_neuro.checks.grid import Grid, Network
 from ours_neuro.checks.measuring import CheckStatistics, take_rows
 from ours_neuro.checks.nulls import Null, Population
 
@@ -98,6 +98,7 @@ class Findings:
     cohort_labels: np.ndarray
     describe: Callable[[int], str]
     grid: Grid | None
+    network: Network | None
     ids: Sequence[str] = ()
 
     def of(self, name: str, row: int) -> Finding:
@@ -112,6 +113,7 @@ class Findings:
             describe=self.describe,
             ids=self.ids,
             grid=self.grid,
+            network=self.network,
         )
 
 

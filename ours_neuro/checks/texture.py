@@ -91,7 +91,11 @@ class Roughness(Check):
 
 def _usual_step(row: Row) -> float:
     """Most meshes number neighbours in runs, so the smaller steps are between true neighbours."""
-    steps = np.abs(np.diff(row.values[~row.gaps]))
+    return _small_step(row.values[~row.gaps])
+
+
+def _small_step(values: np.ndarray) -> float:
+    steps = np.abs(np.diff(values))
     return safe_log(np.quantile(steps, 0.3)) if len(steps) else 0.0
 
 
@@ -122,6 +126,18 @@ class Grain(Check):
         return {f"{self.key}/{axis}": ratio - mean for axis, ratio in ratios}
 
 
+class SurfaceGrain(Check):
+    """Faint noise hides among the anatomy's own steps, but not among those of the residual."""
+
+    name, key, about = "grain", "residual_step", "the roughness of its residual"
+    high = "its difference from the cohort is rough from vertex to vertex"
+    tail, given, needs_residual = Tail(0.005), AMOUNTS, True
+
+    def measure(self, row: Row) -> dict[str, float]:
+        z = row.z[~row.gaps]
+        return {self.key: _small_step(z) - safe_log(np.median(np.abs(z)) if len(z) else 1)}
+
+
 class Slice(Peak):
     name, about = "slice", "single slices against their neighbours"
     high, tail, turn = "single {f.slices} slices stand out", Tail(0.1, PEAK_SKEW), 12
@@ -140,9 +156,10 @@ class Slice(Peak):
         return {f"{self.key}/{axis}": each for axis, each in slice_weights(reference).items()}
 
     def diagnose(self, case: Case) -> Diagnosis | None:
-        if not case.leads(self.name):
+        finding, grain = case.findings[self.name], case.findings["grain"]
+        across = case.leads("grain") and grain.high and grain.part == finding.part
+        if not (case.leads(self.name) or (across and case.notable(self.name))):
             return None
-        finding = case.findings[self.name]
         place = slice_place(finding, finding.part, finding.locations[finding.key] + 1)
         return Diagnosis("stripes", f"{place} stands out from its neighbours")
 

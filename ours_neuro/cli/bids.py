@@ -5,7 +5,7 @@ from pathlib import Path
 
 from ours_neuro import __version__
 from ours_neuro.cli import flags
-from ours_neuro.cli.summary import print_summary
+from ours_neuro.cli.summary import print_summary, print_warnings
 from ours_neuro.options import FEATURES, FeatureOptions, Settings
 
 _FILTERS = {
@@ -13,6 +13,7 @@ _FILTERS = {
     "session-label": "ses",
     "task": "task",
     "space": "space",
+    "cohort": "cohort",
     "res": "res",
     "suffix": "suffix",
     "desc": "desc",
@@ -65,10 +66,11 @@ def build_parser() -> flags.Parser:
 
 
 def _run(arguments: argparse.Namespace, settings: Settings) -> None:
-    from ours_neuro.analysis.bids import plan_level
+    from ours_neuro.analysis.bids import feature_warnings, plan_level
     from ours_neuro.inputs.bids import read_filter_file
 
-    filters = read_filter_file(arguments.bids_filter_file) if arguments.bids_filter_file else {}
+    path = arguments.bids_filter_file
+    filters = read_filter_file(path, arguments.suffix or ()) if path else {}
     for entity in _FILTERS.values():
         if labels := getattr(arguments, entity):
             filters[entity] = [
@@ -77,15 +79,18 @@ def _run(arguments: argparse.Namespace, settings: Settings) -> None:
     dataset, out_dir = arguments.bids_dir.resolve(), arguments.out_dir.resolve()
     features = flags.options_from(arguments, FeatureOptions)
     plan = plan_level(dataset, out_dir, arguments.analysis_level, filters, features, settings)
+    print_warnings(plan.warnings)
     print(f"{len(plan.runs)} BOLD run(s) to process, and {len(plan.analyses)} analyses.")
     if arguments.dry_run:
         for run in plan.runs:
             print(f"  {run}")
-        for entities, paths in plan.analyses:
-            print(f"  {len(paths)} maps: {' '.join(map('-'.join, entities.items()))}")
+        for each in plan.analyses:
+            print(f"  {len(each.files)} maps: {' '.join(map('-'.join, each.entities.items()))}")
         return
 
     from ours_neuro.workflows.app import run_plan
 
     for outcome in run_plan(plan, dataset, out_dir, features, arguments.use_plugin):
         print_summary(outcome, out_dir, settings)
+    if not plan.analyses:
+        print_warnings(feature_warnings(plan.runs, out_dir, features))

@@ -31,13 +31,22 @@ def build_parser() -> flags.Parser:
         help="files, a folder, a glob, a text list or a 4D stack",
     )
 
+    connectomes = command("connectomes", "Analyse connectivity, one observation per file.")
+    connectomes.add_argument(
+        "inputs",
+        nargs="+",
+        metavar="INPUT",
+        help="square matrices or parcel time series: files, a folder, a glob or a list",
+    )
+    flags.add_skip_flag(connectomes)
+
     table = command("table", "Analyse tables of measures, one observation per row.")
     table.add_argument(
         "inputs",
         nargs="+",
         type=Path,
         metavar="FILE",
-        help="TSV, CSV or xlsx; several are joined on their ids",
+        help="TSV, CSV, xlsx, or FreeSurfer's or MRIQC's files per scan; several are joined",
     )
     table.add_argument(
         "--columns",
@@ -48,7 +57,9 @@ def build_parser() -> flags.Parser:
     )
 
     volumes = command("volumes", "Find bad frames within a BOLD run.")
-    volumes.add_argument("bold", type=Path, metavar="BOLD", help="a 4D image, dtseries or GIFTI")
+    volumes.add_argument(
+        "bold", type=Path, metavar="BOLD", help="a 4D image, CIFTI, GIFTI or parcel time series"
+    )
     volumes.add_argument("--mask", type=Path, help="default: the bright voxels that vary")
     flags.add_output_folder(volumes)
 
@@ -69,7 +80,7 @@ def build_parser() -> flags.Parser:
         help="default: demo-output",
     )
 
-    for each in images, table, apply:
+    for each in images, connectomes, table, apply:
         flags.add_output_folder(each)
         flags.add_design_flags(each)
     for each in table, apply:
@@ -78,13 +89,22 @@ def build_parser() -> flags.Parser:
         flags.add_method_flags(each)
     for each in images, apply:
         flags.add_image_flags(each)
+        each.add_argument(
+            "--volume",
+            metavar="N",
+            help="the map to take from each file: its number from 0, or its AFNI label",
+        )
+    for each in images, connectomes, apply:
+        each.add_argument(
+            "--pool", action="store_true", help="go on although the files hold different quantities"
+        )
     for each in images, volumes:
         flags.add_mesh_flag(each)
-    for each in images, demo:
+    for each in images, connectomes, demo:
         flags.add_fit_flags(each)
     for each in table, volumes:
         flags.add_fit_flags(each, scale="robust")
-    for each in images, table, volumes, apply, demo:
+    for each in images, connectomes, table, volumes, apply, demo:
         flags.add_verdict_flags(each)
         flags.add_run_flags(each)
     flags.add_verdict_flags(review)
@@ -95,6 +115,14 @@ def _images(arguments: argparse.Namespace, settings: Settings) -> None:
     from ours_neuro.analysis.images import run_images
 
     outcome = run_images(arguments.inputs, arguments.out_dir, settings)
+    print_summary(outcome, arguments.out_dir, settings)
+
+
+def _connectomes(arguments: argparse.Namespace, settings: Settings) -> None:
+    from ours_neuro.analysis.images import run_images
+    from ours_neuro.inputs.formats import OF_CONNECTOMES
+
+    outcome = run_images(arguments.inputs, arguments.out_dir, settings, OF_CONNECTOMES)
     print_summary(outcome, arguments.out_dir, settings)
 
 
@@ -152,6 +180,7 @@ def _demo(arguments: argparse.Namespace, settings: Settings) -> None:
 
 COMMANDS = {
     "images": _images,
+    "connectomes": _connectomes,
     "table": _table,
     "volumes": _volumes,
     "apply": _apply,

@@ -50,10 +50,16 @@ def add_output_folder(parser: argparse.ArgumentParser) -> None:
 
 
 def add_image_flags(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("images").add_argument
+    group = parser.add_argument_group("images")
+    add = group.add_argument
     add("--mask", type=Path, help="voxels to analyse (default: those that most maps cover)")
     add("--resample", action="store_true", help="bring other grids to the mask's or the commonest")
-    add("--skip-bad-files", action="store_true", help="go on without files that cannot be read")
+    add_skip_flag(group)
+
+
+def add_skip_flag(parser: argparse._ActionsContainer) -> None:
+    words = "go on without files that cannot be read"
+    parser.add_argument("--skip-bad-files", action="store_true", help=words)
 
 
 def add_mesh_flag(parser: argparse.ArgumentParser) -> None:
@@ -65,6 +71,7 @@ def add_design_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("study design").add_argument
     add("--exclude", type=Path, metavar="FILE", help="ids to leave out, as the report exports them")
     add("--covariates", type=Path, metavar="FILE", help="a table such as participants.tsv")
+    add("--covariates-id", metavar="COLUMN", help="its ids (default: the column that matches)")
     add("--adjust", nargs="+", metavar="COLUMN", help="covariates whose effects are removed")
     add("--group-by", metavar="COLUMN", help="keep in one half (default: the sub- entity; or none)")
     add("--stratify-by", metavar="COLUMN", help="share these levels evenly between the halves")

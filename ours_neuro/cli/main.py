@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from types import FrameType
 
 from ours_neuro.cli import bids, commands, flags
+from ours_neuro.cli.summary import printable
 from ours_neuro.errors import InputOutputError, OursNeuroError
 from ours_neuro.log import shown
 from ours_neuro.options import ClusterOptions
@@ -24,7 +25,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         _run(words)
     except OursNeuroError as error:
-        print(f"ours-neuro: error: {error}", file=sys.stderr)
+        print(printable(f"ours-neuro: error: {error}"), file=sys.stderr)
         return error.exit_code
     except BrokenPipeError:  # the summary was piped into a program that has read enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -13,10 +13,19 @@ if TYPE_CHECKING:
 _SHOWN = 25
 
 
+def printable(text: str) -> str:
+    """With control characters spelt out, so that an id cannot steer the terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
+
+
+def print_warnings(warnings: list[str]) -> None:
+    for warning in warnings:
+        print(printable(f"Warning: {warning}"), file=sys.stderr)
+
+
 def print_summary(outcome: "Outcome", out_dir: Path, settings: Settings) -> None:
     results, category = outcome.results, outcome.verdicts.category.tolist()
-    for warning in outcome.warnings:
-        print(f"Warning: {warning}", file=sys.stderr)
+    print_warnings(outcome.warnings)
     print(
         f"{len(results.ids)} analysed, {results.model.n_components} component(s) kept: "
         f"{category.count('outlier')} outlier(s), {category.count('extreme')} extreme."
@@ -24,9 +33,12 @@ def print_summary(outcome: "Outcome", out_dir: Path, settings: Settings) -> None
     flagged = outcome.verdicts.flagged
     width = max((len(results.ids[row]) for row in flagged[:_SHOWN]), default=0)
     for row in flagged[:_SHOWN]:
-        print(f"  {results.ids[row]:{width}}  {category[row]}  {outcome.verdicts.reasons[row]}")
+        line = f"  {results.ids[row]:{width}}  {category[row]}  {outcome.verdicts.reasons[row]}"
+        print(printable(line))
     if len(flagged) > _SHOWN:
         print(f"  and {len(flagged) - _SHOWN} more")
+    for note in results.notes:
+        print(printable(note))
     prefix = results.origin.prefix
     print(f"Table:  {OUTLIERS.at(out_dir, prefix)}")
     if settings.output.report:

@@ -1,6 +1,6 @@
 """Covariates as a design matrix, and the robust row weights with which it is fitted."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -23,6 +23,8 @@ class Study:
     groups: np.ndarray | None = None
     strata: np.ndarray | None = None
     known: Mapping[str, np.ndarray] = field(default_factory=dict)  # adjusted for or not
+    n_frames: np.ndarray | None = None  # of the runs behind connectomes
+    notes: Sequence[str] = ()  # on how the rows were matched
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """Fit a cohort: split-half PCA without its suspect rows, then every row's checks."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -112,7 +112,8 @@ def fit_cohort(
         reference = reference_of(kind, prepared.preprocessing, moments)
         measurer = Measurer(checks, residuals, reference, ~eligible, budget)
         statistics, field_moments = measurer.cohort(reference_rows)
-        statistics.values.update(fit_statistics(checks, pca.cohort_fit(resampled, membership)))
+        together = replace(pca.cohort_fit(resampled, membership), n_frames=study.n_frames)
+        statistics.values.update(fit_statistics(checks, together))
         statistics = statistics.with_comparisons(checks, study.groups)
         calibration, significance = Calibration.fit(checks, statistics.values, population)
 

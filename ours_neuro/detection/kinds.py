@@ -6,11 +6,24 @@ from typing import ClassVar
 
 import numpy as np
 
-from ours_neuro.checks import alignment, cells, distance, focal, frames, integrity, texture, values
+from ours_neuro.checks import (
+    alignment,
+    cells,
+    distance,
+    focal,
+    frames,
+    integrity,
+    network,
+    texture,
+    values,
+)
 from ours_neuro.checks.base import Arrays, Check
-from ours_neuro.checks.grid import Grid
+from ours_neuro.checks.grid import Grid, Network
 from ours_neuro.detection.preprocessing import ColumnScaling, Scaling, learn_skew, unskew
+from ours_neuro.inputs.formats import FORMATS, OF_CONNECTOMES, Formats
+from ours_neuro.inputs.formats.base import OfParcels
 from ours_neuro.inputs.formats.nifti import VolumeSpace
+from ours_neuro.inputs.formats.parcels import EdgeSpace
 from ours_neuro.inputs.masks import Layout
 
 MAP_FROM = 1000  # so many columns are the vertices or voxels of one measure
@@ -40,6 +53,7 @@ class Kind:
     scaling: ClassVar[Scaling] = Scaling()
     dense: ClassVar[bool] = False  # a map with a value everywhere; subgroups are looked for
     suspect_below: ClassVar[float] = 0  # a p-value at which a row always leaves the training halves
+    formats: ClassVar[Formats] = FORMATS  # of its files, unless it is a table
     in_time: ClassVar[bool] = False  # whether the rows follow each other
     method_note: ClassVar[str] = ""  # for the methods paragraph
     flood_advice: ClassVar[str] = (
@@ -54,7 +68,14 @@ class Kind:
     def grid(self) -> Grid | None:
         places = self.places
         if isinstance(places, Layout) and isinstance(places.space, VolumeSpace):
-            return Grid(places.space.volume(places.mask), places.space.affine)
+            return Grid(places.space.volume(places.mask), places.space.affine_in_mm)
+        return None
+
+    @cached_property
+    def network(self) -> Network | None:
+        places = self.places
+        if isinstance(places, Layout) and isinstance(places.space, EdgeSpace):
+            return Network(places.space.parcels, places.space.ends[:, places.mask])
         return None
 
     def smooth(self, values: np.ndarray) -> np.ndarray:
@@ -103,7 +124,13 @@ class Surfaces(Kind):
 
     name, dense = "surface", True
     retired = (integrity.ResidualDuplicate(),)
-    checks = (*_ANY_DENSE_MAP, focal.Focal(), texture.SurfaceRoughness(), texture.SurfaceNoise())
+    checks = (
+        *_ANY_DENSE_MAP,
+        focal.Focal(),
+        texture.SurfaceRoughness(),
+        texture.SurfaceGrain(),
+        texture.SurfaceNoise(),
+    )
 
 
 class Volumes(Kind):
@@ -124,6 +151,31 @@ class Volumes(Kind):
         texture.Spectrum(),
         texture.Ghost(),
     )
+
+
+class Parcels(Kind):
+    """One value for each region, in shared units."""
+
+    name, dense = "parcels", True
+    checks = (*_ANY_DENSE_MAP, focal.Focal())
+
+
+class Connectomes(Kind):
+    name, dense, formats = "connectome", True, OF_CONNECTOMES
+    checks = (
+        integrity.Blank(),
+        network.DeadParcels(),
+        integrity.Duplicate(),
+        distance.OrthogonalDistance(),
+        distance.MahalanobisDistance(),
+        distance.Batch(),
+        network.ParcelOrder(),
+        network.EdgeShift(),
+        values.Size(),
+        network.OddParcel(),
+        network.RunLength(),
+    )
+    method_note = "The values were the edges between parcels; correlations were made Fisher's z."
 
 
 class Table(Kind):
@@ -156,12 +208,18 @@ class Frames(Kind):
         return {key: np.exp(statistics[key]) for key in ("dvars", "leverage")}
 
 
-KINDS = {kind.name: kind for kind in (Volumes, Surfaces, SparseMaps, Table, Frames)}
+KINDS = {
+    kind.name: kind for kind in (Volumes, Surfaces, SparseMaps, Parcels, Connectomes, Table, Frames)
+}
 
 
 def kind_of_maps(layout: Layout) -> Kind:
+    if isinstance(layout.space, EdgeSpace):
+        return Connectomes(layout)
     if layout.zero_is_data:
         return SparseMaps(layout)
+    if isinstance(layout.space, OfParcels):
+        return Parcels(layout)
     volumes = Volumes(layout)
     return volumes if volumes.grid and volumes.grid.axes else Surfaces(layout)
 

@@ -116,13 +116,16 @@ class Model:
             cohort_labels,
             self.kind.places.describe,
             self.kind.grid,
+            self.kind.network,
             ids,
         )
 
 
 def reference_of(kind: Kind, preprocessing: Preprocessing, moments: Moments) -> Reference:
     centre = preprocessing.centre / preprocessing.scale
-    return Reference(centre, preprocessing.coverage, moments, preprocessing.scale, kind.grid)
+    return Reference(
+        centre, preprocessing.coverage, moments, preprocessing.scale, kind.grid, kind.network
+    )
 
 
 def distance_quantiles(resampled: Resampled, unit: float) -> Arrays:

@@ -3,14 +3,16 @@
 import re
 from collections.abc import Mapping
 
+# BIDS's order, with the entities of its extensions where their programs put them.
 _ORDER = (
-    *("sub", "ses", "sample", "task", "acq", "ce", "trc", "rec", "dir", "run", "mod", "echo"),
-    *("flip", "inv", "mt", "part", "hemi", "space", "cohort", "res", "den", "atlas", "seg"),
-    *("label", "model", "node", "contrast", "stat", "desc"),
+    *("sub", "ses", "sample", "task", "tracksys", "acq", "nuc", "voi", "ce", "trc", "stain", "rec"),
+    *("dir", "run", "mod", "echo", "flip", "inv", "mt", "part", "proc", "hemi", "space", "cohort"),
+    *("split", "recording", "chunk", "atlas", "seg", "scale", "res", "den", "label", "model"),
+    *("node", "contrast", "stat", "desc"),
 )
+REPEATS = ("sub", "ses", "sample", "acq", "dir", "run", "split", "chunk")  # scans of one quantity
 _ENTITY = re.compile(r"([a-z]+)-([A-Za-z0-9+]+)")
-_SUBJECT = re.compile(r"(?:^|[_/])(sub-[A-Za-z0-9]+)")
-_SESSION = re.compile(r"(?:^|[_/])(ses-[A-Za-z0-9]+)")
+_SUBJECT = re.compile(r"sub-[A-Za-z0-9]+")  # anywhere, since SPM and CAT12 add prefixes
 
 
 def parse_name(name: str) -> tuple[dict[str, str], str]:
@@ -28,9 +30,13 @@ def build_name(entities: Mapping[str, str], suffix: str) -> str:
 
 def subject_of(text: str) -> str | None:
     match = _SUBJECT.search(text)
-    return match[1] if match else None
+    return match[0] if match else None
 
 
-def session_of(text: str) -> str | None:
-    match = _SESSION.search(text)
-    return match[1] if match else None
+def entities_in(text: str) -> dict[str, str]:
+    """Of an id or a path, in any of its parts."""
+    parts = map(_ENTITY.fullmatch, re.split(r"[_/.]", text))
+    entities = {match[1]: match[2] for match in parts if match}
+    if "sub" not in entities and (subject := subject_of(text)):
+        entities["sub"] = subject.removeprefix("sub-")
+    return entities

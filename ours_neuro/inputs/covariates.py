@@ -1,88 +1,137 @@
 """Tables about the observations: covariates, and lists of ids to leave out."""
 
+import csv
 import re
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
-from ours_neuro.errors import DataError
-from ours_neuro.inputs.bids_names import session_of, subject_of
-from ours_neuro.inputs.formats import stem_of
-from ours_neuro.inputs.sheets import MISSING, Sheet, open_sheet
-from ours_neuro.inputs.tables import id_position, listed
+from ours_neuro.errors import DataError, listed
+from ours_neuro.inputs.ids import counts_rows, named_like_ids
+from ours_neuro.inputs.matching import Match, Names, match_rows, require_one_row_each
+from ours_neuro.inputs.sheets import MISSING, Sheet, missing_codes, open_sheet
 from ours_neuro.inputs.text import read_text, unguarded
 
 CATEGORY = ":category"
+_ID_FLAG = "--covariates-id"
 _CODED = re.compile(r"(^|[^a-z])(site|scanner|batch|cent(re|er)|group)(id)?($|[^a-z])", re.I)
 
 
+@dataclass(frozen=True)
+class Covariates:
+    columns: dict[str, np.ndarray]  # missing values are NaN in numbers, and "" in text
+    warnings: list[str]
+    notes: list[str]
+
+
 def read_covariates(
-    path: Path, ids: Sequence[str], names: Sequence[str]
-) -> tuple[dict[str, np.ndarray], list[str]]:
-    """Each named column in the order of ``ids``, then the others that can be read; and warnings.
+    path: Path, observations: Names, wanted: Sequence[str], id_column: str | None = None
+) -> Covariates:
+    """The ``wanted`` columns in the observations' order, then the others that can be read.
 
     A column is categorical if it holds text, is named like a site, or is asked for as
-    ``name:category``. Missing values are NaN in numbers and "" in text.
+    ``name:category``.
     """
-    sheet = open_sheet(path)
-    rows = [cells for _, cells in sheet.rows]
-    matches = _match(sheet, rows, ids)
-    if all(match is None for match in matches):
+    sheet, ids = _with_sessions(path, wanted), observations.ids
+    lines, rows = zip(*sheet.rows, strict=True)
+    position = sheet.column(id_column) if id_column else None
+    match = match_rows(observations, path, sheet.header, rows, position, _ID_FLAG)
+    require_one_row_each(match, observations, path, lines)
+    if not match.count:
         raise DataError(
-            f"{path}: no row matches an observation such as {ids[0]}. Give a participant_id or "
-            "id column with these ids."
+            f"{path}: no row matches an observation such as {ids[0]}. Check {_ID_FLAG}."
         )
-    warnings = []
-    if unmatched := [id_ for id_, match in zip(ids, matches, strict=True) if match is None]:
-        warnings.append(f"{path.name} has no row for {listed(unmatched)}.")
-    if unused := sorted(set(range(len(rows))) - set(matches)):
-        unused_ids = [rows[row][id_position(sheet.header) or 0] for row in unused]
-        warnings.append(f"{path.name} has rows that match no observation: {listed(unused_ids)}.")
+    warnings, notes = _describe(match, sheet, rows, observations)
+
+    def cells_of(position: int) -> list[str]:
+        return ["" if row is None else rows[row][position] for row in match.rows]
 
     columns = {}
-    for name in names:
-        position = sheet.column(name.removesuffix(CATEGORY))
-        cells = ["" if match is None else rows[match][position] for match in matches]
-        columns[name] = _typed(sheet, name, cells, ids)
-        if absent := [id_ for id_, cell in zip(ids, cells, strict=True) if cell.lower() in MISSING]:
-            warnings.append(f"{name.removesuffix(CATEGORY)} is missing for {listed(absent)}.")
+    for name in wanted:
+        plain = name.removesuffix(CATEGORY)
+        cells = cells_of(sheet.column(plain))
+        columns[name], codes = _typed(sheet, name, cells, ids)
+        if codes:
+            warnings.append(f"In {plain}, {codes} was taken as a code for a missing value.")
+        absent = [
+            id_
+            for id_, cell, row in zip(ids, cells, match.rows, strict=True)
+            if cell.lower() in MISSING and row is not None
+        ]
+        if absent:
+            warnings.append(f"{plain} is missing for {listed(absent)}.")
     for position, name in enumerate(sheet.header):
         if name and name not in columns:
             with suppress(DataError):
-                cells = ["" if match is None else rows[match][position] for match in matches]
-                columns[name] = _typed(sheet, name, cells, ids)
-    return columns, warnings
+                columns[name] = _typed(sheet, name, cells_of(position), ids)[0]
+    return Covariates(columns, sheet.warnings + warnings, notes)
 
 
-def _match(sheet: Sheet, rows: list[list[str]], ids: Sequence[str]) -> list[int | None]:
-    position = id_position(sheet.header) or 0
-    session = sheet.header.index("session_id") if "session_id" in sheet.header else None
-    homes: dict[tuple[str, str], int] = {}
-    for number, cells in enumerate(rows):
-        name = stem_of(Path(unguarded(cells[position]))).removeprefix("sub-")
-        if "/" in cells[position] and cells[position] in ids:
-            name = cells[position].removeprefix("sub-")
-        key = name, "" if session is None else cells[session].removeprefix("ses-")
-        if rows[homes.setdefault(key, number)] != cells:
-            raise DataError(f"{sheet.path}: {cells[position]} has two rows. Keep one.")
+def _describe(
+    match: Match, sheet: Sheet, rows: Sequence[list[str]], observations: Names
+) -> tuple[list[str], list[str]]:
+    """Warnings, and notes."""
+    name, ids, position = sheet.path.name, observations.ids, match.position
+    if position is None or counts_rows(sheet.header[position], [row[position] for row in rows]):
+        return [
+            f"{name} names no observation, so its {len(rows)} rows were matched by their "
+            "position. Check that they are in the same order."
+        ], []
+    warnings = []
+    if unmatched := [id_ for id_, row in zip(ids, match.rows, strict=True) if row is None]:
+        warnings.append(f"{name} has no row for {listed(unmatched)}.")
+    if unused := sorted(set(range(len(rows))) - set(match.rows)):
+        labels = list(dict.fromkeys(rows[row][position] for row in unused))
+        warnings.append(f"{name} has rows that match no observation: {listed(labels)}.")
+    column = sheet.header[position] or "without a heading"
+    note = f"{name}: the column {column} matched {match.count} of {len(ids)} observations"
+    if observations.n_numbered:
+        row, id_ = next(pair for pair in zip(match.rows, ids, strict=True) if pair[0] is not None)
+        note += f" by their numbers, with {rows[row or 0][position]} for observation {id_}"
+    return warnings, [note + "."]
 
-    def find(id_: str) -> int | None:
-        visit = (session_of(id_) or "").removeprefix("ses-")
-        names = [
-            each.removeprefix("sub-") for each in (id_, subject_of(id_), id_.split("/")[0]) if each
-        ]
-        keys = [(name, when) for name in names for when in (visit, "")]
-        return next((homes[key] for key in keys if key in homes), None)
 
-    return list(map(find, ids))
+def session_tables(path: Path) -> list[Path]:
+    """Where BIDS keeps what varies by session, if ``path`` is a participants.tsv."""
+    is_bids = path.name == "participants.tsv"
+    return sorted(path.parent.glob("sub-*/sub-*_sessions.tsv")) if is_bids else []
 
 
-def _typed(sheet: Sheet, name: str, cells: list[str], ids: Sequence[str]) -> np.ndarray:
+def _with_sessions(path: Path, wanted: Sequence[str]) -> Sheet:
+    """With a row for each session beside each person's own, if a wanted column needs them."""
+    tables = session_tables(path)
+    if not tables:
+        return open_sheet(path)
+    sheet = open_sheet(path if path.exists() else tables[0])
+    people = [dict(zip(sheet.header, cells, strict=True)) for _, cells in sheet.rows]
+    by_id = {row.get("participant_id"): row for row in people} if path.exists() else {}
+    sessions = []
+    for table in tables:
+        own, person = open_sheet(table), table.parent.name
+        for _, cells in own.rows:
+            known = {
+                k: v for k, v in zip(own.header, cells, strict=True) if v.lower() not in MISSING
+            }
+            sessions.append(by_id.get(person, {}) | known | {"participant_id": person})
+    of_sessions = {name for table in tables for name in open_sheet(table).header}
+    if path.exists() and not of_sessions & {name.removesuffix(CATEGORY) for name in wanted}:
+        return open_sheet(path)
+    # A person's own row serves the scans of no listed session.
+    with_sessions = {row["participant_id"] for row in sessions}
+    records = sessions + [row for id_, row in by_id.items() if id_ not in with_sessions]
+    header = list(dict.fromkeys(name for row in records for name in row))
+    rows = ((n, [row.get(name, "") for name in header]) for n, row in enumerate(records, start=2))
+    return replace(sheet, path=path, header=header, rows=rows)
+
+
+def _typed(sheet: Sheet, name: str, cells: list[str], ids: Sequence[str]) -> tuple[np.ndarray, str]:
+    """The values, and the codes that were taken as missing."""
     text = np.array(["" if cell.lower() in MISSING else cell for cell in cells])
     if name.endswith(CATEGORY) or _CODED.search(name):
-        return text
+        return text, ""
     numbers, words = np.full(len(cells), np.nan), []
     for row, cell in enumerate(cells):
         try:
@@ -90,24 +139,45 @@ def _typed(sheet: Sheet, name: str, cells: list[str], ids: Sequence[str]) -> np.
         except ValueError:
             words.append(row)
     if 2 * len(words) >= np.count_nonzero(text) > 0:
-        return text
+        return text, ""
     if words:
         raise DataError(
             f"{sheet.path}: {name} of {ids[words[0]]} is {cells[words[0]]!r}, among numbers. "
             f"Write a number or n/a, or ask for {name}{CATEGORY}."
         )
-    return np.where(np.isfinite(numbers), numbers, np.nan)
+    coded = missing_codes(numbers)
+    codes = listed([f"{code:g}" for code in np.unique(numbers[coded])])
+    return np.where(np.isfinite(numbers) & ~coded, numbers, np.nan), codes
 
 
-def read_excluded(path: Path) -> set[str]:
-    """One id per line, or the report's export, of which the ``exclude`` rows count."""
+def read_excluded(path: Path, observations: Names) -> tuple[set[int], list[str]]:
+    """The positions that it excludes, and its names that fit no observation.
+
+    It has one name per line, or is a table. Of the report's export, the ``exclude`` rows count.
+    """
     lines = [line.strip() for line in read_text(path).splitlines() if line.strip()]
-    cells = [re.split("[\t,;]", line.lower().replace('"', "")) for line in lines]
-    has_decisions = any({"decision", "keep", "exclude"} & set(each[1:]) for each in cells)
-    if not has_decisions:
-        return {unguarded(line.split("\t")[0]) for line in lines} - {"id"}
-    if len(lines) == 1 and "decision" in cells[0]:
-        return set()
+    lines = [line for line in lines if not line.startswith("# ")]
+    delimiter = max("\t,;", key=lambda each: sum(each in line for line in lines))
+    rows = [[cell.strip() for cell in row] for row in csv.reader(lines, delimiter=delimiter)]
+    if any({"decision", "keep", "exclude"} & set(map(str.lower, row[1:])) for row in rows):
+        options = [_decided(path) if len(rows) > 1 or "decision" not in rows[0] else []]
+    else:
+        width = max(map(len, rows), default=0)
+        options = [[row[n] for row in rows if len(row) > n] for n in range(width)]
+        options = [each for each in options if each[0] or not counts_rows("", each[1:])]
+        options = [each[1:] if named_like_ids(each[0]) else each for each in options] + [lines]
+    names = max(options, key=lambda each: sum(bool(observations.find(name)) for name in set(each)))
+    found = {unguarded(name): _closest(observations.find(name)) for name in names if name}
+    return set().union(*found.values()), [name for name, rows in found.items() if not rows]
+
+
+def _closest(found: dict[int, tuple[int, int]]) -> set[int]:
+    """An id excludes that one scan, and a person's label all of theirs."""
+    closest = min((tier for tier, _ in found.values()), default=0)
+    return {row for row, (tier, _) in found.items() if tier == closest}
+
+
+def _decided(path: Path) -> list[str]:
     sheet = open_sheet(path)
     name, decision = sheet.column("id"), sheet.column("decision")
-    return {unguarded(row[name]) for _, row in sheet.rows if row[decision].lower() == "exclude"}
+    return [row[name] for _, row in sheet.rows if row[decision].lower() == "exclude"]

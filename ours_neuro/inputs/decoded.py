@@ -21,7 +21,7 @@ from ours_neuro.inputs.archive import Arrays, load_arrays, save_arrays
 from ours_neuro.inputs.discovery import Observation
 from ours_neuro.inputs.formats import files_of
 from ours_neuro.inputs.formats.base import ImageFile, Space
-from ours_neuro.inputs.masks import Layout, Tally, without_background
+from ours_neuro.inputs.masks import Layout, Tally, divided_by_mean, without_background
 
 BATCH_ROWS = 16
 Entry = tuple[Observation, ImageFile]
@@ -148,6 +148,7 @@ class Decoder:
     space: Space
     mask: np.ndarray | None
     clears_background: bool
+    over_mean: bool
     folder: Path | None
 
     def likely_mask(self, entries: list[Entry]) -> np.ndarray:
@@ -198,9 +199,9 @@ class Decoder:
             numbers = [observation.volume or 0 for observation, _ in entries]
             yield from (self._place(values, file) for values in file.read(numbers))
             return
-        for _, file in entries:
+        for observation, file in entries:
             try:
-                (values,) = file.read([0])
+                (values,) = file.read([int(observation.chosen or 0)])
                 yield self._place(values, file)
             except OursNeuroError as problem:
                 yield problem
@@ -209,14 +210,16 @@ class Decoder:
         if self.clears_background:
             values = without_background(values, file.space)
         values = file.space.move(values, self.space)
-        return values if self.mask is None else np.where(self.mask, values, 0)
+        values = values if self.mask is None else np.where(self.mask, values, 0)
+        return divided_by_mean(values) if self.over_mean else values
 
     def _path(self, batch: list[Entry]) -> Path:
         """Named after all that the content depends on."""
         assert self.folder
         states = [(each, state_of(files_of(each.path))) for each, _ in batch]
         mask = None if self.mask is None else np.packbits(self.mask).tobytes()
-        return self.folder / f"{digest(states, self.space, mask, self.clears_background)}.npz"
+        key = digest(states, self.space, mask, self.clears_background, self.over_mean)
+        return self.folder / f"{key}.npz"
 
 
 def assemble(parts: list[Part], layout: Layout, folder: Path | None, budget: Budget) -> Matrix:

@@ -2,16 +2,33 @@
 
 import glob
 import os
+import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from ours_neuro.errors import DataError, MissingInputError, OursNeuroError, UsageError
-from ours_neuro.inputs.formats import files_of, is_image_name, open_image, stem_of
+from ours_neuro.errors import DataError, MissingInputError, OursNeuroError, UsageError, listed
+from ours_neuro.inputs.formats import (
+    FORMATS,
+    OF_CONNECTOMES,
+    Formats,
+    files_of,
+    is_image_name,
+    open_image,
+    stem_of,
+)
+from ours_neuro.inputs.matching import Names
+from ours_neuro.inputs.sheets import open_sheet
 from ours_neuro.inputs.text import read_text
 
-_LISTS = (".txt", ".lst", ".list")
+_LISTS, _TABLES = (".txt", ".lst", ".list"), (".csv", ".tsv")
+# AFNI's file[0] and file[label], and SPM's file.nii,1, which counts from 1.
+_SELECTOR = re.compile(r"(.+?)(?:'?\[([^][/]+)\]'?|,(\d+))")
+_AFNI_PREFIX = re.compile(r"\+(orig|acpc|tlrc)\.?$")
+_ABOUT_THE_SCANS = re.compile(r"(^participants|_sessions|_scans|^readme|^license|^changes)\.", re.I)
+
+Named = tuple[Path, str | None]  # a file, and which of its maps
 
 
 @dataclass(frozen=True)
@@ -19,58 +36,153 @@ class Observation:
     id: str
     path: Path
     volume: int | None = None  # its number in a stack
+    chosen: str | None = None  # which map of its own file: a number from 0, or a label
+    n_frames: int | None = None  # of the run from which it was computed, once that is known
 
 
-def find_observations(inputs: Sequence[str | Path]) -> list[Observation]:
-    # Not resolved: a DataLad link's own name is the one that matters.
-    named = [Path(os.path.normpath(path.absolute())) for each in inputs for path in _expand(each)]
-    firsts: dict[Path, Path] = {}
-    for path in named:
-        firsts.setdefault(min(files_of(path)), path)
-    paths = list(firsts.values())
-    if len(paths) == 1 and (n_maps := _count_maps(paths[0])) > 1:
+def find_observations(
+    inputs: Sequence[str | Path],
+    formats: Formats = FORMATS,
+    volume: str | None = None,
+    others: Sequence[Path | None] = (),
+) -> list[Observation]:
+    """``others`` are files or folders that serve another end, such as the mask."""
+    search = _Search(formats, [_tidy(each) for each in others if each])
+    firsts: dict[tuple[Path, str | None], Named] = {}
+    for path, chosen in (each for given in inputs for each in search.expand(given)):
+        path, chosen = _tidy(path), chosen or volume
+        if not set(files_of(path)) & set(search.others):
+            firsts.setdefault((min(files_of(path)), chosen), (path, chosen))
+    named, paths = list(firsts.values()), list(dict.fromkeys(p for p, _ in firsts.values()))
+    if len(named) == 1 and not named[0][1] and (n_maps := _count_maps(paths[0], formats)) > 1:
         return [Observation(str(number), paths[0], number) for number in range(n_maps)]
-    return [Observation(*pair) for pair in zip(_distinct_ids(paths), paths, strict=True)]
+    ids, counts = dict(zip(paths, _distinct_ids(paths), strict=True)), Counter(p for p, _ in named)
+    return [
+        Observation(ids[path] + f"[{chosen}]" * (counts[path] > 1), path, chosen=chosen)
+        for path, chosen in named
+    ]
 
 
-def _count_maps(path: Path) -> int:
+def names_of(observations: Sequence[Observation]) -> Names:
+    ids, paths = [each.id for each in observations], [each.path for each in observations]
+    if observations and observations[0].volume is not None:
+        return Names(ids, n_numbered=open_image(paths[0]).n_maps)
+    return Names(ids, paths)
+
+
+def hint_for_few(
+    inputs: Sequence[str | Path], found: Sequence[Observation], formats: Formats
+) -> str:
+    """Which files were found, and where a folder holds more."""
+    hint = (
+        f"Found: {listed(list(dict.fromkeys(each.path.name for each in found)))}." if found else ""
+    )
+    search = _Search(formats, [])
+    for folder in (Path(each) for each in inputs if Path(each).is_dir()):
+        below = [path for path in search.files_in(folder, "**/*") if path.parent != folder]
+        if below and search.files_in(folder, "*"):
+            levels = "*/" * (len(below[0].relative_to(folder).parts) - 1)
+            ending = below[0].name[len(stem_of(below[0])) :]
+            hint += (
+                f" The subfolders of {folder} were not searched, since it holds such files itself."
+                f" To take their {len(below)}, give '{glob.escape(str(folder))}/{levels}*{ending}'."
+            )
+    return hint
+
+
+def _tidy(path: Path) -> Path:
+    """Not resolved: a DataLad link's own name is the one that matters."""
+    return Path(os.path.normpath(path.absolute()))
+
+
+def _count_maps(path: Path, formats: Formats) -> int:
     try:
-        return open_image(path).n_maps
+        return open_image(path, formats).n_maps
     except OursNeuroError:
         return 1  # the reader reports it
 
 
-def _expand(given: str | Path) -> list[Path]:
-    path = Path(given).expanduser()
-    if path.is_dir():
-        found = _images_in(path, "*") or _images_in(path, "**/*")
-        if not found:
-            raise MissingInputError(f"{path}: no images in this folder. Check the path.")
-        return found
-    if path.suffix.lower() in _LISTS:
+@dataclass(frozen=True)
+class _Search:
+    formats: Formats
+    others: list[Path]
+
+    def expand(self, given: str | Path) -> list[Named]:
+        path = Path(given).expanduser()
+        if path.is_dir():
+            found = self.files_in(path, "*") or self.files_in(path, "**/*")
+            if not found:
+                what = "matrices or time series" if self.formats == OF_CONNECTOMES else "images"
+                raise MissingInputError(
+                    f"{path}: no {what} of a supported format in this folder. Check the path."
+                )
+            return [(each, None) for each in found]
+        if os.path.lexists(path):
+            lines = self._listed_in(path)
+            return [_beside(path, line) for line in lines] if lines else [(path, None)]
+        path, chosen = _split(str(path))
+        if not os.path.lexists(path) and glob.has_magic(str(path)):
+            matches = sorted(glob.glob(str(path), recursive=True))  # noqa: PTH207
+            if not matches:
+                raise MissingInputError(f"{path}: no file matches this pattern. Check it.")
+            return [(Path(each), chosen) for each in matches]
+        return [(path, chosen)]
+
+    def files_in(self, folder: Path, pattern: str) -> list[Path]:
+        within = [each for each in self.others if not _tidy(folder).is_relative_to(each)]
+        return sorted(
+            path
+            for path in folder.glob(pattern)
+            if is_image_name(path, self.formats)
+            and not any(part.startswith(".") for part in path.relative_to(folder).parts)
+            and not any(map(_tidy(path).is_relative_to, within))
+            and not _ABOUT_THE_SCANS.search(path.name)
+        )
+
+    def _listed_in(self, path: Path) -> list[str]:
+        """The paths in a list, or in a table's column of them; none if it is no such file."""
+        suffix, may_be_data = path.suffix.lower(), is_image_name(path, self.formats)
+        if suffix not in _LISTS + _TABLES:
+            return []
         lines = [line.strip().strip('"') for line in read_text(path).splitlines()]
-        listed = [Path(line) for line in lines if line and not line.startswith("#")]
-        if not listed:
+        lines = [line for line in lines if line and not line.startswith("#")]
+        if not lines and not may_be_data:
             raise DataError(f"{path}: the list names no files. Give one path per line.")
-        return [
-            each if each.exists() and not (path.parent / each).exists() else path.parent / each
-            for each in listed
-        ]
-    if not os.path.lexists(path) and glob.has_magic(str(path)):
-        matches = sorted(glob.glob(str(path), recursive=True))  # noqa: PTH207
-        if not matches:
-            raise MissingInputError(f"{path}: no file matches this pattern. Check it.")
-        return list(map(Path, matches))
-    return [path]
+        if suffix in _LISTS and not may_be_data:
+            return lines
+        if lines and self._is_path(lines[0]) and not re.search("[\t;]|,.*\\D", lines[0]):
+            return lines
+        if not lines or not any(map(self._is_path, re.split('[\t,;"]', lines[-1]))):
+            return []
+        sheet = open_sheet(path)
+        columns = zip(sheet.header, *(cells for _, cells in sheet.rows), strict=True)
+        found = [[*filter(self._is_path, each[:1]), *filter(None, each[1:])] for each in columns]
+        found = [each for each in found if each and self._is_path(each[-1])]
+        if len(found) > 1:
+            raise DataError(f"{path}: several columns hold paths. Keep the one to analyse.")
+        return found[0] if found else lines
+
+    def _is_path(self, cell: str) -> bool:
+        return is_image_name(_split(cell.strip())[0], self.formats)
 
 
-def _images_in(folder: Path, pattern: str) -> list[Path]:
-    return sorted(
-        path
-        for path in folder.glob(pattern)
-        if is_image_name(path)
-        and not any(part.startswith(".") for part in path.relative_to(folder).parts)
-    )
+def _split(text: str) -> Named:
+    """Into the file, and which of its maps."""
+    chosen = None
+    if (match := _SELECTOR.fullmatch(text)) and (
+        is_image_name(Path(match[1])) or _AFNI_PREFIX.search(match[1])
+    ):
+        text, chosen = match[1], match[2] or str(int(match[3]) - 1)
+    return Path(text.removesuffix(".") + ".HEAD" if _AFNI_PREFIX.search(text) else text), chosen
+
+
+def _beside(list_file: Path, line: str) -> Named:
+    """A relative path starts at the list, or else at the working directory."""
+    forms = [(Path(line), None), _split(line), _split(line.replace("\\", "/"))]
+    options = [
+        (home / path, chosen) for path, chosen in forms for home in (list_file.parent, Path())
+    ]
+    return next((each for each in options if os.path.lexists(each[0])), options[2])
 
 
 def _distinct_ids(paths: list[Path]) -> list[str]:

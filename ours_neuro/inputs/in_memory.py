@@ -7,9 +7,11 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 
+from ours_neuro.errors import listed
 from ours_neuro.inputs import decoded
 from ours_neuro.inputs.formats import maps_in, open_image
 from ours_neuro.inputs.formats.base import ImageFile
+from ours_neuro.inputs.ids import id_position
 from ours_neuro.inputs.masks import (
     Layout,
     Tally,
@@ -18,7 +20,6 @@ from ours_neuro.inputs.masks import (
     mask_from,
     without_background,
 )
-from ours_neuro.inputs.tables import id_position, listed
 
 
 def are_images(X: Any) -> bool:

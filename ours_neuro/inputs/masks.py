@@ -10,7 +10,7 @@ import numpy as np
 
 from ours_neuro.errors import DataError
 from ours_neuro.inputs.formats import open_image, space_from_record
-from ours_neuro.inputs.formats.base import ImageFile, Space
+from ours_neuro.inputs.formats.base import ImageFile, OfParcels, Space
 from ours_neuro.inputs.formats.nifti import VolumeSpace
 
 _SPARSE_BELOW = 0.7
@@ -29,6 +29,7 @@ class Layout:
     mask: np.ndarray  # flat
     zero_is_data: bool
     clears_background: bool = True  # see ``without_background``; format 1 did not
+    over_mean: bool = False  # whether each map is divided by its mean
 
     def unmask(self, values: np.ndarray) -> np.ndarray:
         full = np.zeros((*values.shape[:-1], self.space.size), values.dtype)
@@ -45,6 +46,7 @@ class Layout:
             "mask": self.mask,
             "zero_is_data": self.zero_is_data,
             "clears_background": self.clears_background,
+            "over_mean": self.over_mean,
         }
 
     @classmethod
@@ -54,6 +56,7 @@ class Layout:
             record["mask"],
             record["zero_is_data"],
             record["clears_background"],
+            record.get("over_mean", False),
         )
 
 
@@ -75,12 +78,15 @@ def common_space(files: Sequence[ImageFile], wanted: Space | None, resample: boo
     others = [grid[0].space for grid in grids if not grid[0].space.matches(space)]
     volumes = all(isinstance(each, VolumeSpace) for each in (space, *others))
     if others and not (resample and volumes):
-        lines = [f"The maps are not all on the grid of {space}:"]
+        of_parcels = isinstance(space, OfParcels)
+        lines = [f"The maps are not all on {'the same' if of_parcels else 'the grid of'} {space}:"]
         for grid in grids:
             names = ", ".join(str(file.path) for file in grid[:_NAMES_PER_GRID])
             more = ", ..." if len(grid) > _NAMES_PER_GRID else ""
             lines.append(f"  {len(grid)} on {grid[0].space}: {names}{more}")
         cure = "Bring them to one grid" + (", or add --resample." if volumes else ".")
+        if of_parcels:
+            cure = "Give files of one atlas. A time series needs a column for each parcel."
         raise DataError("\n".join([*lines, cure]))
     return space
 
@@ -118,6 +124,12 @@ def without_background(values: np.ndarray, space: Space) -> np.ndarray:
     if counts.max() < _CONSTANT_BORDER_FROM * len(border) or is_all:
         return values
     return np.where(background, 0, values)
+
+
+def divided_by_mean(values: np.ndarray) -> np.ndarray:
+    """By its mean where it has data (Zang and others, 2007). One that has been centred stays."""
+    present = values[np.isfinite(values) & (values != 0)]
+    return values / present.mean() if len(present) and np.mean(present > 0) > 0.9 else values
 
 
 @dataclass(frozen=True)

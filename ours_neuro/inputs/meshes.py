@@ -10,8 +10,7 @@ import numpy as np
 
 from ours_neuro.errors import DataError, UsageError
 from ours_neuro.files import reading, require_file
-from ours_neuro.inputs.formats.base import Space
-from ours_neuro.inputs.formats.freesurfer import FreeSurferSpace
+from ours_neuro.inputs.formats.base import FreeSurferSpace, Space
 
 # Each level begins with the vertices of the one before, so fsaverage5's mesh serves all three.
 _FSAVERAGE_SIZES = (10_242, 40_962, 163_842)

@@ -1,6 +1,7 @@
 """A BOLD run, masked and in float32, and its table of confounds."""
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -10,9 +11,9 @@ import numpy as np
 from ours_neuro.compute.budget import Budget, Needs, active_client
 from ours_neuro.compute.matrix import ArrayMatrix, Matrix, spans
 from ours_neuro.compute.tasks import run_tasks
-from ours_neuro.errors import DataError
+from ours_neuro.errors import DataError, OursNeuroError
 from ours_neuro.inputs import decoded
-from ours_neuro.inputs.formats import files_of, open_image
+from ours_neuro.inputs.formats import OF_RUNS, files_of, open_image
 from ours_neuro.inputs.formats.base import ImageFile
 from ours_neuro.inputs.formats.nifti import VolumeSpace
 from ours_neuro.inputs.masks import Layout, read_mask
@@ -50,7 +51,7 @@ def load_run(
 
     ``later_needs`` and ``spill`` are as for ``load_stack``.
     """
-    file = open_image(path)
+    file = open_image(path, OF_RUNS)
     if file.n_maps < MIN_FRAMES:
         raise DataError(f"{path}: {file.n_maps} frame(s). Give a run of at least {MIN_FRAMES}.")
     # A compressed file can only be read from its start, so each pass is one task.
@@ -133,6 +134,18 @@ def read_confounds(path: Path, n_frames: int) -> tuple[np.ndarray, float | None]
             raise DataError(f"{path}: {error}. Write a number or n/a.") from None
 
     nuisance = columns([n for n in sheet.header if n in _NUISANCE or n.startswith(_START_UP)])
-    displacement = columns([name for name in sheet.header if name in _DISPLACEMENT])
-    known = displacement[np.isfinite(displacement)]
-    return np.nan_to_num(nuisance), float(known.mean()) if known.size else None
+    return np.nan_to_num(nuisance), _mean(columns([n for n in sheet.header if n in _DISPLACEMENT]))
+
+
+def mean_displacement_in(path: Path) -> float | None:
+    """None if the table does not give it. No verdict depends on it."""
+    with suppress(OursNeuroError, ValueError):
+        sheet = open_sheet(path)
+        position = sheet.column(_DISPLACEMENT[0])
+        return _mean(np.array([sheet.number(cells[position]) for _, cells in sheet.rows]))
+    return None
+
+
+def _mean(values: np.ndarray) -> float | None:
+    known = values[np.isfinite(values)]
+    return float(known.mean()) if known.size else None

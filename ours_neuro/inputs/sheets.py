@@ -4,15 +4,21 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from itertools import chain, islice
 from pathlib import Path
 
+import numpy as np
+
 from ours_neuro.errors import DataError
 from ours_neuro.files import reading, require_file
-from ours_neuro.inputs.text import text_and_encoding, unguarded
+from ours_neuro.inputs.ids import named_like_ids
+from ours_neuro.inputs.text import GUESSED_ENCODING, text_and_encoding, unguarded
 
 MISSING = frozenset(["", "n/a", "na", "nan", "#n/a", "null", "-", ".", "?"])
+_CODES = (99, 999, 9999, 99999, 999999, 888, 8888)
+_XLS_MAGIC = b"\xd0\xcf\x11\xe0"
 _SNIFFED_ROWS = 50
 _DECIMAL_COMMA = re.compile(r"[-+]?\d*,\d+([eE][-+]?\d+)?")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
@@ -27,7 +33,7 @@ class Sheet:
     header: list[str]
     rows: Iterator[Row]
     decimal_comma: bool
-    encoding: str  # "" for a workbook
+    warnings: list[str]
 
     def number(self, cell: str) -> float:
         """NaN for a missing cell; ValueError for text."""
@@ -48,11 +54,18 @@ class Sheet:
 
 def open_sheet(path: Path) -> Sheet:
     """Skips blank rows and a title above the header."""
-    delimiter = encoding = ""
-    if require_file(path).startswith(b"PK"):
+    delimiter, warnings, start_of_file = "", [], require_file(path)
+    if start_of_file.startswith(_XLS_MAGIC):
+        raise DataError(f"{path}: the old .xls format is not supported. Save it as xlsx or CSV.")
+    if start_of_file.startswith(b"PK"):
         raw = _workbook_rows(path)
     else:
         text, encoding = text_and_encoding(path)
+        if encoding == GUESSED_ENCODING:
+            warnings.append(
+                f"{path.name} is not UTF-8 and was read as {encoding}. If names look wrong, save "
+                "it as UTF-8."
+            )
         delimiter = max("\t;, ", key=lambda each: _usual_width(text, each))
         raw = _text_rows(path, text, delimiter)
     rows = (
@@ -73,7 +86,45 @@ def open_sheet(path: Path) -> Sheet:
         header = ["", *header]  # R leaves out the row names' heading
     commas = [cell for _, cells in body for cell in cells if _DECIMAL_COMMA.fullmatch(cell)]
     decimal_comma = delimiter == ";" or not all(map(_THOUSANDS.fullmatch, commas))
-    return Sheet(path, header, _checked(path, header, chain(body, rows)), decimal_comma, encoding)
+    sheet = Sheet(path, header, iter(()), decimal_comma, warnings)
+    if _is_data(sheet, [cells for _, cells in body]):
+        header, body = [f"column{n + 1}" for n in range(len(header))], first[start:]
+        warnings.append(f"{path.name} has no header, so its columns are called column1 and so on.")
+    return replace(sheet, header=header, rows=_checked(path, header, chain(body, rows)))
+
+
+def _is_data(sheet: Sheet, body: list[list[str]]) -> bool:
+    """Whether the first row has a number wherever the others do, and these are no labels."""
+
+    def number(cell: str) -> float | None:
+        with suppress(ValueError):
+            return sheet.number(cell)
+        return None
+
+    heads, usual = [], []
+    for head, *cells in zip(sheet.header, *body, strict=False):
+        numbers = [each for each in map(number, cells) if each is not None and each == each]
+        if 2 * len(numbers) > len(cells) and head.lower() not in MISSING:
+            if (own := number(head)) is None:
+                return False
+            reach = max(np.ptp(numbers), 0.1 * abs(numbers[0]))
+            heads.append(own)
+            usual.append(min(numbers) - reach <= own <= max(numbers) + reach)
+    steps = np.diff(heads)  # labels are numbered from 0 or 1, or ascend as years do
+    if not heads or (len(heads) > 1 and (steps == 1).all()) or named_like_ids(sheet.header[0]):
+        return False
+    return bool((steps <= 0).any() or np.mean(usual) > 0.5)
+
+
+def missing_codes(values: np.ndarray) -> np.ndarray:
+    """True where a value such as -9999 lies far outside all the others."""
+    coded = np.isin(np.abs(values), _CODES) | (values == -9)
+    others = values[np.isfinite(values) & ~coded]
+    if not coded.any() or not len(others):
+        return np.zeros(len(values), bool)
+    low, high = others.min(), others.max()
+    far = (values < low - 2 * (high - low)) | (values > high + 2 * (high - low))
+    return coded & (far | ((values < 0) & (low >= 0)))
 
 
 def _checked(path: Path, header: list[str], rows: Iterator[Row]) -> Iterator[Row]:

@@ -1,45 +1,39 @@
-"""Tables of measures, one observation per row, joined on their ids."""
+"""Make one table of several: stack those of the same measures, and join the rest on their ids."""
 
-import re
-from collections import Counter
+import glob
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from fnmatch import fnmatchcase
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from ours_neuro.errors import DataError
-from ours_neuro.inputs.sheets import Sheet, open_sheet
-from ours_neuro.inputs.text import GUESSED_ENCODING, unguarded
+from ours_neuro.errors import DataError, MissingInputError, listed
+from ours_neuro.inputs.formats import without_ending
+from ours_neuro.inputs.matching import Match, Names, match_column, match_rows
+from ours_neuro.inputs.scan_tables import SCAN_FILES, is_scan_file, read_scan
+from ours_neuro.inputs.sheets import open_sheet
+from ours_neuro.inputs.table_file import Table, is_chosen, read_table
 
-_ID_NAMES = (
-    *("participant_id", "id", "bids_name", "subject_id", "subject", "subj", "subjid", "sub"),
-    *("participant", "eid", "scan_id", "filename"),
-)
-_LARGEST = 1e30  # as wild as any larger cell, and its square does not overflow
-_LISTED = 8
-_SUMMARY_ROWS = ("total", "sum", "mean", "average")
-_GROUPED_DIGITS = re.compile(r"[-+]?\d{1,3}([,.'\s]\d{3})+([.,]\d+)?")
+_SAME_MEASURES = 0.8  # the share of two tables' columns that both have
 
 
-@dataclass(frozen=True)
-class Table:
-    ids: list[str]
-    columns: list[str]
-    values: np.ndarray  # NaN where a cell is missing
-    warnings: list[str]
-    numbered: bool = False  # it has no id column
-
-
-def listed(names: Sequence[str]) -> str:
-    more = f" and {len(names) - _LISTED} more" if len(names) > _LISTED else ""
-    return ", ".join(names[:_LISTED]) + more
-
-
-def id_position(header: list[str]) -> int | None:
-    names = [name.lower() for name in header]
-    return next((names.index(name) for name in _ID_NAMES if name in names), None)
+def find_tables(inputs: Sequence[Path]) -> list[Path]:
+    """Files, globs, and folders of FreeSurfer's or MRIQC's files for each scan."""
+    paths = []
+    for path in inputs:
+        found = [path]
+        if path.is_dir():
+            found = sorted(each for name in SCAN_FILES for each in path.rglob(name))
+            found = [each for each in found if "fsaverage" not in each.parent.parent.name]
+        elif not path.exists() and glob.has_magic(str(path)):
+            found = sorted(map(Path, glob.glob(str(path), recursive=True)))  # noqa: PTH207
+        if not found:
+            raise MissingInputError(
+                f"{path}: no table is found here. Name the files, or a folder of FreeSurfer's "
+                "or MRIQC's results."
+            )
+        paths += found
+    return paths
 
 
 def read_tables(
@@ -49,9 +43,18 @@ def read_tables(
     keep_constant: bool = False,
 ) -> Table:
     """``columns`` are names or patterns such as ``lh_*``; none means every numeric column."""
-    table = _join([_read(path, id_column, columns) for path in paths], paths)
+    stacks: list[_Stack] = []
+    for path in paths:
+        table = _read(path, id_column, columns)
+        home = next((stack for stack in stacks if stack.takes(table)), None)
+        if home is None:
+            stacks.append(home := _Stack(path))
+        home.add(table)
+    table = stacks[0].table()
+    for stack in stacks[1:]:
+        table = _joined(table, _like(table.names, stack, id_column, columns), stack.path)
     for pattern in columns:
-        if not any(_chosen(name, [pattern]) for name in table.columns):
+        if not any(is_chosen(name, [pattern]) for name in table.columns):
             raise DataError(f"{paths[0]}: no numeric column matches {pattern!r}. Check the name.")
     return table if keep_constant else without_constant_columns(table, str(paths[0]))
 
@@ -68,115 +71,125 @@ def without_constant_columns(table: Table, name: str) -> Table:
     return replace(table, columns=columns, values=values, warnings=[*table.warnings, warning])
 
 
-def _chosen(name: str, patterns: Sequence[str]) -> bool:
-    return not patterns or name in patterns or any(fnmatchcase(name, each) for each in patterns)
+def _read(path: Path, id_column: str | None, columns: Sequence[str]) -> Table:
+    if is_scan_file(path):
+        return read_scan(path, columns)
+    table = read_table(path, id_column, columns)
+    if len(table.ids) > 1:
+        return table
+    # One scan's row. Its file's name tells it from the person's other scans.
+    stem = without_ending(path.name)
+    if table.names.n_numbered:
+        folder = "" if any(map(str.isdigit, stem)) else f"{path.absolute().parent.name}/"
+        warnings = [each for each in table.warnings if "no id column" not in each]
+        return replace(table, names=Names([folder + stem]), warnings=warnings)
+    if table.names.entities and stem.startswith("sub-") and ("_ses-" in stem or "_run-" in stem):
+        return replace(table, names=Names([stem]))
+    return table
 
 
-def _read(path: Path, id_column: str | None, patterns: Sequence[str]) -> Table:
-    sheet = open_sheet(path)
-    position = sheet.column(id_column) if id_column else id_position(sheet.header)
-    labels, numbers = [], []
-    n_words = np.zeros(len(sheet.header), int)
-    first_words: dict[int, tuple[int, str]] = {}
-    for line, cells in sheet.rows:
-        if cells[position or 0].lower() in _SUMMARY_ROWS:
-            raise DataError(f"{path}: line {line} is a summary, not an observation. Remove it.")
-        labels.append(unguarded(cells[position or 0]))
-        values, words = _numbers(sheet, cells)
-        numbers.append(values)
-        for column in words:
-            n_words[column] += 1
-            first_words.setdefault(column, (line, cells[column]))
-    matrix = np.array(numbers)
-    matrix[np.isinf(matrix)] = np.nan
-    matrix.clip(-_LARGEST, _LARGEST, out=matrix)
-    is_text = n_words > np.count_nonzero(np.isfinite(matrix), axis=0)
-    for column, (_, word) in first_words.items():
-        is_text[column] &= not _GROUPED_DIGITS.fullmatch(word)  # 1,234.5 is a mistyped number
+class _Stack:
+    """Tables of the same measures for different observations."""
 
-    # FreeSurfer heads its ids with the measure's name, as in lh.aparc.thickness.
-    if position is None and (
-        is_text[0]
-        or not sheet.header[0]
-        or ".aparc" in sheet.header[0]
-        or sheet.header[0].startswith("Measure:")
-    ):
-        position = 0
-    warnings = []
-    if sheet.encoding == GUESSED_ENCODING:
-        warnings.append(
-            f"{path.name} is not UTF-8 and was read as {sheet.encoding}. If names look wrong, "
-            "save it as UTF-8."
-        )
-    if position is None:
-        labels = [str(row) for row in range(len(labels))]
-        warnings.append(f"{path.name} has no id column, so rows are numbered from 0.")
-    elif "session_id" in sheet.header and len(set(labels)) < len(labels):
-        again = open_sheet(path)
-        session = again.column("session_id")
-        labels = [
-            f"{label}_{row[session]}" for label, (_, row) in zip(labels, again.rows, strict=True)
+    def __init__(self, path: Path) -> None:
+        self.path, self.tables, self.ids = path, list[Table](), set[str]()
+
+    def takes(self, table: Table) -> bool:
+        first, own = set(self.tables[0].columns), set(table.columns)
+        alike = len(first & own) >= _SAME_MEASURES * len(first | own)
+        return alike and self.ids.isdisjoint(table.ids) and not table.names.n_numbered
+
+    def add(self, table: Table) -> None:
+        self.tables.append(table)
+        self.ids.update(table.ids)
+
+    def table(self) -> Table:
+        first, *others = tables = self.tables
+        if not others:
+            return first
+        columns = list(dict.fromkeys(name for table in tables for name in table.columns))
+        position, blocks = {name: n for n, name in enumerate(columns)}, []
+        for table in tables:
+            blocks.append(np.full((len(table.ids), len(columns)), np.nan))
+            blocks[-1][:, [position[name] for name in table.columns]] = table.values
+        ids = [id_ for table in tables for id_ in table.ids]
+        entities = [e for table in tables for e in table.names.entities or [{}] * len(table.ids)]
+        # What is said of the first file would be said of a thousand more.
+        warnings = first.warnings + [
+            w for table in others for w in table.warnings if "missing" in w
         ]
-    if "" in labels:
-        raise DataError(
-            f"{path}: data row {labels.index('') + 1} has no id. Add one, or remove it."
-        )
-    _refuse_repeats(path, labels, "id", "Give each row its own, or name another --id-column.")
+        note = f"{len(tables)} files with the measures of {self.path.name} were stacked."
+        names, warnings = Names(ids, entities=entities), list(dict.fromkeys(warnings))
+        return Table(names, columns, np.vstack(blocks), warnings, [*first.notes, note])
 
-    wanted = [
-        n
-        for n, name in enumerate(sheet.header)
-        if n != position and name and _chosen(name, patterns)
+
+def _match(names: Names, table: Table) -> Match:
+    keys = sorted({key for each in table.names.entities for key in each} - {"sub"})
+    entities = table.names.entities or [{}] * len(table.ids)
+    rows = [
+        [id_, *(e.get(key, "") for key in keys)] for id_, e in zip(table.ids, entities, strict=True)
     ]
-    kept = [column for column in wanted if not is_text[column]]
-    if strays := [column for column in kept if n_words[column]]:
-        cells = [
-            f"line {first_words[c][0]}, column {sheet.header[c]}: {first_words[c][1]!r}"
-            for c in strays
-        ]
-        raise DataError(f"{path}: not a number at {listed(cells)}. Write a plain number or n/a.")
-    if text := [sheet.header[column] for column in wanted if is_text[column]]:
-        warnings.append(f"Text columns of {path.name} were left out: {listed(text)}.")
-    names = [sheet.header[column] for column in kept]
-    _refuse_repeats(path, names, "column", "Rename one.")
-    return Table(labels, names, matrix[:, kept], warnings, position is None)
+    return match_column(names, ["id", *keys], rows, 0)
 
 
-def _numbers(sheet: Sheet, cells: list[str]) -> tuple[np.ndarray, list[int]]:
-    values, words = [], []
-    for column, cell in enumerate(cells):
-        try:
-            values.append(sheet.number(cell))
-        except ValueError:
-            values.append(np.nan)
-            words.append(column)
-    return np.array(values), words
+def _like(names: Names, stack: _Stack, id_column: str | None, columns: Sequence[str]) -> Table:
+    """With the ids of another column, if its own match none of these."""
+    table = stack.table()
+    if names.n_numbered or table.names.n_numbered:
+        counts = names.n_numbered, table.names.n_numbered
+        if counts[0] == counts[1]:
+            warning = f"{stack.path.name} was joined by the position of its rows."
+            return replace(table, warnings=[*table.warnings, warning])
+    found = _match(names, table)
+    if not table.names.n_numbered and not names.n_numbered and (found.count or found.repeated):
+        return table
+    if id_column or len(stack.tables) > 1 or is_scan_file(stack.path) or names.n_numbered:
+        raise DataError(
+            f"{stack.path}: no id matches one such as {names.ids[0]}, so it cannot be joined. "
+            "Check --id-column."
+        )
+    sheet = open_sheet(stack.path)
+    rows = [cells for _, cells in sheet.rows]
+    match = match_rows(names, stack.path, sheet.header, rows, None, "--id-column")
+    name, used = sheet.header[match.position or 0], sorted({*match.rows} - {None})  # type: ignore[type-var]
+    table = table.take(used)  # type: ignore[arg-type]
+    kept = [n for n, each in enumerate(table.columns) if each != name]
+    return Table(
+        Names([rows[row or 0][match.position or 0] for row in used]),
+        [table.columns[n] for n in kept],
+        table.values[:, kept],
+        [each for each in table.warnings if "no id column" not in each],
+        [f"{stack.path.name} was joined on its column {name}."],
+    )
 
 
-def _refuse_repeats(path: Path, names: list[str], what: str, cure: str) -> None:
-    if repeated := [repr(name) for name, count in Counter(names).items() if count > 1]:
-        raise DataError(f"{path}: the {what} {listed(repeated)} stands more than once. {cure}")
-
-
-def _join(tables: list[Table], paths: Sequence[Path]) -> Table:
-    """The rows that every table has. A column that repeats an earlier one is kept once."""
-    if len(tables) == 1:
-        return tables[0]
-    rows = [{id_.removeprefix("sub-"): n for n, id_ in enumerate(table.ids)} for table in tables]
-    keys = [key for key in rows[0] if all(key in each for each in rows)]
-    if not keys:
-        raise DataError(f"{listed(list(map(str, paths)))} have no id in common. Check --id-column.")
-    columns: dict[str, np.ndarray] = {}
-    warnings, joined = [], set(keys)
-    for table, row_of, path in zip(tables, rows, paths, strict=True):
-        warnings += table.warnings
-        if unmatched := [table.ids[row] for key, row in row_of.items() if key not in joined]:
-            warnings.append(f"Left out, as not every table has them: {listed(unmatched)}.")
-        for name, values in zip(
-            table.columns, table.values[[row_of[k] for k in keys]].T, strict=True
-        ):
-            if not np.array_equal(columns.setdefault(name, values), values, equal_nan=True):
-                columns[f"{path.stem}:{name}"] = values
-    ids = [tables[0].ids[rows[0][key]] for key in keys]
-    values = np.array(list(columns.values())).reshape(-1, len(ids)).T
-    return Table(ids, list(columns), values, warnings, tables[0].numbered)
+def _joined(table: Table, other: Table, path: Path) -> Table:
+    """The rows that both have. A column that repeats an earlier one is kept once."""
+    match = _match(table.names, other)
+    if match.repeated:
+        own, *rows = match.repeated[0]
+        raise DataError(
+            f"{path}: {table.ids[own]} has several rows ({listed([other.ids[n] for n in rows])}). "
+            "Name this table first, so that each is an observation."
+        )
+    # s1 and s1_retest both fit the row s1, which belongs to the closer one.
+    found = [(rank[0], row) for rank, row in zip(match.ranks, match.rows, strict=True) if rank]
+    closest = {row: tier for tier, row in sorted(found, key=lambda each: -each[0])}
+    pairs = {
+        own: row
+        for own, (rank, row) in enumerate(zip(match.ranks, match.rows, strict=True))
+        if rank and row is not None and rank[0] == closest[row]
+    }
+    warnings, ids = table.warnings + other.warnings, table.ids
+    unmatched = [id_ for own, id_ in enumerate(ids) if own not in pairs]
+    unmatched += np.delete(other.ids, list(pairs.values())).tolist()
+    if unmatched:
+        warnings.append(f"Left out, as not every table has them: {listed(unmatched)}.")
+    note = f"{path.name} matched {len(pairs)} of {len(ids)} observations."
+    table = table.take(list(pairs))
+    columns = dict(zip(table.columns, table.values.T, strict=True))
+    for name, values in zip(other.columns, other.values[list(pairs.values())].T, strict=True):
+        if not np.array_equal(columns.setdefault(name, values), values, equal_nan=True):
+            columns[f"{path.stem}:{name}"] = values
+    values = np.array(list(columns.values())).reshape(-1, len(pairs)).T
+    return Table(table.names, list(columns), values, warnings, [*table.notes, *other.notes, note])

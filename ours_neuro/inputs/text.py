@@ -50,14 +50,14 @@ def write_rows(path: Path, header: Iterable[str], rows: Iterable[Iterable[Any]])
         partial.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file,
     ):
         writer = csv.writer(file, delimiter="\t", lineterminator="\n")
-        writer.writerows(map(_cell, row) for row in chain([header], rows))
+        writer.writerows(map(cell_text, row) for row in chain([header], rows))
     return path
 
 
-def _cell(value: Any) -> str:
+def cell_text(value: Any, digits: int = 10) -> str:
     if isinstance(value, str):
         return "'" + value if value.startswith(_FORMULA_STARTS) else value or "n/a"
-    return "n/a" if value is None or math.isnan(value) else f"{value:.10g}"
+    return "n/a" if value is None or math.isnan(value) else f"{value:.{digits}g}"
 
 
 def unguarded(cell: str) -> str:

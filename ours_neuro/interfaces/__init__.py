@@ -1,6 +1,6 @@
 """Thin Nipype interfaces over the analyses. ``help()`` on each lists its inputs and outputs.
 
-In the examples, ``maps`` is a list of files, and ``bold`` and ``table`` are one file each.
+In the examples, ``maps`` and ``time_series`` are lists of files; ``bold`` and ``table`` are files.
 ``stack``, ``model`` and ``folder`` are outputs of ``StackImages`` and ``SplitHalfPCA``.
 """
 
@@ -9,6 +9,7 @@ from ours_neuro.interfaces.group import (
     DistanceMaps,
     Report,
     SplitHalfPCA,
+    StackConnectomes,
     StackImages,
     Verdicts,
     WriteDerivatives,
@@ -25,6 +26,7 @@ __all__ = [
     "OGK",
     "Report",
     "SplitHalfPCA",
+    "StackConnectomes",
     "StackImages",
     "TLSInfluence",
     "Verdicts",

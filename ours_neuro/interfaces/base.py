@@ -32,11 +32,16 @@ class ResourceSpec(BaseInterfaceInputSpec):
     mem_gb = traits.Float(nohash=True, desc="memory budget in GB; default: most of what is free")
 
 
-class ImageSpec(ResourceSpec):
-    in_files = traits.List(File(), mandatory=True, desc="maps, or one 4D stack")
-    resample = traits.Bool(desc="bring other grids to the mask's or the commonest")
+class FilesSpec(ResourceSpec):
+    in_files = traits.List(File(), mandatory=True, desc="one per observation, or one 4D stack")
+    pool = traits.Bool(desc="go on although the files hold different quantities")
     skip_bad_files = traits.Bool(desc="go on without files that cannot be read")
     exclude = File(exists=True, desc="ids to leave out")
+
+
+class ImageSpec(FilesSpec):
+    resample = traits.Bool(desc="bring other grids to the mask's or the commonest")
+    volume = traits.Str(desc="the map to take from each file: a number from 0, or an AFNI label")
 
 
 class FitSpec(ResourceSpec):

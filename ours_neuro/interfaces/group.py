@@ -14,14 +14,16 @@ from nipype.interfaces.base import (
 )
 
 from ours_neuro.analysis import steps
-from ours_neuro.analysis.images import chosen, data_of, stack_images
+from ours_neuro.analysis.images import chosen, data_of, find_inputs, stack_images
 from ours_neuro.analysis.saved import run_apply
 from ours_neuro.analysis.study import StudyTable
 from ours_neuro.compute.budget import Budget
-from ours_neuro.inputs.discovery import find_observations
+from ours_neuro.inputs.discovery import names_of
+from ours_neuro.inputs.formats import FORMATS, OF_CONNECTOMES
 from ours_neuro.inputs.meshes import read_mesh
 from ours_neuro.inputs.stack import STACK_VERSION, open_stack, save_stack
 from ours_neuro.interfaces.base import (
+    FilesSpec,
     FitSpec,
     FolderSpec,
     ImageSpec,
@@ -41,11 +43,14 @@ from ours_neuro.outputs.tables import write_model, write_verdicts
 from ours_neuro.report.previews import with_previews
 
 
-class _StackInputs(ImageSpec):
-    mask = File(exists=True, desc="default: the voxels that most maps cover")
+class _ConnectomeInputs(FilesSpec):
     stack_version = traits.Int(
         STACK_VERSION, usedefault=True, desc="so that a stack cached in another format is not used"
     )
+
+
+class _StackInputs(_ConnectomeInputs, ImageSpec):
+    mask = File(exists=True, desc="default: the voxels that most maps cover")
 
 
 class _StackOutputs(TraitedSpec):
@@ -63,21 +68,37 @@ class StackImages(SimpleInterface):
     'stack.npz'
     """
 
-    input_spec, output_spec = _StackInputs, _StackOutputs
+    input_spec: Any = _StackInputs
+    output_spec, _formats = _StackOutputs, FORMATS
     _can_resume = True  # after a kill, the finished batches are reused
 
     def _run_interface(self, runtime: Any) -> Any:
         settings, folder = settings_of(self.inputs), Path(runtime.cwd)
         settings = replace(settings, resources=replace(settings.resources, work_dir=folder))
-        observations, warnings = chosen(find_observations(self.inputs.in_files), settings)
-        stack = stack_images(observations, warnings, settings, folder)
+        found = find_inputs(self.inputs.in_files, self._formats, settings)
+        stack = stack_images(*chosen(found, settings), self._formats, settings, folder)
         self._results["stack"] = list(map(str, save_stack(stack, folder / "stack.npz")))
         return runtime
+
+
+class StackConnectomes(StackImages):
+    """Read a cohort of connectivity matrices or parcel time series, as Fisher-z edges.
+
+    Examples
+    --------
+    >>> result = StackConnectomes(in_files=time_series).run()
+    >>> Path(result.outputs.stack[0]).name
+    'stack.npz'
+    """
+
+    input_spec, _formats = _ConnectomeInputs, OF_CONNECTOMES
 
 
 class _FitInputs(FitSpec):
     stack = traits.List(File(exists=True), mandatory=True, desc="from StackImages")
     covariates = File(exists=True, desc="a table such as participants.tsv")
+    covariates_id = traits.Str(desc="its column of ids; default: the one that matches")
+    sessions = traits.List(File(exists=True), desc="its sessions.tsv files, so that edits are seen")
     adjust = traits.List(traits.Str, desc="covariates whose effects are removed")
     group_by = traits.Str(desc="a covariate whose levels stay in one half; default: sub-")
     stratify_by = traits.Str(desc="a covariate whose levels are shared evenly")
@@ -111,7 +132,7 @@ class SplitHalfPCA(SimpleInterface):
             dict(given(self.inputs, "entities") or {}), next(roots), next(roots), settings.command
         )
         stack = open_stack(Path(self.inputs.stack[0]))
-        study = StudyTable.read([each.id for each in stack.observations], settings.design)
+        study = StudyTable.read(names_of(stack.observations), settings.design)
         data = data_of(stack, study, list(map(read_mesh, settings.inputs.mesh)))
         results = steps.fit(data, settings, origin)
         results = with_previews(results, data.matrix, Budget.of(settings.resources))
@@ -222,6 +243,7 @@ class Report(SimpleInterface):
 
 class _ApplyInputs(_ModelInputs, ImageSpec):
     covariates = File(exists=True, desc="the new scans' covariates, if the model adjusts for any")
+    covariates_id = traits.Str(desc="their column of ids; default: the one that matches")
 
 
 class ApplyModel(SimpleInterface):

@@ -49,7 +49,8 @@ class BoldFeatures(SimpleInterface):
     input_spec, output_spec = _FeatureInputs, _FeatureOutputs
 
     def _run_interface(self, runtime: Any) -> Any:
-        folder, options = Path(runtime.cwd, "out"), options_of(self.inputs, FeatureOptions)
+        # Nipype deletes what no later node asks for, such as the sidecars, except in _nipype.
+        folder, options = Path(runtime.cwd, "_nipype"), options_of(self.inputs, FeatureOptions)
         more = {name: given_path(self.inputs, name) for name in ("confounds", "dataset")}
         with threadpool_limits(self.inputs.num_threads):
             paths = write_features(

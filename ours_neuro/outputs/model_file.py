@@ -180,6 +180,7 @@ _RESULTS = Schema(
     extras="extras",
     previews="previews",
     warnings="warnings",
+    notes="notes",
     projections="projections",
 )
 

@@ -8,9 +8,11 @@ from pathlib import Path
 
 from ours_neuro import __version__
 from ours_neuro.files import write_json, write_text
-from ours_neuro.inputs.bids_names import build_name, parse_name
+from ours_neuro.inputs.bids_companions import has_other_desc
+from ours_neuro.inputs.bids_names import REPEATS, build_name, parse_name
 
 NAME = "ours-neuro"
+_TWO_DESCS = re.compile(r"(desc-[A-Za-z0-9+]+)_desc-")
 _DATATYPES = ("anat", "func", "dwi", "perf", "pet")
 # What the validator does not know. It wants folders without a trailing slash.
 _IGNORED = [
@@ -33,7 +35,8 @@ class Output:
     description: str = ""  # for its sidecar
 
     def at(self, folder: Path, prefix: str = "", **more: str) -> Path:
-        return folder / self.pattern.format(prefix=prefix, **more)
+        # A name has one desc, so the analysis's own goes before the file's.
+        return folder / _TWO_DESCS.sub(r"\1", self.pattern.format(prefix=prefix, **more))
 
 
 @dataclass(frozen=True)
@@ -45,8 +48,10 @@ class RunOutput:
     extension: str = ""
 
     def at(self, folder: Path, bold: Path, **entities: str) -> Path:
-        own = {key: value for key, value in parse_name(bold.name)[0].items() if key != "desc"}
-        entities |= {"desc": self.desc} if self.desc else {}
+        own = parse_name(bold.name)[0]
+        form = own.pop("desc", "preproc")
+        desc = form * (form != "preproc" and has_other_desc(bold)) + self.desc
+        entities |= {"desc": desc} if desc else {}
         name = build_name(own | entities, self.suffix) + self.extension
         return folder / _subject_folder(own, bold) / name
 
@@ -114,10 +119,15 @@ def map_stems(ids: Sequence[str], sources: Sequence[Path], desc: str, prefix: st
     named = [parse_name(id_)[0] for id_ in ids]
     distinct = {tuple(entities.items()) for entities in named}
     if len(distinct) == len(ids) and all("sub" in entities for entities in named):
+        # What tells this analysis from others must tell its maps from theirs too.
+        analysis = parse_name(prefix)[0]
+        desc = "".join(key + analysis.pop(key) for key in REPEATS if key in analysis) + desc
         return [
-            _subject_folder(entities, source)
-            / build_name(entities | {"desc": entities.get("desc", "") + desc}, "statmap")
-            for entities, source in zip(named, sources, strict=True)
+            _subject_folder(own, source)
+            / build_name(
+                analysis | own | {"desc": (own | analysis).get("desc", "") + desc}, "statmap"
+            )
+            for own, source in zip(named, sources, strict=True)
         ]
     names = [re.sub(r"[^\w.+-]+", "_", id_)[-100:].lstrip(".-") for id_ in ids]
     if len({name.lower() for name in names}) < len(names):

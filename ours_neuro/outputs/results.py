@@ -65,6 +65,7 @@ class Results:
     extras: dict[str, np.ndarray] = field(default_factory=dict)  # shown beside each verdict
     previews: dict[str, Preview] = field(default_factory=dict)  # by id
     warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)  # what was done, where nothing is amiss
     # By "surface/side/viewpoint": the location that each pixel shows, or -1.
     projections: dict[str, np.ndarray] = field(default_factory=dict)
 

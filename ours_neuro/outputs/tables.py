@@ -95,6 +95,7 @@ def write_verdicts(outcome: Outcome, folder: Path) -> Path:
         "NumberOfComponents": model.n_components,
         "Adjusted": list(dict.fromkeys(term.name for term in model.terms)),
         "Warnings": outcome.warnings,
+        "Notes": results.notes,
         "Sources": [names.source_uri(path, origin.dataset, origin.derivatives) for path in sources],
     }
     write_json(names.sidecar_path(table), sidecar)

@@ -45,6 +45,7 @@ def write_report(outcome: Outcome, folder: Path) -> Path:
         "n_outliers": int(np.sum(category == "outlier")),
         "n_extreme": int(np.sum(category == "extreme")),
         "warnings": outcome.warnings,
+        "notes": results.notes,
         "data": {
             "key": f"ours-neuro-{digest(results.ids, results.observations.sources[0])}",
             "columns": names,

@@ -18,7 +18,7 @@ _CUT_SIDES = (("P", "A"), ("L", "R"), ("L", "R"))
 
 @dataclass(frozen=True)
 class Panel:
-    """One cut through a volume, or one side of a surface."""
+    """One cut through a volume, one side of a surface, or a connectivity matrix."""
 
     values: np.ndarray  # as an image: rows from the top
     ratio: float  # width over height
@@ -32,6 +32,10 @@ def data_uri(png: bytes) -> str:
 
 
 def panels_of(preview: Mapping[str, np.ndarray], layer: int) -> list[Panel]:
+    if "matrix" in preview:
+        values = preview["matrix"][layer]
+        row, column = 100 * (preview["at"] + 0.5) / len(values)
+        return [Panel(values, 1.0, ("", ""), mark=(column, 100 - row))]
     panels = []
     for axis, sides in enumerate(_CUT_SIDES if "cut0" in preview else ()):
         cut = preview[f"cut{axis}"][layer]
@@ -58,7 +62,9 @@ def panels_of(preview: Mapping[str, np.ndarray], layer: int) -> list[Panel]:
 
 def card_views(preview: Mapping[str, np.ndarray]) -> list[dict[str, Any]]:
     """The scan, the typical map, and its OD and SD z-maps."""
-    parts = [preview[key] for key in preview if key.startswith(("cut", "profile", "surface"))]
+    parts = [
+        preview[key] for key in preview if key.startswith(("cut", "matrix", "profile", "surface"))
+    ]
     layers = np.hstack([part.reshape(len(part), -1) for part in parts])
     layers = np.nan_to_num(layers[:, np.isfinite(layers[1])])
     # One scale for both, so that wrong units show.
@@ -69,7 +75,14 @@ def card_views(preview: Mapping[str, np.ndarray]) -> list[dict[str, Any]]:
     limit, sd_limit = np.maximum(_LEAST_Z_RANGE, np.abs(layers[2:]).max(axis=1))
     return [
         view(preview, 0, "This scan", low, high, "gray"),
-        view(preview, 1, "Typical map", low, high, "gray"),
+        view(
+            preview,
+            1,
+            "Typical matrix" if "matrix" in preview else "Typical map",
+            low,
+            high,
+            "gray",
+        ),
         view(preview, 2, "OD z-map", -limit, limit),
         view(preview, 3, "SD z-map", -sd_limit, sd_limit),
     ]

@@ -12,6 +12,8 @@ from ours_neuro.compute.matrix import Matrix
 from ours_neuro.compute.tasks import run_tasks
 from ours_neuro.detection.maps import row_batches, row_maps
 from ours_neuro.detection.sizing import row_needs
+from ours_neuro.inputs.formats.base import OfParcels
+from ours_neuro.inputs.formats.parcels import EdgeSpace
 from ours_neuro.inputs.masks import Layout
 from ours_neuro.inputs.meshes import Mesh
 from ours_neuro.outputs.results import Preview, Results
@@ -21,6 +23,7 @@ _LIKELY_FLAGGED = 0.05
 _LONGEST_SIDE = 96
 _PROFILE_BINS = 400
 _CELLS = 10
+_MATRIX_SIDE = 128
 _MESH_PIXELS = 110
 _MESH_SAMPLES = 400_000  # enough to leave no pixel of the near side empty
 
@@ -97,6 +100,11 @@ def view_of(results: Results, maps: np.ndarray, peak: int) -> Preview:
     # Pictures of feature numbers serve every map at once. Number 0 is for no data.
     numbers = np.append(layout.unmask(np.arange(1, maps.shape[1] + 1, dtype=np.int32)), 0)
     padded = np.pad(maps.astype(np.float32), ((0, 0), (1, 0)), constant_values=np.nan)
+    if isinstance(layout.space, EdgeSpace):
+        return _matrix(padded, layout.space.square(numbers[:-1], 0), peak + 1)
+    if isinstance(layout.space, OfParcels) and not results.projections:
+        cells = np.argsort(-np.abs(maps[telling]))[:_CELLS]
+        return {"cells": cells, "bars": maps[:, cells]}
     if part := layout.space.volume_around(int(np.argmax(numbers == peak + 1))):
         return _cuts(padded, numbers[part[0]], part[1], peak + 1)
     if any(numbers[seen].any() for seen in results.projections.values()):
@@ -108,6 +116,13 @@ def view_of(results: Results, maps: np.ndarray, peak: int) -> Preview:
     bins = np.array_split(np.nan_to_num(maps), min(_PROFILE_BINS, maps.shape[1]), axis=1)
     rows = np.arange(len(maps))
     return {"profile": np.array([each[rows, np.abs(each).argmax(axis=1)] for each in bins]).T}
+
+
+def _matrix(maps: np.ndarray, numbers: np.ndarray, through: int) -> Preview:
+    """Thinned if it is large, in steps that keep the peak's two parcels."""
+    at, step = np.argwhere(numbers == through)[0], -(-len(numbers) // _MATRIX_SIDE)
+    shown = np.union1d(np.arange(0, len(numbers), step), at)
+    return {"matrix": maps[:, numbers[np.ix_(shown, shown)]], "at": np.searchsorted(shown, at)}
 
 
 def _cuts(

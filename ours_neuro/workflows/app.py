@@ -14,8 +14,9 @@ from ours_neuro import errors
 from ours_neuro.analysis.bids import Plan
 from ours_neuro.analysis.steps import classify, work_folder
 from ours_neuro.compute.budget import Budget, active_client
-from ours_neuro.inputs.bids import companions
+from ours_neuro.inputs.bids_companions import companions
 from ours_neuro.inputs.bids_names import build_name
+from ours_neuro.inputs.covariates import session_tables
 from ours_neuro.inputs.decoded import digest
 from ours_neuro.inputs.text import read_text
 from ours_neuro.interfaces.base import traits_of
@@ -59,16 +60,22 @@ def run_plan(
             several = {"plugin": "MultiProc", "plugin_args": {"n_procs": at_once}}
             _run(participants, plugin or (several if at_once > 1 else {}))
 
-        for entities, paths in plan.analyses:
+        for analysis in plan.analyses:
+            entities, connectomes = analysis.entities, analysis.files[0].is_connectome
             inputs = traits_of(
                 settings.inputs, settings.design, settings.fit, settings.verdict, settings.output
             )
             inputs |= {"entities": entities, "derivatives": str(out_dir)}
+            inputs["connectomes"] = connectomes
+            if connectomes:
+                inputs = {k: v for k, v in inputs.items() if k not in ("mask", "resample")}
+            if table := settings.design.covariates:
+                inputs["sessions"] = list(map(str, session_tables(table.absolute())))
             group = init_group_wf(
                 f"group_{digest(entities)}", n_procs=budget.workers, **common | inputs
             )
             group.base_dir = work_dir
-            group.inputs.inputnode.in_files = list(map(str, paths))
+            group.inputs.inputnode.in_files = [str(file.path) for file in analysis.files]
             _run(group, plugin or {})
             results = load_results(MODEL.at(out_dir, build_name(entities, "")))
             yield classify(results, settings.verdict)

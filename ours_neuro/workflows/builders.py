@@ -16,6 +16,7 @@ def init_group_wf(
     *,
     out_dir: str | Path | None = None,
     report: bool = True,
+    connectomes: bool = False,
     n_procs: int = 1,
     mem_gb: float | None = None,
     **inputs: Any,
@@ -30,6 +31,8 @@ def init_group_wf(
         A BIDS derivatives dataset to which the results are copied.
     report : bool
         Whether the HTML report is made.
+    connectomes : bool
+        Whether the files are connectivity matrices or parcel time series, in place of maps.
     n_procs : int
         The cores of each node.
     mem_gb : float or None
@@ -65,7 +68,7 @@ def init_group_wf(
     0.01
     """
     kinds = {
-        "stack": interfaces.StackImages,
+        "stack": interfaces.StackConnectomes if connectomes else interfaces.StackImages,
         "fit": interfaces.SplitHalfPCA,
         "verdicts": interfaces.Verdicts,
         "maps": interfaces.DistanceMaps,

@@ -1,11 +1,12 @@
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
 
 from ours_neuro.errors import DataError
-from ours_neuro.inputs.covariates import read_covariates, read_excluded
-from ours_neuro.inputs.tables import read_tables
-from ours_neuro.inputs.text import write_tsv
+from ours_neuro.inputs.tables import find_tables, read_tables
+from ours_neuro.inputs.text import write_rows, write_tsv
 
 CLEAN = "id\tgröße\tb\n007\t1.5\t2\n008\t2.25\tn/a\n009\t-3\t4\n"
 FORMS = {
@@ -65,13 +66,6 @@ def test_joins_report_unmatched_rows_and_formulas_stay_text(tmp_path):
     assert table.warnings[0].endswith(": c.")
 
 
-def test_subjects_match_as_text(tmp_path):
-    path = write_tsv(tmp_path / "p.tsv", {"participant_id": ["007", "8"], "site": [1, 2]})
-    columns, warnings = read_covariates(path, ["sub-007_run-1_statmap", "sub-008"], ["site"])
-    assert columns["site"].tolist() == ["1", ""]
-    assert "no row for sub-008" in warnings[0] and "no observation: 8" in warnings[1]
-
-
 def test_a_guessed_code_page_is_said(tmp_path):
     for form, count in ("cp1252", 1), ("bom", 0), ("utf16", 0):
         (tmp_path / "t.csv").write_bytes(FORMS[form])
@@ -89,9 +83,101 @@ def test_freesurfer_and_mriqc_tables_agree_with_pandas(shared, pattern):
     assert np.allclose(table.values[:, : expected.shape[1]], expected, equal_nan=True)
 
 
-def test_decisions_under_another_heading_do_not_exclude_everyone(tmp_path):
-    path = write_tsv(tmp_path / "d.tsv", {"id": ["a", "b"], "verdict": ["keep", "exclude"]})
-    with pytest.raises(DataError, match="no column 'decision'"):
-        read_excluded(path)
-    write_tsv(path, {"id": ["a", "b"], "why": ["a hard decision", "moved"]})
-    assert read_excluded(path) == {"a", "b"}
+def table_of(path, header, rows):
+    pd.DataFrame(list(rows), columns=header).to_csv(path, sep="\t", index=False)
+    return read_tables([path])
+
+
+MEASURES = (1000 + 50 * np.random.default_rng(0).normal(size=(12, 4))).round(1)
+NAMES = ["a", "b", "c", "d"]
+
+
+@pytest.mark.parametrize(
+    ("header", "cells", "ids"),
+    [
+        (["SUB_ID"], lambda n: [50001 + n], ["50001", "50002"]),
+        (["", "PTID"], lambda n: [n, f"P{n}"], ["P0", "P1"]),
+        (["Unnamed: 0", "code"], lambda n: [n, f"P{n}"], ["P0", "P1"]),
+        ([""], lambda n: [n + 1], ["1", "2"]),
+        (["id", "RID"], lambda n: [f"P{n}", 7 * n], ["P0", "P1"]),
+        (["id", "session_id"], lambda n: [f"sub-{n // 2}", n % 2], ["sub-0_0", "sub-0_1"]),
+        (
+            ["sub", "ses", "run"],
+            lambda n: [n // 4, n // 2 % 2, n % 2],
+            ["sub-0_ses-0_run-0", "sub-0_ses-0_run-1"],
+        ),
+    ],
+)
+def test_ids_are_found_and_never_analysed(tmp_path, header, cells, ids):
+    rows = [[*cells(n), *row] for n, row in enumerate(MEASURES)]
+    table = table_of(tmp_path / "t.tsv", header + NAMES, rows)
+    assert (table.ids[:2], table.columns) == (ids, NAMES)
+    assert np.array_equal(table.values, MEASURES)
+
+
+@pytest.mark.parametrize("with_ids", [True, False])
+def test_a_table_without_a_header_loses_no_row(tmp_path, with_ids):
+    first, *rows = ([f"s{n}"] * with_ids + row for n, row in enumerate(MEASURES.tolist()))
+    table = table_of(tmp_path / "t.tsv", first, rows)
+    assert np.array_equal(table.values, MEASURES) and "has no header" in table.warnings[0]
+
+
+@pytest.mark.parametrize("header", [[0, 1, 2, 3], [4, 17, 53, 2035]])
+def test_numbers_may_be_headings(tmp_path, header):
+    assert np.array_equal(table_of(tmp_path / "t.tsv", header, MEASURES).values, MEASURES)
+
+
+def test_a_table_with_a_column_per_person(tmp_path):
+    people = [f"sub-{n}" for n in range(12)]
+    rows = [[name, *row] for name, row in zip(NAMES, MEASURES.T, strict=True)]
+    table = table_of(tmp_path / "t.tsv", ["measure", *people], rows)
+    assert (table.ids, table.columns) == (people, NAMES) and "transposed" in table.warnings[0]
+    assert np.array_equal(table.values, MEASURES)
+
+
+def test_codes_for_missing_values_are_named(tmp_path):
+    values = MEASURES.copy()
+    values[1, 0], values[2, 1], values[3, 2] = -9999, 9999, 999
+    table = table_of(tmp_path / "t.tsv", ["id", *NAMES], [[n, *r] for n, r in enumerate(values)])
+    assert np.argwhere(np.isnan(table.values)).tolist() == [[1, 0]]
+    assert "-9999 in a." in table.warnings[0] and ": 9999 in b." in table.warnings[1]
+
+
+def test_files_of_one_scan_each_are_stacked_then_joined(tmp_path):
+    for n, row in enumerate(MEASURES):
+        folder = tmp_path / f"sub-{n:02}/stats"
+        folder.mkdir(parents=True)
+        (folder / "aseg.stats").write_text(
+            f"# subjectname copied\n# Measure Mask, MaskVol, Mask Volume, {row[0]}, mm^3\n"
+            f"# ColHeaders Index Volume_mm3 StructName\n  1  {row[1]}  Left-Putamen\n"
+        )
+        (folder / "lh.aparc.stats").write_text(
+            f"# ColHeaders StructName ThickAvg\ncuneus {row[2]}\n"
+        )
+        (tmp_path / f"sub-{n:02}_T1w.json").write_text(json.dumps({"meta": {}, "cjv": row[3]}))
+        write_rows(tmp_path / f"sub-{n:02}_qc.tsv", NAMES, [row])
+    table = read_tables(find_tables([tmp_path]))
+    expected = dict(
+        zip(
+            ["MaskVol", "Left-Putamen", "lh_cuneus_thickness", "cjv"],
+            MEASURES.T.tolist(),
+            strict=True,
+        )
+    )
+    assert dict(zip(table.columns, table.values.T.tolist(), strict=True)) == expected
+    assert table.ids[3] == "sub-03"
+    table = read_tables(find_tables([tmp_path / "*_qc.tsv"]))
+    assert table.ids[3] == "sub-03_qc" and np.array_equal(table.values, MEASURES)
+
+
+def test_a_join_gives_nobody_another_scans_row(tmp_path):
+    first = write_tsv(tmp_path / "a.tsv", {"id": ["s1_retest", "s1", "s2"], "x": [1, 2, 3]})
+    second = write_tsv(tmp_path / "b.tsv", {"id": [7, 8], "code": ["s2", "s1"], "y": [5, 4]})
+    table = read_tables([first, second])
+    assert (table.ids, table.values.tolist()) == (["s1", "s2"], [[2, 4], [3, 5]])
+
+
+def test_an_old_workbook_is_called_unsupported(tmp_path):
+    (tmp_path / "t.xls").write_bytes(bytes.fromhex("d0cf11e0a1b11ae1") + bytes(100))
+    with pytest.raises(DataError, match="not supported. Save it as xlsx"):
+        read_tables([tmp_path / "t.xls"])

@@ -5,6 +5,7 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 from ours_neuro.inputs.covariates import read_excluded
+from ours_neuro.inputs.matching import Names
 from ours_neuro.inputs.text import write_tsv
 from tests.naive import low_rank
 from tests.support import QUICK, cohort, run, save_maps
@@ -50,7 +51,7 @@ def test_the_page_works_offline_and_its_decisions_feed_back(tmp_path, page):
     with page.expect_download() as download:
         page.click("#export")
     download.value.save_as(tmp_path / "decisions.tsv")
-    assert read_excluded(tmp_path / "decisions.tsv") == {ODD}
+    assert read_excluded(tmp_path / "decisions.tsv", Names(["a", ODD])) == ({1}, [])
     again = run(
         "images",
         tmp_path / "maps",

@@ -1,33 +1,57 @@
 """Open and write maps. Each format is one class, which recognises, reads and writes its files."""
 
 import re
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ours_neuro.errors import DataError
-from ours_neuro.files import atomic_path, reading, require_file
+from ours_neuro.files import Unsupported, atomic_path, reading, require_file
 from ours_neuro.inputs.formats.base import ImageFile, Space
-from ours_neuro.inputs.formats.cifti import Cifti
-from ours_neuro.inputs.formats.freesurfer import Curvature, Mgh
+from ours_neuro.inputs.formats.cifti import Cifti, ParcelCifti
+from ours_neuro.inputs.formats.freesurfer import Curvature, Mgh, NiftiOverlay
 from ours_neuro.inputs.formats.gifti import Gifti
 from ours_neuro.inputs.formats.nifti import Nifti
+from ours_neuro.inputs.formats.other_volumes import Afni, Minc
+from ours_neuro.inputs.formats.parcels import Connectome, ParcelSeries
 
-FORMATS: tuple[type[ImageFile], ...] = (Curvature, Cifti, Gifti, Mgh, Nifti)  # tried in this order
+Formats = tuple[type[ImageFile], ...]  # tried in this order
+FORMATS: Formats = (Curvature, Cifti, Gifti, Mgh, Afni, Minc, Nifti)
+OF_RUNS: Formats = (*FORMATS, ParcelSeries)
+OF_CONNECTOMES: Formats = (Connectome,)
 MAX_LOCATIONS = 2**28  # a whole head at 0.35 mm
 MAX_MAPS = 1_000_000
 _MAX_COMPRESSION = 1100  # deflate cannot do better
-_ENDING = re.compile(f"({'|'.join(each.endings for each in FORMATS)})$", re.I)
-_WRITERS = {each.writes[0]: (each, each.writes[1]) for each in FORMATS if each.writes}
+_ALL: Formats = (*OF_RUNS, Connectome, ParcelCifti, NiftiOverlay)
+_WRITERS = {each.writes[0]: (each, each.writes[1]) for each in _ALL if each.writes}
+_CURES = {  # for what is not supported, by a pattern of its name
+    r"\.(dcm|ima|par|rec)": "Convert it with dcm2niix.",
+    r"\.mi[fh](\.gz)?": "Convert it with mrconvert.",
+    r"\.(nrrd|nhdr|mha|mhd)": "Convert it to NIfTI, as `c3d IN -o OUT.nii.gz` does.",
+    r"\.(tsv|csv|xlsx|stats|json)": "For measures use `ours-neuro table`, and for connectivity "
+    "`ours-neuro connectomes`.",
+    r"\.(1d|npy)": "For connectivity or time series, use `ours-neuro connectomes`.",
+    "": "Convert it to NIfTI, GIFTI or CIFTI, with the usual ending.",
+}
 
 
-def is_image_name(path: Path) -> bool:
-    return _ENDING.search(path.name) is not None
+@cache
+def _ending(formats: Formats) -> re.Pattern:
+    return re.compile(f"({'|'.join(each.endings for each in formats)})$", re.I)
+
+
+def is_image_name(path: Path, formats: Formats = FORMATS) -> bool:
+    return _ending(formats).search(path.name) is not None
 
 
 def stem_of(path: Path) -> str:
-    return _ENDING.sub("", path.name)
+    return without_ending(path.name)
+
+
+def without_ending(name: str) -> str:
+    return _ending(_ALL).sub("", name)
 
 
 def files_of(path: Path) -> list[Path]:
@@ -35,11 +59,14 @@ def files_of(path: Path) -> list[Path]:
     return [path, *dict.fromkeys(part for each in FORMATS for part in each.parts_of(path))]
 
 
-def open_image(path: Path) -> ImageFile:
+def open_image(path: Path, formats: Formats = FORMATS) -> ImageFile:
     """Read the header only."""
     start, *_ = map(require_file, files_of(path))
-    with reading(path):
-        file = next(each for each in FORMATS if each.recognises(path, start)).open(path)
+    with reading(path, "a matrix or time series" if formats == OF_CONNECTOMES else "an image"):
+        format_ = next((each for each in formats if each.recognises(path, start)), None)
+        if format_ is None:
+            raise Unsupported(f"this format is not supported here. {_cure(path, formats)}")
+        file = format_.open(path)
         n_values = int(np.prod(file.space.shape, dtype=object))
     if n_values > MAX_LOCATIONS or file.n_maps > MAX_MAPS:
         raise DataError(
@@ -47,9 +74,15 @@ def open_image(path: Path) -> ImageFile:
             f"are {MAX_MAPS:,} and {MAX_LOCATIONS:,}. If it is not damaged, downsample it."
         )
     n_bytes = sum(each.stat().st_size for each in files_of(path))
-    if n_values * file.n_maps > _MAX_COMPRESSION * n_bytes:
-        raise DataError(f"{path}: far too short for its header. Copy or make it again.")
+    if n_values * file.n_maps > _MAX_COMPRESSION * n_bytes or file.is_cut_short():
+        raise DataError(f"{path}: truncated: too short for its header. Copy or make it again.")
     return file
+
+
+def _cure(path: Path, formats: Formats) -> str:
+    if formats == OF_CONNECTOMES:
+        return "Give .tsv, .csv, .txt, .1D, .npy, .pconn.nii or .ptseries.nii files."
+    return next(cure for end, cure in _CURES.items() if re.search(f"{end}$", path.name, re.I))
 
 
 def maps_in(image: Any) -> tuple[Space, np.ndarray]:

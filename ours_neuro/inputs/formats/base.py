@@ -40,6 +40,12 @@ class Space:
         """If that location is a voxel: each voxel's place in a map or -1, and the affine."""
         return None
 
+    @property
+    def side(self) -> str:
+        """The hemisphere, if the maps are known to hold just one."""
+        sides = [side for side, _ in self.surfaces()]
+        return sides[0] if len(sides) == 1 else ""
+
     def record(self) -> dict[str, Any]:
         """What the model file stores. The keys are frozen."""
         return {"type": self.name, "shape": list(self.shape)}
@@ -50,6 +56,20 @@ class Space:
 
     def __str__(self) -> str:
         return f"{self.name} surface of {self.size} locations"
+
+
+class OfParcels:
+    """Marks a space whose locations are whole regions, and so have no neighbours."""
+
+
+@dataclass(frozen=True, eq=False)
+class FreeSurferSpace(Space):
+    name = "freesurfer"
+
+    def matches(self, other: Space) -> bool:
+        """Also a volume of one column, as which a NIfTI overlay stands in format 1."""
+        is_column = other.name == "volume" and other.shape == (self.size, 1, 1)
+        return is_column or (isinstance(other, FreeSurferSpace) and self.shape == other.shape)
 
 
 @dataclass(frozen=True)
@@ -106,10 +126,30 @@ class ImageFile:
         """What may tell one site's or pipeline's files from another's."""
         return {"grid": str(self.space)}
 
+    def is_cut_short(self) -> bool:
+        """Whether the file's size alone shows that it ends early."""
+        return False
+
+    def statistic(self) -> str:
+        """Such as "t test", if the header says."""
+        return ""
+
+    def labels(self) -> list[str]:
+        """The maps' names, if they have any."""
+        return []
+
+    def lacks_orientation(self) -> bool:
+        return False
+
+    def n_frames(self) -> int | None:
+        """Of the run from which the map was computed, if that is known."""
+        return None
+
     def repetition_time(self) -> float | None:
         """In seconds, if the header gives a true one."""
         return None
 
 
-def millimetres(affine: np.ndarray, voxel: Any) -> str:
-    return "({}, {}, {}) mm".format(*np.rint(nib.affines.apply_affine(affine, voxel)).astype(int))
+def coordinates(affine: np.ndarray, voxel: Any, unit: str = "mm") -> str:
+    place = np.rint(nib.affines.apply_affine(affine, voxel)).astype(int)
+    return "({}, {}, {}) {}".format(*place, unit)

@@ -1,4 +1,4 @@
-"""Dense CIFTI files, read as plain NIfTI-2: nibabel takes a third of a second over each's XML."""
+"""CIFTI files, read as plain NIfTI-2: nibabel takes a third of a second over each's XML."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -11,9 +11,16 @@ import nibabel as nib
 import numpy as np
 
 from ours_neuro.compute.matrix import spans
-from ours_neuro.inputs.formats.base import ImageFile, Space, millimetres
+from ours_neuro.files import Unsupported
+from ours_neuro.inputs.formats.base import ImageFile, OfParcels, Space, coordinates
 
 _INTENTS = range(3000, 3100)
+_NO_MAPS = {
+    "dconn": "this kind of CIFTI is not supported. Give dscalar, pscalar, dtseries or ptseries "
+    "files, as `wb_command -cifti-reduce` or `-cifti-parcellate` makes them.",
+    "pconn": "it is a connectivity matrix. Use `ours-neuro connectomes`.",
+    "dlabel": "it holds labels, which are not supported. Give maps of a measure.",
+}
 _BACKGROUND = 1e-12  # of the map's largest value
 _VALUES_AT_ONCE = 2**22
 _LONGEST_XML = 2**27
@@ -61,7 +68,7 @@ class CiftiSpace(Space):
         name = structure.removeprefix("CIFTI_STRUCTURE_").replace("_", " ").lower()
         if "SURFACE" in kind:
             return f"{name} vertex {place}"
-        return f"{name} {millimetres(self.axis.affine, place)}"
+        return f"{name} {coordinates(self.axis.affine, place)}"
 
     def record(self) -> dict[str, Any]:
         return super().record() | {"xml": self.xml}
@@ -71,8 +78,33 @@ class CiftiSpace(Space):
         return cls(tuple(record["shape"]), record["xml"])
 
 
+@dataclass(frozen=True, eq=False)
+class CiftiParcelSpace(CiftiSpace, OfParcels):
+    name = "cifti parcels"
+
+    def surfaces(self) -> list[tuple[str, np.ndarray]]:
+        surfaces = []
+        for side in "left", "right":
+            name = f"CIFTI_STRUCTURE_CORTEX_{side.upper()}"
+            if name in self.axis.nvertices:
+                locations = np.full(self.axis.nvertices[name], -1)
+                for number, vertices in enumerate(self.axis.vertices):
+                    locations[vertices.get(name, [])] = number
+                surfaces.append((side, locations))
+        return surfaces
+
+    def volume_around(self, index: int) -> None:
+        return None
+
+    def describe(self, index: int) -> str:
+        return f"parcel {self.axis.name[index]}"
+
+    def __str__(self) -> str:
+        return f"{self.size} CIFTI parcels from {self.axis.name[0]}"
+
+
 class Cifti(ImageFile):
-    endings = r"\.(dscalar|dtseries)\.nii"
+    endings = r"\.[dp](scalar|tseries)\.nii"
     image_type = nib.Cifti2Image
     writes = CiftiSpace, ".dscalar.nii"
 
@@ -87,8 +119,13 @@ class Cifti(ImageFile):
         n_maps, size = header.get_data_shape()[4:]
         with path.open("rb") as file:
             xml = file.read(min(header.get_data_offset(), _LONGEST_XML))
-        start = xml.rfind(b"<MatrixIndicesMap", 0, max(0, xml.find(b"<BrainModel")))
+        start = xml.rfind(
+            b"<MatrixIndicesMap", 0, max(0, xml.find(b"<BrainModel"), xml.find(b"<Parcel "))
+        )
         key = size, xml[start : xml.find(b"</MatrixIndicesMap", start)]
+        for ending, cause in _NO_MAPS.items():
+            if path.name.lower().endswith(f".{ending}.nii"):
+                raise Unsupported(cause)
         if key not in _spaces:
             _spaces[key] = cls.space_of(nib.load(path))[0]
         return cls(path, _spaces[key], n_maps)
@@ -97,12 +134,16 @@ class Cifti(ImageFile):
     def space_of(cls, image: Any) -> tuple[Space, int]:
         n_maps, *shape = map(int, image.shape)
         axis = image.header.get_axis(1)
-        if not isinstance(axis, nib.cifti2.BrainModelAxis):
-            raise ValueError("it is not a dense CIFTI file")
+        spaces: dict[type, type[CiftiSpace]] = {
+            nib.cifti2.BrainModelAxis: CiftiSpace,
+            nib.cifti2.ParcelsAxis: CiftiParcelSpace,
+        }
+        if type(axis) not in spaces or len(shape) > 1:
+            raise Unsupported(_NO_MAPS["dconn"])
         if shape != [len(axis)]:
             raise ValueError("its brain models do not match its data")
         header = nib.Cifti2Header.from_axes((nib.cifti2.ScalarAxis([""]), axis))
-        return CiftiSpace(tuple(shape), header.to_xml().decode()), n_maps
+        return spaces[type(axis)](tuple(shape), header.to_xml().decode()), n_maps
 
     @classmethod
     def maps_of(cls, image: Any) -> np.ndarray:
@@ -127,6 +168,12 @@ class Cifti(ImageFile):
         return getattr(image.header.get_axis(0), "step", None)
 
 
+class ParcelCifti(Cifti):
+    """``Cifti`` reads these."""
+
+    writes = CiftiParcelSpace, ".pscalar.nii"
+
+
 def _nifti_header(path: Path) -> nib.Nifti2Header:
     with path.open("rb") as file:
         return nib.Nifti2Header(file.read(nib.Nifti2Header.sizeof_hdr), check=False)
@@ -137,7 +184,9 @@ def _file_header(space: CiftiSpace, n_maps: int, dtype: str) -> bytes:
     names = nib.cifti2.ScalarAxis([str(number + 1) for number in range(n_maps)])
     blank = np.zeros((n_maps, space.size), dtype)
     image = nib.Cifti2Image(blank, (names, space.axis))
-    image.nifti_header.set_intent("ConnDenseScalar")
+    image.nifti_header.set_intent(
+        "ConnParcelScalr" if isinstance(space, OfParcels) else "ConnDenseScalar"
+    )
     return image.to_bytes()[: -blank.nbytes]
 
 

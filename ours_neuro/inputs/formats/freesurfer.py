@@ -1,20 +1,14 @@
 """FreeSurfer's MGH volumes and overlays, and its curvature files such as lh.thickness."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
 import nibabel as nib
 import numpy as np
 
-from ours_neuro.inputs.formats.base import ImageFile, Space
-from ours_neuro.inputs.formats.nifti import Nifti
-
-
-@dataclass(frozen=True, eq=False)
-class FreeSurferSpace(Space):
-    name = "freesurfer"
+from ours_neuro.inputs.formats.base import FreeSurferSpace, ImageFile, Space
+from ours_neuro.inputs.formats.nifti import Nifti, OverlaySpace, VolumeSpace
 
 
 class Mgh(Nifti):
@@ -36,6 +30,16 @@ class Mgh(Nifti):
     def encode(cls, space: Space, maps: np.ndarray, several: bool) -> bytes:
         data = maps.T[:, None, None] if len(maps) > 1 else maps.T[:, None]
         return nib.MGHImage(data, np.eye(4)).to_bytes()
+
+
+class NiftiOverlay(Nifti):
+    """``Nifti`` reads these. Their outputs are NIfTI again."""
+
+    writes = OverlaySpace, ".nii.gz"  # type: ignore[assignment]
+
+    @classmethod
+    def encode(cls, space: Space, maps: np.ndarray, several: bool) -> bytes:
+        return super().encode(VolumeSpace((space.size, 1, 1), np.eye(4).tolist(), 2), maps, several)
 
 
 class Curvature(ImageFile):

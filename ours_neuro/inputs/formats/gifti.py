@@ -7,7 +7,10 @@ from typing import Any, Self
 import nibabel as nib
 import numpy as np
 
+from ours_neuro.files import Unsupported
 from ours_neuro.inputs.formats.base import ImageFile, Space
+
+_OF_A_MESH = (1008, 1009)  # NIfTI's intents for points and triangles
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,14 +41,26 @@ class Gifti(ImageFile):
 
     @classmethod
     def space_of(cls, image: Any) -> tuple[Space, int]:
-        if not image.darrays or any(np.squeeze(each.data).ndim != 1 for each in image.darrays):
-            raise ValueError("it is a mesh, not values on a surface")
-        structure = image.meta.get("AnatomicalStructurePrimary", "")
-        return GiftiSpace((image.darrays[0].data.size,), structure), len(image.darrays)
+        maps, metas = cls._arrays(image), [image.meta, *(each.meta for each in image.darrays)]
+        structure = next(filter(None, (m.get("AnatomicalStructurePrimary") for m in metas)), "")
+        if len({each.shape[1] for each in maps}) > 1:
+            raise ValueError("its arrays differ in length")
+        return GiftiSpace(maps[0].shape[1:], structure), sum(map(len, maps))
 
     @classmethod
     def maps_of(cls, image: Any) -> np.ndarray:
-        return np.array([each.data.ravel() for each in image.darrays], np.float32)
+        return np.vstack(cls._arrays(image), dtype=np.float32)
+
+    @staticmethod
+    def _arrays(image: Any) -> list[np.ndarray]:
+        """Each as (maps, vertices). A mesh may lie beside them, and nilearn writes all in one."""
+        arrays = [np.squeeze(each.data) for each in image.darrays if each.intent not in _OF_A_MESH]
+        if not arrays:
+            raise Unsupported(
+                "it is a mesh, with no values on it. Give the maps, such as thickness, and the "
+                "mesh with --mesh."
+            )
+        return [each.reshape(len(each), -1).T for each in arrays]
 
     @classmethod
     def encode(cls, space: GiftiSpace, maps: np.ndarray, several: bool) -> bytes:

@@ -1,5 +1,6 @@
 """NIfTI and Analyze volumes, and the voxel grid that all volume formats share."""
 
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,11 +10,15 @@ import nibabel as nib
 import numpy as np
 from isal import igzip
 
-from ours_neuro.files import require_file
-from ours_neuro.inputs.formats.base import ImageFile, Space, millimetres
+from ours_neuro.files import Unsupported, require_file
+from ours_neuro.inputs.formats.base import FreeSurferSpace, ImageFile, Space, coordinates
 
 _SAME_WITHIN = 1e-3  # mm
+_AFNI_LABELS = re.compile(rb'atr_name="BRICK_LABS"\s*>\s*"([^<]*)"')
 _GZIP_MAGIC = b"\x1f\x8b"
+_MILLIMETRES = {"meter": 1000, "mm": 1, "micron": 0.001}
+_UNITS = {1: "meter", 3: "micron"}  # by NIfTI's code
+_STATISTICS = range(2, 25)  # NIfTI's intent codes
 _SECONDS = {"sec": 1, "msec": 1e-3}
 
 
@@ -22,6 +27,11 @@ class VolumeSpace(Space):
     name = "volume"
     rows: list[list[float]]  # of the affine
     code: int  # NIfTI's name for the coordinate system
+    unit: str = "mm"  # of the affine, by NIfTI's name
+
+    @property
+    def affine_in_mm(self) -> np.ndarray:
+        return np.diag([_MILLIMETRES[self.unit]] * 3 + [1]) @ self.affine
 
     @property
     def affine(self) -> np.ndarray:
@@ -42,10 +52,13 @@ class VolumeSpace(Space):
         return shape == other.shape and np.allclose(affine, other.affine, 0, _SAME_WITHIN)
 
     def describe(self, index: int) -> str:
-        return millimetres(self.affine, np.unravel_index(index, self.shape, order="F"))
+        voxel = np.unravel_index(index, self.shape, order="F")
+        if self.unit == "micron":
+            return coordinates(self.affine, voxel, "µm")
+        return coordinates(self.affine_in_mm, voxel)
 
     def __str__(self) -> str:
-        sizes = " x ".join(f"{size:.3g}" for size in nib.affines.voxel_sizes(self.affine))
+        sizes = " x ".join(f"{size:.3g}" for size in nib.affines.voxel_sizes(self.affine_in_mm))
         return f"{' x '.join(map(str, self.shape))} voxels of {sizes} mm from {self.describe(0)}"
 
     def volume(self, values: np.ndarray) -> np.ndarray:
@@ -84,11 +97,20 @@ class VolumeSpace(Space):
         return self.volume(np.arange(self.size)), self.affine
 
     def record(self) -> dict[str, Any]:
-        return super().record() | {"affine": self.rows, "code": self.code}
+        return super().record() | {"affine": self.rows, "code": self.code, "unit": self.unit}
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> Self:
-        return cls(tuple(record["shape"]), record["affine"], record["code"])
+        return cls(
+            tuple(record["shape"]), record["affine"], record["code"], record.get("unit", "mm")
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class OverlaySpace(FreeSurferSpace):
+    """One column of values in a NIfTI file, as FreeSurfer's programs write a surface."""
+
+    name = "overlay"
 
 
 @dataclass(frozen=True)
@@ -104,10 +126,14 @@ class Nifti(ImageFile):
     dtype: np.dtype
     slope: float
     intercept: float
+    intent: str
+    oriented: bool
 
     @classmethod
     def recognises(cls, path: Path, start: bytes) -> bool:
-        return True  # nibabel gets the last word on what no other format takes
+        return (
+            re.search(f"({cls.endings}|\\.(nii|hdr|img)\\.(bz2|zst))$", path.name, re.I) is not None
+        )
 
     @classmethod
     def parts_of(cls, path: Path) -> list[Path]:
@@ -122,25 +148,39 @@ class Nifti(ImageFile):
         image: Any = nib.load(path)
         (space, n_maps), data = cls.space_of(image), image.dataobj
         storage = Path(data.file_like), data.offset, data.dtype, data.slope, data.inter
-        return cls(path, space, n_maps, *storage)
+        header, intent, oriented = image.header, "", True
+        if isinstance(image, nib.Nifti1Pair):
+            intent = header.get_intent()[0] if header["intent_code"] in _STATISTICS else ""
+            oriented = bool(header["sform_code"] or header["qform_code"])
+        elif isinstance(image, nib.AnalyzeImage):
+            oriented = path.with_suffix(".mat").exists()
+        return cls(path, space, n_maps, *storage, intent, oriented)
 
     @classmethod
     def space_of(cls, image: Any) -> tuple[Space, int]:
         shape = tuple(int(length) for length in image.shape)
-        if image.get_data_dtype().kind not in "biuf" or min(shape, default=0) < 1:
-            raise ValueError("it does not hold real numbers")
+        if image.get_data_dtype().kind not in "biuf":
+            raise Unsupported(
+                "complex or colour values are not supported. Save one real value per voxel, such "
+                "as the magnitude."
+            )
+        if min(shape, default=0) < 1:
+            raise ValueError("it holds no values")
         shape += (1,) * (3 - len(shape))
         return cls._space(image, shape[:3]), int(np.prod(shape[3:], dtype=object))
 
     @classmethod
     def _space(cls, image: Any, shape: tuple[int, ...]) -> Space:
+        if shape[1:] == (1, 1):
+            return OverlaySpace(shape[:1])
         affine = image.affine
         if affine is None or not np.isfinite(affine).all() or np.linalg.matrix_rank(affine) < 4:
             raise ValueError("its affine is not valid")
-        code = 2  # "aligned", where the header does not say
+        code, unit = 2, "mm"  # "aligned", where the header does not say
         if isinstance(image, nib.Nifti1Pair):
             code = int(image.header["sform_code"]) or int(image.header["qform_code"]) or code
-        return VolumeSpace(shape, affine.tolist(), code)
+            unit = _UNITS.get(int(image.header["xyzt_units"]) % 8, unit)
+        return VolumeSpace(shape, affine.tolist(), code, unit)
 
     @classmethod
     def maps_of(cls, image: Any) -> np.ndarray:
@@ -154,7 +194,7 @@ class Nifti(ImageFile):
         image = image_type(data, space.affine)
         image.set_sform(space.affine, space.code)
         image.set_qform(space.affine, space.code)
-        image.header.set_xyzt_units("mm")
+        image.header.set_xyzt_units(space.unit)
         return igzip.compress(image.to_bytes(), 1, mtime=0)
 
     def _decode(self, numbers: Sequence[int]) -> Iterator[np.ndarray]:
@@ -180,6 +220,23 @@ class Nifti(ImageFile):
         header: Any = nib.load(self.path).header
         text = header["descrip"].item().decode("latin-1") if "descrip" in header else ""
         return {"description": text, "data type": self.dtype.name} | super().header_fields()
+
+    def is_cut_short(self) -> bool:
+        is_plain = self.data_path.suffix.lower() in (".nii", ".img", ".mgh")
+        end = self.offset + self.n_maps * self.space.size * self.dtype.itemsize
+        return is_plain and self.data_path.stat().st_size < end
+
+    def statistic(self) -> str:
+        return self.intent
+
+    def lacks_orientation(self) -> bool:
+        return not self.oriented and isinstance(self.space, VolumeSpace)
+
+    def labels(self) -> list[str]:
+        """AFNI keeps its sub-bricks' labels in an extension of the header."""
+        extensions = getattr(nib.load(self.path).header, "extensions", [])
+        found = _AFNI_LABELS.search(b"".join(bytes(each.content) for each in extensions))
+        return re.sub(r'"\s*"', "", found[1].decode("latin-1")).split("~") if found else []
 
     def repetition_time(self) -> float | None:
         image = nib.load(self.path)

@@ -1,0 +1,67 @@
+"""The files that go with a BIDS file: its mask, its confounds, its motion and its sidecars."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from ours_neuro.inputs.bids import BidsFile, read_json
+from ours_neuro.inputs.bids_names import parse_name
+from ours_neuro.inputs.formats import stem_of
+from ours_neuro.inputs.runs import mean_displacement_in
+
+_OF_THE_RUN = ("sub", "ses", "task", "acq", "ce", "rec", "dir", "run")
+_OF_THE_GRID = ("space", "cohort", "res", "extension")
+_OF_THE_FILE = ("desc", "label", "variant", "suffix", "extension", "datatype")
+_MASKS = ("brain_mask.nii.gz", "brain_mask.nii", "brainmask.nii.gz")
+_CONFOUNDS = ("confounds_timeseries.tsv", "confounds_regressors.tsv", "_confounds.tsv")
+
+
+def companions(bold: Path) -> tuple[Path | None, Path | None]:
+    """A run's brain mask and its confounds table, where they exist."""
+    return _find(bold, (*_OF_THE_RUN, *_OF_THE_GRID), _MASKS), _find(bold, _OF_THE_RUN, _CONFOUNDS)
+
+
+def _find(path: Path, equal: Sequence[str], endings: tuple[str, ...]) -> Path | None:
+    """The sibling that has the ``equal`` entities, contradicts no other, and shares the most."""
+    own = BidsFile.at(path).entities
+    siblings = sorted(each for each in path.parent.iterdir() if each.name.endswith(endings))
+    found = [
+        file
+        for file in map(BidsFile.at, siblings)
+        if file.passes({key: [own.get(key)] for key in equal})
+        and all(own.get(k) == v for k, v in file.entities.items() if k not in _OF_THE_FILE)
+    ]
+    return max(found, key=lambda file: len(file.entities)).path if found else None
+
+
+def has_other_desc(bold: Path) -> bool:
+    """Whether the same run lies beside it in another form, such as smoothed or denoised."""
+    own = BidsFile.at(bold).entities
+    siblings = (BidsFile.at(each).entities for each in bold.parent.glob("*_bold.*"))
+    return any(each != own and each | {"desc": ""} == own | {"desc": ""} for each in siblings)
+
+
+def mean_displacement(path: Path) -> float | None:
+    """From the table of motion that XCP-D writes beside its results."""
+    in_xcpd = path.name.startswith("sub-") and path.parent.name == "func"
+    table = _find(path, _OF_THE_RUN, ("_motion.tsv",)) if in_xcpd else None
+    return mean_displacement_in(table) if table else None
+
+
+def sidecar_of(path: Path) -> dict[str, Any]:
+    sidecar = path.with_name(stem_of(path) + ".json")
+    return read_json(sidecar) if sidecar.is_file() else {}
+
+
+def inherited_sidecar(path: Path) -> dict[str, Any]:
+    """Every sidecar that applies, from the dataset's root down; the nearer one wins."""
+    own, suffix = BidsFile.at(path).entities, BidsFile.at(path).entities["suffix"]
+    subject = next((n for n, f in enumerate(path.parents[:3]) if f.name.startswith("sub-")), -1)
+    content: dict[str, Any] = {}
+    for folder in reversed(path.absolute().parents[: subject + 2]):
+        found = [(parse_name(each.name), each) for each in folder.glob(f"*{suffix}.json")]
+        for (entities, its_suffix), sidecar in sorted(found, key=lambda each: len(each[0][0])):
+            is_bids = sidecar.name.count("_") == len(entities)
+            if is_bids and its_suffix == suffix and entities.items() <= own.items():
+                content |= read_json(sidecar)
+    return content | sidecar_of(path)
