@@ -13,6 +13,7 @@ from ours_neuro.simulation.faults import Faults
 
 BRAIN = Brain.with_voxels(4000)
 RELEASED = Path(__file__).parent / "released/format-1"
+TINY = np.random.default_rng(99).uniform(0.5, 1.5, (8, 9, 7))
 QUICK = ("--n-splits", 40, "--no-report")
 
 
@@ -56,6 +57,30 @@ def detect(maps):
     rows = as_images(maps) if are_volumes else maps
     detector = SplitHalfDetector(n_splits=40).fit(rows)
     return np.flatnonzero(detector.categories_ == "outlier").tolist(), detector
+
+
+def save_volume(path, values, tr=2.0):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    image = nib.Nifti1Image(np.asarray(values, np.float32), np.diag([3.0, 3, 3, 1]))
+    image.header.set_xyzt_units("mm", "sec")
+    image.header["pixdim"][4] = tr
+    image.to_filename(path)
+    return path
+
+
+def tiny_map(seed):
+    return TINY + 0.05 * np.random.default_rng(seed).normal(size=TINY.shape)
+
+
+def tiny_run(seed, n_frames=30):
+    noise = np.random.default_rng(seed).normal(size=(*TINY.shape, n_frames))
+    return 1000 * TINY[..., None] + 10 * noise
+
+
+def save_runs(root, n_people, middle="task-rest", n_frames=30):
+    """A BIDS tree with one tiny run for each person."""
+    names = [f"sub-{n}/func/sub-{n}_{middle}_desc-preproc_bold.nii.gz" for n in range(n_people)]
+    return [save_volume(root / name, tiny_run(n, n_frames)) for n, name in enumerate(names)]
 
 
 def networks(n_people=40, n_frames=200, seed=0, n_parcels=60):

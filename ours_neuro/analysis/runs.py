@@ -14,7 +14,7 @@ from ours_neuro.detection.covariates import Study
 from ours_neuro.detection.kinds import Frames
 from ours_neuro.errors import DataError, UsageError
 from ours_neuro.files import write_json
-from ours_neuro.inputs.bids_companions import inherited_sidecar
+from ours_neuro.inputs.bids_companions import inherited_sidecar, is_skull_stripped
 from ours_neuro.inputs.bids_names import parse_name
 from ours_neuro.inputs.formats.nifti import VolumeSpace
 from ours_neuro.inputs.masks import Layout, read_mask
@@ -114,6 +114,7 @@ def write_features(
         cleaned = clean(run.series, regressors)
         sidecar = feature_provenance(bold, options, dataset)
         sidecar["MeanFramewiseDisplacement"] = displacement
+        sidecar["SkullStripped"] = is_skull_stripped(bold)
         paths = []
         for feature in options.features:
             values = _feature_map(feature, run, cleaned, options, bold)
@@ -121,7 +122,7 @@ def write_features(
             if feature == "tsnr" and np.median(np.abs(values)) < _LEAST_TSNR:
                 own["Warning"] = _MEAN_REMOVED
             stem = FEATURE_MAP.at(folder, bold, stat=feature)
-            paths.append(write_map(run.layout, values, stem, own))
+            paths.append(write_map(run.layout, values, stem, own, source_uri(bold, dataset)))
     return paths
 
 

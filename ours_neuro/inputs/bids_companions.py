@@ -1,9 +1,11 @@
 """The files that go with a BIDS file: its mask, its confounds, its motion and its sidecars."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from ours_neuro.errors import OursNeuroError
 from ours_neuro.inputs.bids import BidsFile, read_json
 from ours_neuro.inputs.bids_names import parse_name
 from ours_neuro.inputs.formats import stem_of
@@ -51,6 +53,13 @@ def mean_displacement(path: Path) -> float | None:
 def sidecar_of(path: Path) -> dict[str, Any]:
     sidecar = path.with_name(stem_of(path) + ".json")
     return read_json(sidecar) if sidecar.is_file() else {}
+
+
+def is_skull_stripped(path: Path) -> bool:
+    """Whether its sidecar says so. Outside BIDS, a JSON file of that name may hold anything."""
+    with suppress(OursNeuroError):
+        return sidecar_of(path).get("SkullStripped") is True
+    return False
 
 
 def inherited_sidecar(path: Path) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """Write the group's maps and the observations' own, or a table's contributions."""
 
+import re
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
@@ -14,12 +15,21 @@ from ours_neuro.detection.kinds import Columns
 from ours_neuro.detection.maps import row_batches, row_maps
 from ours_neuro.detection.sizing import row_needs
 from ours_neuro.files import write_json
+from ours_neuro.inputs.bids_companions import is_skull_stripped
+from ours_neuro.inputs.bids_names import parse_name
 from ours_neuro.inputs.formats import save_maps
 from ours_neuro.inputs.masks import Layout
 from ours_neuro.inputs.text import write_rows
 from ours_neuro.options import Settings
 from ours_neuro.outputs import names
 from ours_neuro.outputs.results import Outcome, Results
+
+# What BIDS requires of a sidecar, by the entities in the name.
+_GRID_FIELDS = {"res": "Resolution", "den": "Density"}
+_STANDARD_SPACE = re.compile(
+    r"ICBM452(Air|Warp5)Space|IXI549Space|fsaverage(Sym)?|fsLR|MNIColin27|MNI152Lin|MNI305|NIHPD"
+    r"|MNI152NLin(2009[abc]|6)(Sym|Asym)|OASIS30(AntsOASISAnts|Atropos)|Talairach|UNCInfant"
+)
 
 
 def write_maps(outcome: Outcome, matrix: Matrix, settings: Settings, folder: Path) -> None:
@@ -55,10 +65,11 @@ def _write_row_maps(
     made = row_maps(results.model, results.rows, matrix, rows, budget)
     for row, maps in zip(rows, made, strict=True):
         source = names.source_uri(sources[row], origin.dataset, origin.derivatives)
+        shared = {"Sources": [source], "SkullStripped": is_skull_stripped(sources[row])}
         by_desc = {"sd": maps.sd, "od": maps.od, "sdz": maps.sd_z, "odz": maps.od_z}
         for desc, values in by_desc.items():
-            sidecar = {"Description": names.ROW_MAPS[desc], "Sources": [source]}
-            write_map(layout, values, folder / stems[desc][row], sidecar)
+            sidecar = {"Description": names.ROW_MAPS[desc]} | shared
+            write_map(layout, values, folder / stems[desc][row], sidecar, source)
 
 
 def _write_group_maps(results: Results, layout: Layout, folder: Path) -> None:
@@ -71,12 +82,21 @@ def _write_group_maps(results: Results, layout: Layout, folder: Path) -> None:
     }
     if model.n_components:
         maps |= {names.LOADINGS: model.loadings, names.LOADING_Z: model.loading_z}
+    origin, first = results.origin, results.observations.sources[0]
+    source = names.source_uri(first, origin.dataset, origin.derivatives)
     for output, values in maps.items():
-        stem = output.at(folder, results.origin.prefix)
-        write_map(layout, values, stem, {"Description": output.description})
+        sidecar = {"Description": output.description, "SkullStripped": is_skull_stripped(first)}
+        write_map(layout, values, output.at(folder, origin.prefix), sidecar, source)
 
 
-def write_map(layout: Layout, values: np.ndarray, stem: Path, sidecar: Mapping[str, Any]) -> Path:
+def write_map(
+    layout: Layout, values: np.ndarray, stem: Path, sidecar: Mapping[str, Any], source: str
+) -> Path:
+    """``source`` is the URI of an input in the same space."""
     path = save_maps(layout.space, layout.unmask(values), stem)
-    write_json(names.sidecar_path(stem), sidecar)
+    entities, grid = parse_name(stem.name)[0], str(layout.space)
+    required = {field: grid for key, field in _GRID_FIELDS.items() if key in entities}
+    if "space" in entities and not _STANDARD_SPACE.fullmatch(entities["space"]):
+        required["SpatialReference"] = source
+    write_json(names.sidecar_path(stem), {**sidecar, **required})
     return path

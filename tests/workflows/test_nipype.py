@@ -4,10 +4,11 @@ from pathlib import Path
 
 import pytest
 from nipype import MapNode, Node, Workflow
+from nipype.interfaces.utility import Merge
 
-from ours_neuro.interfaces import ApplyModel, SplitHalfPCA, StackImages, Verdicts
+from ours_neuro.interfaces import ApplyModel, BoldFeatures, SplitHalfPCA, StackImages, Verdicts
 from ours_neuro.workflows import init_group_wf
-from tests.support import cohort, outliers, read_outliers, save_maps
+from tests.support import cohort, outliers, read_outliers, save_maps, save_runs
 
 EXAMPLES = Path(__file__).resolve().parents[2] / "workflows"
 
@@ -66,6 +67,20 @@ def test_interfaces_wired_by_hand_need_no_configuration(files, tmp_path):
     workflow.connect(fit, "model", Node(Verdicts(), "verdicts"), "model")
     workflow.run()
     assert outliers(read_outliers(tmp_path / "own/verdicts/out")) == [2, 21]
+
+
+def test_sidecars_of_feature_maps_survive_in_a_workflow_wired_by_hand(tmp_path):
+    (tmp_path / "c.tsv").write_text("framewise_displacement\n" + "0.25\n" * 30)
+    features = MapNode(BoldFeatures(confounds=str(tmp_path / "c.tsv")), "bold", "features")
+    features.inputs.bold = list(map(str, save_runs(tmp_path, 8)))
+    merge, stack = Node(Merge(1, ravel_inputs=True), "merge"), Node(StackImages(), "stack")
+    fit, workflow = Node(SplitHalfPCA(n_splits=10), "fit"), Workflow("own", tmp_path)
+    workflow.connect(features, "feature_maps", merge, "in1")
+    workflow.connect(merge, "out", stack, "in_files")
+    workflow.connect(stack, "stack", fit, "stack")
+    workflow.connect(fit, "model", Node(Verdicts(), "verdicts"), "model")
+    workflow.run()
+    assert set(read_outliers(tmp_path / "own/verdicts/out").mean_fd) == {0.25}
 
 
 def test_a_misspelt_input_is_refused():
