@@ -50,7 +50,7 @@ def _parcel_coverage(reference: Reference) -> np.ndarray:
 class DeadParcels(Check):
     name, key, about = "coverage", "dead_parcels", "constant or missing parcels"
     high = "it lacks parcels or edges that the others have"
-    tail, order, turn = Tail(0.12, follows=False), "first", 5
+    tail, order, turn = Tail(0.12, follows=False), "first", 4
 
     def measure(self, row: Row) -> dict[str, float]:
         """A parcel that one in twenty lacks, at the edge of the field of view, hardly counts."""
@@ -78,7 +78,7 @@ class EdgeShift(Check):
         "its edges are higher than usual on average",
         "its edges are lower than usual on average",
     )
-    tail, turn = Tail(0.02), 6
+    tail, turn = Tail(0.02), 5
 
     def measure(self, row: Row) -> dict[str, float]:
         known = ~row.gaps

@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ours_neuro.options import Settings
-from ours_neuro.outputs.names import OUTLIERS, REPORT
 
 if TYPE_CHECKING:
     from ours_neuro.outputs.results import Outcome
@@ -24,6 +23,8 @@ def print_warnings(warnings: list[str]) -> None:
 
 
 def print_summary(outcome: "Outcome", out_dir: Path, settings: Settings) -> None:
+    from ours_neuro.outputs.names import OUTLIERS, REPORT
+
     results, category = outcome.results, outcome.verdicts.category.tolist()
     print_warnings(outcome.warnings)
     print(

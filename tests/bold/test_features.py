@@ -46,6 +46,7 @@ def test_each_feature_matches_a_direct_calculation(tmp_path, monkeypatch, shape,
     expected = {
         "tsnr": series.mean(axis=1) / clean.std(axis=1),
         "alff": band.mean(axis=1),
+        "malff": band.mean(axis=1) / band.mean(),
         "falff": band.sum(axis=1) / amplitude[:, 1:41].sum(axis=1),
         "reho": homogeneity,
         "gcor": (np.corrcoef(clean).sum(axis=1) - 1) / 59,
