@@ -204,7 +204,9 @@ class Patch(Check):
         for axis in row.grid.axes:
             counts, sums = (np.einsum(f"ijk->{'ijk'[axis]}", each) for each in (known, sizes))
             means = sums / np.where(counts >= _SLICE_VOXELS, counts, np.nan)
-            before, here, after = neighbours(np.log(means + 0.02 * sums.sum() / counts.sum()), 0)
+            before, here, after = neighbours(
+                np.log(means + 0.02 * sums.sum() / max(counts.sum(), 1)), 0
+            )
             fields[f"{self.key}/{len(_PATCH_WIDTHS) + axis}"] = here - (before + after) / 2
         return fields
 

@@ -75,8 +75,11 @@ def _emptiness(positions: np.ndarray, upper: np.ndarray) -> float:
     return float((high_start - low_end) / (high - low)) if high > low else 0.0
 
 
-def gap_in_patterns(patterns: np.ndarray) -> Gap | None:
-    """A gap along some direction, which rows that had no part in that direction confirm."""
+def gap_in_patterns(patterns: np.ndarray, side: int = SMALLEST_SIDE) -> Gap | None:
+    """A gap along some direction, which rows that had no part in that direction confirm.
+
+    Each ``side`` has at least so many rows.
+    """
     everyone, middle = np.ones(len(patterns), bool), np.median(patterns, axis=0)
     centred = patterns - middle
     shrink, gram = _shrinkage(centred), (centred @ centred.T).astype(float)
@@ -85,7 +88,8 @@ def gap_in_patterns(patterns: np.ndarray) -> Gap | None:
     if not whitening.size:
         return None
     splits = {
-        (upper ^ upper[0]).tobytes(): (e, upper) for e, upper in _splits(gram @ whitening, gram)
+        (upper ^ upper[0]).tobytes(): (e, upper)
+        for e, upper in _splits(gram @ whitening, gram, side)
     }
     for emptiness, upper in sorted(splits.values(), key=lambda each: -each[0])[:_CONFIRMED]:
         least = _least_emptiness(*sorted(np.bincount(upper, minlength=2)))
@@ -94,7 +98,7 @@ def gap_in_patterns(patterns: np.ndarray) -> Gap | None:
         positions = _held_out_positions(gram, shrink, upper, count)
         threshold = _middle_of_gap(positions, upper)
         sizes = np.bincount(positions > threshold, minlength=2)
-        if _emptiness(positions, upper) >= least and sizes.min() >= SMALLEST_SIDE:
+        if _emptiness(positions, upper) >= least and sizes.min() >= side:
             weights, offset = _discriminant(gram, shrink, upper, everyone, count)
             direction = centred.T @ weights
             return Gap(direction, float(offset - middle @ direction), threshold, positions)
@@ -134,13 +138,16 @@ def _whitening(gram: np.ndarray, shrink: np.ndarray, rows: np.ndarray, count: in
     return weights
 
 
-def _splits(scores: np.ndarray, gram: np.ndarray) -> Iterator[tuple[float, np.ndarray]]:
+def _splits(scores: np.ndarray, gram: np.ndarray, side: int) -> Iterator[tuple[float, np.ndarray]]:
     """Splits in two. They start from each component, and from rows that are much alike."""
     white = scores - np.median(scores, axis=0)
     white /= np.quantile(np.abs(white), 0.9, axis=0) + 1e-30
     lengths = np.sqrt(np.diag(gram)) + 1e-30
-    cosines, starts = gram / np.outer(lengths, lengths), list(map(_two_means, white.T))
-    for size in {SMALLEST_SIDE, max(SMALLEST_SIDE, len(gram) // 8)}:
+    cosines, starts = (
+        gram / np.outer(lengths, lengths),
+        [_two_means(each, side) for each in white.T],
+    )
+    for size in {side, max(side, len(gram) // 8)}:
         least = np.partition(cosines, -size, axis=1)[:, -size]
         taken = np.zeros(len(gram), bool)
         for _ in range(_STARTS):
@@ -150,18 +157,18 @@ def _splits(scores: np.ndarray, gram: np.ndarray) -> Iterator[tuple[float, np.nd
     for upper in (each for each in starts if not each.all()):
         for _ in range(_STEPS):
             positions = white @ _fisher(white, upper)
-            previous, upper = upper, _two_means(positions)
+            previous, upper = upper, _two_means(positions, side)
             if np.array_equal(previous, upper):
                 break
         yield _emptiness(positions, upper), upper
 
 
-def _two_means(positions: np.ndarray) -> np.ndarray:
+def _two_means(positions: np.ndarray, side: int) -> np.ndarray:
     """The upper side of the best split, in which neither side is too small."""
     order = np.argsort(positions)
     ordered, n_rows = positions[order], len(positions)
-    ordered = ordered.clip(ordered[SMALLEST_SIDE // 2], ordered[-1 - SMALLEST_SIDE // 2])
-    counts = np.arange(SMALLEST_SIDE, n_rows - SMALLEST_SIDE + 1)
+    ordered = ordered.clip(ordered[side // 2], ordered[-1 - side // 2])
+    counts = np.arange(side, n_rows - side + 1)
     sums = np.cumsum(ordered - ordered.mean())[counts - 1]
     upper = np.ones(n_rows, bool)
     upper[order[: counts[np.argmax(sums**2 / (counts * (n_rows - counts)))]]] = False

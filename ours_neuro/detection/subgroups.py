@@ -186,7 +186,7 @@ def _grow_tree(described: np.ndarray) -> tuple[list[Gap], np.ndarray, list[np.nd
         found = []
         if gap := gap_in_numbers(numbers.astype(float), _LEAST_WIDTHS):
             found.append(replace(gap, weights=np.pad(gap.weights, (0, patterns.shape[1]))))
-        if gap := gap_in_patterns(patterns):
+        if gap := gap_in_patterns(patterns, SMALLEST_SIDE if gaps else _smallest_batch(n_rows)):
             found.append(replace(gap, weights=np.pad(gap.weights, (n_numbers, 0))))
         if not found:
             continue
@@ -197,6 +197,12 @@ def _grow_tree(described: np.ndarray) -> tuple[list[Gap], np.ndarray, list[np.nd
         upper = gap.positions > gap.threshold
         waiting += [(leaf, rows[~upper]), (len(gaps), rows[upper])]
     return gaps, np.array(parents, int), searched
+
+
+def _smallest_batch(n_rows: int) -> int:
+    """In a small cohort, three or four scans are already a seventh."""
+    count = max(3, round(n_rows / 7))
+    return count if count <= min(SMALLEST_SIDE, _LARGEST_BATCH * n_rows) else SMALLEST_SIDE
 
 
 def _positions(weights: np.ndarray, described: np.ndarray, design: np.ndarray) -> np.ndarray:

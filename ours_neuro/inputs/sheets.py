@@ -46,6 +46,9 @@ class Sheet:
         )
 
     def column(self, name: str) -> int:
+        in_any_case = [n for n, each in enumerate(self.header) if each.lower() == name.lower()]
+        if name not in self.header and len(in_any_case) == 1:
+            return in_any_case[0]
         if name not in self.header:
             known = ", ".join(self.header[:30]) + (", ..." if len(self.header) > 30 else "")
             raise DataError(f"{self.path}: no column {name!r}. Choose from: {known}.")

@@ -6,6 +6,7 @@ from nibabel import cifti2
 from numpy.testing import assert_allclose
 
 from ours_neuro.cli.main import main
+from ours_neuro.errors import DataError
 from ours_neuro.inputs.formats import OF_CONNECTOMES, open_image
 from ours_neuro.inputs.text import write_tsv
 from tests.support import QUICK, networks, outliers, read_outliers, run, save_series
@@ -37,6 +38,7 @@ FORMS = {
     "series.ptseries.nii": lambda p: save_cifti(p, SERIES, cifti2.SeriesAxis(0, 1, len(SERIES))),
     "r.tsv": lambda p: pd.DataFrame(R, NAMES, NAMES).to_csv(p, sep="\t", index_label="Node"),
     "r.csv": lambda p: pd.DataFrame(R).to_csv(p, sep=";", decimal=","),
+    "commas.tsv": lambda p: pd.DataFrame(SERIES).to_csv(p, sep="\t", decimal=","),
     "r.txt": lambda p: np.savetxt(p, R),
     "hollow.txt": lambda p: np.savetxt(p, R - np.eye(12)),
     "triangle.txt": lambda p: np.savetxt(p, np.triu(R)),
@@ -50,6 +52,15 @@ FORMS = {
 def test_every_form_gives_the_fisher_z_edges(tmp_path, name):
     FORMS[name](tmp_path / name)
     assert_allclose(edges_of(tmp_path / name), np.arctanh(R[np.triu_indices(12, 1)]), atol=1e-5)
+
+
+@pytest.mark.parametrize("word", ["about 3", "#DIV/0!"])
+def test_a_stray_word_drops_no_parcel_and_no_frame(tmp_path, word):
+    frame = pd.DataFrame(SERIES, columns=NAMES, dtype=object)
+    frame.iloc[4, 0] = word
+    frame.to_csv(tmp_path / "a.csv", index=False)
+    with pytest.raises(DataError, match=word):
+        edges_of(tmp_path / "a.csv")
 
 
 def test_named_parcels_may_be_reordered_or_absent(tmp_path):

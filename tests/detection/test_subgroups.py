@@ -88,3 +88,12 @@ def test_a_covariate_called_diagnosis_keeps_its_column(tmp_path):
     flags = "--covariates", tmp_path / "people.tsv", "--adjust", "diagnosis", *QUICK
     table = run("images", tmp_path / "maps", *flags, out=tmp_path / "out")
     assert set(table.diagnosis) == {"a", "b"} and "ours_diagnosis" in table
+
+
+@pytest.mark.parametrize(("n_maps", "count"), [(20, 3), (30, 4)])
+def test_a_seventh_of_a_small_cohort_is_a_batch(n_maps, count):
+    maps, faults = cohort(n_maps)
+    assert set(detect(maps)[1].subgroups_) == {1}
+    maps[:count] = faults.shared_artefact(maps[:count], 2)
+    found, detector = detect(maps)
+    assert found == list(range(count)) and set(detector.diagnoses_[:count]) == {"batch"}

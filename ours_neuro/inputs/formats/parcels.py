@@ -22,6 +22,7 @@ _FEWEST_PARCELS, _FEWEST_FRAMES = 3, 3
 _SAME_ATLAS = 0.8  # the share of two files' parcel names that both have
 _HIGHEST_R = 0.9999
 _NO_NUMBER = re.compile(r"(?<![^\s,;])(n/a|NA|N/A|null)(?![^\s,;])")
+_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?])")  # but no spreadsheet's error, as #DIV/0!
 _NOT_PARCELS = re.compile(r"|time|tr|t|frame|index|volume|file|sub-brick|unnamed: 0", re.I)
 
 
@@ -193,10 +194,12 @@ def _read(path: Path) -> tuple[tuple[str, ...], np.ndarray]:
 
 def _read_text(path: Path) -> tuple[list[str], np.ndarray]:
     lines = [line for line in _NO_NUMBER.sub("nan", read_text(path)).splitlines() if line.strip()]
-    comments = [line for line in lines if line.startswith("#")]
-    lines = [line for line in lines if not line.startswith("#")]
+    comments = [line for line in lines if _COMMENT.match(line)]
+    lines = [line for line in lines if not _COMMENT.match(line)]
+    if len(lines) < _FEWEST_FRAMES:
+        raise Unsupported(f"it has only {len(lines)} line(s). Leave it out.")
     delimiter = next((each for each in "\t;," if each in lines[-1]), " ")
-    if delimiter == ";":
+    if delimiter in "\t;":
         lines = [line.replace(",", ".") for line in lines]
 
     def cells(some: list[str]) -> list[list[str]]:
@@ -216,7 +219,7 @@ def _read_text(path: Path) -> tuple[list[str], np.ndarray]:
     if len({len(row) for row in [*rows, header or rows[0]]}) > 1:
         raise Unsupported("its lines differ in their number of cells. Write n/a for a missing one.")
     labels = [row[0] for row in rows]
-    has_names = not all(map(_is_number, labels))
+    has_names = 2 * sum(map(_is_number, labels)) < len(labels)  # a stray word is an error
     skip = 0
     while header and skip < 2 and _NOT_PARCELS.fullmatch(header[skip]):
         skip += 1
