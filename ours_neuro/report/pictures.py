@@ -13,6 +13,7 @@ from PIL import Image
 _BACKGROUND = (29, 51, 69)
 _LEAST_Z_RANGE = 5.0
 _SHADES = 63  # few enough for a hundred cards to stay under 10 MB
+_THINNEST = 4
 _CUT_SIDES = (("P", "A"), ("L", "R"), ("L", "R"))
 
 
@@ -43,6 +44,8 @@ def panels_of(preview: Mapping[str, np.ndarray], layer: int) -> list[Panel]:
             width, height = np.delete(preview["voxel_sizes"], axis) * cut.shape
             x, y = 100 * (np.delete(preview["at"], axis) + 0.5) / cut.shape
             panels.append(Panel(cut.T[::-1], width / height, sides, mark=(x, y)))
+    # A thin slab, seen from its edge, would leave no room for its face.
+    panels = [each for each in panels if 1 / _THINNEST < each.ratio < _THINNEST] or panels
     for number, key in enumerate(key for key in preview if key.startswith("surface")):
         _, side, viewpoint = key.split("/")
         values = preview[key][layer]

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from ours_neuro.detection.gaps import gap_in_numbers, gap_in_patterns
-from tests.support import BRAIN, QUICK, cohort, outliers, run, save_maps
+from tests.support import BRAIN, QUICK, cohort, detect, outliers, run, save_maps
 
 
 def warnings_of(out):
