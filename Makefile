@@ -16,6 +16,7 @@ lint: .venv/.test-installed
 
 test-install:
 	tests/deployment/test_install.sh
+	tests/deployment/test_oldest.sh
 
 test-slurm: .venv/.test-installed
 	tests/deployment/with_slurm.sh $(BIN)/pytest -m slurm tests/deployment

@@ -36,6 +36,12 @@ class MissingInputError(OursNeuroError, FileNotFoundError):
     exit_code = 66
 
 
+class WorkersLostError(OursNeuroError):
+    """The workers never came, or ended before their work did."""
+
+    exit_code = 69
+
+
 class CannotWriteError(OursNeuroError):
     """An output cannot be created."""
 

@@ -1,11 +1,17 @@
 """Log the stages of a run and their times. ``-v`` shows them."""
 
 import logging
+import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 LOGGER = logging.getLogger("ours_neuro")
+
+
+def say(message: str) -> None:
+    """What the user should see even without ``-v``, such as what is being waited for."""
+    print(message, file=sys.stderr, flush=True)
 
 
 @contextmanager

@@ -40,6 +40,7 @@ class InputOptions:
     mesh: tuple[Path, ...] = ()  # to draw surface maps on; left before right
     pool: bool = False  # go on although the maps are of different quantities
     volume: str | None = None  # the one map of each file: its number from 0, or its AFNI label
+    within: Path | None = None  # bounds a run's own mask
 
 
 @dataclass(frozen=True)

@@ -102,3 +102,10 @@ def save_series(series, folder):
         names = [f"P{number}" for number in range(values.shape[1])]
         pd.DataFrame(values, columns=names).to_csv(path, sep="\t", index=False, na_rep="n/a")
     return paths
+
+
+def mock_commands(folder, **bodies):
+    """Shell scripts that stand in for a batch system's commands."""
+    for name, body in bodies.items():
+        (folder / name).write_text(f"#!/bin/bash\n{body}\n")
+        (folder / name).chmod(0o755)

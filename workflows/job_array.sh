@@ -3,6 +3,6 @@
 # Prints the group job's id. It runs even if a participant failed, and redoes what is missing.
 set -euo pipefail
 job="$(dirname "$0")/one_allocation.sbatch"
-people=("$1"/sub-*/)
-array=$(LEVEL=participant sbatch --parsable --cpus-per-task=1 --array="0-$((${#people[@]} - 1))" "$job" "$@")
+count=$(LEVEL=count bash "$job" "$@")
+array=$(LEVEL=participant sbatch --parsable --cpus-per-task=1 --array="0-$((count - 1))" "$job" "$@")
 LEVEL=group sbatch --parsable --dependency="afterany:${array%%;*}" "$job" "$@"

@@ -1,19 +1,19 @@
 """Plan a BIDS App run: which BOLD runs to process, and which maps make each analysis."""
 
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from ours_neuro.analysis.runs import feature_provenance
+from ours_neuro.analysis.participant import RunPlan, plan_runs
 from ours_neuro.analysis.study import StudyTable
 from ours_neuro.detection.sizing import MIN_OBSERVATIONS
 from ours_neuro.errors import DataError, OursNeuroError, UsageError, listed
 from ours_neuro.inputs import bids
 from ours_neuro.inputs.bids_analyses import Analysis, by_analysis
-from ours_neuro.inputs.bids_companions import sidecar_of
 from ours_neuro.inputs.bids_names import build_name
 from ours_neuro.inputs.covariates import session_tables
-from ours_neuro.inputs.formats import extension_for, open_image, stem_of
+from ours_neuro.inputs.formats import open_image, stem_of
 from ours_neuro.inputs.matching import Names
 from ours_neuro.options import FeatureOptions, Settings
 from ours_neuro.outputs.names import FEATURE_MAP
@@ -21,10 +21,21 @@ from ours_neuro.outputs.names import FEATURE_MAP
 
 @dataclass(frozen=True)
 class Plan:
-    runs: list[Path]
-    analyses: list[Analysis]
+    dataset: Path
+    out_dir: Path
     settings: Settings
+    runs: RunPlan
+    analyses: list[Analysis]  # none at the participant level
     warnings: list[str]
+
+    def without(self, failed: Mapping[Path, OursNeuroError]) -> "Plan":
+        """Once these runs have turned out to be bad."""
+        runs = self.runs.without(failed, self.settings)
+        analyses, problems = _large_enough(self.analyses, runs)
+        if self.analyses:
+            _require_any(analyses, problems, self.dataset)
+        warnings = self.warnings + [f"Not analysed: {problem}." for problem in problems]
+        return replace(self, runs=runs, analyses=analyses, warnings=warnings)
 
 
 def plan_level(
@@ -39,13 +50,12 @@ def plan_level(
         raise UsageError(f"{out_dir} is the input dataset. Give another folder for the outputs.")
     everything = bids.files_in(dataset, filters.get("sub"))
     files = bids.select(dataset, everything, filters)
-    runs = [file.path for file in files if file.entities["suffix"] == "bold"]
+    paths = [file.path for file in files if file.entities["suffix"] == "bold"]
+    runs = plan_runs(paths, out_dir, features, settings)
     if level == "participant":
-        return Plan(runs, [], settings, [])
-    if runs:
-        made = {run: _feature_maps(run, out_dir, features) for run in runs}
-        runs = [run for run in runs if not _up_to_date(run, made[run], features, dataset)]
-        files = [bids.BidsFile.at(path) for paths in made.values() for path in paths]
+        return Plan(dataset, out_dir, settings, runs, [], [])
+    if paths:
+        files = [bids.BidsFile.at(path) for made in runs.maps.values() for path in made]
         others = [file.path for file in everything if file.entities["suffix"] == "bold"]
         stems = (FEATURE_MAP.at(out_dir, r, stat=f) for r in others for f in features.features)
         everything = [bids.BidsFile.at(Path(f"{stem}.nii")) for stem in stems]
@@ -55,20 +65,38 @@ def plan_level(
         design.adjust or design.stratify_by or design.group_by not in (None, "sub", "none")
     ):
         design = replace(design, covariates=_participants_table(dataset))
-    analyses, problems = [], []
-    for analysis in by_analysis(files, everything):
-        paths, name = [file.path for file in analysis.files], build_name(analysis.entities, "")[:-1]
-        if _holds_several_maps(analysis.files[0]):
-            problems.append(f"{name} has several maps in each file")
-        elif len(paths) < MIN_OBSERVATIONS:
-            problems.append(f"{name} has {len(paths)} map(s) and needs {MIN_OBSERVATIONS}".strip())
+    found = by_analysis(files, everything)
+    stacked = [each for each in found if not paths and _holds_several_maps(each.files[0])]
+    analyses, problems = _large_enough([each for each in found if each not in stacked], runs)
+    problems += [f"{_name_of(each)} has several maps in each file" for each in stacked]
+    _require_any(analyses, problems, dataset)
+    for analysis in analyses:  # to refuse the covariates before the long work
+        paths = [file.path for file in analysis.files]
+        StudyTable.read(Names(list(map(stem_of, paths)), paths), design)
+    warnings = [f"Not analysed: {problem}." for problem in problems]
+    return Plan(dataset, out_dir, replace(settings, design=design), runs, analyses, warnings)
+
+
+def _large_enough(analyses: Sequence[Analysis], runs: RunPlan) -> tuple[list[Analysis], list[str]]:
+    """Each without the maps of the bad runs; and what is wrong with those that are too small."""
+    lacking, kept, problems = {path for run in runs.bad for path in runs.maps[run]}, [], []
+    for analysis in analyses:
+        files = [file for file in analysis.files if file.path not in lacking]
+        if len(files) >= MIN_OBSERVATIONS:
+            kept.append(replace(analysis, files=files))
         else:
-            StudyTable.read(Names(list(map(stem_of, paths)), paths), design)  # to refuse it early
-            analyses.append(analysis)
+            name = _name_of(analysis)
+            problems.append(f"{name} has {len(files)} map(s) and needs {MIN_OBSERVATIONS}".strip())
+    return kept, problems
+
+
+def _require_any(analyses: list[Analysis], problems: list[str], dataset: Path) -> None:
     if not analyses:
         raise DataError(f"{dataset}: {listed(problems)}. Add participants, or change the filters.")
-    warnings = [f"Not analysed: {problem}." for problem in problems]
-    return Plan(runs, analyses, replace(settings, design=design), warnings)
+
+
+def _name_of(analysis: Analysis) -> str:
+    return build_name(analysis.entities, "")[:-1]
 
 
 def _holds_several_maps(file: bids.BidsFile) -> bool:
@@ -76,27 +104,6 @@ def _holds_several_maps(file: bids.BidsFile) -> bool:
     with suppress(OursNeuroError):  # a bad file is named when it is read
         return not file.is_connectome and open_image(file.path).n_maps > 1
     return False
-
-
-def _feature_maps(run: Path, out_dir: Path, options: FeatureOptions) -> list[Path]:
-    extension = extension_for(open_image(run).space)
-    stems = (FEATURE_MAP.at(out_dir, run, stat=feature) for feature in options.features)
-    return [Path(f"{stem}{extension}") for stem in stems]
-
-
-def feature_warnings(runs: list[Path], out_dir: Path, options: FeatureOptions) -> list[str]:
-    sidecars = (sidecar_of(path) for run in runs for path in _feature_maps(run, out_dir, options))
-    return list(dict.fromkeys(each["Warning"] for each in sidecars if "Warning" in each))
-
-
-def _up_to_date(run: Path, maps: list[Path], options: FeatureOptions, dataset: Path) -> bool:
-    expected = feature_provenance(run, options, dataset)
-    return all(
-        path.exists()
-        and path.stat().st_mtime >= run.stat().st_mtime
-        and expected.items() <= sidecar_of(path).items()
-        for path in maps
-    )
 
 
 def _participants_table(dataset: Path) -> Path:

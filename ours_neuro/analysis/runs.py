@@ -1,10 +1,12 @@
 """Analyse one BOLD run: find its outlying volumes, or make its feature maps."""
 
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
+from ours_neuro import __version__
 from ours_neuro.analysis import steps
 from ours_neuro.analysis.images import likely_needs
 from ours_neuro.bold import features
@@ -16,6 +18,8 @@ from ours_neuro.errors import DataError, UsageError
 from ours_neuro.files import write_json
 from ours_neuro.inputs.bids_companions import inherited_sidecar, is_skull_stripped
 from ours_neuro.inputs.bids_names import parse_name
+from ours_neuro.inputs.decoded import digest, state_of
+from ours_neuro.inputs.formats import files_of
 from ours_neuro.inputs.formats.nifti import VolumeSpace
 from ours_neuro.inputs.masks import Layout, read_mask
 from ours_neuro.inputs.meshes import meshes_for, read_mesh
@@ -29,6 +33,8 @@ from ours_neuro.outputs.results import Observations, Origin, Outcome
 from ours_neuro.outputs.tables import verdict_columns, write_spikes
 from ours_neuro.report.previews import project_meshes
 
+KEY_FIELD = "InputsDigest"  # in a sidecar
+_SPECTRAL = ("alff", "malff", "falff")
 _DRIFT_COSINES = 4
 _BLOCK_FRAMES, _FEWEST_BLOCKS = 10, 10
 _LEAST_TSNR = 1.0
@@ -51,7 +57,7 @@ def write_volume_outliers(
     bold: Path, folder: Path, settings: Settings, dataset: Path | None
 ) -> tuple[Path, Path | None]:
     """The run's table of verdicts and its spike regressors, under ``sub-*/`` with its report."""
-    table = RUN_OUTLIERS.at(folder, bold)
+    table, key = RUN_OUTLIERS.at(folder, bold), frames_key(bold, settings)
     origin = Origin(parse_name(table.name)[0], command=settings.command)
     with steps.work_folder(folder, settings) as work_dir:
         data = _load(bold, settings, work_dir)
@@ -61,7 +67,7 @@ def write_volume_outliers(
             steps.write_report(steps.with_pictures(outcome, data.matrix, settings), table.parent)
     write_tsv(table, verdict_columns(outcome))
     sidecar = {"Description": "A verdict for each frame.", "Sources": [source_uri(bold, dataset)]}
-    write_json(sidecar_path(table), sidecar)
+    write_json(sidecar_path(table), sidecar | {KEY_FIELD: key})
     return table, write_spikes(outcome, RUN_SPIKES.at(folder, bold))
 
 
@@ -69,7 +75,7 @@ def write_volume_outliers(
 def _load(bold: Path, settings: Settings, work_dir: Path) -> steps.Data:
     budget, meshes = Budget.of(settings.resources), list(map(read_mesh, settings.inputs.mesh))
     needs, spill = partial(likely_needs, settings), settings.resources.work_dir is not None
-    run = load_run(bold, settings.inputs.mask, budget, work_dir, needs, spill)
+    run = load_run(bold, settings.inputs, budget, work_dir, needs, spill)
     n_frames = run.series.shape[0]
     slow = drifts(n_frames, min(_DRIFT_COSINES, n_frames // 20))
     # Neighbouring frames would hide each other's faults, so blocks of time stay in one half.
@@ -83,10 +89,30 @@ def _load(bold: Path, settings: Settings, work_dir: Path) -> steps.Data:
     )
 
 
-def feature_provenance(bold: Path, options: FeatureOptions, dataset: Path | None) -> dict:
-    """What a feature map was made from; a map whose sidecar says otherwise is out of date."""
-    region = str(options.seed_region) if options.seed_region else None
-    return {"Sources": [source_uri(bold, dataset)], "SeedRegion": region, "GivenTR": options.tr}
+def features_key(
+    bold: Path, feature: str, options: FeatureOptions, settings: Settings, confounds: Path | None
+) -> str:
+    """Of all that a feature map depends on. A map whose sidecar has another is out of date."""
+    region = options.seed_region if feature == "seed" else None
+    tr = _given_tr(bold, options) if feature in _SPECTRAL else None
+    return _key(bold, settings, [confounds, region], tr, is_skull_stripped(bold))
+
+
+def frames_key(bold: Path, settings: Settings) -> str:
+    """The same, of a run's verdicts."""
+    meshes = list(settings.inputs.mesh)
+    return _key(bold, settings, meshes, settings.fit, settings.verdict)
+
+
+def _key(bold: Path, settings: Settings, files: Sequence[Path | None], *options: object) -> str:
+    """Without the folders, which differ inside a container."""
+    paths = bold, settings.inputs.mask, settings.inputs.within, *files
+    states = [state_of(files_of(path)) if path else None for path in paths]
+    return digest(__version__, states, options)
+
+
+def _given_tr(bold: Path, options: FeatureOptions) -> float | None:
+    return options.tr or inherited_sidecar(bold).get("RepetitionTime")
 
 
 def write_features(
@@ -105,20 +131,29 @@ def write_features(
             held += n_frames * features.neighbour_window(layout.space.volume(layout.mask))
         return Needs(4 * held, 8 * n_frames * BLOCK * _BLOCK_COPIES)
 
+    # Taken first, so that a file that changes meanwhile is read again next time.
+    keys = {f: features_key(bold, f, options, settings, confounds) for f in options.features}
     with steps.work_folder(folder, settings) as work_dir:
-        run = load_run(bold, settings.inputs.mask, Budget.of(settings.resources), work_dir, needs)
+        run = load_run(bold, settings.inputs, Budget.of(settings.resources), work_dir, needs)
         regressors, displacement = drifts(run.series.shape[0]), None
         if confounds:
             nuisance, displacement = read_confounds(confounds, len(regressors))
             regressors = np.column_stack([regressors, nuisance])
         cleaned = clean(run.series, regressors)
-        sidecar = feature_provenance(bold, options, dataset)
-        sidecar["MeanFramewiseDisplacement"] = displacement
-        sidecar["SkullStripped"] = is_skull_stripped(bold)
+        sidecar = {
+            "Sources": [source_uri(bold, dataset)],
+            "SeedRegion": options.seed_region,
+            "GivenTR": options.tr,
+            "MeanFramewiseDisplacement": displacement,
+            "SkullStripped": is_skull_stripped(bold),
+        }
         paths = []
         for feature in options.features:
             values = _feature_map(feature, run, cleaned, options, bold)
-            own = sidecar | {"Description": features.DESCRIPTIONS[feature]}
+            own = sidecar | {
+                "Description": features.DESCRIPTIONS[feature],
+                KEY_FIELD: keys[feature],
+            }
             if feature == "tsnr" and np.median(np.abs(values)) < _LEAST_TSNR:
                 own["Warning"] = _MEAN_REMOVED
             stem = FEATURE_MAP.at(folder, bold, stat=feature)
@@ -134,8 +169,8 @@ def _feature_map(
     bold: Path,
 ) -> np.ndarray:
     layout = run.layout
-    if feature in ("alff", "malff", "falff"):
-        tr = options.tr or inherited_sidecar(bold).get("RepetitionTime") or header_tr(bold)
+    if feature in _SPECTRAL:
+        tr = _given_tr(bold, options) or header_tr(bold)
         alff, falff = features.low_frequency_amplitudes(cleaned, tr)
         return {"alff": alff, "malff": alff / alff.mean(), "falff": falff}[feature]
     if feature == "seed" and options.seed_region:

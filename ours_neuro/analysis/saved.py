@@ -179,16 +179,18 @@ def _covariates_for(model: Model, observations: Names, settings: Settings) -> Co
     return replace(found, columns=covariates)
 
 
-def run_review(out_dir: Path, changes: dict[str, str | float], report: bool) -> list[Outcome]:
+def run_review(out_dir: Path, changes: dict[str, str | float], settings: Settings) -> list[Outcome]:
     """``changes`` are the fields of VerdictOptions to set anew; the others stay as they were."""
     outcomes = []
     for path in _models_in(out_dir):
         results = load_results(path)
+        commands = filter(None, [results.origin.command, settings.command])
+        results = results.made_by(" && ".join(commands))
         outcome = classify(results, VerdictOptions(**_last_options(results, out_dir) | changes))
         earlier = names.verdict_files(out_dir, results.origin.prefix)
         with staging(out_dir, results.origin.prefix, only=earlier) as folder:
             write_verdicts(outcome, folder)
-            if report:
+            if settings.output.report:
                 write_report(outcome, folder)
         outcomes.append(outcome)
     return outcomes

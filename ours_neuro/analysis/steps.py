@@ -12,6 +12,7 @@ import numpy as np
 from ours_neuro.analysis.subgroup_names import describe_subgroups
 from ours_neuro.compute.budget import Budget
 from ours_neuro.compute.matrix import Matrix
+from ours_neuro.compute.sharing import require_shared
 from ours_neuro.detection.covariates import Study, without_effects
 from ours_neuro.detection.fit import fit_cohort
 from ours_neuro.detection.kinds import Columns, Kind
@@ -137,7 +138,9 @@ def write_report(outcome: Outcome, folder: Path) -> Path:
 def work_folder(out_dir: Path, settings: Settings) -> Iterator[Path]:
     """The user's, which is kept; or a passing one beside the outputs, as /tmp is often small."""
     require_output_folder(out_dir)
+    require_shared(out_dir, "output folder")
     if settings.resources.work_dir:
+        require_shared(settings.resources.work_dir, "work folder (-w)")
         yield settings.resources.work_dir.absolute()
         return
     with tempfile.TemporaryDirectory(".part", ".work-", out_dir, True) as folder:

@@ -12,6 +12,7 @@ from ours_neuro.checks.grid import Grid
 from ours_neuro.checks.row import Moments, Reference, Row, rms, unit_spread
 from ours_neuro.compute.budget import Budget
 from ours_neuro.compute.matrix import Matrix, spans
+from ours_neuro.compute.stopping import raise_if_stopped
 from ours_neuro.compute.tasks import run_tasks, worker_count
 from ours_neuro.engine.columns import column_medians, column_spreads
 
@@ -186,6 +187,7 @@ class Measurer:
     def rows(self, indices: np.ndarray, is_reference: bool) -> Iterator[Row]:
         matrix = self.residuals.matrix
         for index, (raw, *maps) in zip(indices, self.residuals.each(indices), strict=True):
+            raise_if_stopped()
             deviation, residual, gaps = maps
             spread, gain = float(matrix.row_spreads[index]), float(matrix.gains[index])
             facts = gain, max(spread, 1 / spread), bool(self.in_batch[index])

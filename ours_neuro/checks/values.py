@@ -26,6 +26,8 @@ class Size(Check):
         factor = np.exp(finding.value - finding.usual)
         if not case.notable(self.name, 0.02) or abs(np.log(factor)) < np.log(_LEAST_FACTOR):
             return None
+        if case.row.in_batch and not case.leads(self.name):  # a repair cannot retest the batch
+            return None
         # Any odd map comes nearer once it is shrunk, so its shape must be ordinary as it is.
         shape = min(case.p_values.get(name, 1) for name in ("correlation", "histogram"))
         if shape < min(_ORDINARY_SHAPE, case.p_values[self.name] ** 0.5):

@@ -66,7 +66,7 @@ def build_parser() -> flags.Parser:
 
 
 def _run(arguments: argparse.Namespace, settings: Settings) -> None:
-    from ours_neuro.analysis.bids import feature_warnings, plan_level
+    from ours_neuro.analysis.bids import plan_level
     from ours_neuro.inputs.bids import read_filter_file
 
     path = arguments.bids_filter_file
@@ -79,18 +79,24 @@ def _run(arguments: argparse.Namespace, settings: Settings) -> None:
     dataset, out_dir = arguments.bids_dir.resolve(), arguments.out_dir.resolve()
     features = flags.options_from(arguments, FeatureOptions)
     plan = plan_level(dataset, out_dir, arguments.analysis_level, filters, features, settings)
-    print_warnings(plan.warnings)
-    print(f"{len(plan.runs)} BOLD run(s) to process, and {len(plan.analyses)} analyses.")
+    plugin = None
+    if arguments.use_plugin:
+        from ours_neuro.workflows.plugins import read_plugin
+
+        plugin = read_plugin(arguments.use_plugin, plan)
+    print(f"{len(plan.runs.work)} BOLD run(s) to process, and {len(plan.analyses)} analyses.")
     if arguments.dry_run:
-        for run in plan.runs:
-            print(f"  {run}")
+        print_warnings(plan.warnings + plan.runs.warnings())
+        for run in plan.runs.work:
+            print(f"  {run.bold}")
         for each in plan.analyses:
             print(f"  {len(each.files)} maps: {' '.join(map('-'.join, each.entities.items()))}")
         return
 
-    from ours_neuro.workflows.app import run_plan
+    from ours_neuro.workflows.app import App
 
-    for outcome in run_plan(plan, dataset, out_dir, features, arguments.use_plugin):
-        print_summary(outcome, out_dir, settings)
-    if not plan.analyses:
-        print_warnings(feature_warnings(plan.runs, out_dir, features))
+    with App.started(plan, plugin) as app:
+        plan = app.process_runs()
+        print_warnings(plan.warnings + ([] if plan.analyses else plan.runs.warnings()))
+        for outcome in app.analyse(plan):
+            print_summary(outcome, out_dir, settings)

@@ -155,7 +155,7 @@ def _review(arguments: argparse.Namespace, settings: Settings) -> None:
     from ours_neuro.analysis.saved import run_review
 
     changes = {name: value for name in ("rule", "alpha") if (value := getattr(arguments, name))}
-    for outcome in run_review(arguments.out_dir, changes, settings.output.report):
+    for outcome in run_review(arguments.out_dir, changes, settings):
         print_summary(outcome, arguments.out_dir, settings)
 
 

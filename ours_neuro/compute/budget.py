@@ -13,6 +13,8 @@ from ours_neuro.options import Resources
 
 MIB = 2**20
 _INTERPRETER = 250 * MIB  # Python with the libraries loaded
+# Addresses that libraries and threads take without using them, which `ulimit -v` counts.
+_RESERVED, _RESERVED_PER_THREAD = 350 * MIB, 200 * MIB
 _SHARES = {"data": 0.2, "model": 0.5, "tasks": 0.3}
 _LIMIT_FILES = {"": "memory.max", "memory": "memory.limit_in_bytes"}  # cgroup v2 and v1
 
@@ -44,13 +46,18 @@ class Budget:
         from dask.system import cpu_count  # honours affinity and cgroup quotas
 
         workers = resources.nprocs or cpu_count()
+        ceiling = sys.maxsize
+        if limit := address_limit():
+            workers = max(1, min(workers, limit // (5 * _RESERVED_PER_THREAD)))
+            ceiling = max(0, limit - _RESERVED - workers * _RESERVED_PER_THREAD)
         if resources.memory is None:
             free = min([psutil.virtual_memory().available, *cgroup_memory_limits(Path("/"))])
-            return cls(workers, int(0.8 * free), resources.progress)
+            return cls(workers, min(int(0.8 * free), ceiling), resources.progress)
         # Local workers each hold a copy of the model. A batch system's bring their own memory.
         cluster: Any = getattr(active_client(), "cluster", None)
         processes = 1 + len(cluster.workers) if type(cluster).__name__ == "LocalCluster" else 1
-        return cls(workers, resources.memory // processes, resources.progress, processes)
+        memory = min(resources.memory // processes, ceiling)
+        return cls(workers, memory, resources.progress, processes)
 
     def share(self, part: str) -> int:
         """Bytes for the decoded ``data``, the ``model`` being fitted, or all running ``tasks``."""
@@ -73,10 +80,14 @@ class Budget:
         )
         if self.memory < least:
             given, needed = (self.processes * each / MIB for each in (self.memory, least))
-            raise UsageError(
-                f"{given:.0f}M of memory is too little for {purpose}. Give --mem "
-                f"{int(needed) + 1}M or more."
-            )
+            cure = f"Give --mem {int(needed) + 1}M or more."
+            addresses = least + _RESERVED + self.workers * _RESERVED_PER_THREAD
+            if (limit := address_limit()) and limit < addresses:
+                cure = (
+                    f"`ulimit -v` allows {limit // MIB}M of addresses. Raise it (on SGE, h_vmem) "
+                    f"to {int(addresses / MIB) + 1}M or more, and any --mem to {int(needed) + 1}M."
+                )
+            raise UsageError(f"{given:.0f}M of memory is too little for {purpose}. {cure}")
         spare = self.memory - _INTERPRETER - needs.model - max(needs.data, self.share("data"))
         return replace(self, workers=max(1, min(self.workers, spare // max(needs.task, 1))))
 
@@ -89,6 +100,16 @@ def active_client() -> Any:
         return sys.modules["distributed"].default_client()
     except ValueError:
         return None
+
+
+def address_limit() -> int | None:
+    """The bytes that ``ulimit -v`` allows, if it is set."""
+    if sys.platform == "win32":
+        return None
+    import resource
+
+    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+    return None if limit == resource.RLIM_INFINITY else limit
 
 
 def cgroup_memory_limits(root: Path) -> list[int]:

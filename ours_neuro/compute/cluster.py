@@ -1,26 +1,24 @@
 """Start or join a dask.distributed cluster for the length of a run."""
 
 import logging
-import shlex
-import shutil
-import sys
+import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+import psutil
+
+from ours_neuro.compute.batch_systems import BATCH_SYSTEMS, LOOPBACK
 from ours_neuro.compute.budget import Budget
-from ours_neuro.errors import MissingInputError, UsageError
+from ours_neuro.compute.jobs import worker_jobs
+from ours_neuro.compute.stopping import give_up
+from ours_neuro.errors import MissingInputError, UsageError, WorkersLostError
+from ours_neuro.log import say
 from ours_neuro.options import ClusterOptions, Resources
 
-_LOOPBACK = "127.0.0.1"
 _CONNECT_SECONDS = 15
-_BATCH_SYSTEMS = {
-    "slurm": ("SLURMCluster", "sbatch"),
-    "pbs": ("PBSCluster", "qsub"),
-    "sge": ("SGECluster", "qsub"),
-    "lsf": ("LSFCluster", "bsub"),
-}
+_LOOK_SECONDS = 2
 
 
 @contextmanager
@@ -29,27 +27,39 @@ def dask_session(options: ClusterOptions, resources: Resources) -> Iterator[None
     if options.scheduler == "threads" and not options.cluster:
         yield
         return
-    from distributed import Client, LocalCluster
+    from distributed import Client
 
     with ExitStack() as stack:
         if options.cluster:
-            cluster = stack.enter_context(_batch_cluster(options))
-            cluster.scale(jobs=options.workers)
-            stack.enter_context(Client(cluster)).wait_for_workers(1)
+            system = BATCH_SYSTEMS[options.cluster](options)
+            system.require_commands()
+            cluster = stack.enter_context(_own_cluster(0, options.interface))
+            stack.enter_context(Client(cluster))
+            stack.enter_context(worker_jobs(system, cluster.scheduler))
         elif options.scheduler == "processes":
-            local = LocalCluster(
-                n_workers=Budget.of(resources).workers,
-                threads_per_worker=1,
-                host=_LOOPBACK,
-                dashboard_address=None,
-                scheduler_kwargs={"dashboard": False, "dashboard_address": f"{_LOOPBACK}:0"},
-                memory_limit=0,
-                silence_logs=logging.CRITICAL,  # a worker that is being closed may log a traceback
-            )
-            stack.enter_context(Client(stack.enter_context(local)))
+            cluster = stack.enter_context(_own_cluster(Budget.of(resources).workers))
+            stack.enter_context(Client(cluster))
         else:
-            stack.enter_context(_join(options.scheduler))
+            client = stack.enter_context(_join(options.scheduler))
+            stack.enter_context(_watched(client, options.scheduler))
         yield
+
+
+def _own_cluster(n_workers: int, interface: str | None = None) -> Any:
+    from distributed import LocalCluster
+
+    if interface and interface not in (known := psutil.net_if_addrs()):
+        raise UsageError(f"--interface {interface}: this machine has {', '.join(sorted(known))}.")
+    return LocalCluster(
+        n_workers=n_workers,
+        threads_per_worker=1,
+        host=None if interface else LOOPBACK,
+        interface=interface,
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": f"{LOOPBACK}:0"},
+        memory_limit=0,
+        silence_logs=logging.CRITICAL,  # a worker that is being closed may log a traceback
+    )
 
 
 def _join(scheduler: str) -> Any:
@@ -70,27 +80,26 @@ def _join(scheduler: str) -> Any:
         ) from None
 
 
-def _batch_cluster(options: ClusterOptions) -> Any:
-    import dask_jobqueue
+@contextmanager
+def _watched(client: Any, scheduler: str) -> Iterator[None]:
+    """Another's cluster may get its workers late, so we wait for them, and say so."""
+    finished = threading.Event()
 
-    name, submit = _BATCH_SYSTEMS[options.cluster or ""]
-    if not shutil.which(submit):
-        raise UsageError(
-            f"--cluster {options.cluster} needs `{submit}`, which is not here. In a container, "
-            "start the cluster outside and join it with --scheduler."
-        )
-    listen = {"interface": options.interface} if options.interface else {"host": _LOOPBACK}
-    account = "project" if options.cluster in ("sge", "lsf") else "account"
-    return getattr(dask_jobqueue, name)(
-        cores=options.worker_cores,
-        processes=1,
-        memory=f"{options.worker_memory}B",
-        queue=options.queue,
-        walltime=options.walltime,
-        interface=options.interface,
-        python=shlex.quote(sys.executable),
-        job_extra_directives=list(options.directives),
-        worker_extra_args=[] if options.interface else ["--host", _LOOPBACK],
-        scheduler_options={"dashboard": False, "dashboard_address": f"{_LOOPBACK}:0"} | listen,
-        **{account: options.account},
-    )
+    def watch() -> None:
+        had_workers = True
+        while not finished.wait(_LOOK_SECONDS):
+            if client.status != "running" and not finished.is_set():
+                message = f"--scheduler {scheduler}: it has gone. Start it, and run again."
+                return give_up(WorkersLostError(message))
+            with suppress(Exception):  # a scheduler that is gone shows in the status
+                has_workers = bool(client.nthreads())
+                if had_workers and not has_workers:
+                    say(f"Waiting for a worker to join the scheduler {scheduler}.")
+                had_workers = has_workers
+        return None
+
+    threading.Thread(target=watch, daemon=True).start()
+    try:
+        yield
+    finally:
+        finished.set()

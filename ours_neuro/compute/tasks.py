@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 from threadpoolctl import threadpool_limits
 
 from ours_neuro.compute.budget import Budget, active_client
+from ours_neuro.errors import WorkersLostError
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -67,14 +68,24 @@ def _run_on_threads(
 def _run_on_cluster(
     client: Any, function: Callable, items: Sequence, tick: Callable[[], object]
 ) -> list:
-    from distributed import as_completed
+    from distributed import KilledWorker, as_completed
 
     # Submitted, not scattered: the scheduler can make it again if its worker dies.
     shared = client.submit(_identity, function, pure=False)
     futures = [client.submit(partial(_call, item), shared, pure=False) for item in items]
-    for _ in as_completed(futures, with_results=False):
-        tick()
-    return client.gather(futures)
+    positions, results = {future.key: n for n, future in enumerate(futures)}, {}
+    finishing = as_completed(futures)
+    del futures  # a result is fetched at once and released, so it outlives its worker
+    try:
+        for future in finishing:
+            results[positions[future.key]] = future.result()
+            tick()
+    except KilledWorker:
+        raise WorkersLostError(
+            "Several workers in a row died at one task. Give them more memory (--worker-mem) or "
+            "time (--walltime), or give a smaller --mem."
+        ) from None
+    return [results[position] for position in range(len(items))]
 
 
 def _identity(value: Any) -> Any:

@@ -7,6 +7,7 @@ import numpy as np
 
 from ours_neuro.compute.budget import MIB, Budget
 from ours_neuro.compute.matrix import even_spans, spans
+from ours_neuro.compute.stopping import raise_if_stopped
 from ours_neuro.compute.tasks import run_tasks, worker_count
 from ours_neuro.engine.decomposition import reciprocal
 from ours_neuro.engine.solvers import Halves, Solver
@@ -85,6 +86,7 @@ def _run_task(
     centres, fitted = np.zeros((2, len(points), points.shape[1] if request.fitted else 0))
     distances, matrices = [], []
     for span in spans(task.stop - task.start, batch):
+        raise_if_stopped()
         in_first = first[task][span]
         sides = np.stack([in_first, ~in_first], axis=1).reshape(-1, len(points))
         training = sides & request.support

@@ -1,6 +1,6 @@
 """The files that go with a BIDS file: its mask, its confounds, its motion and its sidecars."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -8,7 +8,7 @@ from typing import Any
 from ours_neuro.errors import OursNeuroError
 from ours_neuro.inputs.bids import BidsFile, read_json
 from ours_neuro.inputs.bids_names import parse_name
-from ours_neuro.inputs.formats import stem_of
+from ours_neuro.inputs.formats import OF_RUNS, files_of, is_image_name, stem_of
 from ours_neuro.inputs.runs import mean_displacement_in
 
 _OF_THE_RUN = ("sub", "ses", "task", "acq", "ce", "rec", "dir", "run")
@@ -44,14 +44,29 @@ def has_other_desc(bold: Path) -> bool:
 
 
 def mean_displacement(path: Path) -> float | None:
-    """From the table of motion that XCP-D writes beside its results."""
-    in_xcpd = path.name.startswith("sub-") and path.parent.name == "func"
-    table = _find(path, _OF_THE_RUN, ("_motion.tsv",)) if in_xcpd else None
-    return mean_displacement_in(table) if table else None
+    return mean_displacement_in(table) if (table := _motion_table(path)) else None
+
+
+def _motion_table(path: Path) -> Path | None:
+    """As XCP-D writes it beside its results."""
+    in_xcpd = path.name.startswith("sub-") and path.parent.name == "func" and path.exists()
+    return _find(path, _OF_THE_RUN, ("_motion.tsv",)) if in_xcpd else None
+
+
+def read_with(path: Path) -> list[Path]:
+    """An input, and every file that reading it may look at. Some may not exist."""
+    if not is_image_name(path, OF_RUNS):
+        return [path]
+    sidecars = _inherited(path) if "_bold" in path.name and "_boldmap" not in path.name else []
+    return [*files_of(path), _own_sidecar(path), *sidecars, *filter(None, [_motion_table(path)])]
+
+
+def _own_sidecar(path: Path) -> Path:
+    return path.with_name(stem_of(path) + ".json")
 
 
 def sidecar_of(path: Path) -> dict[str, Any]:
-    sidecar = path.with_name(stem_of(path) + ".json")
+    sidecar = _own_sidecar(path)
     return read_json(sidecar) if sidecar.is_file() else {}
 
 
@@ -64,13 +79,18 @@ def is_skull_stripped(path: Path) -> bool:
 
 def inherited_sidecar(path: Path) -> dict[str, Any]:
     """Every sidecar that applies, from the dataset's root down; the nearer one wins."""
+    content: dict[str, Any] = {}
+    for sidecar in _inherited(path):
+        content |= read_json(sidecar)
+    return content | sidecar_of(path)
+
+
+def _inherited(path: Path) -> Iterator[Path]:
     own, suffix = BidsFile.at(path).entities, BidsFile.at(path).entities["suffix"]
     subject = next((n for n, f in enumerate(path.parents[:3]) if f.name.startswith("sub-")), -1)
-    content: dict[str, Any] = {}
     for folder in reversed(path.absolute().parents[: subject + 2]):
         found = [(parse_name(each.name), each) for each in folder.glob(f"*{suffix}.json")]
         for (entities, its_suffix), sidecar in sorted(found, key=lambda each: len(each[0][0])):
             is_bids = sidecar.name.count("_") == len(entities)
             if is_bids and its_suffix == suffix and entities.items() <= own.items():
-                content |= read_json(sidecar)
-    return content | sidecar_of(path)
+                yield sidecar

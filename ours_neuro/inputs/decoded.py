@@ -14,6 +14,7 @@ import numpy as np
 
 from ours_neuro.compute.budget import MIB, Budget
 from ours_neuro.compute.matrix import ArrayMatrix, Matrix
+from ours_neuro.compute.stopping import raise_if_stopped
 from ours_neuro.compute.tasks import run_tasks
 from ours_neuro.errors import InputOutputError, OursNeuroError
 from ours_neuro.files import atomic_path
@@ -67,9 +68,9 @@ def digest(*parts: object) -> str:
 
 
 def state_of(paths: list[Path]) -> list[tuple]:
-    """What changes when one of these files does."""
-    stats = [path.stat() for path in paths]
-    return [(stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns) for stat in stats]
+    """What changes when one of these files changes, comes or goes."""
+    stats = [(path.name, path.stat()) for path in paths if path.exists()]
+    return [(name, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns) for name, stat in stats]
 
 
 def require_disk(folder: Path, n_bytes: int) -> None:
@@ -116,6 +117,7 @@ class StoredMatrix:
         return block
 
     def _read(self, number: int, span: slice) -> np.ndarray:
+        raise_if_stopped()
         path, n_rows = self.paths[number], int(self.starts[number + 1] - self.starts[number])
         values = np.empty((span.stop - span.start, n_rows), np.float32)
         try:

@@ -63,6 +63,11 @@ def find_observations(
     ]
 
 
+def files_named_by(given: Path, formats: Formats) -> list[Path]:
+    """Without opening any image."""
+    return [path for path, _ in _Search(formats, []).expand(given)]
+
+
 def names_of(observations: Sequence[Observation]) -> Names:
     ids, paths = [each.id for each in observations], [each.path for each in observations]
     if observations and observations[0].volume is not None:

@@ -91,9 +91,10 @@ def common_space(files: Sequence[ImageFile], wanted: Space | None, resample: boo
     return space
 
 
-def read_mask(path: Path, space: Space) -> np.ndarray:
+def read_mask(path: Path, space: Space, resample: bool = False) -> np.ndarray:
     file = open_image(path)
-    if file.n_maps > 1 or not file.space.matches(space):
+    movable = resample and isinstance(file.space, VolumeSpace) and isinstance(space, VolumeSpace)
+    if file.n_maps > 1 or not (movable or file.space.matches(space)):
         raise DataError(
             f"{path}: the mask is {file.n_maps} map(s) on {file.space}, but the data is on "
             f"{space}. Give one mask on that grid, or add --resample."

@@ -10,6 +10,7 @@ import numpy as np
 
 from ours_neuro.compute.budget import Budget, Needs, active_client
 from ours_neuro.compute.matrix import ArrayMatrix, Matrix, spans
+from ours_neuro.compute.sharing import require_seen
 from ours_neuro.compute.tasks import run_tasks
 from ours_neuro.errors import DataError, OursNeuroError
 from ours_neuro.inputs import decoded
@@ -18,6 +19,7 @@ from ours_neuro.inputs.formats.base import ImageFile
 from ours_neuro.inputs.formats.nifti import VolumeSpace
 from ours_neuro.inputs.masks import Layout, read_mask
 from ours_neuro.inputs.sheets import open_sheet
+from ours_neuro.options import InputOptions
 
 MIN_FRAMES = 20
 _DIMMEST_BRAIN = 0.15  # of the 98th percentile
@@ -39,7 +41,7 @@ class Run:
 
 def load_run(
     path: Path,
-    mask_path: Path | None,
+    options: InputOptions,
     budget: Budget,
     work_dir: Path,
     later_needs: Callable[[int, Layout], Needs],
@@ -51,11 +53,14 @@ def load_run(
 
     ``later_needs`` and ``spill`` are as for ``load_stack``.
     """
-    file = open_image(path, OF_RUNS)
-    if file.n_maps < MIN_FRAMES:
-        raise DataError(f"{path}: {file.n_maps} frame(s). Give a run of at least {MIN_FRAMES}.")
+    file = open_run(path.absolute())  # a worker may start in another folder
+    require_seen([file.path])
+    own, bounds = (
+        read_mask(each, file.space, options.resample) if each else None
+        for each in (options.mask, options.within)
+    )
     # A compressed file can only be read from its start, so each pass is one task.
-    (layout,) = run_tasks(partial(_find_layout, mask_path), [file], budget, "Masking")
+    (layout,) = run_tasks(partial(_find_layout, own, bounds), [file], budget, "Masking")
     n_values = int(layout.mask.sum())
     needs = Needs(task=_BYTES_PER_LOCATION * file.space.size) + later_needs(file.n_maps, layout)
     budget.admit(needs, f"{file.n_maps} frames of {n_values} values")
@@ -66,13 +71,21 @@ def load_run(
     return Run(ArrayMatrix(series), layout)
 
 
-def _find_layout(mask_path: Path | None, file: ImageFile) -> Layout:
-    given = read_mask(mask_path, file.space) if mask_path else None
+def open_run(path: Path) -> ImageFile:
+    file = open_image(path, OF_RUNS)
+    if file.n_maps < MIN_FRAMES:
+        raise DataError(f"{path}: {file.n_maps} frame(s). Give a run of at least {MIN_FRAMES}.")
+    return file
+
+
+def _find_layout(given: np.ndarray | None, bounds: np.ndarray | None, file: ImageFile) -> Layout:
     mask, brightness = _scan(file)
     if given is not None:
         mask &= given
     elif isinstance(file.space, VolumeSpace) and mask.any():
         mask &= brightness > _DIMMEST_BRAIN * np.percentile(brightness[mask], 98)
+    if bounds is not None:
+        mask &= bounds
     if not mask.any():
         raise DataError(
             f"{file.path}: no voxel in the mask varies over time. Check the run and mask."

@@ -10,6 +10,7 @@ import numpy as np
 
 from ours_neuro.compute.budget import Budget, Needs, active_client
 from ours_neuro.compute.matrix import Matrix, even_spans, spans
+from ours_neuro.compute.sharing import require_seen
 from ours_neuro.compute.tasks import run_tasks, worker_count
 from ours_neuro.errors import DataError, MissingInputError, OursNeuroError, listed
 from ours_neuro.files import reading
@@ -53,6 +54,7 @@ def load_stack(
     ``like`` reads new maps on a saved cohort's layout. ``later_needs`` says what the caller will
     need for so many maps on a likely layout, so that a budget is refused before they are decoded.
     """
+    require_seen(dict.fromkeys(each.path for each in observations))
     entries, problems = _open_all(observations, formats, budget)
     if len(entries) < minimum:
         _refuse(problems, len(entries), minimum, options.skip_bad_files)

@@ -1,6 +1,8 @@
 """What the interfaces share: traits that mirror the options, and the way back to them."""
 
+from contextlib import suppress
 from dataclasses import fields
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -8,12 +10,20 @@ from nipype.interfaces.base import (
     BaseInterfaceInputSpec,
     Directory,
     File,
+    SimpleInterface,
     TraitedSpec,
     isdefined,
     traits,
 )
 
+from ours_neuro import __version__
 from ours_neuro import options as o
+from ours_neuro.errors import OursNeuroError
+from ours_neuro.inputs.bids_companions import has_other_desc, read_with
+from ours_neuro.inputs.covariates import session_tables
+from ours_neuro.inputs.decoded import digest, state_of
+from ours_neuro.inputs.discovery import files_named_by
+from ours_neuro.inputs.formats import FORMATS, OF_CONNECTOMES
 
 _GROUPS = {
     "inputs": o.InputOptions,
@@ -22,10 +32,62 @@ _GROUPS = {
     "verdict": o.VerdictOptions,
     "output": o.OutputOptions,
 }
-_FILES = ("mask", "exclude", "covariates", "seed_region", "mesh")
+_FILES = ("mask", "within", "exclude", "covariates", "seed_region", "mesh")
+_OTHER_FILES = ("bold", "confounds", "model", "stack")
 
 
-class ResourceSpec(BaseInterfaceInputSpec):
+class Interface(SimpleInterface):
+    """Nipype makes a failed node of any exception, even of Ctrl-C. Here that ends the workflow."""
+
+    def run(self, *args: Any, **kwargs: Any) -> Any:
+        self._interruption: BaseException | None = None
+        result = super().run(*args, **kwargs)
+        if self._interruption:
+            raise self._interruption
+        return result
+
+    def _run_interface(self, runtime: Any) -> Any:
+        try:
+            self._results.update(self._work(Path(runtime.cwd)))
+        except (KeyboardInterrupt, SystemExit) as interruption:
+            self._interruption = interruption
+            raise
+        return runtime
+
+    def _work(self, cwd: Path) -> dict[str, Any]:
+        """Works in the node's folder, and returns the outputs."""
+        raise NotImplementedError
+
+
+class InputSpec(BaseInterfaceInputSpec):
+    """Nipype's cache key has a file's size and time, but not its name or its companions."""
+
+    def get_hashval(self, hash_method: str | None = None) -> tuple[list, str]:
+        values, key = super().get_hashval(hash_method)
+        paths = [path for each in self._files() for path in (each, *session_tables(each))]
+        forms = list(map(has_other_desc, _paths_in(given(self, "bold"))))  # they name the outputs
+        states = [(path, state_of(read_with(path))) for path in paths]
+        key = digest(key, __version__, states, forms)
+        return [*values, ("files", key)], key
+
+    def _files(self) -> list[Path]:
+        """Those that the traits name, and those that a folder, glob or list of inputs holds."""
+        in_files = _paths_in(given(self, "in_files"))
+        paths = _paths_in([given(self, name) for name in (*_FILES, *_OTHER_FILES)]) + in_files
+        for each, formats in product(in_files, (FORMATS, OF_CONNECTOMES)):
+            with suppress(OursNeuroError):  # the node itself will say what is wrong
+                paths += files_named_by(each, formats)
+        return list(dict.fromkeys(paths))
+
+
+def _paths_in(value: Any) -> list[Path]:
+    """A MapNode nests its lists."""
+    if isinstance(value, list):
+        return [path for each in value for path in _paths_in(each)]
+    return [Path(value)] if value else []
+
+
+class ResourceSpec(InputSpec):
     num_threads = traits.Int(
         1, usedefault=True, nohash=True, desc="cores; a Node's n_procs sets it"
     )
@@ -53,7 +115,7 @@ class FitSpec(ResourceSpec):
     seed = traits.Int(desc="for the splits")
 
 
-class VerdictSpec(BaseInterfaceInputSpec):
+class VerdictSpec(InputSpec):
     rule = traits.Enum(*o.RULES, desc="the decision rule")
     alpha = traits.Float(desc="false discovery rate among outliers")
 

@@ -8,7 +8,6 @@ from nipype.interfaces.base import (
     BaseInterfaceInputSpec,
     Directory,
     File,
-    SimpleInterface,
     TraitedSpec,
     traits,
 )
@@ -27,6 +26,7 @@ from ours_neuro.interfaces.base import (
     FitSpec,
     FolderSpec,
     ImageSpec,
+    Interface,
     ResourceSpec,
     VerdictSpec,
     given,
@@ -58,7 +58,7 @@ class _StackOutputs(TraitedSpec):
     stack = traits.List(File(exists=True), desc="an index, then the decoded and masked maps")
 
 
-class StackImages(SimpleInterface):
+class StackImages(Interface):
     """Decode and mask a cohort of maps.
 
     Examples
@@ -72,13 +72,12 @@ class StackImages(SimpleInterface):
     output_spec, _formats = _StackOutputs, FORMATS
     _can_resume = True  # after a kill, the finished batches are reused
 
-    def _run_interface(self, runtime: Any) -> Any:
-        settings, folder = settings_of(self.inputs), Path(runtime.cwd)
+    def _work(self, cwd: Path) -> dict[str, Any]:
+        settings, folder = settings_of(self.inputs), cwd
         settings = replace(settings, resources=replace(settings.resources, work_dir=folder))
         found = find_inputs(self.inputs.in_files, self._formats, settings)
         stack = stack_images(*chosen(found, settings), self._formats, settings, folder)
-        self._results["stack"] = list(map(str, save_stack(stack, folder / "stack.npz")))
-        return runtime
+        return {"stack": list(map(str, save_stack(stack, folder / "stack.npz")))}
 
 
 class StackConnectomes(StackImages):
@@ -98,7 +97,6 @@ class _FitInputs(FitSpec):
     stack = traits.List(File(exists=True), mandatory=True, desc="from StackImages")
     covariates = File(exists=True, desc="a table such as participants.tsv")
     covariates_id = traits.Str(desc="its column of ids; default: the one that matches")
-    sessions = traits.List(File(exists=True), desc="its sessions.tsv files, so that edits are seen")
     adjust = traits.List(traits.Str, desc="covariates whose effects are removed")
     group_by = traits.Str(desc="a covariate whose levels stay in one half; default: sub-")
     stratify_by = traits.Str(desc="a covariate whose levels are shared evenly")
@@ -106,6 +104,7 @@ class _FitInputs(FitSpec):
     entities = traits.Dict(traits.Str, traits.Str, desc="BIDS entities for the output names")
     dataset = traits.Str(desc="the source BIDS dataset, for BIDS URIs")
     derivatives = traits.Str(desc="the output dataset, if it holds the maps")
+    skipped = traits.List(traits.Str, desc="what was left out earlier and why, for the report")
     command = traits.Str(nohash=True, desc="for the record")
 
 
@@ -113,7 +112,7 @@ class _FitOutputs(FolderSpec):
     model = File(exists=True, desc="model.npz")
 
 
-class SplitHalfPCA(SimpleInterface):
+class SplitHalfPCA(Interface):
     """Fit split-half PCA and measure every map. No threshold is applied yet.
 
     Examples
@@ -125,8 +124,8 @@ class SplitHalfPCA(SimpleInterface):
 
     input_spec, output_spec = _FitInputs, _FitOutputs
 
-    def _run_interface(self, runtime: Any) -> Any:
-        settings, folder = settings_of(self.inputs), Path(runtime.cwd, "out")
+    def _work(self, cwd: Path) -> dict[str, Any]:
+        settings, folder = settings_of(self.inputs), cwd / "out"
         roots = (given_path(self.inputs, name) for name in ("dataset", "derivatives"))
         origin = Origin(
             dict(given(self.inputs, "entities") or {}), next(roots), next(roots), settings.command
@@ -134,20 +133,26 @@ class SplitHalfPCA(SimpleInterface):
         stack = open_stack(Path(self.inputs.stack[0]))
         study = StudyTable.read(names_of(stack.observations), settings.design)
         data = data_of(stack, study, list(map(read_mesh, settings.inputs.mesh)))
-        results = steps.fit(data, settings, origin)
+        skipped = [f"Skipped {each}" for each in given(self.inputs, "skipped") or ()]
+        results = steps.fit(replace(data, warnings=data.warnings + skipped), settings, origin)
         results = with_previews(results, data.matrix, Budget.of(settings.resources))
-        self._results.update(model=str(write_model(results, folder)), folder=str(folder))
-        return runtime
+        return {"model": str(write_model(results, folder)), "folder": str(folder)}
 
 
 class _ModelInputs(VerdictSpec):
     model = File(exists=True, mandatory=True, desc="model.npz")
 
 
-def _classify(inputs: Any, runtime: Any) -> tuple[Outcome, Settings, Path]:
-    settings, folder = settings_of(inputs), Path(runtime.cwd, "out")
+class _RecordInputs(_ModelInputs):
+    command = traits.Str(desc="for the record; default: the model's")
+
+
+def _classify(inputs: Any, cwd: Path) -> tuple[Outcome, Settings, Path]:
+    settings, folder = settings_of(inputs), cwd / "out"
     folder.mkdir(exist_ok=True)
-    return steps.classify(load_results(Path(inputs.model)), settings.verdict), settings, folder
+    results = load_results(Path(inputs.model))
+    results = results.made_by(settings.command or results.origin.command)
+    return steps.classify(results, settings.verdict), settings, folder
 
 
 class _VerdictOutputs(FolderSpec):
@@ -166,7 +171,7 @@ def _verdict_outputs(outcome: Outcome, folder: Path) -> dict[str, Any]:
     }
 
 
-class Verdicts(SimpleInterface):
+class Verdicts(Interface):
     """Apply a rule and a threshold to a fitted cohort.
 
     Examples
@@ -176,13 +181,14 @@ class Verdicts(SimpleInterface):
     'outliers.tsv'
     """
 
-    input_spec, output_spec = _ModelInputs, _VerdictOutputs
+    input_spec, output_spec = _RecordInputs, _VerdictOutputs
 
-    def _run_interface(self, runtime: Any) -> Any:
-        outcome, _, folder = _classify(self.inputs, runtime)
+    def _work(self, cwd: Path) -> dict[str, Any]:
+        outcome, settings, folder = _classify(self.inputs, cwd)
+        if settings.command:  # a cached fit holds an earlier one, which `review` would show
+            write_model(outcome.results, folder)
         write_verdicts(outcome, folder)
-        self._results.update(_verdict_outputs(outcome, folder))
-        return runtime
+        return _verdict_outputs(outcome, folder)
 
 
 class _MapInputs(_ModelInputs, ResourceSpec):
@@ -190,7 +196,7 @@ class _MapInputs(_ModelInputs, ResourceSpec):
     maps = traits.Enum(*MAP_CHOICES, desc="whose SD and OD maps are written")
 
 
-class DistanceMaps(SimpleInterface):
+class DistanceMaps(Interface):
     """Write the group's maps, and the predicted SD and OD maps.
 
     Examples
@@ -202,15 +208,14 @@ class DistanceMaps(SimpleInterface):
 
     input_spec, output_spec = _MapInputs, FolderSpec
 
-    def _run_interface(self, runtime: Any) -> Any:
-        outcome, settings, folder = _classify(self.inputs, runtime)
+    def _work(self, cwd: Path) -> dict[str, Any]:
+        outcome, settings, folder = _classify(self.inputs, cwd)
         matrix = open_stack(Path(self.inputs.stack[0])).matrix
         write_maps(outcome, matrix, settings, folder)
-        self._results["folder"] = str(folder)
-        return runtime
+        return {"folder": str(folder)}
 
 
-class _ReportInputs(_ModelInputs, ResourceSpec):
+class _ReportInputs(_RecordInputs, ResourceSpec):
     stack = traits.List(
         File(exists=True), desc="from StackImages, for pictures that the model lacks"
     )
@@ -220,7 +225,7 @@ class _ReportOutputs(FolderSpec):
     report = File(exists=True, desc="the HTML page")
 
 
-class Report(SimpleInterface):
+class Report(Interface):
     """Write the HTML report and its figures.
 
     Examples
@@ -232,13 +237,12 @@ class Report(SimpleInterface):
 
     input_spec, output_spec = _ReportInputs, _ReportOutputs
 
-    def _run_interface(self, runtime: Any) -> Any:
-        outcome, settings, folder = _classify(self.inputs, runtime)
+    def _work(self, cwd: Path) -> dict[str, Any]:
+        outcome, settings, folder = _classify(self.inputs, cwd)
         if stack := given(self.inputs, "stack"):
             outcome = steps.with_pictures(outcome, open_stack(Path(stack[0])).matrix, settings)
         report = steps.write_report(outcome, folder)
-        self._results.update(report=str(report), folder=str(folder))
-        return runtime
+        return {"report": str(report), "folder": str(folder)}
 
 
 class _ApplyInputs(_ModelInputs, ImageSpec):
@@ -246,7 +250,7 @@ class _ApplyInputs(_ModelInputs, ImageSpec):
     covariates_id = traits.Str(desc="their column of ids; default: the one that matches")
 
 
-class ApplyModel(SimpleInterface):
+class ApplyModel(Interface):
     """Judge new maps against a saved cohort.
 
     Examples
@@ -258,11 +262,10 @@ class ApplyModel(SimpleInterface):
 
     input_spec, output_spec = _ApplyInputs, _VerdictOutputs
 
-    def _run_interface(self, runtime: Any) -> Any:
-        inputs, folder = self.inputs, Path(runtime.cwd, "out")
+    def _work(self, cwd: Path) -> dict[str, Any]:
+        inputs, folder = self.inputs, cwd / "out"
         outcome = run_apply(Path(inputs.model), inputs.in_files, folder, settings_of(inputs))
-        self._results.update(_verdict_outputs(outcome, folder))
-        return runtime
+        return _verdict_outputs(outcome, folder)
 
 
 class _WriteInputs(BaseInterfaceInputSpec):
@@ -276,7 +279,7 @@ class _WriteOutputs(TraitedSpec):
     out_files = traits.List(traits.Str, desc="the files in the dataset")
 
 
-class WriteDerivatives(SimpleInterface):
+class WriteDerivatives(Interface):
     """Copy the nodes' files into a BIDS derivatives dataset.
 
     Examples
@@ -289,9 +292,8 @@ class WriteDerivatives(SimpleInterface):
     input_spec, output_spec = _WriteInputs, _WriteOutputs
     _always_run = True  # the dataset may have been removed since
 
-    def _run_interface(self, runtime: Any) -> Any:
+    def _work(self, cwd: Path) -> dict[str, Any]:
         out_dir, folders = Path(self.inputs.out_dir), list(map(Path, self.inputs.folders))
         describe_dataset(out_dir, given_path(self.inputs, "dataset"))
         files = publish(folders, out_dir, given(self.inputs, "prefix"))
-        self._results["out_files"] = list(map(str, files))
-        return runtime
+        return {"out_files": list(map(str, files))}

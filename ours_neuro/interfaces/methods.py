@@ -4,10 +4,17 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from nipype.interfaces.base import File, SimpleInterface, traits
+from nipype.interfaces.base import File, traits
 
 from ours_neuro.analysis.tables import run_table
-from ours_neuro.interfaces.base import FolderSpec, ResourceSpec, given, options_of, settings_of
+from ours_neuro.interfaces.base import (
+    FolderSpec,
+    Interface,
+    ResourceSpec,
+    given,
+    options_of,
+    settings_of,
+)
 from ours_neuro.options import LIMIT_TYPES, OGK_SCALES, TLS_WEIGHTS, MethodOptions
 from ours_neuro.outputs.names import OUTLIERS
 
@@ -25,18 +32,17 @@ class _TableOutputs(FolderSpec):
     outliers = File(exists=True, desc="outliers.tsv")
 
 
-class _Method(SimpleInterface):
+class _Method(Interface):
     output_spec = _TableOutputs
     _method: str
 
-    def _run_interface(self, runtime: Any) -> Any:
-        inputs, folder = self.inputs, Path(runtime.cwd, "out")
+    def _work(self, cwd: Path) -> dict[str, Any]:
+        inputs, folder = self.inputs, cwd / "out"
         methods = replace(options_of(inputs, MethodOptions), methods=(self._method,))
         settings = replace(settings_of(inputs), methods=methods)
         paths, columns = list(map(Path, inputs.in_files)), given(inputs, "columns") or ()
         run_table(paths, folder, settings, given(inputs, "id_column"), columns)
-        self._results.update(folder=str(folder), outliers=str(OUTLIERS.at(folder)))
-        return runtime
+        return {"folder": str(folder), "outliers": str(OUTLIERS.at(folder))}
 
 
 class _LimitInputs(_TableInputs):

@@ -10,6 +10,7 @@ import numpy as np
 
 from ours_neuro.compute.budget import Budget
 from ours_neuro.compute.matrix import Matrix
+from ours_neuro.compute.sharing import require_written
 from ours_neuro.compute.tasks import run_tasks
 from ours_neuro.detection.kinds import Columns
 from ours_neuro.detection.maps import row_batches, row_maps
@@ -44,7 +45,8 @@ def write_maps(outcome: Outcome, matrix: Matrix, settings: Settings, folder: Pat
     choices = {"all": everyone, "flagged": np.sort(outcome.verdicts.flagged), "none": everyone[:0]}
     rows = choices[settings.output.maps]
     task = partial(_write_row_maps, results, places, matrix, budget, folder.absolute())
-    run_tasks(task, row_batches(matrix, rows, budget), budget, "Writing maps")
+    written = run_tasks(task, row_batches(matrix, rows, budget), budget, "Writing maps")
+    require_written([path for paths in written for path in paths], folder.parent)
 
 
 def _write_contributions(
@@ -59,8 +61,8 @@ def _write_contributions(
 
 def _write_row_maps(
     results: Results, layout: Layout, matrix: Matrix, budget: Budget, folder: Path, rows: np.ndarray
-) -> None:
-    origin, sources = results.origin, results.observations.sources
+) -> list[Path]:
+    origin, sources, paths = results.origin, results.observations.sources, []
     stems = {d: names.map_stems(results.ids, sources, d, origin.prefix) for d in names.ROW_MAPS}
     made = row_maps(results.model, results.rows, matrix, rows, budget)
     for row, maps in zip(rows, made, strict=True):
@@ -69,7 +71,8 @@ def _write_row_maps(
         by_desc = {"sd": maps.sd, "od": maps.od, "sdz": maps.sd_z, "odz": maps.od_z}
         for desc, values in by_desc.items():
             sidecar = {"Description": names.ROW_MAPS[desc]} | shared
-            write_map(layout, values, folder / stems[desc][row], sidecar, source)
+            paths.append(write_map(layout, values, folder / stems[desc][row], sidecar, source))
+    return paths
 
 
 def _write_group_maps(results: Results, layout: Layout, folder: Path) -> None:

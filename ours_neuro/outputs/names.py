@@ -10,6 +10,7 @@ from ours_neuro import __version__
 from ours_neuro.files import write_json, write_text
 from ours_neuro.inputs.bids_companions import has_other_desc
 from ours_neuro.inputs.bids_names import REPEATS, build_name, parse_name
+from ours_neuro.options import FEATURES
 
 NAME = "ours-neuro"
 _TWO_DESCS = re.compile(r"(desc-[A-Za-z0-9+]+)_desc-")
@@ -86,6 +87,7 @@ FIGURE_NAMES = (
 )
 FEATURE_MAP = RunOutput("boldmap")
 RUN_OUTLIERS = RunOutput("outliers", "volumes", ".tsv")
+RUN_REPORT = RunOutput("report", "volumes", ".html")
 RUN_SPIKES = RunOutput("timeseries", "spikes", ".tsv")
 # By their desc; ``map_stems`` says where they go.
 ROW_MAPS = {
@@ -101,6 +103,23 @@ def verdict_files(folder: Path, prefix: str) -> list[Path]:
     figures = product(FIGURE_NAMES, ("png", "pdf"))
     paths = [FIGURE.at(folder, prefix, name=name, extension=end) for name, end in figures]
     return [REPORT.at(folder, prefix), SPIKES.at(folder, prefix), *paths]
+
+
+def frame_files(table: Path) -> list[Path]:
+    """All that goes with a run's table of verdicts, whether or not it exists."""
+    prefix = table.name.removesuffix(RUN_OUTLIERS.suffix + RUN_OUTLIERS.extension)
+    spikes = f"{prefix.removesuffix(RUN_OUTLIERS.desc + '_')}{RUN_SPIKES.desc}_{RUN_SPIKES.suffix}"
+    own = table, sidecar_path(table), table.with_name(spikes + RUN_SPIKES.extension)
+    return [*own, *verdict_files(table.parent, prefix)]
+
+
+def feature_files(table: Path) -> list[Path]:
+    """The feature maps of the same run, and their sidecars."""
+    entities = parse_name(table.name)[0]
+    form = entities.pop("desc").removesuffix(RUN_OUTLIERS.desc)
+    entities |= {"desc": form} if form else {}
+    stems = {build_name(entities | {"stat": each}, FEATURE_MAP.suffix) for each in FEATURES}
+    return [path for path in table.parent.glob("sub-*") if path.name.partition(".")[0] in stems]
 
 
 def sidecar_path(path: Path) -> Path:

@@ -1,6 +1,6 @@
 """All that one analysis found."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -72,6 +72,9 @@ class Results:
     @property
     def ids(self) -> list[str]:
         return self.observations.ids
+
+    def made_by(self, command: str) -> "Results":
+        return replace(self, origin=replace(self.origin, command=command))
 
     @property
     def applied(self) -> bool:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from ours_neuro.errors import UsageError
 from ours_neuro.files import atomic_path, write_json
-from ours_neuro.outputs.names import BIDSIGNORE, DATASET_DESCRIPTION, FILE_LIST, NAME
+from ours_neuro.outputs.names import BIDSIGNORE, DATASET_DESCRIPTION, FILE_LIST, NAME, frame_files
 
 _OF_THE_DATASET = (DATASET_DESCRIPTION.pattern, BIDSIGNORE.pattern)
 
@@ -38,15 +38,15 @@ def staging(
     folder = out_dir / f".{uuid.uuid4().hex}.part"
     try:
         yield folder
-        names, stale = _names_in(folder), set()
+        names = _names_in(folder)
+        stale = {path.relative_to(out_dir).as_posix() for path in only or ()}
         if prefix is not None:
             record = FILE_LIST.at(Path(), prefix).as_posix()
-            stale = earlier = _recorded(out_dir / record)
-            if only is not None:
-                stale = {path.relative_to(out_dir).as_posix() for path in only}
+            earlier = _recorded(out_dir / record)
+            stale = earlier if only is None else stale
             write_json(folder / record, {"Files": sorted(earlier - stale | set(names))})
-            stale = stale - {*names, *_OF_THE_DATASET}
             names.append(record)
+        stale = stale - {*names, *_OF_THE_DATASET}
         for parent in {(out_dir / name).parent for name in names}:
             parent.mkdir(parents=True, exist_ok=True)
         try:
@@ -61,7 +61,10 @@ def staging(
 def publish(folders: Sequence[Path], out_dir: Path, prefix: str | None) -> list[Path]:
     """Copy the folders' files into ``out_dir``, by way of ``staging``."""
     sources = {name: folder / name for folder in folders for name in _names_in(folder)}
-    with staging(out_dir, prefix) as staged:
+    # A run's verdicts replace all that went with the earlier ones, such as its spike regressors.
+    tables = [out_dir / name for name in sources if name.endswith("volumes_outliers.tsv")]
+    earlier = [path for table in tables for path in frame_files(table)]
+    with staging(out_dir, prefix, earlier if prefix is None else None) as staged:
         for name, source in sources.items():
             with atomic_path(staged / name) as partial:
                 shutil.copyfile(source, partial)
@@ -82,9 +85,18 @@ def _recorded(record: Path) -> set[str]:
 
 def _replace(folder: Path, out_dir: Path, names: list[str], stale: set[str]) -> None:
     """Renames only, which a full disk does not stop. May be called again."""
-    for name in stale:
-        if (out_dir / name).resolve().is_relative_to(out_dir.resolve()):
-            (out_dir / name).unlink(missing_ok=True)
+    for name in stale:  # first, since a new sidecar shows that all is done
+        remove(out_dir / name, out_dir)
     for name in names:
         if (folder / name).exists():
+            (out_dir / name).parent.mkdir(parents=True, exist_ok=True)
             (folder / name).replace(out_dir / name)
+
+
+def remove(path: Path, out_dir: Path) -> None:
+    """An output, and the folders that it leaves empty."""
+    if path.is_file() and path.resolve().is_relative_to(out_dir.resolve()):
+        path.unlink(missing_ok=True)
+        with suppress(OSError):
+            for folder in path.relative_to(out_dir).parents[:-1]:
+                (out_dir / folder).rmdir()

@@ -1,104 +1,132 @@
 """Run the BIDS App's plan as Nipype workflows."""
 
-import logging
-import os
-import re
 from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import yaml
 from nipype import Workflow
 
-from ours_neuro import errors
 from ours_neuro.analysis.bids import Plan
+from ours_neuro.analysis.participant import RunWork, remove_results, tables_of_lost_runs
 from ours_neuro.analysis.steps import classify, work_folder
 from ours_neuro.compute.budget import Budget, active_client
-from ours_neuro.inputs.bids_companions import companions
+from ours_neuro.errors import DataError, MissingInputError, OursNeuroError
+from ours_neuro.inputs.bids_analyses import Analysis
 from ours_neuro.inputs.bids_names import build_name
-from ours_neuro.inputs.covariates import session_tables
 from ours_neuro.inputs.decoded import digest
-from ours_neuro.inputs.text import read_text
 from ours_neuro.interfaces.base import traits_of
-from ours_neuro.options import FeatureOptions
+from ours_neuro.log import say
 from ours_neuro.outputs.model_file import load_results
-from ours_neuro.outputs.names import MODEL, describe_dataset
+from ours_neuro.outputs.names import MODEL, RUN_OUTLIERS, describe_dataset
 from ours_neuro.outputs.results import Outcome
 from ours_neuro.workflows.builders import init_group_wf, init_participant_wf
+from ours_neuro.workflows.plugins import Plugin
 
-_SPLITS_PER_RUN = 100  # the medians of a run's distances have settled by then
-_OUR_ERROR = re.compile(r"ours_neuro\.errors\.(\w+): (.*?)(?:\n\s*\n|\Z)", re.S)
+_OF_A_RUN = ("within", "resample", "mesh", "n_splits", "seed", "alpha", "report")
 
 
-def run_plan(
-    plan: Plan, dataset: Path, out_dir: Path, features: FeatureOptions, plugin_file: Path | None
-) -> Iterator[Outcome]:
-    settings, budget = plan.settings, Budget.of(plan.settings.resources)
-    os.environ.setdefault("LOGNAME", "ours-neuro")  # Nipype's batch plugins name jobs after it
-    plugin = _read_plugin(plugin_file) if plugin_file else None
-    mem_gb = (settings.resources.memory or 0) / 2**30
-    common: dict[str, Any] = {"out_dir": out_dir, "dataset": str(dataset), "mem_gb": mem_gb}
-    common["command"] = settings.command
-    with work_folder(out_dir, settings) as work_dir:
-        describe_dataset(out_dir, dataset)
-        participants = Workflow("participant", work_dir)
-        inputs = traits_of(features) | {
-            "n_splits": min(settings.fit.n_splits, _SPLITS_PER_RUN),
-            "seed": settings.fit.seed,
-            "alpha": settings.verdict.alpha,
-            "report": settings.output.report,
-            "mesh": traits_of(settings.inputs)["mesh"],
-        }
-        for run in plan.runs:
-            one = init_participant_wf(f"run_{digest(run)}", **common | inputs)
-            mask, confounds = (str(path) if path else None for path in companions(run))
-            one.inputs.inputnode.trait_set(bold=str(run), mask=mask, confounds=confounds)
-            participants.add_nodes([one])
-        if plan.runs:
-            # With a budget, runs take turns; so they do beside a Dask client, which cannot fork.
-            at_once = min(budget.workers, len(plan.runs)) if not (mem_gb or active_client()) else 1
-            several = {"plugin": "MultiProc", "plugin_args": {"n_procs": at_once}}
-            _run(participants, plugin or (several if at_once > 1 else {}))
+@dataclass(frozen=True)
+class App:
+    plan: Plan
+    plugin: Plugin | None  # the user's
+    work_dir: Path
 
+    @classmethod
+    @contextmanager
+    def started(cls, plan: Plan, plugin: Plugin | None) -> Iterator["App"]:
+        with work_folder(plan.out_dir, plan.settings) as work_dir:
+            if plan.analyses and (lost := tables_of_lost_runs(plan.dataset, plan.out_dir)):
+                remove_results(lost, plan.out_dir)
+                say(f"Removed the results of {len(lost)} run(s) that the dataset no longer has.")
+            describe_dataset(plan.out_dir, plan.dataset)
+            yield cls(plan, plugin, work_dir)
+
+    def process_runs(self) -> Plan:
+        """Each is published as it finishes, whatever becomes of the others. Returns the rest."""
+        plan, plugin = self.plan, self.plugin or self._plugin_for_runs()
+        by_name = {f"run_{digest(run.bold)}": run for run in plan.runs.work}
+        # Given all the runs at once, Linear would publish the first when it has computed the last.
+        batches = [[name] for name in by_name] if plugin.name == "Linear" else [list(by_name)]
+        failed: dict[Path, OursNeuroError] = {}
+        for names in filter(None, batches):
+            workflow = Workflow("participant", self.work_dir)
+            workflow.add_nodes([self._run_workflow(name, by_name[name]) for name in names])
+            for node, error in self._run(workflow, plugin).items():
+                if not isinstance(error, DataError | MissingInputError):
+                    raise error
+                failed[by_name[node.split(".")[1]].bold] = error
+        plan = plan.without(failed)
+        # A run that is only absent, as in a DataLad dataset, keeps its earlier results.
+        spoilt = [run for run, error in plan.runs.bad.items() if isinstance(error, DataError)]
+        remove_results((RUN_OUTLIERS.at(plan.out_dir, run) for run in spoilt), plan.out_dir)
+        return plan
+
+    def analyse(self, plan: Plan) -> Iterator[Outcome]:
+        plugin = self.plugin or Plugin()
         for analysis in plan.analyses:
-            entities, connectomes = analysis.entities, analysis.files[0].is_connectome
-            inputs = traits_of(
-                settings.inputs, settings.design, settings.fit, settings.verdict, settings.output
-            )
-            inputs |= {"entities": entities, "derivatives": str(out_dir)}
-            inputs["connectomes"] = connectomes
-            if connectomes:
-                inputs = {k: v for k, v in inputs.items() if k not in ("mask", "resample")}
-            if table := settings.design.covariates:
-                inputs["sessions"] = list(map(str, session_tables(table.absolute())))
-            group = init_group_wf(
-                f"group_{digest(entities)}", n_procs=budget.workers, **common | inputs
-            )
-            group.base_dir = work_dir
-            group.inputs.inputnode.in_files = [str(file.path) for file in analysis.files]
-            _run(group, plugin or {})
-            results = load_results(MODEL.at(out_dir, build_name(entities, "")))
-            yield classify(results, settings.verdict)
+            workflow = self._group_workflow(analysis, plan.runs.skipped)
+            for error in self._run(workflow, plugin).values():
+                raise error
+            if not plugin.only_submits:
+                results = load_results(MODEL.at(plan.out_dir, build_name(analysis.entities, "")))
+                yield classify(results, plan.settings.verdict)
 
+    def _run(self, workflow: Workflow, plugin: Plugin) -> dict[str, OursNeuroError]:
+        failed = plugin.run(workflow)
+        if plugin.only_submits:
+            say(f"The jobs are submitted. They will write to {self.plan.out_dir}.")
+        return failed
 
-def _read_plugin(path: Path) -> dict[str, Any]:
-    try:
-        content = yaml.safe_load(read_text(path))
-        return {"plugin": content["plugin"], "plugin_args": content.get("plugin_args")}
-    except (yaml.YAMLError, KeyError, TypeError):
-        raise errors.UsageError(f"{path}: give YAML with `plugin` and `plugin_args`.") from None
+    def _plugin_for_runs(self) -> Plugin:
+        """With a budget, runs take turns; so they do beside a Dask client, which cannot fork."""
+        resources = self.plan.settings.resources
+        at_once = min(Budget.of(resources).workers, len(self.plan.runs.work))
+        if at_once <= 1 or resources.memory or active_client():
+            return Plugin()
+        return Plugin("MultiProc", {"n_procs": at_once})
 
+    def _common(self) -> dict[str, Any]:
+        settings, limits = self.plan.settings, self.plugin.arguments if self.plugin else {}
+        mem_gb = (settings.resources.memory or 0) / 2**30
+        return {
+            "out_dir": self.plan.out_dir,
+            "dataset": str(self.plan.dataset),
+            "mem_gb": min(mem_gb, limits.get("memory_gb", mem_gb)),
+            "command": settings.command,
+        }
 
-def _run(workflow: Workflow, plugin: dict[str, Any]) -> None:
-    workflow.config["execution"].update(
-        crashdump_dir=str(workflow.base_dir), crashfile_format="txt", poll_sleep_duration=0.1
-    )
-    for name in "nipype.workflow", "nipype.interface":
-        logging.getLogger(name).setLevel(logging.CRITICAL)
-    try:
-        workflow.run(**plugin)
-    except RuntimeError as failure:
-        # Nipype hands a node's error on as text.
-        if match := _OUR_ERROR.search(f"{failure}\n\n{failure.__cause__}"):
-            raise getattr(errors, match[1])(match[2].replace("\n\t", "\n").strip()) from None
-        raise
+    def _run_workflow(self, name: str, run: RunWork) -> Workflow:
+        settings = run.settings
+        given = traits_of(settings.inputs, settings.fit, settings.verdict, settings.output)
+        inputs = {key: given[key] for key in _OF_A_RUN if key in given} | traits_of(run.features)
+        workflow = init_participant_wf(name, **self._common() | inputs)
+        confounds = str(run.confounds) if run.confounds else None
+        workflow.inputs.inputnode.trait_set(
+            bold=str(run.bold), mask=given.get("mask"), confounds=confounds
+        )
+        needed = {"features": run.features.features, "volumes": run.frames}
+        workflow.remove_nodes([workflow.get_node(name) for name in needed if not needed[name]])
+        return workflow
+
+    def _group_workflow(self, analysis: Analysis, skipped: list[str]) -> Workflow:
+        settings, connectomes = self.plan.settings, analysis.files[0].is_connectome
+        inputs = traits_of(
+            settings.inputs, settings.design, settings.fit, settings.verdict, settings.output
+        )
+        if connectomes:
+            inputs = {k: v for k, v in inputs.items() if k not in ("mask", "resample")}
+        workers = Budget.of(settings.resources).workers
+        workflow = init_group_wf(
+            f"group_{digest(analysis.entities)}",
+            connectomes=connectomes,
+            n_procs=min(workers, (self.plugin or Plugin()).arguments.get("n_procs", workers)),
+            entities=analysis.entities,
+            derivatives=str(self.plan.out_dir),
+            skipped=skipped,
+            **self._common() | inputs,
+        )
+        workflow.base_dir = self.work_dir
+        workflow.inputs.inputnode.in_files = [str(file.path) for file in analysis.files]
+        return workflow

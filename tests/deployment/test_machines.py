@@ -125,3 +125,15 @@ def test_too_little_disk_is_refused_with_the_amount(maps, tmp_path, monkeypatch,
     work = tmp_path / "work"
     assert main(["images", maps, "-o", tmp_path, "-w", work]) == 74
     assert "needs 1M of disk" in capsys.readouterr().err and not work.exists()
+
+
+def test_the_address_limit_that_a_refusal_names_is_enough(maps, tmp_path):
+    def limited(mib):
+        command = f'ulimit -v {1024 * mib}; exec "$@"'
+        words = [sys.executable, "-m", "ours_neuro", "images", maps, "-o", tmp_path]
+        words += ["--n-splits", "20"]
+        return subprocess.run(["bash", "-c", command, "-", *words], capture_output=True, text=True)
+
+    refused = limited(700)
+    assert refused.returncode == 64 and "ulimit -v" in refused.stderr
+    assert limited(int(re.search(r"to (\d+)M or more", refused.stderr)[1])).returncode == 0

@@ -62,3 +62,22 @@ def test_nipype_slurm_plugin(examples, tmp_path):
     assert main([examples / "statmaps", "out", "group", *QUICK, *flags]) == 0
     prefix = f"task-view_{SPACE}_contrast-houses_stat-effect_"
     assert outliers(read_outliers(tmp_path / "out", prefix)) == [20]
+
+
+def test_an_unknown_partition(tmp_path, capsys):
+    paths = save_maps(cohort()[0], tmp_path / "maps")
+    assert main(["images", *paths, "-o", "out", "--cluster", "slurm", "--queue", "none"]) == 64
+    assert "invalid partition" in capsys.readouterr().err
+
+
+def test_a_worker_that_is_cancelled_part_way_is_replaced(tmp_path):
+    maps = cohort()[0]
+    maps[4] *= 20
+    words = ["images", *save_maps(maps, tmp_path / "maps"), "-o", "out", "--n-splits", "20000"]
+    command = ["ours-neuro", *words, "--cluster", "slurm", "--workers", "1", "--no-report", "-v"]
+    job = subprocess.Popen(command, stderr=subprocess.PIPE, text=True)
+    next(line for line in job.stderr if "Resampling" in line)
+    subprocess.run(["scancel", "--name", "dask-worker"], check=True)
+    assert "has ended" in job.stderr.read() and job.wait() == 0
+    assert outliers(read_outliers(tmp_path / "out")) == [4]
+    wait_until_queue(busy=False)

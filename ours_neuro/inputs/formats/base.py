@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Self
 import nibabel as nib
 import numpy as np
 
+from ours_neuro.compute.stopping import raise_if_stopped
 from ours_neuro.files import reading
 
 
@@ -116,7 +117,9 @@ class ImageFile:
     def read(self, numbers: Sequence[int]) -> Iterator[np.ndarray]:
         """The maps with these ascending numbers, flat and in float32."""
         with reading(self.path), np.errstate(over="ignore", invalid="ignore"):
-            yield from self._decode(numbers)
+            for values in self._decode(numbers):
+                raise_if_stopped()
+                yield values
 
     def _decode(self, numbers: Sequence[int]) -> Iterator[np.ndarray]:
         maps = self.maps_of(nib.load(self.path))

@@ -1,0 +1,130 @@
+"""--cluster never hangs. The queue's commands are stand-ins; the Dask workers are real."""
+
+import os
+import signal
+import subprocess
+
+import pytest
+
+from ours_neuro.cli.main import main
+from ours_neuro.compute import jobs, sharing
+from ours_neuro.compute.batch_systems import BATCH_SYSTEMS
+from ours_neuro.options import ClusterOptions
+from tests.support import QUICK, mock_commands, read_outliers, save_runs, save_volume, tiny_map
+
+START = "cp $1 job$$.sh; {} >slurm-$$.out 2>&1 </dev/null & echo Submitted batch job $$"
+WORKER = START.format("timeout 100 bash job$$.sh")
+
+
+@pytest.fixture
+def cluster(tmp_path, monkeypatch, capsys):
+    """Runs `images` with these commands, and gives the exit code and the messages."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
+    for number in range(10):
+        save_volume(tmp_path / f"in/sub-{number}.nii", tiny_map(number))
+
+    def run(*flags, **commands):
+        mock_commands(tmp_path, **{"scancel": "echo $@ >>cancelled", "squeue": "exit 1"} | commands)
+        words = ["images", "in", "-o", "out", *QUICK, "--cluster", "slurm", "--workers", 1, *flags]
+        return main(words), capsys.readouterr().err
+
+    return run
+
+
+def test_a_refusal_is_passed_on(cluster):
+    code, said = cluster(sbatch="echo 'sbatch: error: invalid partition: x' >&2; exit 1")
+    assert code == 64 and "invalid partition: x" in said and "--queue" in said
+
+
+@pytest.mark.parametrize(
+    ("squeue", "words"),
+    [
+        ("echo 'FAILED (NonZeroExitCode)'", ["NonZeroExitCode", "--interface"]),
+        ("echo 'RUNNING (None)'", ["never connected to tcp://127.0.0.1", "--interface"]),
+        ("echo 'PENDING (PartitionTimeLimit)'", ["PartitionTimeLimit", "--walltime"]),
+        ("exit 1", ["never connected"]),
+    ],
+)
+def test_a_worker_that_never_connects(cluster, tmp_path, monkeypatch, squeue, words):
+    for name in "_TO_CONNECT_SECONDS", "_UNKNOWN_SECONDS":
+        monkeypatch.setattr(jobs, name, 0.5)
+    code, said = cluster(sbatch="echo No such module >slurm-7.out; echo job 7", squeue=squeue)
+    assert code == 69 and all(w in said for w in ["waiting for a worker", "No such module", *words])
+    assert (tmp_path / "cancelled").read_text() == "7\n"
+
+
+def test_a_queued_job_is_awaited_and_a_lost_worker_is_replaced(cluster, tmp_path, monkeypatch):
+    def lose_the_worker(folder, what):
+        os.kill(int((tmp_path / "worker.pid").read_text()), signal.SIGKILL)
+
+    monkeypatch.setattr("ours_neuro.analysis.steps.require_shared", lose_the_worker)
+    script = (
+        "sed -i '$s/^/echo $$ >worker.pid; exec /' job$$.sh; sleep 1; timeout 100 bash job$$.sh"
+    )
+    code, said = cluster(sbatch=START.format(f"({script})"), squeue="echo 'PENDING (Priority)'")
+    assert code == 0 and "in the queue: PENDING (Priority)" in said and "has ended" in said
+    assert said.count("Submitted") == 2 and len(read_outliers(tmp_path / "out")) == 10
+
+
+def test_when_the_last_worker_is_gone_for_good_the_run_ends(cluster, tmp_path, monkeypatch):
+    monkeypatch.setattr(jobs, "_RESUBMISSIONS", 0)
+    monkeypatch.setattr(sharing, "_missing", lambda _: os._exit(1))  # it runs on the worker
+    code, said = cluster(sbatch=WORKER, squeue="echo 'RUNNING (None)'")
+    assert code == 69 and "--walltime" in said and not list((tmp_path / "out").iterdir())
+
+
+@pytest.mark.parametrize(("hidden", "code"), [("out", 73), ("in", 66)])
+def test_a_worker_with_a_disk_of_its_own(cluster, tmp_path, monkeypatch, hidden, code):
+    if subprocess.run("unshare -m mount -t tmpfs none in", shell=True).returncode:
+        pytest.skip("needs the right to mount")
+    (tmp_path / "out").mkdir()
+    job = f'unshare -m bash -c "mount -t tmpfs none {hidden} && timeout 100 bash job$$.sh"'
+    found, said = cluster("--maps", "all", sbatch=START.format(job))
+    assert found == code and "workers" in said and f"{tmp_path / hidden}" in said
+
+
+def test_a_pbs_worker_starts_elsewhere_and_finds_relative_paths(cluster, tmp_path):
+    job = f"cp $1 job.sh; cd /; timeout 100 bash {tmp_path}/job.sh &>/dev/null & echo 1.server"
+    mock_commands(tmp_path, qsub=job, qdel="true", qstat="echo job_state = R")
+    (bold,) = save_runs(tmp_path, 1)
+    words = [bold.relative_to(tmp_path), "-o", "out", *QUICK, "--cluster", "pbs", "--workers", 1]
+    assert main(["volumes", *words]) == 0
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "lines"),
+    [
+        ("lsf", {}, ["#BSUB -W 01:00", "#BSUB -n 4"]),
+        ("lsf", {"walltime": "1-02:30:20"}, ["#BSUB -W 26:31"]),
+        ("sge", {}, ["#$ -pe smp 4", "#$ -l h_vmem=4096M", "#$ -l h_rt=01:00:00"]),
+        ("pbs", {}, ["#PBS -l select=1:ncpus=4:mem=16GB", f"cd {os.getcwd()}"]),  # noqa: PTH109
+    ],
+)
+def test_job_scripts(name, options, lines):
+    options = ClusterOptions(cluster=name, worker_cores=4, worker_memory=2**34, **options)
+    assert set(lines) <= set(BATCH_SYSTEMS[name](options).script("tcp://a:1", "w").splitlines())
+
+
+def test_the_sites_own_sge_directives_replace_ours():
+    own = ClusterOptions(cluster="sge", worker_cores=4, directives=("-pe omp 4", "-l mem_free=1G"))
+    script = BATCH_SYSTEMS["sge"](own).script("tcp://a:1", "w")
+    assert "smp" not in script and "h_vmem" not in script and "#$ -pe omp 4" in script
+
+
+@pytest.mark.parametrize(
+    ("name", "command", "answer", "phase"),
+    [
+        ("slurm", "squeue", "echo 'error: Invalid job id specified' >&2; exit 1", "ended"),
+        ("slurm", "squeue", "echo 'error: Socket timed out' >&2; exit 1", "unknown"),
+        ("pbs", "qstat", "echo '    job_state = Q'", "queued"),
+        ("pbs", "qstat", "echo 'qstat: 7.a Job has finished' >&2; exit 35", "ended"),
+        ("sge", "qstat", "echo ' 77 0.5 a me r x'; echo '  7 0.5 a me hqw x'", "queued"),
+        ("sge", "qstat", "echo '  7 0.5 a me Eqw x'", "ended"),
+        ("sge", "qstat", "echo ' 77 0.5 a me r x'", "ended"),
+        ("lsf", "bjobs", "echo RUN", "running"),
+    ],
+)
+def test_each_queues_answers(cluster, tmp_path, name, command, answer, phase):
+    mock_commands(tmp_path, **{command: answer})
+    assert BATCH_SYSTEMS[name](ClusterOptions(cluster=name)).state("7").phase == phase

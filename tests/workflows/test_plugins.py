@@ -1,0 +1,105 @@
+"""The BIDS App under Nipype's plugins: it stops when told, and keeps what is finished."""
+
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import psutil
+import pytest
+
+from ours_neuro.cli.main import main
+from tests.support import QUICK, mock_commands, save_runs, save_volume, tiny_map
+
+# The third run's frames never finish, so only the signal can end the command.
+STUCK = """
+import sys, time
+from pathlib import Path
+from ours_neuro.cli.main import main
+from ours_neuro.interfaces import runs
+
+write = runs.write_volume_outliers
+
+def stuck(bold, *more):
+    if bold.name.startswith(Path(sys.argv[2]).with_name("slow").read_text()):
+        Path(sys.argv[2]).with_name("stuck").touch()
+        time.sleep(1000)
+    return write(bold, *more)
+
+runs.write_volume_outliers = stuck
+sys.exit(main())
+"""
+
+
+@pytest.mark.parametrize(
+    ("nprocs", "number", "whom", "code"),
+    [
+        (1, signal.SIGINT, "main", 130),
+        (2, signal.SIGTERM, "main", 143),
+        (2, signal.SIGINT, "group", 130),
+        (2, signal.SIGKILL, "child", 69),
+    ],
+)
+def test_a_signal_inside_a_node(tmp_path, capsys, nprocs, number, whom, code):
+    save_runs(tmp_path / "in", 3)
+    (tmp_path / "slow").write_text("sub-2")
+    words = [tmp_path / "in", tmp_path / "out", "participant", *QUICK, "--nprocs", nprocs]
+    command = [sys.executable, "-c", STUCK, *map(str, words)]
+    job = psutil.Popen(command, stderr=subprocess.PIPE, start_new_session=True)
+    try:
+        for _ in range(1200):  # the two others are published while the third still runs
+            if (tmp_path / "stuck").exists() and len([*tmp_path.glob("out/s*/*/*.json")]) == 4:
+                break
+            time.sleep(0.1)
+        children = job.children(recursive=True)
+        os.kill({"main": job.pid, "group": -job.pid}.get(whom) or children[-1].pid, number)
+        said = job.communicate(timeout=100)[1]
+    finally:
+        if job.poll() is None:
+            os.killpg(job.pid, signal.SIGKILL)
+    assert job.returncode == code and b"Traceback" not in said
+    assert not any(each.is_running() for each in children)
+    assert not list(tmp_path.glob("out/*.part"))
+    assert main([*words, "--dry-run"]) == 0 and "1 BOLD run(s)" in capsys.readouterr().out
+
+
+@pytest.fixture
+def with_plugin(tmp_path, monkeypatch, capsys):
+    monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
+    mock_commands(tmp_path, sbatch=f'echo "$@" >>{tmp_path}/jobs; echo Submitted batch job 1')
+    for n in range(8):
+        save_volume(tmp_path / f"in/sub-{n}/func/sub-{n}_statmap.nii", tiny_map(n))
+
+    def run(text, *flags):
+        (tmp_path / "p.yml").write_text(text)
+        words = [tmp_path / "in", tmp_path / "out", "group", *QUICK, *flags]
+        return main([*words, "--use-plugin", tmp_path / "p.yml"]), capsys.readouterr().err
+
+    return run
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("plugin: Multiproc", "MultiProc"),
+        ("- MultiProc", "give YAML"),
+        ("plugin: MultiProc\nplugin_args: 4", "mapping"),
+        ("plugin: MultiProc\nplugin_args: {n_procs: four}", "n_procs"),
+        ("plugin: SLURMGraph", "-w"),
+    ],
+)
+def test_a_bad_plugin_file(with_plugin, text, words):
+    code, said = with_plugin(text)
+    assert code == 64 and "p.yml" in said and words in said
+
+
+def test_a_plugins_limits_bound_the_nodes(with_plugin):
+    text = "plugin: MultiProc\nplugin_args: {n_procs: 1, memory_gb: 1}"
+    assert with_plugin(text, "--nprocs", 2, "--mem", "2G")[0] == 0
+
+
+def test_a_graph_plugins_scripts_are_kept(with_plugin, tmp_path):
+    code, said = with_plugin("plugin: SLURMGraph", "-w", tmp_path / "work")
+    scripts = [line.split()[-1] for line in (tmp_path / "jobs").read_text().splitlines()]
+    assert code == 0 and "submitted" in said and scripts and all(map(os.path.exists, scripts))
