@@ -1,6 +1,7 @@
 """Tables: AUC on planted faults beside isolation forest, and the speed of OGK and the search."""
 
 import subprocess
+from dataclasses import replace
 
 import numpy as np
 from engine_speed import best_of
@@ -14,22 +15,22 @@ from ours_neuro.detection.covariates import Study
 from ours_neuro.detection.fit import fit_cohort
 from ours_neuro.detection.kinds import kind_of_table
 from ours_neuro.inputs.tables import read_tables
-from ours_neuro.options import FitOptions
+from ours_neuro.options import FitOptions, TableOptions
 
 TABLES = "aomic/data-*", "aomic/group_T1w.tsv", "aomic/group_bold.tsv", "sudmex/caudate*"
 COVOGK = """library(robustbase); X <- matrix(rnorm(50000), 1000)
 cat(system.time(covOGK(X, sigmamu = scaleTau2))[["elapsed"]])"""
 
 
-def aucs(clean, rng):
-    X, rows = clean.copy(), rng.permutation(len(clean))[:9]
+def aucs(table, rng):
+    X, rows = table.values.copy(), rng.permutation(len(table.ids))[:9]
     for slip, swap, failure in rows.reshape(3, 3):
         X[slip, rng.integers(X.shape[1])] *= 10
         pair = rng.choice(X.shape[1], 2, replace=False)
         X[swap, pair] = X[swap, pair[::-1]]
         start = rng.integers(X.shape[1] * 9 // 10)
         X[failure, start : start + X.shape[1] // 10] *= 0.5
-    kind = kind_of_table(list(map(str, range(X.shape[1]))), X, skewed=True)
+    kind = kind_of_table(replace(table, values=X), TableOptions(), skewed=True)
     matrix = ArrayMatrix(kind.places.transform(X))
     model = fit_cohort(matrix, kind, Study(), FitOptions(50, scale="robust"), BUDGET)
     forest = IsolationForest(random_state=0).fit(X).score_samples(X)
@@ -39,8 +40,8 @@ def aucs(clean, rng):
 
 rng = np.random.default_rng(100)
 for pattern in TABLES:
-    values = read_tables(sorted(DATA.glob(pattern))).values
-    ours, forest = np.mean([aucs(values, rng) for _ in range(5)], axis=0)
+    table = read_tables(sorted(DATA.glob(pattern)))
+    ours, forest = np.mean([aucs(table, rng) for _ in range(5)], axis=0)
     print(f"{pattern}: AUC {ours:.2f}, isolation forest {forest:.2f}")
 
 ours = best_of(3, lambda: ogk(rng.normal(size=(1000, 50))))

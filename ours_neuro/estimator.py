@@ -1,6 +1,7 @@
 """Split-half outlier detection as a scikit-learn estimator."""
 
 import warnings
+from dataclasses import replace
 from hashlib import sha256
 from typing import Any
 
@@ -13,18 +14,26 @@ from ours_neuro.analysis.study import StudyTable
 from ours_neuro.compute.budget import Budget
 from ours_neuro.compute.matrix import ArrayMatrix
 from ours_neuro.detection.apply import measure_new
+from ours_neuro.detection.columns import Columns
 from ours_neuro.detection.covariates import Study
 from ours_neuro.detection.fit import fit_cohort
-from ours_neuro.detection.kinds import Columns, kind_of_maps, kind_of_table
+from ours_neuro.detection.kinds import kind_of_maps, kind_of_table
 from ours_neuro.detection.rules import CalibratedRule, newcomer_threshold
 from ours_neuro.detection.sizing import MIN_OBSERVATIONS
 from ours_neuro.engine.split_half import seed_from
-from ours_neuro.inputs.in_memory import are_images, frame_ids, measures_of, stack_in_memory
+from ours_neuro.inputs.categories import Coder
+from ours_neuro.inputs.in_memory import (
+    are_images,
+    frame_ids,
+    has_categories,
+    measures_of,
+    stack_in_memory,
+)
 from ours_neuro.inputs.masks import Layout
 from ours_neuro.inputs.matching import Names
 from ours_neuro.inputs.table_file import Table
 from ours_neuro.inputs.tables import without_constant_columns
-from ours_neuro.options import DesignOptions, FitOptions, Resources, VerdictOptions
+from ours_neuro.options import DesignOptions, FitOptions, Resources, TableOptions, VerdictOptions
 
 _OF_REGION_MASKERS = ("labels_img", "maps_img", "seeds")
 
@@ -55,7 +64,8 @@ class SplitHalfDetector(OutlierMixin, BaseEstimator):
         Threads to use; None or -1 for every core.
     as_table : bool
         Treat ``X`` as the ``table`` command treats a file: each column has its own units,
-        skewed columns are transformed, and text and constant columns are left out.
+        skewed columns are transformed, and text and constant columns are left out. A data
+        frame with a column of dtype category is always a table, and an ordered one is ordinal.
 
     Attributes
     ----------
@@ -134,7 +144,8 @@ class SplitHalfDetector(OutlierMixin, BaseEstimator):
         """
         self._masker = _fitted_masker(self.mask, X) if hasattr(self.mask, "transform") else None
         X, mask = self._through_masker(X)
-        self._is_table = self.as_table or (self._masker is not None and mask is None)
+        self._is_table = self.as_table or has_categories(X)
+        self._is_table |= self._masker is not None and mask is None
         scale = self.scale if self.scale != "auto" else "robust" if self._is_table else "none"
         seed = seed_from(self.random_state)
         options = FitOptions(
@@ -142,20 +153,22 @@ class SplitHalfDetector(OutlierMixin, BaseEstimator):
         )
         verdict_options = VerdictOptions(alpha=self.alpha)
 
-        ids = None
+        ids = cells = None
         if are_images(X):
             values, layout = stack_in_memory(X, mask)
             kind = kind_of_maps(layout)
         else:
             table, ids = self._table(X)
-            kind = kind_of_table(table.columns, table.values, self._is_table and scale == "robust")
+            kind = kind_of_table(table, TableOptions(), self._is_table and scale == "robust")
             assert isinstance(kind.places, Columns)
             values = kind.places.transform(table.values)
+            cells = table.values if table.categories else None
         study = Study(groups=None if groups is None else np.asarray(groups))
         if groups is None and ids and self._is_table:
             study = StudyTable.read(Names(ids), DesignOptions()).study(ids)[0]
+        study = replace(study, cells=cells)
         self._model = model = fit_cohort(ArrayMatrix(values), kind, study, options, self._budget())
-        self._known = {hash_: row for row, hash_ in enumerate(_digests(values))}
+        self._known = {hash_: row for row, hash_ in enumerate(_digests(values, cells))}
 
         ids = ids or [f"row {row}" for row in range(len(values))]
         verdicts = CalibratedRule(verdict_options, model, model.rows).classify(ids)
@@ -180,17 +193,22 @@ class SplitHalfDetector(OutlierMixin, BaseEstimator):
         """
         check_is_fitted(self)
         model, places, X = self._model, self._model.kind.places, self._through_masker(X)[0]
+        cells = None
         if isinstance(places, Layout):
             values = stack_in_memory(X, like=places)[0]
         else:
-            X = measures_of(X)[0] if self._is_table and hasattr(X, "columns") else X
-            values = places.transform(self._array(X, reset=False)[:, self._columns])
-        known = np.array([self._known.get(each, -1) for each in _digests(values)])
+            coder = Coder.like(places.categories)
+            X = measures_of(X, coder)[0] if self._is_table and hasattr(X, "columns") else X
+            table = self._array(X, reset=False)[:, self._columns]
+            values, cells = places.transform(table), table if places.categories else None
+            model = replace(model, kind=replace(model.kind, places=places.with_levels(coder.found)))
+        known = np.array([self._known.get(each, -1) for each in _digests(values, cells)])
         p_values = self.p_values_[known]
         if (known < 0).any():
             new = ArrayMatrix(values[known < 0])
             repeated = np.zeros(len(model.support), bool)
-            rows = measure_new(model, new, Study(), repeated, self._budget())
+            study = Study(cells=None if cells is None else cells[known < 0])
+            rows = measure_new(model, new, study, repeated, self._budget())
             p_values[known < 0] = rows.significance.combined()
         return np.log10(p_values)
 
@@ -219,14 +237,14 @@ class SplitHalfDetector(OutlierMixin, BaseEstimator):
     def _table(self, X: Any) -> tuple[Table, list[str] | None]:
         """The columns to analyse, and the rows' own ids if they have any."""
         is_frame = hasattr(X, "columns")
-        notes: list[str] = []
+        notes, coder = list[str](), Coder()
         if is_frame and self._is_table:
-            X, notes = measures_of(X)
+            X, notes = measures_of(X, coder)
         values = self._array(X, reset=True)
         names = (
             [*map(str, X.columns)] if is_frame else [f"column {n}" for n in range(values.shape[1])]
         )
-        table = Table(Names([]), names, values, notes)
+        table = Table(Names([]), names, values, notes, categories=coder.found)
         if self._is_table:
             table = without_constant_columns(table, "X")
         for note in table.warnings:
@@ -257,5 +275,5 @@ def _fitted_masker(masker: Any, images: Any) -> Any:
     return masker
 
 
-def _digests(values: np.ndarray) -> list[bytes]:
-    return [sha256(row.tobytes()).digest() for row in values]
+def _digests(values: np.ndarray, cells: np.ndarray | None) -> list[bytes]:
+    return [sha256(row.tobytes()).digest() for row in (values if cells is None else cells)]

@@ -12,9 +12,10 @@ RULES = ("calibrated", "published")
 MAP_CHOICES = ("flagged", "all", "none")
 CLUSTERS = ("slurm", "pbs", "sge", "lsf")
 FEATURES = ("tsnr", "alff", "malff", "falff", "reho", "gcor", "seed")
-METHODS = ("split-half", "limits", "ogk", "forward-search", "tls")
+METHODS = ("split-half", "limits", "ogk", "mcd", "forward-search", "tls")
 LIMIT_TYPES = ("ddmoments", "ddrobust", "chisq", "jm")
 OGK_SCALES = ("tau", "mad")
+MCD_CENTRES = ("robust", "mean")
 TLS_WEIGHTS = ("gram", "identity")
 MAX_SPLITS = 100_000
 
@@ -41,6 +42,16 @@ class InputOptions:
     pool: bool = False  # go on although the maps are of different quantities
     volume: str | None = None  # the one map of each file: its number from 0, or its AFNI label
     within: Path | None = None  # bounds a run's own mask
+
+
+@dataclass(frozen=True)
+class TableOptions:
+    """What a table's columns are. Each entry is a name, or a pattern such as ``lh_*``."""
+
+    categorical: tuple[str, ...] = ()
+    ordinal: tuple[str, ...] = ()  # of words, with their order: stage:mild,moderate,severe
+    higher_is_worse: tuple[str, ...] = ()
+    lower_is_worse: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -98,6 +109,8 @@ class MethodOptions:
     response: str | None = None
     intercept: bool = False
     tls_weights: str = "gram"
+    mcd_centre: str = "robust"
+    mcd_support: float = 0.75
 
     def __post_init__(self) -> None:
         for method in self.methods:
@@ -108,6 +121,9 @@ class MethodOptions:
         if "ogk" in self.methods:
             require_choice("--ogk-scale", self.ogk_scale, OGK_SCALES)
             require(0 < self.ogk_cutoff < 1, "--ogk-cutoff", "in (0, 1)", self.ogk_cutoff)
+        if "mcd" in self.methods:
+            require_choice("--mcd-centre", self.mcd_centre, MCD_CENTRES)
+            require(0.5 <= self.mcd_support <= 1, "--mcd-support", "0.5 to 1", self.mcd_support)
         if "tls" in self.methods:
             require_choice("--tls-weights", self.tls_weights, TLS_WEIGHTS)
 
@@ -189,3 +205,4 @@ class Settings:
     resources: Resources = Resources()
     methods: MethodOptions = MethodOptions()
     command: str = ""  # for the record
+    table: TableOptions = TableOptions()

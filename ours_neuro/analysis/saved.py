@@ -9,18 +9,20 @@ from pathlib import Path
 import numpy as np
 
 from ours_neuro.analysis.images import chosen, find_inputs, frames_in, observations_in, stack_images
+from ours_neuro.analysis.ratings import with_priority
 from ours_neuro.analysis.steps import Data, classify, work_folder, write, write_report
 from ours_neuro.analysis.tables import load_table, observations_of
 from ours_neuro.compute.budget import Budget
 from ours_neuro.compute.matrix import ArrayMatrix, Matrix
 from ours_neuro.detection.apply import checks_left_out, measure_new, needs_of_new
+from ours_neuro.detection.columns import Columns
 from ours_neuro.detection.covariates import Study
-from ours_neuro.detection.kinds import Columns
 from ours_neuro.detection.model import Model
 from ours_neuro.detection.rules import require_own_cohort
 from ours_neuro.errors import DataError, MissingInputError, UsageError
 from ours_neuro.files import require_file
 from ours_neuro.inputs.bids_names import subject_of
+from ours_neuro.inputs.categories import Coder
 from ours_neuro.inputs.covariates import CATEGORY, Covariates, read_covariates
 from ours_neuro.inputs.discovery import named_like, names_of
 from ours_neuro.inputs.formats import open_image
@@ -77,11 +79,15 @@ def _load_new(
     model, places, budget = saved.model, saved.model.kind.places, Budget.of(settings.resources)
     unused = _unused_options(model, settings, id_column)
     matrix: Matrix
+    kind, cells = model.kind, None
     if isinstance(places, Columns):
         paths = [Path(each).absolute() for each in inputs]
-        table = load_table(paths, settings, id_column, places.names, keep_constant=True)
+        coder = Coder.like(places.categories)
+        table = load_table(paths, settings, id_column, places.names, coder, keep_constant=True)
         position = {name: number for number, name in enumerate(table.columns)}
-        matrix = ArrayMatrix(places.transform(table.values[:, [position[n] for n in places.names]]))
+        values = table.values[:, [position[name] for name in places.names]]
+        matrix, cells = ArrayMatrix(places.transform(values)), values if places.categories else None
+        kind = replace(kind, places=places.with_levels(table.categories))
         observations, warnings = observations_of(table, paths[0]), table.warnings
         called, n_frames = table.names, None
     else:
@@ -102,8 +108,8 @@ def _load_new(
         if n_frames is None:  # a matrix may be judged against time series
             n_frames = np.full(len(called.ids), np.nan)
     known = _covariates_for(model, called, settings)
-    study = Study(known.columns, n_frames=n_frames, notes=known.notes)
-    return Data(matrix, observations, model.kind, study, unused + warnings + known.warnings)
+    study = Study(known.columns, n_frames=n_frames, cells=cells, notes=known.notes)
+    return Data(matrix, observations, kind, study, unused + warnings + known.warnings)
 
 
 def _unused_options(model: Model, settings: Settings, id_column: str | None) -> list[str]:
@@ -136,14 +142,15 @@ def _measure(saved: Results, data: Data, settings: Settings) -> Results:
     people = [subject_of(id_) or identity for id_, identity in pairs]
     study = replace(data.study, groups=np.unique(people, return_inverse=True)[1])
     repeated = np.isin(cohort.identities, new.identities)
-    rows = measure_new(saved.model, data.matrix, study, repeated, Budget.of(settings.resources))
-    if left_out := checks_left_out(saved.model):
+    model = replace(saved.model, kind=data.kind)  # which knows any new levels
+    rows = measure_new(model, data.matrix, study, repeated, Budget.of(settings.resources))
+    if left_out := checks_left_out(model):
         warnings.append(
             f"The model was fitted by another release, so these checks were left out: "
             f"{', '.join(left_out)}. Fit the cohort again to get every check."
         )
     return Results(
-        model=saved.model,
+        model=model,
         cohort=cohort,
         observations=new,
         rows=rows,
@@ -179,14 +186,17 @@ def _covariates_for(model: Model, observations: Names, settings: Settings) -> Co
     return replace(found, columns=covariates)
 
 
-def run_review(out_dir: Path, changes: dict[str, str | float], settings: Settings) -> list[Outcome]:
+def run_review(
+    out_dir: Path, changes: dict[str, str | float], settings: Settings, ratings: Path | None
+) -> list[Outcome]:
     """``changes`` are the fields of VerdictOptions to set anew; the others stay as they were."""
-    outcomes = []
-    for path in _models_in(out_dir):
+    outcomes, paths = [], _models_in(out_dir)
+    for path in paths:
         results = load_results(path)
         commands = filter(None, [results.origin.command, settings.command])
         results = results.made_by(" && ".join(commands))
         outcome = classify(results, VerdictOptions(**_last_options(results, out_dir) | changes))
+        outcome = with_priority(outcome, ratings, alone=len(paths) == 1) if ratings else outcome
         earlier = names.verdict_files(out_dir, results.origin.prefix)
         with staging(out_dir, results.origin.prefix, only=earlier) as folder:
             write_verdicts(outcome, folder)

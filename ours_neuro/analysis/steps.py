@@ -13,9 +13,10 @@ from ours_neuro.analysis.subgroup_names import describe_subgroups
 from ours_neuro.compute.budget import Budget
 from ours_neuro.compute.matrix import Matrix
 from ours_neuro.compute.sharing import require_shared
+from ours_neuro.detection.columns import Columns
 from ours_neuro.detection.covariates import Study, without_effects
 from ours_neuro.detection.fit import fit_cohort
-from ours_neuro.detection.kinds import Columns, Kind
+from ours_neuro.detection.kinds import Kind
 from ours_neuro.detection.model import RowResults
 from ours_neuro.detection.rules import rule_for
 from ours_neuro.log import stage
@@ -55,6 +56,8 @@ def fit(data: Data, settings: Settings, origin: Origin | None = None) -> Results
     model = fit_cohort(data.matrix, data.kind, data.study, settings.fit, budget, held)
     if data.table is not None and settings.methods.methods != METHODS[:1]:
         table = without_effects(data.table, model.rows.design)
+        if isinstance(places := data.kind.places, Columns) and places.categories:
+            table = np.where(np.isin(places.names, list(places.categories)), data.table, table)
     traces = data.kind.traces(model.rows.statistics.values)
     return Results(
         model=model,
@@ -97,7 +100,7 @@ def classify(results: Results, options: VerdictOptions) -> Outcome:
     model, places, wanted = results.model, results.model.kind.places, results.methods.methods
     table = None
     if results.table is not None and isinstance(places, Columns):
-        table = Variables(results.table, places.names)
+        table = Variables(results.table, places.names, places.categories)
     methods = run_methods(model, table, results.methods, options.alpha)
     by_method = {name: result.verdicts for name, result in methods.items()}
     rule = rule_for(options, model, results.rows)

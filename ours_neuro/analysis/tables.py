@@ -8,9 +8,11 @@ from ours_neuro.analysis.steps import Data, classify, fit, write
 from ours_neuro.analysis.study import StudyTable, without_excluded
 from ours_neuro.compute.budget import MIB, Budget, Needs
 from ours_neuro.compute.matrix import ArrayMatrix
-from ours_neuro.detection.kinds import Columns, kind_of_table
+from ours_neuro.detection.columns import Columns
+from ours_neuro.detection.kinds import kind_of_table
 from ours_neuro.detection.sizing import MIN_OBSERVATIONS
-from ours_neuro.errors import DataError
+from ours_neuro.errors import DataError, listed
+from ours_neuro.inputs.categories import Coder
 from ours_neuro.inputs.table_file import Table
 from ours_neuro.inputs.tables import find_tables, read_tables
 from ours_neuro.log import stage
@@ -31,7 +33,7 @@ def run_table(
 ) -> Outcome:
     require_output_folder(out_dir)
     with stage("Loading"):
-        table = load_table(paths, settings, id_column, columns)
+        table = load_table(paths, settings, id_column, columns, Coder(settings.table))
         data = data_of_table(table, paths[0], settings)
     results = fit(data, settings)
     outcome = classify(results, settings.verdict)
@@ -43,6 +45,7 @@ def load_table(
     settings: Settings,
     id_column: str | None,
     columns: Sequence[str],
+    coder: Coder,
     keep_constant: bool = False,
 ) -> Table:
     """The joined tables, without the rows that ``--exclude`` names."""
@@ -50,7 +53,7 @@ def load_table(
     size = sum(path.stat().st_size for path in paths if path.is_file())
     needs = Needs(data=_READING_COPIES * size)
     Budget.of(settings.resources).admit(needs, f"reading {size // MIB}M of tables")
-    table = read_tables(paths, id_column, columns, keep_constant)
+    table = read_tables(paths, id_column, columns, keep_constant, coder)
     rows, warnings = without_excluded(table.names, settings.inputs.exclude)
     return replace(table.take(rows), warnings=table.warnings + warnings)
 
@@ -59,14 +62,19 @@ def data_of_table(table: Table, source: Path, settings: Settings) -> Data:
     n_rows = len(table.ids)
     if n_rows < MIN_OBSERVATIONS:
         raise DataError(f"{source}: {n_rows} row(s) to analyse. Give at least {MIN_OBSERVATIONS}.")
-    require_applicable(settings.methods, n_rows, table.columns)
+    numeric = [name for name in table.columns if name not in table.categories]
+    require_applicable(settings.methods, n_rows, numeric)
     study, warnings = StudyTable.read(table.names, settings.design).study(table.ids)
-    kind = kind_of_table(table.columns, table.values, skewed=settings.fit.scale == "robust")
+    kind = kind_of_table(table, settings.table, settings.fit.scale == "robust", study)
     assert isinstance(kind.places, Columns)
     matrix = ArrayMatrix(kind.places.transform(table.values))
     observations = observations_of(table, source)
     warnings = table.warnings + warnings
-    return Data(matrix, observations, kind, study, warnings, table=table.values, notes=table.notes)
+    study, notes = replace(study, cells=table.values if table.categories else None), table.notes
+    if kind.places.quality:
+        names = list(map(kind.places.describe, kind.places.quality.features))
+        notes = [*notes, f"Quality measures lead the ranking: {listed(names)}."]
+    return Data(matrix, observations, kind, study, warnings, table=table.values, notes=notes)
 
 
 def observations_of(table: Table, source: Path) -> Observations:

@@ -51,6 +51,12 @@ class CohortFit:
     batches: np.ndarray  # (batches, rows): 0 in the bulk, and 1 in that batch
     budget: Budget
     n_frames: np.ndarray | None = None  # of the runs behind the rows; NaN where it is not known
+    cells: np.ndarray | None = None  # a table's rows as they were read, with levels as codes
+
+    @property
+    def is_of_new_rows(self) -> bool:
+        """Then ``resampled`` has the cohort's rows before them."""
+        return self.resampled.od.shape[1] > self.matrix.shape[0]
 
 
 @dataclass(frozen=True)
@@ -147,6 +153,7 @@ class Check:
     needs_residual: ClassVar[bool] = False  # so it is left out where the components fit all
     # Among a row's reasons: "alone", "first", "always" (even if not notable), or by its "p".
     order: ClassVar[str] = "p"
+    leads_ranking: ClassVar[bool] = False  # whether it outweighs all others in the combined p-value
     turn: ClassVar[int] = 0  # causes are tried from the lowest turn; 0 for a check without any
 
     def __init_subclass__(cls) -> None:

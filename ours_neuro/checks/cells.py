@@ -7,15 +7,16 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ours_neuro.checks.base import Arrays, Case, Diagnosis, Field, Finding, Scores
-from ours_neuro.checks.distance import OrthogonalDistance
+from ours_neuro.checks.base import Arrays, Case, CohortFit, Diagnosis, Field, Finding, Scores
+from ours_neuro.checks.distance import LongTailedMahalanobisDistance, OrthogonalDistance
 from ours_neuro.checks.focal import Focal
-from ours_neuro.checks.integrity import Coverage, ExactDuplicate
+from ours_neuro.checks.integrity import MIN_FEATURES, Coverage, ExactDuplicate
 from ours_neuro.checks.nulls import Tail
-from ours_neuro.checks.row import Reference, Row
+from ours_neuro.checks.row import Reference, Row, rms
 
 SLACK = 0.5  # collinear columns leave next to no residual, and its size then means little
-_CELL_LIMIT = 1.5  # so that one wild cell does not make two rows alike
+_TRIFLE, _WILD = 2.0, 3.0  # a cell's z
+_CELL_LIMIT, _COPY_WITHIN = 1.5, 0.05  # spreads
 
 
 class MissingCells(Coverage):
@@ -23,12 +24,48 @@ class MissingCells(Coverage):
 
 
 class DuplicateRow(ExactDuplicate):
+    """Two rows whose measures agree to within about 2% of each column's spread."""
+
+    key = "copy"
+
+    def __init__(self, features: np.ndarray) -> None:
+        self.features = features  # the continuous ones, since people may share all their levels
+
+    def fingerprint(self, row: Row) -> np.ndarray:
+        traits = np.arcsinh(row.deviation[self.features])
+        if len(traits) < MIN_FEATURES or row.gaps[self.features].mean() > 0.5:
+            return np.zeros(len(traits) + 1 if len(traits) >= MIN_FEATURES else 0, np.float32)
+        # The constant tells a row from one that deviates in the same way, but further.
+        traits = np.append(traits, np.sqrt(len(traits)))
+        return (traits / np.linalg.norm(traits)).astype(np.float32)
+
+    def _are_copies(self, case: Case, other: Row) -> bool:
+        own, copy = case.row.deviation, other.deviation
+        return rms(np.arcsinh(own[self.features]) - np.arcsinh(copy[self.features])) < _COPY_WITHIN
+
+
+class ClippedDuplicateRow(ExactDuplicate):
+    """As format 1 measured it, by which rows that are large in every column are all alike."""
+
     def traits(self, row: Row) -> np.ndarray:
-        return np.clip(row.deviation, -_CELL_LIMIT, _CELL_LIMIT)
+        mostly_clipped = np.mean(np.abs(row.deviation) > _CELL_LIMIT) > 0.5
+        return np.clip(row.deviation, -_CELL_LIMIT, _CELL_LIMIT) * (not mostly_clipped)
+
+
+class RowDistance(LongTailedMahalanobisDistance):
+    """A missing cell is filled with the usual value, which must not make its row look typical."""
+
+    def measure_fit(self, fit: CohortFit) -> Arrays:
+        md = np.median(fit.resampled.md, axis=0)
+        if fit.cells is None or np.median(md) <= 0:
+            return super().measure_fit(fit)
+        present = np.maximum(np.mean(~np.isnan(fit.cells), axis=1), 0.25)
+        return {self.key: np.log1p(md[-len(present) :] / np.median(md) / np.sqrt(present))}
 
 
 class RowResidual(OrthogonalDistance):
     about = "the root mean square of the row's mean residual over the splits"
+    low = None  # a row that fits unusually well is a good one
     tail, slack, needs_residual = Tail(0.03, follows=False, max_degrees=20), SLACK, False
 
 
@@ -38,8 +75,12 @@ class OddCell(Focal):
     high, order, needs_residual = "unusual {place}", "always", False
     tail = Tail(0.02, follows=False, max_degrees=10)
 
+    def __init__(self, of_numbers: np.ndarray) -> None:
+        self.of_numbers = of_numbers  # False for the features of levels, which have other checks
+
     def fields(self, row: Row) -> Arrays:
-        return {f"{self.key}/0": row.deviation, f"{self.key}/1": row.residual}
+        parts = enumerate((row.deviation, row.residual)) if self.of_numbers.any() else ()
+        return {f"{self.key}/{number}": each * self.of_numbers for number, each in parts}
 
     def score(self, fields: Mapping[str, Field], reference: Reference) -> Scores:
         sizes = {
@@ -48,9 +89,14 @@ class OddCell(Focal):
         return {key: (float(np.log(1 + z.max())), int(z.argmax())) for key, z in sizes.items()}
 
     def feature(self, finding: Finding) -> int:
-        # The larger statistic, not the smaller p: a wild cell spills into other columns' residuals.
+        # A wild cell spills into the other columns' residuals, so it is named before those.
         key = max((f"{self.key}/0", f"{self.key}/1"), key=finding.values.__getitem__)
-        return finding.locations[key]
+        return finding.locations[key if np.expm1(finding.values[key]) >= _WILD else finding.key]
+
+    def p_values(self, values: np.ndarray, t: np.ndarray, degrees: float) -> np.ndarray:
+        """Where the components fit nearly all, a trifle would stand out among the residuals."""
+        p_values = super().p_values(values, t, degrees)
+        return np.maximum(p_values, 0.05 * (np.expm1(values) < _TRIFLE))
 
     def diagnose(self, case: Case) -> Diagnosis | None:
         cell = np.arange(len(case.row.raw)) == self.feature(case.findings[self.name])

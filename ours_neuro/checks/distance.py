@@ -1,5 +1,7 @@
 """How far a row lies from the cohort, as a whole."""
 
+from typing import ClassVar
+
 import numpy as np
 
 from ours_neuro.checks import views
@@ -16,7 +18,7 @@ class OrthogonalDistance(Check):
 
     name, about = "od", "the OD map's root mean square: what the shared patterns leave unexplained"
     high = "differs from the cohort {f.ratio} times as much as usual"
-    low = "differs from the cohort only {f.ratio} times as much as usual"
+    low: ClassVar[str | None] = "differs from the cohort only {f.ratio} times as much as usual"
     tail, screens, needs_residual = Tail(0.03), True, True
     slack = 0.0  # a residual far below this hardly counts
 

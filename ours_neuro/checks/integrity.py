@@ -10,7 +10,7 @@ from ours_neuro.compute.matrix import spans
 _MOSTLY_COVERED = 0.5
 _ORDINARY_GAP = 0.02  # added before the log, so that gaps far smaller than this hardly count
 _FINGERPRINT = 512
-_MIN_FEATURES = 8  # with fewer, rows are alike by chance
+MIN_FEATURES = 8  # with fewer, rows are alike by chance
 _ALIKE_FROM, _COPY_FROM, _IDENTICAL_FROM = 0.8, 0.95, 0.98  # correlations
 _SAME_STEPS, _COPY_WITHIN = 0.8, 0.7  # shares: of the steps, and of the usual residual
 _PAIRS_AT_ONCE = 2**22
@@ -83,7 +83,7 @@ class Duplicate(Check):
         return (unit_spread(sketch) / np.sqrt(width)).astype(np.float32)
 
     def compare(self, fingerprints: np.ndarray, groups: np.ndarray | None) -> tuple[Arrays, Arrays]:
-        if fingerprints.shape[1] < _MIN_FEATURES:
+        if fingerprints.shape[1] < MIN_FEATURES:
             return {}, {}
         similarity, partners = _nearest_rows(fingerprints, groups)
         similarity[similarity < self.counts_from] = 0

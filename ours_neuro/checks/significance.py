@@ -12,6 +12,7 @@ from ours_neuro.checks.nulls import Null, Population
 
 _LARGEST_GIVEN = 3.0  # so that a wild amount does not explain everything else away
 _ROWS_PER_GIVEN = 10
+_LEADER_WEIGHT = 0.8
 
 
 @dataclass(frozen=True)
@@ -21,14 +22,18 @@ class Significance:
     p_values: Arrays
     t_values: Arrays  # of the strongest statistic
     strongest: Arrays  # that statistic's key
+    leader: str = ""  # the check that outweighs the others, if any
 
     def take(self, rows: np.ndarray | slice) -> "Significance":
-        parts = self.p_values, self.t_values, self.strongest
-        return Significance(*(take_rows(each, rows) for each in parts))
+        p, t, keys = (take_rows(e, rows) for e in (self.p_values, self.t_values, self.strongest))
+        return Significance(p, t, keys, self.leader)
 
     def combined(self) -> np.ndarray:
         """The harmonic mean p-value (Wilson, 2019), which holds for dependent checks when small."""
-        return _harmonic_mean(np.array(list(self.p_values.values())))
+        others = _harmonic_mean(np.array([p for n, p in self.p_values.items() if n != self.leader]))
+        if self.leader not in self.p_values:
+            return others
+        return 1 / (_LEADER_WEIGHT / self.p_values[self.leader] + (1 - _LEADER_WEIGHT) / others)
 
 
 @dataclass(frozen=True)
@@ -71,7 +76,9 @@ class Calibration:
                 else:
                     t_of[key] = np.zeros(len(statistic)) if check.tail else statistic
 
-        result = Significance({}, {}, {})
+        result = Significance(
+            {}, {}, {}, next((c.name for c in self.checks if c.leads_ranking), "")
+        )
         for check in self.checks:
             if keys := keys_of(check, values):
                 t = np.array([t_of[key] for key in keys])

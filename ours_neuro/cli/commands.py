@@ -55,6 +55,7 @@ def build_parser() -> flags.Parser:
         metavar="NAME",
         help="names or patterns (default: all numeric)",
     )
+    flags.add_column_flags(table)
 
     volumes = command("volumes", "Find bad frames within a BOLD run.")
     volumes.add_argument(
@@ -69,6 +70,12 @@ def build_parser() -> flags.Parser:
 
     review = command("review", "Set new thresholds and redo the report, without the inputs.")
     review.add_argument("out_dir", type=Path, metavar="OUT", help="an earlier run's folder")
+    review.add_argument(
+        "--ratings",
+        type=Path,
+        metavar="FILE",
+        help="the report's export, from which the unrated rows' priority is learnt",
+    )
 
     demo = command("demo", "Simulate a cohort with known faults, and say which were found.")
     demo.add_argument(
@@ -155,7 +162,7 @@ def _review(arguments: argparse.Namespace, settings: Settings) -> None:
     from ours_neuro.analysis.saved import run_review
 
     changes = {name: value for name in ("rule", "alpha") if (value := getattr(arguments, name))}
-    for outcome in run_review(arguments.out_dir, changes, settings):
+    for outcome in run_review(arguments.out_dir, changes, settings, arguments.ratings):
         print_summary(outcome, arguments.out_dir, settings)
 
 

@@ -67,6 +67,17 @@ def add_mesh_flag(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--mesh", nargs="+", type=Path, metavar="FILE", help=words)
 
 
+def add_column_flags(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("kinds of column", "Each takes names or patterns.")
+    for flag, words in {
+        "--categorical": "columns of levels without an order",
+        "--ordinal": "columns of ranks; give words their order, as stage:mild,moderate,severe",
+        "--higher-is-worse": "quality measures, beside those that are known by their names",
+        "--lower-is-worse": "likewise",
+    }.items():
+        group.add_argument(flag, nargs="+", action="extend", metavar="NAME", help=words)
+
+
 def add_design_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("study design").add_argument
     add("--exclude", type=Path, metavar="FILE", help="ids to leave out, as the report exports them")
@@ -122,6 +133,8 @@ def add_method_flags(parser: argparse.ArgumentParser) -> None:
     add("--gamma", type=float, help=f"limits: risk of any false outlier (default: {default.gamma})")
     add("--ogk-scale", choices=o.OGK_SCALES, help=f"default: {default.ogk_scale}")
     add("--ogk-cutoff", type=float, metavar="P", help=f"default: {default.ogk_cutoff}")
+    add("--mcd-centre", choices=o.MCD_CENTRES, help="default: robust; mean is the authors' form")
+    add("--mcd-support", type=float, metavar="F", help=f"0.5 to 1 (default: {default.mcd_support})")
     add("--response", metavar="COLUMN", help="tls: the column that the others predict")
     add("--intercept", action="store_true", help="tls: fit an intercept")
     add("--tls-weights", choices=o.TLS_WEIGHTS, help=f"default: {default.tls_weights}")
@@ -192,4 +205,5 @@ def settings_from(arguments: argparse.Namespace) -> o.Settings:
         options_from(arguments, o.Resources, progress=sys.stderr.isatty()),
         options_from(arguments, o.MethodOptions),
         shlex.join(["ours-neuro", *arguments.words]),
+        options_from(arguments, o.TableOptions),
     )

@@ -58,7 +58,8 @@ def measure_new(
     both = CheckStatistics.join([model.rows.statistics, own])
     both.fingerprints[old][repeated] = 0
     unit, sizes, batches = model.preprocessing.unit, membership.sizes, membership.batches
-    fit = CohortFit(matrix, embedding, resampled, unit, sizes, batches, budget, study.n_frames)
+    fit = CohortFit(matrix, embedding, resampled, unit, sizes, batches, budget)
+    fit = replace(fit, n_frames=study.n_frames, cells=study.cells)
     for key, values in fit_statistics(checks, fit).items():
         # Distances come for the cohort too, from the same splits as the new rows'.
         saved = model.rows.statistics.values[key][: n_old + n_new - len(values)]

@@ -24,6 +24,7 @@ class Study:
     strata: np.ndarray | None = None
     known: Mapping[str, np.ndarray] = field(default_factory=dict)  # adjusted for or not
     n_frames: np.ndarray | None = None  # of the runs behind connectomes
+    cells: np.ndarray | None = None  # of a table with categories, as they were read
     notes: Sequence[str] = ()  # on how the rows were matched
 
 
@@ -130,11 +131,15 @@ def residual_spreads(design: np.ndarray, projector: np.ndarray, own: bool) -> np
 
 
 def without_effects(values: np.ndarray, design: np.ndarray) -> np.ndarray:
-    """A table in its own units, with gaps filled and the covariates' effects removed."""
+    """A table in its own units, without the covariates' effects. Ties and gaps are kept."""
     medians = column_medians(values)
     centred = np.nan_to_num(values - medians)
     if design.size:
         spreads = column_spreads(centred)
         projector = robust_projector(design, centred / np.where(spreads > 0, spreads, 1))
-        centred -= design @ (projector[1:] @ centred)
-    return medians + centred
+        centred -= (
+            np.nan_to_num(design)
+            @ (projector[1:] @ centred)
+            * (column_medians(np.abs(centred)) > 0)
+        )
+    return np.where(np.isnan(values), np.nan, medians + centred)

@@ -13,36 +13,28 @@ from ours_neuro.checks import (
     focal,
     frames,
     integrity,
+    levels,
     network,
+    quality,
     texture,
     values,
 )
 from ours_neuro.checks.base import Arrays, Check
 from ours_neuro.checks.grid import Grid, Network
-from ours_neuro.detection.preprocessing import ColumnScaling, Scaling, learn_skew, unskew
+from ours_neuro.detection.columns import Columns
+from ours_neuro.detection.covariates import Study, design_matrix, design_terms
+from ours_neuro.detection.preprocessing import ColumnScaling, Scaling
 from ours_neuro.inputs.formats import FORMATS, OF_CONNECTOMES, Formats
 from ours_neuro.inputs.formats.base import OfParcels
 from ours_neuro.inputs.formats.nifti import VolumeSpace
 from ours_neuro.inputs.formats.parcels import EdgeSpace
 from ours_neuro.inputs.masks import Layout
+from ours_neuro.inputs.table_file import Table as NamedColumns
+from ours_neuro.options import TableOptions
 
 MAP_FROM = 1000  # so many columns are the vertices or voxels of one measure
 
 Checks = tuple[Check, ...]
-
-
-@dataclass(frozen=True)
-class Columns:
-    """The features of a table."""
-
-    names: list[str]
-    skew: np.ndarray | None = None  # from ``learn_skew``
-
-    def describe(self, feature: int) -> str:
-        return self.names[feature]
-
-    def transform(self, values: np.ndarray) -> np.ndarray:
-        return values if self.skew is None else unskew(values, self.skew)
 
 
 @dataclass(frozen=True)
@@ -180,14 +172,26 @@ class Connectomes(Kind):
 
 class Table(Kind):
     name, suspect_below = "table", 0.01
-    checks = (
-        cells.MissingCells(),
-        cells.DuplicateRow(),
-        cells.RowResidual(),
-        distance.LongTailedMahalanobisDistance(),
-        cells.OddCell(),
-    )
+    retired = (cells.ClippedDuplicateRow(),)
     scaling = ColumnScaling()
+
+    places: Columns
+
+    @cached_property
+    def checks(self) -> Checks:  # type: ignore[override]  # they depend on the columns
+        columns = self.places
+        checks: Checks = (
+            cells.MissingCells(),
+            cells.DuplicateRow(np.flatnonzero(columns.continuous)),
+            cells.RowResidual(),
+            cells.RowDistance(),
+            cells.OddCell(columns.of_numbers),
+        )
+        if columns.counts:
+            checks += levels.Level(columns.counts), levels.Combination(columns.counts)
+        if columns.quality:
+            checks += (quality.Quality(columns.quality, columns.untransform),)
+        return checks
 
     def od_z(self, deviation: np.ndarray, residual: np.ndarray, spread: np.ndarray) -> np.ndarray:
         """A cell is odd for its column, or for the rest of its row: whichever is more."""
@@ -224,8 +228,14 @@ def kind_of_maps(layout: Layout) -> Kind:
     return volumes if volumes.grid and volumes.grid.axes else Surfaces(layout)
 
 
-def kind_of_table(names: list[str], values: np.ndarray, skewed: bool) -> Kind:
+def kind_of_table(
+    table: NamedColumns, options: TableOptions, skewed: bool, study: Study | None = None
+) -> Kind:
     """With ``skewed``, columns that have a long tail get a transform."""
-    if len(names) >= MAP_FROM:
-        return Surfaces(Columns(names))
-    return Table(Columns(names, learn_skew(values) if skewed else None))
+    if len(table.columns) >= MAP_FROM and not table.categories and options == TableOptions():
+        return Surfaces(Columns(table.columns))
+    covariates = study.covariates if study else {}
+    design = design_matrix(design_terms(covariates)[0], covariates, len(table.values))
+    return Table(
+        Columns.learn(table.columns, table.values, table.categories, options, skewed, design)
+    )

@@ -26,6 +26,10 @@ class Scaling:
     def spreads(self, centred: np.ndarray, centre: np.ndarray) -> np.ndarray:
         return column_spreads(centred)
 
+    def least_spreads(self, centred: np.ndarray, centre: np.ndarray) -> np.ndarray | float:
+        """What removing the covariates' effects must leave of these columns' spreads."""
+        return 0.0
+
     def divisors(self, spread: np.ndarray) -> np.ndarray:
         return np.maximum(spread, _SPREAD_FLOOR * _typical(spread))
 
@@ -37,9 +41,13 @@ class ColumnScaling(Scaling):
         """So wide that 95% of a column's values, and any rare code, fall within ±2."""
         deviations = _fill_gaps(np.abs(centred))
         spreads = np.maximum(column_spreads(centred), np.quantile(deviations, 0.95, axis=0) / 1.96)
-        # Mostly tied, or tied but for rounding.
-        tied = column_medians(np.abs(centred)) <= _ROUNDING * np.abs(centre)
-        return np.where(tied, np.maximum(spreads, deviations.max(axis=0) / 2), spreads)
+        return np.maximum(spreads, self.least_spreads(centred, centre))
+
+    def least_spreads(self, centred: np.ndarray, centre: np.ndarray) -> np.ndarray:
+        """Of a column that is mostly tied. Any effect would part the ties, by next to nothing."""
+        deviations = np.abs(centred)
+        tied = column_medians(deviations) <= _ROUNDING * np.abs(centre)
+        return tied * _fill_gaps(deviations).max(axis=0) / 2
 
     def divisors(self, spread: np.ndarray) -> np.ndarray:
         return np.where(spread > 0, spread, 1)
@@ -171,11 +179,13 @@ def _describe_columns(
     coverage = 1 - np.count_nonzero(np.isnan(block), axis=0) / len(block)
     centre = column_medians(block)
     effects = np.zeros((0, block.shape[1]))
+    least: np.ndarray | float = 0.0
     if design.size:
+        least = scaling.least_spreads(block - centre, centre)
         effects = projector[1:] @ _fill_gaps(block - centre)
         block = block - (design @ effects).astype(block.dtype)
         centre = column_medians(block)
-    spread = scaling.spreads(block - centre, centre)
+    spread = np.maximum(scaling.spreads(block - centre, centre), least)
     return np.vstack([centre, spread, coverage, effects], dtype=block.dtype)
 
 
@@ -225,9 +235,15 @@ def learn_skew(values: np.ndarray) -> np.ndarray:
 
 def unskew(values: np.ndarray, skew: np.ndarray) -> np.ndarray:
     """Pull in the long tails, so that they do not pass for outliers."""
-    result = values.copy()
-    for column in np.flatnonzero(skew[0]):
-        side, start, width = skew[:, column]
-        beyond = side * (values[:, column] - start) / width
-        result[:, column] = side * np.sign(beyond) * np.log1p(np.abs(beyond))
+    side, start, width = skew[:, (columns := np.flatnonzero(skew[0]))]
+    result, beyond = values.copy(), side * (values[:, columns] - start) / width
+    result[:, columns] = side * np.sign(beyond) * np.log1p(np.abs(beyond))
+    return result
+
+
+def reskew(values: np.ndarray, skew: np.ndarray) -> np.ndarray:
+    """The inverse of ``unskew``."""
+    side, start, width = skew[:, (columns := np.flatnonzero(skew[0]))]
+    result, pulled = values.copy(), values[:, columns]
+    result[:, columns] = start + width * np.sign(pulled) * np.expm1(np.abs(pulled).clip(max=500))
     return result

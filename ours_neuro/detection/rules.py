@@ -12,7 +12,7 @@ from ours_neuro.engine.resampling import Resampled
 from ours_neuro.errors import UsageError
 from ours_neuro.options import VerdictOptions
 
-_EXTREME_SHARE_OF_ALPHA = 0.2
+EXTREME_SHARE_OF_ALPHA = 0.2
 _MAX_REASONS = 3
 _NO_CAUSE = "other"
 _PUBLISHED_LEVEL = 0.75
@@ -62,7 +62,7 @@ class CalibratedRule:
         significance, alpha = self.rows.significance, self.options.alpha
         p_values = significance.combined()
         outlier = self._discoveries()
-        extreme = p_values <= _EXTREME_SHARE_OF_ALPHA * alpha
+        extreme = p_values <= EXTREME_SHARE_OF_ALPHA * alpha
         # The second term orders rows whose p-values are equally small.
         largest = np.abs(list(significance.t_values.values())).max(axis=0)
         score = -np.log10(p_values) + 1e-3 * np.log1p(largest)

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from ours_neuro.errors import DataError, listed
-from ours_neuro.inputs.ids import counts_rows, named_like_ids
+from ours_neuro.inputs.ids import counts_rows, id_position, named_like_ids
 from ours_neuro.inputs.matching import Match, Names, match_rows, require_one_row_each
 from ours_neuro.inputs.sheets import MISSING, Sheet, missing_codes, open_sheet
 from ours_neuro.inputs.text import read_text, unguarded
@@ -178,6 +178,30 @@ def _closest(found: dict[int, tuple[int, int]]) -> set[int]:
 
 
 def _decided(path: Path) -> list[str]:
+    return [name for _, name, decision in _decisions(path) if decision == "exclude"]
+
+
+def _decisions(path: Path) -> list[tuple[int, str, str]]:
+    """Of the report's export: each line, with its id and its decision."""
     sheet = open_sheet(path)
-    name, decision = sheet.column("id"), sheet.column("decision")
-    return [row[name] for _, row in sheet.rows if row[decision].lower() == "exclude"]
+    name, decision = id_position(sheet.header) or 0, sheet.column("decision")
+    return [(line, row[name], row[decision].lower()) for line, row in sheet.rows]
+
+
+def read_ratings(path: Path, observations: Names) -> tuple[dict[int, bool], list[str]]:
+    """By position, whether each rated observation is excluded; and the names that fit none."""
+    ratings: dict[int, bool] = {}
+    unknown = []
+    for line, name, decision in _decisions(path):
+        if decision in MISSING or decision == "undecided":
+            continue
+        if decision not in ("keep", "exclude"):
+            raise DataError(f"{path}: line {line} says {decision!r}. Write keep, exclude or n/a.")
+        rows = _closest(observations.find(name))
+        unknown += [] if rows else [unguarded(name)]
+        for row in rows:
+            if ratings.setdefault(row, decision == "exclude") != (decision == "exclude"):
+                raise DataError(
+                    f"{path}: line {line} contradicts an earlier one. Keep one of them."
+                )
+    return dict(sorted(ratings.items())), unknown

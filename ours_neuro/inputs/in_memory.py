@@ -1,5 +1,6 @@
 """Images, surfaces and data frames that are given from Python."""
 
+from numbers import Real
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 
 from ours_neuro.errors import listed
 from ours_neuro.inputs import decoded
+from ours_neuro.inputs.categories import Category, Coder, plain_level
 from ours_neuro.inputs.formats import maps_in, open_image
 from ours_neuro.inputs.formats.base import ImageFile
 from ours_neuro.inputs.ids import id_position
@@ -78,11 +80,32 @@ def frame_ids(frame: Any) -> list[str] | None:
     return None if type(frame.index).__name__ == "RangeIndex" else list(map(str, frame.index))
 
 
-def measures_of(frame: Any) -> tuple[Any, list[str]]:
-    """A data frame's numeric columns, indexed by its id column if it has one; and warnings."""
+def has_categories(X: Any) -> bool:
+    return hasattr(X, "columns") and any(str(each) == "category" for each in X.dtypes)
+
+
+def measures_of(frame: Any, coder: Coder) -> tuple[Any, list[str]]:
+    """A data frame's columns as numbers, indexed by its id column if it has one; and warnings.
+
+    Text is categorical only if there is nothing else, or if ``coder`` knows that column.
+    """
     position = id_position(list(map(str, frame.columns)))
     if position is not None:
         frame = frame.set_index(frame.columns[position])
-    numeric = frame.select_dtypes(["number", "bool"])
-    text = [str(name) for name in frame.columns if name not in numeric.columns]
-    return numeric, [f"Text columns were left out: {listed(text)}."] if text else []
+    usable = frame.select_dtypes(["number", "bool", "category"]).columns
+    declared = {frame.columns[n] for n in coder.declare(list(map(str, frame.columns)))}
+    names = [n for n in frame.columns if n in usable or n in declared] or list(frame.columns)
+    text = [str(name) for name in frame.columns if name not in names]
+    frame = frame[names].copy()
+    for name in names:
+        column = frame[name]
+        if str(column.dtype) == "category" and column.cat.ordered:
+            levels = [plain_level(str(each)) for each in column.cat.categories]
+            coder.found.setdefault(str(name), Category(True, levels, len(levels)))
+        if str(column.dtype) == "category" or name in declared or name not in usable:
+            known = column.notna().to_numpy()
+            cells = [str(each) if ok else "" for each, ok in zip(column, known, strict=True)]
+            numbers = [each if isinstance(each, Real) else np.nan for each in column]
+            frame[name] = coder.codes(str(name), cells, np.array(numbers, float))
+    cure = "To analyse them, give them the dtype category."
+    return frame, [f"Text columns were left out: {listed(text)}. {cure}"] if text else []

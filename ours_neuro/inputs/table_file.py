@@ -2,9 +2,8 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from fnmatch import fnmatchcase
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +11,7 @@ import numpy as np
 from ours_neuro.errors import DataError, listed
 from ours_neuro.inputs import ids
 from ours_neuro.inputs.bids_names import build_name, subject_of
+from ours_neuro.inputs.categories import Category, Coder, matches
 from ours_neuro.inputs.matching import Names
 from ours_neuro.inputs.sheets import Sheet, missing_codes, open_sheet
 from ours_neuro.inputs.text import unguarded
@@ -29,6 +29,7 @@ class Table:
     values: np.ndarray  # NaN where a cell is missing
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    categories: dict[str, Category] = field(default_factory=dict)  # by column
 
     @property
     def ids(self) -> list[str]:
@@ -39,12 +40,12 @@ class Table:
 
 
 def is_chosen(name: str, patterns: Sequence[str]) -> bool:
-    return not patterns or name in patterns or any(fnmatchcase(name, each) for each in patterns)
+    return not patterns or name in patterns or any(matches(name, each) for each in patterns)
 
 
 @dataclass(frozen=True)
 class _Cells:
-    """A sheet as numbers. The text is kept only of the columns that may name the rows."""
+    """A sheet as numbers. The text is kept only of the columns that may name rows or levels."""
 
     header: list[str]
     lines: list[int]
@@ -54,9 +55,9 @@ class _Cells:
     is_text: np.ndarray
 
     @classmethod
-    def read(cls, sheet: Sheet, id_column: str | None) -> "_Cells":
+    def read(cls, sheet: Sheet, id_column: str | None, of_levels: Iterable[int]) -> "_Cells":
         header, lines, rows = sheet.header, list[int](), []
-        naming = {0, *ids.entity_columns(header).values()}
+        naming = {0, *of_levels, *ids.entity_columns(header).values()}
         naming |= {
             n
             for n, name in enumerate(header)
@@ -94,12 +95,20 @@ class _Cells:
         named = ids.named_like_ids(self.header[n]) or n in ids.entity_columns(self.header).values()
         return self.counts_rows(n) or (named and whole)
 
-    def id_position(self) -> int | None:
+    def repeats(self, n: int) -> bool:
+        return 2 * len(set(self.texts[n])) <= len(self.lines)
+
+    def id_position(self, of_levels: Collection[int]) -> int | None:
         if (usual := ids.id_position(self.header)) is not None:
             return usual
         first = self.header[0]
         # FreeSurfer heads its ids with the measure's name, as in lh.aparc.thickness.
-        if self.is_text[0] or ".aparc" in first or first.startswith("Measure:"):
+        has_levels = (0 in of_levels or self.is_text.all()) and self.repeats(0)
+        if (
+            (self.is_text[0] and not has_levels)
+            or ".aparc" in first
+            or first.startswith("Measure:")
+        ):
             return 0
         if not first and not self.counts_rows(0):
             return 0
@@ -121,12 +130,15 @@ def _numbers(sheet: Sheet, cells: list[str]) -> tuple[np.ndarray, list[int]]:
     return np.array(values), words
 
 
-def read_table(path: Path, id_column: str | None, patterns: Sequence[str]) -> Table:
+def read_table(path: Path, id_column: str | None, patterns: Sequence[str], coder: Coder) -> Table:
     sheet = _upright(open_sheet(path), id_column)
-    cells, warnings = _Cells.read(sheet, id_column), list(sheet.warnings)
-    position, header = sheet.column(id_column) if id_column else cells.id_position(), sheet.header
+    header, warnings, of_levels = sheet.header, list(sheet.warnings), coder.declare(sheet.header)
+    cells = _Cells.read(sheet, id_column, range(len(header)) if coder.takes_text else of_levels)
+    if coder.takes_text:
+        of_levels += [n for n in np.flatnonzero(cells.is_text).tolist() if cells.repeats(n)]
+    position = sheet.column(id_column) if id_column else cells.id_position(of_levels)
     for line, label in zip(cells.lines, cells.texts[position or 0], strict=True):
-        if label.lower() in _SUMMARY_ROWS:
+        if label.lower() in _SUMMARY_ROWS and (position is not None or 0 not in of_levels):
             raise DataError(f"{path}: line {line} is a summary, not an observation. Remove it.")
     notes = []
     if position is None:
@@ -141,11 +153,14 @@ def read_table(path: Path, id_column: str | None, patterns: Sequence[str]) -> Ta
         if not id_column and position not in (0, ids.id_position(header)):
             notes.append(f"{path.name}: the ids are those of the column {header[position]}.")
 
-    wanted = [
-        n for n, name in enumerate(header) if n != position and name and is_chosen(name, patterns)
-    ]
+    chosen = {n for n, name in enumerate(header) if name and is_chosen(name, patterns)}
+    coded = set(of_levels) - {position}
+    wanted = sorted(chosen - coded - {position})
     if text := [header[n] for n in wanted if cells.is_text[n]]:
-        warnings.append(f"Text columns of {path.name} were left out: {listed(text)}.")
+        warnings.append(
+            f"Text columns of {path.name} were left out: {listed(text)}. To analyse them, name "
+            "them with --categorical or --ordinal."
+        )
     kept = [n for n in wanted if not cells.is_text[n]]
     if labels := [n for n in kept if cells.holds_ids(n) and header[n] not in patterns]:
         warnings.append(
@@ -159,10 +174,14 @@ def read_table(path: Path, id_column: str | None, patterns: Sequence[str]) -> Ta
             for n in strays
         ]
         raise DataError(f"{path}: not a number at {listed(places)}. Write a plain number or n/a.")
+    warnings += _clear_codes({header[n]: cells.numbers[:, n] for n in kept})
+    for n in coded:
+        cells.numbers[:, n] = coder.codes(header[n], cells.texts[n], cells.numbers[:, n])
+    kept = sorted({*kept, *coded})
     columns, values = [header[n] for n in kept], cells.numbers[:, kept]
     if repeated := [name for name, count in Counter(columns).items() if count > 1]:
         raise DataError(f"{path}: the column {listed(repeated)} appears twice. Rename one.")
-    return Table(names, columns, values, warnings + _clear_codes(columns, values), notes)
+    return Table(names, columns, values, warnings, notes)
 
 
 def _upright(sheet: Sheet, id_column: str | None) -> Sheet:
@@ -216,10 +235,10 @@ def _distinct(path: Path, names: Names, lines: list[int]) -> Names:
     return names
 
 
-def _clear_codes(columns: list[str], values: np.ndarray) -> list[str]:
+def _clear_codes(columns: dict[str, np.ndarray]) -> list[str]:
     """A negative code becomes a missing cell. A positive one may be a true slip, and stays."""
     cleared, kept = list[str](), list[str]()
-    for name, column in zip(columns, values.T, strict=True):
+    for name, column in columns.items():
         coded = missing_codes(column)
         for code in np.unique(column[coded]):
             (cleared if code < 0 else kept).append(f"{code:g} in {name}")

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ours_neuro.errors import DataError, MissingInputError, listed
+from ours_neuro.inputs.categories import Coder
 from ours_neuro.inputs.formats import without_ending
 from ours_neuro.inputs.matching import Match, Names, match_column, match_rows
 from ours_neuro.inputs.scan_tables import SCAN_FILES, is_scan_file, read_scan
@@ -41,40 +42,50 @@ def read_tables(
     id_column: str | None = None,
     columns: Sequence[str] = (),
     keep_constant: bool = False,
+    coder: Coder | None = None,
 ) -> Table:
     """``columns`` are names or patterns such as ``lh_*``; none means every numeric column."""
-    stacks: list[_Stack] = []
+    stacks, coder = list[_Stack](), coder or Coder()
     for path in paths:
-        table = _read(path, id_column, columns)
+        table = _read(path, id_column, columns, coder)
         home = next((stack for stack in stacks if stack.takes(table)), None)
         if home is None:
             stacks.append(home := _Stack(path))
         home.add(table)
+    coder.require_all_used()
+    if not coder.takes_text and not any(each.columns for s in stacks for each in s.tables):
+        return read_tables(
+            paths, id_column, columns, keep_constant, replace(coder, takes_text=True)
+        )
     table = stacks[0].table()
     for stack in stacks[1:]:
         table = _joined(table, _like(table.names, stack, id_column, columns), stack.path)
     for pattern in columns:
         if not any(is_chosen(name, [pattern]) for name in table.columns):
             raise DataError(f"{paths[0]}: no numeric column matches {pattern!r}. Check the name.")
+    # A column that two files hold has the name of the later file before its own.
+    found = {n: coder.found.get(n) or coder.found.get(n.partition(":")[2]) for n in table.columns}
+    table = replace(table, categories={name: each for name, each in found.items() if each})
     return table if keep_constant else without_constant_columns(table, str(paths[0]))
 
 
 def without_constant_columns(table: Table, name: str) -> Table:
     varies = np.fmax.reduce(table.values, axis=0) > np.fmin.reduce(table.values, axis=0)
     if not varies.any():
-        raise DataError(f"{name}: no numeric column varies. Give a table of measures.")
+        raise DataError(f"{name}: no column varies. Give a table of measures.")
     if varies.all():
         return table
     names = np.array(table.columns)
     warning = f"Constant or empty columns were left out: {listed(names[~varies].tolist())}."
     columns, values = names[varies].tolist(), table.values[:, varies]
-    return replace(table, columns=columns, values=values, warnings=[*table.warnings, warning])
+    categories = {name: each for name, each in table.categories.items() if name in columns}
+    return Table(table.names, columns, values, [*table.warnings, warning], table.notes, categories)
 
 
-def _read(path: Path, id_column: str | None, columns: Sequence[str]) -> Table:
+def _read(path: Path, id_column: str | None, columns: Sequence[str], coder: Coder) -> Table:
     if is_scan_file(path):
         return read_scan(path, columns)
-    table = read_table(path, id_column, columns)
+    table = read_table(path, id_column, columns, coder)
     if len(table.ids) > 1:
         return table
     # One scan's row. Its file's name tells it from the person's other scans.

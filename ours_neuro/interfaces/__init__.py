@@ -14,7 +14,14 @@ from ours_neuro.interfaces.group import (
     Verdicts,
     WriteDerivatives,
 )
-from ours_neuro.interfaces.methods import OGK, CriticalLimits, ForwardSearch, TLSInfluence
+from ours_neuro.interfaces.methods import (
+    MCD,
+    OGK,
+    CriticalLimits,
+    ForwardSearch,
+    TableOutliers,
+    TLSInfluence,
+)
 from ours_neuro.interfaces.runs import BoldFeatures, VolumeOutliers
 
 __all__ = [
@@ -23,12 +30,14 @@ __all__ = [
     "CriticalLimits",
     "DistanceMaps",
     "ForwardSearch",
+    "MCD",
     "OGK",
     "Report",
     "SplitHalfPCA",
     "StackConnectomes",
     "StackImages",
     "TLSInfluence",
+    "TableOutliers",
     "Verdicts",
     "VolumeOutliers",
     "WriteDerivatives",

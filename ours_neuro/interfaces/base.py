@@ -31,6 +31,7 @@ _GROUPS = {
     "fit": o.FitOptions,
     "verdict": o.VerdictOptions,
     "output": o.OutputOptions,
+    "table": o.TableOptions,
 }
 _FILES = ("mask", "within", "exclude", "covariates", "seed_region", "mesh")
 _OTHER_FILES = ("bold", "confounds", "model", "stack")

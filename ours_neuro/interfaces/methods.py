@@ -1,4 +1,4 @@
-"""Interfaces for the second-opinion methods, on tables."""
+"""Interfaces for tables: the default rule, and the second opinions."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -15,14 +15,16 @@ from ours_neuro.interfaces.base import (
     options_of,
     settings_of,
 )
-from ours_neuro.options import LIMIT_TYPES, OGK_SCALES, TLS_WEIGHTS, MethodOptions
-from ours_neuro.outputs.names import OUTLIERS
+from ours_neuro.options import LIMIT_TYPES, MCD_CENTRES, OGK_SCALES, TLS_WEIGHTS, MethodOptions
+from ours_neuro.outputs.names import MODEL, OUTLIERS
 
 
 class _TableInputs(ResourceSpec):
     in_files = traits.List(File(exists=True), mandatory=True, desc="tables, joined on their ids")
     id_column = traits.Str(desc="default: detected")
     columns = traits.List(traits.Str, desc="names or patterns; default: all numeric")
+    categorical = traits.List(traits.Str, desc="columns of levels without an order")
+    ordinal = traits.List(traits.Str, desc="columns of ranks; of words, as stage:mild,severe")
     scale = traits.Enum("robust", "none", usedefault=True, desc="column scaling")
     n_components = traits.Int(desc="default: the reproducible ones")
     alpha = traits.Float(desc="significance level")
@@ -30,6 +32,7 @@ class _TableInputs(ResourceSpec):
 
 class _TableOutputs(FolderSpec):
     outliers = File(exists=True, desc="outliers.tsv")
+    model = File(exists=True, desc="model.npz, for ApplyModel")
 
 
 class _Method(Interface):
@@ -42,7 +45,48 @@ class _Method(Interface):
         settings = replace(settings_of(inputs), methods=methods)
         paths, columns = list(map(Path, inputs.in_files)), given(inputs, "columns") or ()
         run_table(paths, folder, settings, given(inputs, "id_column"), columns)
-        return {"folder": str(folder), "outliers": str(OUTLIERS.at(folder))}
+        outputs = {"folder": folder, "outliers": OUTLIERS.at(folder), "model": MODEL.at(folder)}
+        return {name: str(path) for name, path in outputs.items()}
+
+
+class _SplitHalfInputs(_TableInputs):
+    higher_is_worse = traits.List(traits.Str, desc="quality measures, beside the known ones")
+    lower_is_worse = traits.List(traits.Str, desc="likewise")
+    covariates = File(exists=True, desc="a table such as participants.tsv")
+    adjust = traits.List(traits.Str, desc="covariates whose effects are removed")
+    n_splits = traits.Int(desc="number of splits")
+    seed = traits.Int(desc="for the splits")
+
+
+class TableOutliers(_Method):
+    """Split-half PCA and the default rule, as the ``table`` command runs them.
+
+    Examples
+    --------
+    >>> result = TableOutliers(in_files=[table], n_splits=20).run()
+    >>> Path(result.outputs.model).name
+    'model.npz'
+    """
+
+    input_spec, _method = _SplitHalfInputs, "split-half"
+
+
+class _MCDInputs(_TableInputs):
+    mcd_centre = traits.Enum(*MCD_CENTRES, desc="mean is the form of Beaton and others")
+    mcd_support = traits.Float(desc="about the share of the rows that are in the subset")
+
+
+class MCD(_Method):
+    """Robust distances by the minimum covariance determinant, also of mixed tables.
+
+    Examples
+    --------
+    >>> result = MCD(in_files=[table]).run()
+    >>> Path(result.outputs.outliers).name
+    'outliers.tsv'
+    """
+
+    input_spec, _method = _MCDInputs, "mcd"
 
 
 class _LimitInputs(_TableInputs):

@@ -12,7 +12,7 @@ _MOST_COLUMNS, _MOST_SEARCHED_CELLS = 1000, 1_000_000
 
 def require_size(method: str, shape: tuple[int, ...]) -> None:
     """Refuse what would take hours. ``method`` is named as for --method."""
-    if method in ("ogk", "forward-search") and shape[1] > _MOST_COLUMNS:
+    if method in ("ogk", "mcd", "forward-search") and shape[1] > _MOST_COLUMNS:
         raise DataError(
             f"{method} takes {_MOST_COLUMNS:,} columns; got {shape[1]:,}. Choose fewer."
         )

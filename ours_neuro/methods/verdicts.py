@@ -1,6 +1,7 @@
 """Verdicts on a fitted cohort by the methods that ``--method`` names."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -8,16 +9,20 @@ from scipy.special import chdtrc, chdtri
 
 from ours_neuro.checks.significance import discovery_threshold
 from ours_neuro.detection.model import Model
-from ours_neuro.detection.rules import Verdicts
+from ours_neuro.detection.rules import EXTREME_SHARE_OF_ALPHA, Verdicts
+from ours_neuro.engine.columns import column_medians
 from ours_neuro.errors import UsageError
+from ours_neuro.inputs.categories import Category
 from ours_neuro.methods.forward_search import forward_search
 from ours_neuro.methods.inputs import require_size
 from ours_neuro.methods.limits import critical_limits
+from ours_neuro.methods.mcd import Problem
 from ours_neuro.methods.ogk import ogk
 from ours_neuro.methods.tls import tls_influence
 from ours_neuro.options import MethodOptions
 
 _ROWS_PER_COLUMN = 5  # with fewer, a table is wide and its scores stand in
+_NAMED_SHARE = 0.1  # of a distance
 _TLS_EXTREME, _TLS_OUTLIER = 2, 3  # times the index that all rows would have alike
 
 
@@ -25,6 +30,14 @@ _TLS_EXTREME, _TLS_OUTLIER = 2, 3  # times the index that all rows would have al
 class Variables:
     values: np.ndarray
     names: list[str]
+    categories: Mapping[str, Category] = field(default_factory=dict)
+
+    def numbers(self) -> "Variables | None":
+        """The continuous columns, with the median in their gaps."""
+        kept = [n for n, name in enumerate(self.names) if name not in self.categories]
+        values = self.values[:, kept]
+        filled = np.where(np.isnan(values), column_medians(values), values)
+        return Variables(filled, [self.names[n] for n in kept]) if kept else None
 
 
 @dataclass(frozen=True)
@@ -49,8 +62,14 @@ def run_methods(
 ) -> dict[str, MethodResult]:
     """``table`` holds a table's own values; maps have none."""
     methods = {"limits": _limits, "ogk": _ogk, "forward-search": _search, "tls": _tls}
-    wanted = [name for name in options.methods if name in methods]
-    return {name: methods[name](model, table, options, alpha) for name in wanted}
+    numbers = table.numbers() if table else None
+    return {
+        name: _mcd(model, table, options, alpha)
+        if name == "mcd"
+        else methods[name](model, numbers, options, alpha)
+        for name in options.methods
+        if name != "split-half"
+    }
 
 
 def _few_variables(model: Model, table: Variables | None) -> Variables:
@@ -97,6 +116,28 @@ def _ogk(
 def _tail(squares: np.ndarray, degrees: int) -> np.ndarray:
     """χ² tail probabilities, with the median distance put at the median."""
     return chdtrc(degrees, squares * chdtri(degrees, 0.5) / np.median(squares))
+
+
+def _mcd(
+    model: Model, table: Variables | None, options: MethodOptions, alpha: float
+) -> MethodResult:
+    numbers = table.numbers() if table else None
+    variables = _few_variables(model, numbers)
+    if table and (table.categories or variables is numbers):
+        variables = table
+    problem = Problem.of(
+        variables.values, variables.names, variables.categories, options.mcd_centre
+    )
+    fit = problem.result(problem.search(options.mcd_support, model.options.seed))
+    outlier = fit.p_values <= discovery_threshold(fit.p_values, alpha)
+    extreme = fit.p_values <= EXTREME_SHARE_OF_ALPHA * alpha
+    verdicts = Verdicts.of(outlier, extreme, -np.log10(fit.p_values.clip(1e-300)), "far")
+    for row in np.flatnonzero(outlier | extreme):
+        shares = fit.contributions[row] / fit.contributions[row].sum()
+        largest = np.argsort(-shares)[: np.clip(np.count_nonzero(shares >= _NAMED_SHARE), 1, 3)]
+        parts = ", ".join(f"{shares[n]:.0%} from {variables.names[n]}" for n in largest)
+        verdicts.reasons[row] = f"far from the MCD centre: {parts}"
+    return MethodResult(verdicts, variables, fit)
 
 
 def _search(

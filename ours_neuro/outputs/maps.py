@@ -12,7 +12,7 @@ from ours_neuro.compute.budget import Budget
 from ours_neuro.compute.matrix import Matrix
 from ours_neuro.compute.sharing import require_written
 from ours_neuro.compute.tasks import run_tasks
-from ours_neuro.detection.kinds import Columns
+from ours_neuro.detection.columns import Columns
 from ours_neuro.detection.maps import row_batches, row_maps
 from ours_neuro.detection.sizing import row_needs
 from ours_neuro.files import write_json
@@ -53,7 +53,10 @@ def _write_contributions(
     results: Results, columns: Columns, matrix: Matrix, budget: Budget, folder: Path
 ) -> None:
     maps = row_maps(results.model, results.rows, matrix, np.arange(len(results.ids)), budget)
-    rows = ([id_, *m.od_z.round(4).tolist()] for id_, m in zip(results.ids, maps, strict=True))
+    rows = (
+        [id_, *columns.by_column(m.od_z).round(4).tolist()]
+        for id_, m in zip(results.ids, maps, strict=True)
+    )
     path = names.CONTRIBUTIONS.at(folder, results.origin.prefix)
     write_rows(path, ["id", *columns.names], rows)
     write_json(names.sidecar_path(path), {"Description": names.CONTRIBUTIONS.description})

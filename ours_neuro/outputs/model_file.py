@@ -7,11 +7,14 @@ To store something new, add a key and read it with a default. To change what a k
 from pathlib import Path
 from typing import Any
 
+from ours_neuro.checks.levels import Counts, Variable
 from ours_neuro.checks.measuring import CheckStatistics
+from ours_neuro.checks.quality import QualityMeasures
 from ours_neuro.checks.row import Moments
 from ours_neuro.checks.significance import Significance
+from ours_neuro.detection.columns import Columns
 from ours_neuro.detection.covariates import Term
-from ours_neuro.detection.kinds import KINDS, Columns
+from ours_neuro.detection.kinds import KINDS
 from ours_neuro.detection.model import Model, PublishedDistances, Reproducibility, RowResults
 from ours_neuro.detection.preprocessing import Preprocessing
 from ours_neuro.detection.subgroups import Sampler, Subgroups
@@ -19,6 +22,7 @@ from ours_neuro.engine.embedding import Embedding
 from ours_neuro.errors import DataError
 from ours_neuro.files import reading, require_file
 from ours_neuro.inputs.archive import Record, load_arrays, record_in, save_record
+from ours_neuro.inputs.categories import Category
 from ours_neuro.inputs.masks import Layout
 from ours_neuro.options import FitOptions, MethodOptions
 from ours_neuro.outputs.migrations import from_format_1
@@ -37,6 +41,8 @@ class Schema:
     def write(self, value: object) -> Any:
         if value is None:
             return None
+        if isinstance(value, list):
+            return list(map(self.write, value))
         return {
             key: inner.write(getattr(value, name)) if inner else getattr(value, name)
             for key, (name, inner) in self.fields.items()
@@ -44,6 +50,8 @@ class Schema:
 
     def read(self, record: Record, /, **more: Any) -> Any:
         """A field whose key is absent keeps its default."""
+        if isinstance(record, list):
+            return list(map(self.read, record))
         values = {
             name: inner.read(record[key]) if inner and record[key] else record[key]
             for key, (name, inner) in self.fields.items()
@@ -71,9 +79,35 @@ _METHOD_OPTIONS = Schema(
     response="response",
     intercept="intercept",
     tls_weights="tls_weights",
+    mcd_centre="mcd_centre",
+    mcd_support="mcd_support",
 )
 _TERM = Schema(Term, name="name", level="level", mean="mean", scale="scale")
-_COLUMNS = Schema(Columns, names="names", skew="skew")
+_QUALITY = Schema(
+    QualityMeasures,
+    features="features",
+    centres="centres",
+    steps="steps",
+    adjusted_centres="adjusted_centres",
+    adjusted_steps="adjusted_steps",
+    families="families",
+    words="words",
+    has_code="has_code",
+)
+_CATEGORY = Schema(Category, ordinal="ordinal", levels="levels", n_ordered="n_ordered")
+_VARIABLE = Schema(
+    Variable,
+    name="name",
+    levels="levels",
+    n_ordered="n_ordered",
+    discrete="discrete",
+    points="points",
+    counts="counts",
+)
+_COUNTS = Schema(Counts, variables=("variables", _VARIABLE), pairs="pairs", rarest="rarest")
+_COLUMNS = Schema(
+    Columns, names="names", skew="skew", counts=("counts", _COUNTS), quality=("quality", _QUALITY)
+)
 _PREPROCESSING = Schema(
     Preprocessing,
     centre="centre",
@@ -115,7 +149,9 @@ _PUBLISHED = Schema(
 _STATISTICS = Schema(
     CheckStatistics, values="values", locations="locations", fingerprints="fingerprints"
 )
-_SIGNIFICANCE = Schema(Significance, p="p_values", t="t_values", strongest="strongest")
+_SIGNIFICANCE = Schema(
+    Significance, p="p_values", t="t_values", strongest="strongest", leader="leader"
+)
 _ROWS = Schema(
     RowResults,
     statistics=("statistics", _STATISTICS),
@@ -200,6 +236,7 @@ def save_results(path: Path, results: Results) -> Path:
         record["layout"] = places.record()
     else:
         record["columns"] = _COLUMNS.write(places)
+        record["categories"] = {n: _CATEGORY.write(each) for n, each in places.categories.items()}
     if results.applied:
         record["new"] = _OBSERVATIONS.write(results.observations)
         record["new_rows"] = _write_rows(results.rows)
@@ -220,10 +257,11 @@ def load_results(path: Path) -> Results:
 
 
 def _results(record: Record) -> Results:
+    categories = {name: _CATEGORY.read(c) for name, c in record.get("categories", {}).items()}
     places = (
         Layout.from_record(record["layout"])
         if "layout" in record
-        else _COLUMNS.read(record["columns"])
+        else _COLUMNS.read(record["columns"], categories=categories)
     )
     terms = list(map(_TERM.read, record["terms"]))
     kind, rows = KINDS[record["kind"]](places), _read_rows(record["rows"])

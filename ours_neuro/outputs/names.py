@@ -83,7 +83,7 @@ REPORT = Output("{prefix}report.html")
 FIGURE = Output("figures/{prefix}{name}.{extension}")
 FIGURE_NAMES = (
     *("sd-od", "loadings", "traces", "covariates", "distances", "reproducibility", "overlap"),
-    *("agreement", "limits-1", "ogk-1", "ogk-2", "forward-search-1", "tls-1"),
+    *("agreement", "limits-1", "ogk-1", "ogk-2", "mcd-1", "forward-search-1", "tls-1"),
 )
 FEATURE_MAP = RunOutput("boldmap")
 RUN_OUTLIERS = RunOutput("outliers", "volumes", ".tsv")

@@ -61,7 +61,7 @@ class Results:
     rows: RowResults
     origin: Origin
     methods: MethodOptions = MethodOptions()
-    table: np.ndarray | None = None  # as read, gaps filled, if other methods need it
+    table: np.ndarray | None = None  # as read, if other methods need it
     extras: dict[str, np.ndarray] = field(default_factory=dict)  # shown beside each verdict
     previews: dict[str, Preview] = field(default_factory=dict)  # by id
     warnings: list[str] = field(default_factory=list)
@@ -98,6 +98,7 @@ class Outcome:
     verdicts: Verdicts  # of the first method
     methods: dict[str, MethodResult]  # of the second opinions
     by_method: dict[str, Verdicts]  # of every method, if there are several
+    priority: np.ndarray | None = None  # learnt from ratings; NaN for the rated rows
 
     @property
     def warnings(self) -> list[str]:

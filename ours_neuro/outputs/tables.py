@@ -12,6 +12,7 @@ from ours_neuro.outputs import names
 from ours_neuro.outputs.model_file import save_results
 from ours_neuro.outputs.results import Outcome, Results
 
+LATER_COLUMNS = ("diagnosis", "subgroup", "priority")
 _COLUMNS = {
     "id": "The file name without its extension, the table's id, or the 0-based volume number.",
     "category": "regular, extreme (worth a look) or outlier.",
@@ -58,12 +59,14 @@ def verdict_columns(outcome: Outcome) -> dict[str, Any]:
     columns |= {name: each for name, each in results.extras.items() if name not in columns}
     # Last, so that every released column keeps its place.
     tested = {"diagnosis": outcome.verdicts.diagnosis, "subgroup": results.rows.subgroups}
+    if outcome.priority is not None:
+        tested["priority"] = outcome.priority
     return columns | {_own_name(name, outcome): each for name, each in tested.items()}
 
 
 def _own_name(name: str, outcome: Outcome) -> str:
-    """A covariate that is called diagnosis or subgroup keeps its column."""
-    taken = name in ("diagnosis", "subgroup") and name in outcome.results.extras
+    """A covariate that is called as one of our later columns keeps its own."""
+    taken = name in LATER_COLUMNS and name in outcome.results.extras
     return f"ours_{name}" if taken else name
 
 
@@ -75,6 +78,8 @@ def _describe_columns(outcome: Outcome) -> dict[str, str]:
         "md": f"Predicted Mahalanobis distance: the median {over}",
         "od": rule.od_formula,
     }
+    if outcome.priority is not None:
+        texts["priority"] = "Higher is more likely to be excluded, by the ratings. n/a if rated."
     for name in rule.quantiles:
         texts[f"{name}_iqr"] = f"The interquartile range of the predicted {name.upper()} {over}"
     checks = [check for check in outcome.results.model.kind.checks if check.name in tested]

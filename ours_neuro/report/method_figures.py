@@ -26,9 +26,14 @@ def figures_of(method: str, result: MethodResult) -> Iterator[tuple[str, Figure]
             caption = "Critical limits. Dashed: extreme. Dotted: outlier."
             yield caption, _limit_plots(X, fit, category)
         case "ogk":
-            yield "OGK against classical distances.", _distance_distance(X, fit, category)
+            classical = squared_distances(X, X.mean(axis=0), np.atleast_2d(np.cov(X.T)))
+            figure = _distance_distance(classical, fit.squared_distances, category)
+            yield "OGK against classical distances.", figure
             caption = "The first columns, with classical (dashed) and OGK 97.5% ellipses."
             yield caption, _pairs(X, result.variables.names, fit, category)
+        case "mcd":
+            squares = fit.classical_squared_distances, fit.squared_distances
+            yield "MCD against classical distances.", _distance_distance(*squares, category)
         case "forward-search":
             caption = "The forward search, with its 1%, 50%, 99% and 99.999% envelopes."
             yield caption, _search_plots(fit)
@@ -59,10 +64,9 @@ def _limit_plots(X: np.ndarray, limits: CriticalLimits, category: np.ndarray) ->
     return figure
 
 
-def _distance_distance(X: np.ndarray, result: OGKResult, category: np.ndarray) -> Figure:
+def _distance_distance(classical: np.ndarray, robust: np.ndarray, category: np.ndarray) -> Figure:
     figure, (axes,) = panels(1, 7)
-    classical = squared_distances(X, X.mean(axis=0), np.atleast_2d(np.cov(X.T)))
-    plot_categories(axes, np.sqrt(classical), np.sqrt(result.squared_distances), category)
+    plot_categories(axes, np.sqrt(classical), np.sqrt(robust), category)
     axes.axline((0, 0), slope=1, color="black", linewidth=0.8)
     axes.set(xlabel="Classical distance", ylabel="Robust distance")
     axes.legend(frameon=False)

@@ -18,6 +18,10 @@ _CITATIONS = {
     "in PCA/SIMCA. Journal of Chemometrics 28, 429-438.",
     "Maronna": "Maronna R. A., Zamar R. H. (2002). Robust estimates of location and dispersion for "
     "high-dimensional datasets. Technometrics 44, 307-317.",
+    "Rousseeuw": "Rousseeuw P. J., Van Driessen K. (1999). A fast algorithm for the minimum "
+    "covariance determinant estimator. Technometrics 41, 212-223.",
+    "Garthwaite": "Garthwaite P. H., Koch I. (2016). Evaluating the contributions of individual "
+    "variables to a quadratic form. Australian and New Zealand Journal of Statistics 58, 99-119.",
     "Riani": "Riani M., Atkinson A. C., Cerioli A. (2009). Finding an unknown number of "
     "multivariate outliers. Journal of the Royal Statistical Society B 71, 447-466.",
     "De Moor": "Li B., De Moor B. (2002). Identification of influential observations on total "
@@ -27,6 +31,8 @@ _METHODS = {
     "split-half": "split-half PCA",
     "limits": "critical limits (Pomerantsev and Rodionova, 2014)",
     "ogk": "the OGK estimator (Maronna and Zamar, 2002)",
+    "mcd": "the minimum covariance determinant (Rousseeuw and Van Driessen, 1999) with corr-max "
+    "contributions (Garthwaite and Koch, 2016)",
     "forward-search": "the forward search (Riani and others, 2009)",
     "tls": "total least squares influence (Li and De Moor, 2002)",
 }

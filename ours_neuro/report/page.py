@@ -14,7 +14,7 @@ from ours_neuro.files import write_text
 from ours_neuro.inputs.decoded import digest
 from ours_neuro.outputs.names import REPORT
 from ours_neuro.outputs.results import Outcome, Results
-from ours_neuro.outputs.tables import verdict_columns
+from ours_neuro.outputs.tables import LATER_COLUMNS, verdict_columns
 from ours_neuro.report.figure_files import loading_previews, write_figures
 from ours_neuro.report.methods_text import describe_methods
 from ours_neuro.report.pictures import card_views, data_uri, view
@@ -34,7 +34,8 @@ def write_report(outcome: Outcome, folder: Path) -> Path:
     }
 
     names = [*_COLUMNS, *(name for name in results.extras if name not in _COLUMNS)]
-    names += [name for name in list(columns)[-2:] if name not in names and _tells(columns[name])]
+    later = [name for name in columns if name.removeprefix("ours_") in LATER_COLUMNS]
+    names += [name for name in later if name not in names and _tells(columns[name])]
     names += ["n_methods"] if "n_methods" in columns else []
     cells = [[None if v != v else v for v in np.asarray(columns[name]).tolist()] for name in names]
     methods, citations = describe_methods(outcome)

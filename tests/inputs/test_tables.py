@@ -38,7 +38,7 @@ def test_workbook_with_text_and_constant_columns(tmp_path):
     )
     table = read_tables([tmp_path / "t.xlsx"])
     assert_clean(table)
-    assert [warning.split(": ")[1] for warning in table.warnings] == ["hand.", "tr."]
+    assert [each.split(": ")[1].split()[0] for each in table.warnings] == ["hand.", "tr."]
 
 
 @pytest.mark.parametrize(

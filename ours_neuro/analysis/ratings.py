@@ -1,0 +1,59 @@
+"""Add each unrated row's priority, as learnt from the report's export."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from ours_neuro.detection.priority import (
+    FEWEST_OF_EACH,
+    FEWEST_RATINGS,
+    Priority,
+    learn_priority,
+    row_features,
+)
+from ours_neuro.errors import DataError, listed
+from ours_neuro.inputs.covariates import read_ratings
+from ours_neuro.inputs.matching import Names
+from ours_neuro.outputs.results import Outcome
+
+
+def with_priority(outcome: Outcome, path: Path, alone: bool) -> Outcome:
+    """Unless this analysis is ``alone`` in its folder, the ratings may be of another."""
+    results, score = outcome.results, outcome.verdicts.score
+    observations, distinct = results.observations, len(set(results.observations.sources))
+    names = Names(
+        results.ids,
+        observations.sources if distinct == len(results.ids) else (),
+        n_numbered=len(results.ids) * observations.numbered,
+    )
+    ratings, unknown = read_ratings(path, names)
+    if unknown and not ratings:
+        if not alone:
+            return outcome
+        raise DataError(
+            f"{path}: it rates none of these, such as {results.ids[0]}. Check the file."
+        )
+    rated, excluded = np.array(list(ratings), int), np.array(list(ratings.values()), bool)
+    features = row_features(results.model, results.rows, score)
+    priority = learn_priority(features, score, rated, excluded)
+    note = f"{path.name} rates {len(rated)} observations and excludes {excluded.sum()}. "
+    warnings = [f"{path.name} rates unknown ids: {listed(unknown)}."] if unknown else []
+    results = replace(
+        results,
+        notes=[*results.notes, note + _describe(priority)],
+        warnings=results.warnings + warnings,
+    )
+    values = np.where(np.isin(np.arange(len(score)), rated), np.nan, priority.values)
+    return replace(outcome, results=results, priority=values)
+
+
+def _describe(priority: Priority) -> str:
+    if priority.auc is None:
+        return (
+            f"That is too few to learn from, so the priority follows the score. Rate at least "
+            f"{FEWEST_RATINGS}, with {FEWEST_OF_EACH} or more of each decision."
+        )
+    figures = f"The cross-validated AUC is {priority.auc:.2f}, and the score's own is "
+    ending = "was learnt from them" if priority.learnt else "follows the score"
+    return f"{figures}{priority.auc_of_score:.2f}, so the priority {ending}."

@@ -1,0 +1,134 @@
+"""Tables of quality measures, and what is learnt from a user's ratings."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.metrics import roc_auc_score
+
+from ours_neuro.checks.quality_measures import HIGHER, LOWER, known_measure
+from ours_neuro.cli.main import main
+from ours_neuro.inputs.text import write_tsv
+from tests.support import QUICK, outliers, read_outliers, run, save_volume, tiny_map
+
+
+def measures(names, n_rows=200, seed=0):
+    values = np.random.default_rng(seed).normal(20, 1, (n_rows, len(names)))
+    return pd.DataFrame(values, pd.Index([f"s{n:03}" for n in range(n_rows)], name="id"), names)
+
+
+def verdicts(frame, out, *flags):
+    frame.to_csv(out / "t.csv")
+    return run("table", out / "t.csv", *QUICK, *flags, out=out)
+
+
+def test_a_poor_scan_is_flagged_and_an_excellent_one_is_not(tmp_path):
+    frame = measures(["snr_wm", "SurfaceHoles", "wobble", "a", "b", "c"])
+    frame.iloc[0, :3], frame.iloc[1, :3] = (14, 25, 20), (26, 15, 20)
+    frame.iloc[2, :3], frame.iloc[3, 0] = (20, 20, 32), 200  # a slip, in the good direction
+    table = verdicts(frame, tmp_path, "--higher-is-worse", "wob*")
+    assert outliers(table) == [0, 2, 3] and table.score[1] < table.score.median()
+    assert table.reasons[0] == "low white-matter SNR; many surface holes"
+    assert table.reasons[2] == "high wobble"
+    assert table.diagnosis[[0, 2, 3]].tolist() == ["quality", "quality", "focal"]
+
+    frame[4:].to_csv(tmp_path / "cohort.csv")
+    run("table", tmp_path / "cohort.csv", *QUICK, out=tmp_path / "cohort")
+    frame[:2].to_csv(tmp_path / "new.csv")
+    new = run(
+        "apply", tmp_path / "cohort", tmp_path / "new.csv", "--no-report", out=tmp_path / "new"
+    )
+    assert outliers(new) == [0] and new.reasons[0] == table.reasons[0]
+
+
+def test_with_adjust_a_scan_is_poor_for_its_own_site(tmp_path):
+    frame, site = measures(["cnr", "cjv", "a", "b"]), np.arange(200) % 2
+    frame.cnr += 10 * (site == 0)
+    frame.iloc[0, 0] = 23
+    sites = write_tsv(tmp_path / "c.tsv", {"id": list(frame.index), "site": site})
+    table = verdicts(frame, tmp_path, "--covariates", sites, "--adjust", "site")
+    assert outliers(table) == [0] and table.reasons[0] == "low contrast-to-noise ratio"
+
+
+def test_names():
+    for direction, names in {
+        HIGHER: ["fd_mean", "mean_fd", "meanFD", "std_dvars", "lhSurfaceHoles", "group_T1w:efc"],
+        LOWER: ["tsnr", "anat_cnr", "coreg_dice", "normCrossCorr", "lh_euler"],
+    }.items():
+        assert [known_measure(name)[0] for name in names] == [direction] * len(names)
+    assert not any(map(known_measure, ["summary_wm_mean", "size_x", "fd", "wm2max", "cnr_group"]))
+
+
+def test_people_of_one_size_are_no_copies_but_a_copy_is(tmp_path):
+    frame = measures([f"v{n}" for n in range(20)])
+    frame = frame.add(3 * np.random.default_rng(1).normal(size=200), axis=0)
+    assert "duplicate" not in set(verdicts(frame, tmp_path).diagnosis)
+    frame.iloc[7] = frame.iloc[50].round(2)
+    assert verdicts(frame, tmp_path).query("diagnosis == 'duplicate'").index.tolist() == [7, 50]
+
+
+def test_adjusting_leaves_the_scale_of_a_mostly_zero_column(tmp_path):
+    rng, frame = np.random.default_rng(1), measures([f"v{n}" for n in range(20)])
+    frame["rare"] = np.where(rng.random(200) < 0.04, rng.uniform(0.5, 4, 200), 0)
+    ages = write_tsv(tmp_path / "c.tsv", {"id": list(frame.index), "age": rng.uniform(20, 80, 200)})
+    plain = verdicts(frame, tmp_path)
+    adjusted = verdicts(frame, tmp_path, "--covariates", ages, "--adjust", "age")
+    assert outliers(adjusted) == outliers(plain)
+    assert adjusted.od.max() == pytest.approx(plain.od.max(), rel=0.1)
+
+
+def test_against_the_raters_of_abide(shared, tmp_path):
+    folder = shared / "data/rated"
+    table = run("table", folder / "abide_mriqc.tsv", *QUICK, out=tmp_path)
+    ratings = pd.read_csv(folder / "abide_mriqc_ratings.tsv", sep="\t", index_col=0).loc[table.id]
+    assert roc_auc_score(ratings.filter(like="rater").mean(axis=1) < 0, table.score) > 0.78
+    assert table.id[table.diagnosis == "duplicate"].tolist() == ["sub-50279", "sub-50286"]
+
+
+def reviewed(out, ids, excluded, *flags):
+    decisions = np.where(excluded, "exclude", "keep")
+    path = write_tsv(out / "decisions.tsv", {"id": list(ids), "decision": decisions})
+    assert main(["review", out, "--ratings", path, *flags]) == 0
+    return read_outliers(out), json.loads((out / "group/outliers.json").read_text())["Notes"][-1]
+
+
+def test_priority_is_learnt_or_else_follows_the_score(tmp_path):
+    frame = measures(list("abcdef"), 300)
+    before, poor = verdicts(frame, tmp_path), (frame.c > 20.7).to_numpy()
+    table, note = reviewed(tmp_path, frame.index[:80], poor[:80])
+    assert table.drop(columns="priority").equals(before) and table.priority[:80].isna().all()
+    assert roc_auc_score(poor[80:], table.priority[80:]) > 0.9 and "was learnt" in note
+    assert "<button>priority</button>" in (tmp_path / "report.html").read_text()
+
+    as_the_score = before.score[:80] > before.score.quantile(0.8)
+    for count, excluded, words in (6, poor[:6], "too few"), (80, as_the_score, "score's own is 1"):
+        table, note = reviewed(tmp_path, frame.index[:count], excluded, "--no-report")
+        assert words in note and "follows the score" in note
+        assert table.priority.corr(table.score, method="spearman") > 0.999
+
+
+def test_priority_of_maps(tmp_path):
+    faint = np.arange(70) % 3 == 0
+    gains = np.exp(np.random.default_rng(0).normal(-0.04 * faint, 0.015))
+    for n, gain in enumerate(gains):
+        save_volume(tmp_path / f"in/sub-{n:02}.nii", gain * tiny_map(n))
+    table = run("images", tmp_path / "in", *QUICK, out=tmp_path)
+    table, _ = reviewed(tmp_path, table.id[:40], faint[:40], "--no-report")
+    assert roc_auc_score(faint[40:], table.priority[40:]) > 0.85
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("id\tdecision\ns001\tperhaps\n", "line 2 says 'perhaps'"),
+        ("id\tdecision\nx9\tkeep\n", "rates none of these"),
+        ("id\tdecision\ns001\tkeep\ns001\texclude\n", "line 3 contradicts"),
+        ("id\trating\ns001\tkeep\n", "no column 'decision'"),
+    ],
+)
+def test_bad_ratings(tmp_path, capsys, text, words):
+    verdicts(measures(list("abc"), 20), tmp_path)
+    (tmp_path / "r.tsv").write_text(text)
+    assert main(["review", tmp_path, "--ratings", tmp_path / "r.tsv"]) == 65
+    assert words in capsys.readouterr().err
