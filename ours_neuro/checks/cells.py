@@ -12,7 +12,7 @@ from ours_neuro.checks.distance import LongTailedMahalanobisDistance, Orthogonal
 from ours_neuro.checks.focal import Focal
 from ours_neuro.checks.integrity import MIN_FEATURES, Coverage, ExactDuplicate
 from ours_neuro.checks.nulls import Tail
-from ours_neuro.checks.row import Reference, Row, rms
+from ours_neuro.checks.row import TINY, Reference, Row, rms
 
 SLACK = 0.5  # collinear columns leave next to no residual, and its size then means little
 _TRIFLE, _WILD = 2.0, 3.0  # a cell's z
@@ -21,6 +21,13 @@ _CELL_LIMIT, _COPY_WITHIN = 1.5, 0.05  # spreads
 
 class MissingCells(Coverage):
     counts_from = 0.4
+
+    def __init__(self, owners: np.ndarray) -> None:
+        self.shares = 1 / np.bincount(owners)[owners]  # a column counts once, whatever its levels
+
+    def gap_weights(self, reference: Reference) -> np.ndarray:
+        weights = super().gap_weights(reference) * self.shares
+        return weights / max(weights.sum(), TINY)
 
 
 class DuplicateRow(ExactDuplicate):

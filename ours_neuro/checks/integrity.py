@@ -39,7 +39,7 @@ class Coverage(Check):
     counts_from = 0.0  # a smaller share of gaps counts as none
 
     def measure(self, row: Row) -> dict[str, float]:
-        missing = row.reference.once(_gap_weights)[row.gaps].sum()
+        missing = row.reference.once(self.gap_weights)[row.gaps].sum()
         return {self.key: float(np.log(missing * (missing >= self.counts_from) + _ORDINARY_GAP))}
 
     def words(self, finding: Finding) -> dict[str, str]:
@@ -52,11 +52,10 @@ class Coverage(Check):
         rest_fits = least > min(case.p_values[self.name] ** 0.6, NOTABLE_BELOW**1.5)
         return Diagnosis("coverage") if case.leads(self.name, 0.4) and rest_fits else None
 
-
-def _gap_weights(reference: Reference) -> np.ndarray:
-    """A gap counts where the others have data, and hardly at the ragged edge."""
-    weights = np.where(reference.coverage > _MOSTLY_COVERED, reference.coverage**4, 0)
-    return weights / max(weights.sum(), TINY)
+    def gap_weights(self, reference: Reference) -> np.ndarray:
+        """A gap counts where the others have data, and hardly at the ragged edge."""
+        weights = np.where(reference.coverage > _MOSTLY_COVERED, reference.coverage**4, 0)
+        return weights / max(weights.sum(), TINY)
 
 
 class Duplicate(Check):

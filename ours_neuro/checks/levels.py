@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import gammaincinv
 
-from ours_neuro.checks.base import Arrays, Case, Check, CohortFit, Diagnosis, Finding
+from ours_neuro.checks.base import NOTABLE_BELOW, Arrays, Case, Check, CohortFit, Diagnosis, Finding
 from ours_neuro.checks.nulls import Tail
 from ours_neuro.checks.spelling import slip_in
 
@@ -172,7 +172,7 @@ class Combination(Check):
 
     name, about = "combination", "its least expected pair of values"
     high = "{first} is unexpected with {second}"
-    tail, order = Tail(0.3, follows=False), "first"
+    tail, order, turn = Tail(0.3, follows=False), "first", 4
 
     def __init__(self, counts: Counts) -> None:
         self.counts = counts
@@ -229,3 +229,7 @@ class Combination(Check):
             )
             for side in ("first", "second")
         }
+
+    def diagnose(self, case: Case) -> Diagnosis | None:
+        """The counts say what is wrong, though not which of the two values is."""
+        return Diagnosis("values") if case.p_values[self.name] < NOTABLE_BELOW else None

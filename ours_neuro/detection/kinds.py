@@ -181,7 +181,7 @@ class Table(Kind):
     def checks(self) -> Checks:  # type: ignore[override]  # they depend on the columns
         columns = self.places
         checks: Checks = (
-            cells.MissingCells(),
+            cells.MissingCells(columns.owners),
             cells.DuplicateRow(np.flatnonzero(columns.continuous)),
             cells.RowResidual(),
             cells.RowDistance(),

@@ -24,7 +24,7 @@ _MOST_COLUMNS_PER_ROW = 0.9
 # The variance of an indicator. With the floor, a rare level lies no further than a common one.
 _LEVEL_FLOOR, _LEVEL_RIDGE = 0.15, 0.01
 _RANK_FLOOR = 0.5  # of a tied column's whole variance
-_TAIL, _PLAUSIBLE_ABOVE, _REFITS = Tail(0.03, skew=0.1, max_degrees=15), 0.002, 10
+_TAIL, _PLAUSIBLE_ABOVE, _REFITS = Tail(0.03, skew=0.1, max_degrees=20), 0.002, 10
 
 
 @dataclass(frozen=True)
@@ -262,11 +262,11 @@ class Problem:
             trimmed = _consistency(1 - _PLAUSIBLE_ABOVE, len(scatter.axes))
             return fdtrc(known, np.maximum(others - known, 1), ratios / trimmed)
         # No law holds for levels and ranks, so the null follows the table's own distances.
-        logs = np.log1p(squares / np.maximum(known, 1) / (np.median(squares / known.max()) or 1))
+        roots = np.cbrt(squares / np.maximum(known, 1) / (np.median(squares / known.max()) or 1))
         everyone = Population.plain(np.ones(n_rows, bool))
-        null = Null.fit(logs, everyone, _TAIL)
+        null = Null.fit(roots, everyone, _TAIL)
         assert null
-        return stdtr(null.degrees, -null.t(logs, everyone, own=True))
+        return stdtr(null.degrees, -null.t(roots, everyone, own=True))
 
 
 def _contrasts(codes: np.ndarray) -> np.ndarray:
