@@ -24,7 +24,8 @@ def direct_split(X, rng):
     fits = []
     for train, test in (halves, halves[::-1]):
         centre = X[train].mean(axis=0)
-        U, d, Vt = np.linalg.svd(X[train] - centre, full_matrices=False)
+        V, d, Ut = np.linalg.svd((X[train] - centre).T, full_matrices=False)  # the faster way
+        U, Vt = Ut.T, V.T
         scores = (X[test] - centre) @ Vt[:-1].T
         distances = np.linalg.norm(scores, axis=1), np.linalg.norm(scores / d[:-1], axis=1)
         fits.append((U[:, :10].T, Vt[:10], scores[:, :10].T, distances))

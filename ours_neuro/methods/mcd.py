@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import chdtr, chdtri, fdtrc, stdtr
 
 from ours_neuro.checks.nulls import Null, Population, Tail
+from ours_neuro.detection.preprocessing import learn_skew, unskew
 from ours_neuro.engine.columns import column_medians, column_spreads
 from ours_neuro.engine.split_half import seed_from
 from ours_neuro.errors import DataError
@@ -170,6 +171,10 @@ class Problem:
             )
 
         kinds = [categories.get(name) for name in names]
+        if categories:  # the null will follow this table, and need not be stretched by its skew
+            skew = learn_skew(cells)
+            skew[0] *= [kind is None for kind in kinds]
+            cells = unskew(cells, skew)
         blocks = [
             _contrasts(own) if kind and not kind.ordinal else ranks_only(own, kind)[:, None]
             for own, kind in zip(cells.T, kinds, strict=True)
