@@ -18,6 +18,7 @@ from ours_neuro.detection.covariates import Study, without_effects
 from ours_neuro.detection.fit import fit_cohort
 from ours_neuro.detection.kinds import Kind
 from ours_neuro.detection.model import RowResults
+from ours_neuro.detection.published import published_of
 from ours_neuro.detection.rules import rule_for
 from ours_neuro.log import stage
 from ours_neuro.methods.verdicts import Variables, run_methods
@@ -54,6 +55,8 @@ def fit(data: Data, settings: Settings, origin: Origin | None = None) -> Results
     budget, table = Budget.of(settings.resources), None
     held = 0 if data.table is None else _TABLE_COPIES * data.table.nbytes
     model = fit_cohort(data.matrix, data.kind, data.study, settings.fit, budget, held)
+    if settings.verdict.rule == "published":
+        model = replace(model, published=published_of(model, budget))
     if data.table is not None and settings.methods.methods != METHODS[:1]:
         table = without_effects(data.table, model.rows.design)
         if isinstance(places := data.kind.places, Columns) and places.categories:

@@ -36,7 +36,8 @@ class Grid:
 
     @cached_property
     def _bounds(self) -> tuple[slice, ...]:
-        return tuple(slice(at.min(), at.max() + 1) for at in np.nonzero(self.mask.T))
+        used = (np.flatnonzero(self.mask.T.any(axis=rest)) for rest in ((1, 2), (0, 2), (0, 1)))
+        return tuple(slice(at[0], at[-1] + 1) for at in used)
 
     @cached_property
     def inside(self) -> np.ndarray:
@@ -102,6 +103,24 @@ class Grid:
     def smooth(self, values: np.ndarray) -> np.ndarray:
         """The finest smoothing, at every feature."""
         return _filter(self.box(values), self._full_kernels)[self.inside]
+
+    def smooth_squares(self, values: np.ndarray) -> np.ndarray:
+        """The squares of ``smooth``, at a point for each sigma. See ``between_points``."""
+        return _filter(self.box(values), self._thinned_kernels[0]) ** 2
+
+    def between_points(self, box: np.ndarray) -> np.ndarray:
+        """At every feature, by linear interpolation."""
+        return _filter(box.astype(np.float32), self._thinned_kernels[1])[self.inside]
+
+    @cached_property
+    def _thinned_kernels(self) -> tuple[tuple[np.ndarray, ...], tuple[np.ndarray, ...]]:
+        sigma, centres, tents = _SIGMAS[0] * self.brain_size, [], []
+        for length, size in zip(self.inside.shape, self.voxel_sizes, strict=True):
+            step = max(1, int(sigma / size + 0.25))
+            centres.append(np.arange(0, length + step - 1, step))
+            distances = np.abs(np.arange(length)[:, None] - centres[-1]) / step
+            tents.append(np.maximum(1 - distances, 0).astype(np.float32))
+        return self._kernels(sigma, centres), tuple(tents)
 
     @cached_property
     def _full_kernels(self) -> tuple[np.ndarray, ...]:

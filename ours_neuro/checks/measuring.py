@@ -13,7 +13,7 @@ from ours_neuro.checks.row import Moments, Reference, Row, rms, unit_spread
 from ours_neuro.compute.budget import Budget
 from ours_neuro.compute.matrix import Matrix, spans
 from ours_neuro.compute.stopping import raise_if_stopped
-from ours_neuro.compute.tasks import run_tasks, worker_count
+from ours_neuro.compute.tasks import run_here, run_tasks, worker_count
 from ours_neuro.engine.columns import column_medians, column_spreads
 
 _ROWS_AT_ONCE, _POINTS_AT_ONCE = 16, 4096
@@ -114,7 +114,10 @@ def sum_moments(
     parts = np.array_split(rows, min(len(rows), worker_count(budget)))
     limits = _residual_limits(residuals, rows, budget) if clip else np.inf
     sums = run_tasks(partial(_sum_rows, residuals, grid, limits), parts, budget, "Spread")
-    deviations, squares, smooth_squares = np.sum(sums, axis=0).astype(np.float32)
+    deviations, squares, smooth = (
+        np.array(sum(each), np.float32) for each in zip(*sums, strict=True)
+    )
+    smooth_squares = grid.between_points(smooth) if grid else smooth
     return Moments(len(rows), deviations, squares, smooth_squares, limits)
 
 
@@ -136,14 +139,16 @@ def _sum_roots(residuals: Residuals, rows: np.ndarray) -> np.ndarray:
 
 def _sum_rows(
     residuals: Residuals, grid: Grid | None, limits: np.ndarray | float, rows: np.ndarray
-) -> np.ndarray:
-    sums = np.zeros((3, residuals.matrix.shape[1]))
+) -> tuple[np.ndarray, ...]:
+    deviations, squares = np.zeros((2, residuals.matrix.shape[1]))
+    smooth = np.zeros(1)
     for _, deviation, residual, _ in residuals.each(rows):
-        sums[0] += deviation
+        deviations += deviation
         residual = unit_spread(residual)
-        sums[1] += np.minimum(np.abs(residual), limits) ** 2
-        sums[2] += (grid.smooth(residual) if grid else residual) ** 2
-    return sums
+        smooth = smooth + (grid.smooth_squares(residual) if grid else residual**2)
+        residual = np.minimum(np.abs(residual, out=residual), limits, out=residual)
+        squares += np.square(residual, out=residual)
+    return deviations, squares, smooth
 
 
 @dataclass(frozen=True)
@@ -165,12 +170,16 @@ class Measurer:
         """Measure every row. The ``reference_rows`` made the moments, and make the fields'."""
         tasks = run_tasks(self._reference_task, self._parts(reference_rows), self.budget, "Checks")
         measured = [row for task in tasks for row in task]
-        moments: FieldMoments = {}
-        for number, check in enumerate(self.checks):
-            for key in measured[0].fields[number].keys() - moments.keys():
-                fields = [row.fields[number][key] for row in measured]
-                moments[key] = _field_moments(fields, check.centred_fields)
-        parts = [self._scored(row, moments, is_reference=True) for row in measured]
+        homes: dict[str, int] = {}  # each field's first check
+        for number, fields in enumerate(measured[0].fields):
+            homes = dict.fromkeys(fields, number) | homes
+
+        def summed(key: str) -> np.ndarray:
+            fields = [row.fields[homes[key]][key] for row in measured]
+            return _field_moments(fields, self.checks[homes[key]].centred_fields)
+
+        moments = dict(zip(homes, run_here(summed, list(homes), self.budget), strict=True))
+        parts = run_here(lambda row: self._scored(row, moments, True), measured, self.budget)
         if len(others := np.setdiff1d(np.arange(self.residuals.matrix.shape[0]), reference_rows)):
             parts.append(self.other_rows(moments, others))
         order = np.argsort(np.concatenate([reference_rows, others]))

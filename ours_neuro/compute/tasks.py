@@ -45,6 +45,15 @@ def run_tasks(
         return _run_on_threads(function, items, budget.workers, bar.update)
 
 
+def run_here(
+    function: Callable[[Item], Result], items: Sequence[Item], budget: Budget
+) -> list[Result]:
+    """As ``run_tasks``, but never on a cluster: for what would take longer to send than to do."""
+    if getattr(_thread, "in_task", False) or not items:
+        return list(map(function, items))
+    return _run_on_threads(function, items, budget.workers, lambda: None)
+
+
 def _run_on_threads(
     function: Callable, items: Sequence, workers: int, tick: Callable[[], object]
 ) -> list:

@@ -27,7 +27,7 @@ from ours_neuro.detection.model import (
     reference_of,
 )
 from ours_neuro.detection.preprocessing import PreparedMatrix, prepare_cohort
-from ours_neuro.detection.rules import published_distances
+from ours_neuro.detection.published import published_distances
 from ours_neuro.detection.sizing import (
     MAX_REFERENCE_ROWS,
     MIN_OBSERVATIONS,
@@ -40,7 +40,7 @@ from ours_neuro.detection.subgroups import Membership, find_subgroups
 from ours_neuro.engine.planning import build_solver
 from ours_neuro.engine.products import combine_rows
 from ours_neuro.engine.resampling import Request, Resampled, count_reproducible, resample
-from ours_neuro.engine.solvers import Solver
+from ours_neuro.engine.solvers import EmbeddedSolver, Solver
 from ours_neuro.engine.splits import draw_splits, usable_splits
 from ours_neuro.engine.whole_sample import loading_maps, whole_sample_pca
 from ours_neuro.log import stage
@@ -51,7 +51,6 @@ _FEWEST_COMPARED = 10
 _MAX_ROUNDS = 5
 _SUSPECT_RATE = 0.05  # the false discovery rate at which rows leave the training halves
 _MAX_SUSPECTS = 0.35
-_PUBLISHED_SPLITS_IF_LARGE = 100
 _LOADING_SPLITS = 16
 
 
@@ -101,7 +100,8 @@ def fit_cohort(
         resampled = pca.resample(support, n_components, options.n_splits, compared, fitted=True)
         whole = whole_sample_pca(embedding, support, resampled.loading_r2.shape[1])
         loadings, loading_z = pca.loadings(support, whole.axes[:, :n_components])
-        published = published or pca.published(n_components, solver_name, rng)
+        if not (published or isinstance(pca.solver, EmbeddedSolver)):  # it is not saved
+            published = pca.published(n_components, solver_name, rng)
     with stage("Checking each observation"):
         basis = _basis(pca.solver, prepared, budget)
         reference_rows = np.sort(rng.permutation(np.flatnonzero(support))[:MAX_REFERENCE_ROWS])
@@ -148,6 +148,7 @@ def fit_cohort(
         reference_rows=reference_rows,
         levels=levels,
         groups=study.groups,
+        strata=study.strata,
         moments=moments,
         field_moments=field_moments,
         loadings=loadings,
@@ -240,20 +241,10 @@ class _SplitHalf:
     def published(
         self, n_components: int | None, solver_name: str, rng: np.random.Generator
     ) -> PublishedDistances:
-        """The published rule trains on everyone, and keeps every component unless told not to.
-
-        ``n_components`` are for its in-sample OD; None counts the reproducible ones.
-        """
-        everyone = np.ones(self.prepared.shape[0], bool)
-        count, n_splits = self.options.n_components, self.options.n_splits
-        if n_components is None:
-            cosines = self.resample(everyone, 0, TRIAL_SPLITS).squared_cosines
-            n_components = count or count_reproducible(cosines, self.prepared.shape[1])
-        if solver_name != "exact":
-            count, n_splits = count or _COMPARED, min(n_splits, _PUBLISHED_SPLITS_IF_LARGE)
-        resampled = self.resample(everyone, count, min(n_splits, kept_splits(len(everyone))), 1)
-        od = whole_sample_pca(self.solver.embedding, everyone, max(1, n_components)).od
-        return published_distances(resampled, od, self.prepared.preprocessing.unit, rng)
+        unit, is_exact = self.prepared.preprocessing.unit, solver_name == "exact"
+        return published_distances(
+            self.solver, is_exact, self.first, self.options, n_components, unit, rng, self.budget
+        )
 
     def loadings(self, support: np.ndarray, axes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The loadings, and their z-maps: each over its scatter between the halves."""

@@ -73,6 +73,12 @@ class Kind:
     def smooth(self, values: np.ndarray) -> np.ndarray:
         return self.grid.smooth(values) if self.grid else values
 
+    def smooth_squares(self, values: np.ndarray) -> np.ndarray:
+        """One row's part of the moments' ``smooth_squares``."""
+        return (
+            self.grid.between_points(self.grid.smooth_squares(values)) if self.grid else values**2
+        )
+
     def od_z(self, deviation: np.ndarray, residual: np.ndarray, spread: np.ndarray) -> np.ndarray:
         """The OD map as z-scores. ``spread`` is the usual spread of the smoothed residual."""
         return self.smooth(residual) / spread

@@ -65,7 +65,7 @@ def row_maps(
             residual = np.nan_to_num(deviation - centre - fitted)
             squares, count = moments.smooth_squares, moments.count
             if own and row in model.reference_rows:
-                own_part = kind.smooth(unit_spread(residual)) ** 2
+                own_part = kind.smooth_squares(unit_spread(residual))
                 squares, count = np.maximum(squares - own_part, 0), count - 1
             spread = usual_size * spread_from(squares, count)
             scale = preprocessing.scale * results.row_spreads[row]

@@ -91,8 +91,9 @@ class Model:
     loading_z: np.ndarray
     reproducibility: Reproducibility
     rows: RowResults
-    published: PublishedDistances
+    published: PublishedDistances | None  # see ``published_of``
     warnings: list[str]
+    strata: np.ndarray | None = None
 
     @property
     def checks(self) -> list[Check]:

@@ -7,16 +7,15 @@ import numpy as np
 
 from ours_neuro.checks.base import NOTABLE_BELOW, Arrays
 from ours_neuro.checks.significance import Findings, discovery_threshold, key_root
-from ours_neuro.detection.model import Model, PublishedDistances, RowResults, distance_quantiles
-from ours_neuro.engine.resampling import Resampled
+from ours_neuro.compute.budget import Budget
+from ours_neuro.detection.model import Model, PublishedDistances, RowResults
+from ours_neuro.detection.published import LEVEL, published_of
 from ours_neuro.errors import UsageError
-from ours_neuro.options import VerdictOptions
+from ours_neuro.options import Resources, VerdictOptions
 
 EXTREME_SHARE_OF_ALPHA = 0.2
 _MAX_REASONS = 3
 _NO_CAUSE = "other"
-_PUBLISHED_LEVEL = 0.75
-_BOOTSTRAPS = 1000
 
 
 @dataclass(frozen=True)
@@ -206,7 +205,7 @@ Rule = CalibratedRule | PublishedRule
 def rule_for(options: VerdictOptions, model: Model, rows: RowResults) -> Rule:
     require_own_cohort(options, new=rows is not model.rows)
     if options.rule == "published":
-        return PublishedRule(options, model.published)
+        return PublishedRule(options, published_of(model, Budget.of(Resources())))
     return CalibratedRule(options, model, rows)
 
 
@@ -236,37 +235,5 @@ def newcomer_threshold(p_values: np.ndarray, alpha: float) -> float:
     return alpha * (found + 1) / (len(p_values) + 1)
 
 
-def published_distances(
-    resampled: Resampled, in_sample_od: np.ndarray, unit: float, rng: np.random.Generator
-) -> PublishedDistances:
-    """The distances come in prepared units."""
-    distances = {"sd": resampled.sd * unit, "md": resampled.md, "od": in_sample_od[None] * unit}
-    thresholds = {name: pooled_threshold(distances[name]) for name in ("sd", "md")}
-    thresholds["od"] = _bootstrap_threshold(distances["od"][0], rng)
-    shares = {name: exceedances(each, thresholds[name]) for name, each in distances.items()}
-    quantiles = distance_quantiles(resampled, unit)
-    return PublishedDistances(quantiles, distances["od"][0], thresholds, shares)
-
-
-def pooled_threshold(distances: np.ndarray) -> float:
-    """The round(0.75 N)-th smallest of all N distances."""
-    position = round(_PUBLISHED_LEVEL * distances.size) - 1
-    return float(np.partition(distances, position, axis=None)[position])
-
-
-def _bootstrap_threshold(distances: np.ndarray, rng: np.random.Generator) -> float:
-    """The same point of the bootstrap distribution, drawn as counts so that it stays small."""
-    n_draws = _BOOTSTRAPS * len(distances)
-    counts = rng.multinomial(n_draws, np.full(len(distances), 1 / len(distances)))
-    return float(
-        np.sort(distances)[np.searchsorted(np.cumsum(counts), round(_PUBLISHED_LEVEL * n_draws))]
-    )
-
-
-def exceedances(distances: np.ndarray, threshold: float) -> np.ndarray:
-    """The share of splits in which each row is at or above the threshold."""
-    return np.mean((distances >= threshold) & (distances > 0), axis=0)
-
-
 def often_exceeds(shares: np.ndarray) -> np.ndarray:
-    return shares >= _PUBLISHED_LEVEL
+    return shares >= LEVEL

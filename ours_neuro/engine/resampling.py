@@ -10,12 +10,13 @@ from ours_neuro.compute.matrix import even_spans, spans
 from ours_neuro.compute.stopping import raise_if_stopped
 from ours_neuro.compute.tasks import run_tasks, worker_count
 from ours_neuro.engine.decomposition import reciprocal
-from ours_neuro.engine.solvers import Halves, Solver
+from ours_neuro.engine.solvers import EmbeddedSolver, Halves, Solver
 from ours_neuro.engine.splits import smallest_halves
 
 _CACHED_BATCH = 8 * MIB
 _GOOD_BATCH = 8  # splits
 _TASKS_PER_WORKER = 2
+_ROWS_AT_ONCE = 2048
 _ROUNDING = 1e-13
 _REPRODUCIBLE_FROM = 0.25  # a squared cosine: the halves' directions lie within 60 degrees
 
@@ -46,8 +47,6 @@ class Resampled:
 
 def resample(solver: Solver, first: np.ndarray, request: Request, budget: Budget) -> Resampled:
     n_splits = len(first)
-    affordable = budget.per_task // (2 * solver.bytes_per_half)
-    batch = max(1, min(affordable, max(_GOOD_BATCH, _CACHED_BATCH // (2 * solver.bytes_per_half))))
     n_tasks = _TASKS_PER_WORKER * worker_count(budget)
     if request.fitted:  # every task returns sums as large as the embedding
         room = budget.share("model") // (8 * solver.embedding.coordinates.nbytes)
@@ -60,6 +59,10 @@ def resample(solver: Solver, first: np.ndarray, request: Request, budget: Budget
     n_kept = largest_rank if request.n_components is None else request.n_components
     counts = min(n_kept, largest_rank), n_compared
 
+    split_bytes = 2 * solver.bytes_per_half(max(counts))
+    batch = max(
+        1, min(budget.per_task // split_bytes, max(_GOOD_BATCH, _CACHED_BATCH // split_bytes))
+    )
     task = partial(_run_task, solver, first, request, counts, batch)
     parts = run_tasks(task, even_spans(n_splits, n_tasks), budget, "Splits")
     return _merge(parts, n_splits)
@@ -81,34 +84,56 @@ def _run_task(
     batch: int,
     task: slice,
 ) -> Resampled:
-    n_kept, n_compared = counts
-    points = solver.embedding.coordinates
+    (n_kept, n_compared), own = counts, first[task]
+    points, by_rows = solver.embedding.coordinates, None
     centres, fitted = np.zeros((2, len(points), points.shape[1] if request.fitted else 0))
-    distances, matrices = [], []
-    for span in spans(task.stop - task.start, batch):
+    distances, matrices = [np.zeros((3, 0, len(points)))], []
+    for span in spans(len(own), batch):
         raise_if_stopped()
-        in_first = first[task][span]
-        sides = np.stack([in_first, ~in_first], axis=1).reshape(-1, len(points))
+        sides, halves = _sides(own[span]), None
         training = sides & request.support
-        halves = solver.fit(training, max(counts))
+        if (
+            request.n_components is None
+            and not request.fitted
+            and isinstance(solver, EmbeddedSolver)
+        ):
+            halves = solver.fit_completely(training, n_compared)
+        halves = halves or solver.fit(training, max(counts))
 
-        wanted = (request.max_distances or len(first)) - task.start - span.start
-        distances.append(_held_out_distances(halves, in_first, n_kept)[:, : max(wanted, 0)].copy())
+        if (wanted := (request.max_distances or len(first)) - task.start - span.start) > 0:
+            distances.append(_held_out_distances(halves, own[span], n_kept)[:, :wanted])
         matrices.append(_compare(halves, training, n_compared, solver.embedding.n_features))
-        if request.fitted:
-            centres += ~sides.T @ (training @ points / training.sum(axis=1, keepdims=True))
-            held_out = halves.scores[:, :, :n_kept] * ~sides[:, :, None]
-            fitted += np.tensordot(held_out, halves.axes[:, :, :n_kept], axes=([0, 2], [0, 2]))
+        if request.fitted and n_kept:
+            held_out = (halves.scores[:, :n_kept] * ~sides[:, None]).reshape(-1, len(points))
+            axes = halves.axes[:, :n_kept].reshape(len(held_out), -1)
+            if halves.by_rows:
+                by_rows = held_out.T @ axes + (0 if by_rows is None else by_rows)
+            else:
+                for rows in spans(len(points), _ROWS_AT_ONCE):
+                    fitted[rows] += held_out[:, rows].T @ axes
+    if by_rows is not None:
+        fitted += by_rows @ points
+    for span in spans(len(own) * request.fitted, _CACHED_BATCH // (16 * len(points))):
+        training = _sides(own[span]) & request.support
+        centres += ~_sides(own[span]).T @ (training @ points / training.sum(axis=1, keepdims=True))
     sd, md, od = np.concatenate(distances, axis=1)
     score_r2, loading_r2, squared_cosines = np.concatenate(matrices, axis=1)
     return Resampled(sd, md, od, score_r2, loading_r2, squared_cosines, centres, fitted)
 
 
+def _sides(in_first: np.ndarray) -> np.ndarray:
+    """Each split's first half, then its second."""
+    return np.stack([in_first, ~in_first], axis=1).reshape(-1, in_first.shape[1])
+
+
 def _held_out_distances(halves: Halves, in_first: np.ndarray, n_kept: int) -> np.ndarray:
     """SD, MD and OD (3, b, I), each row's from the half that it is not in."""
-    weights = reciprocal(halves.eigenvalues[:, :n_kept])
-    weights = np.stack([np.ones_like(weights), weights], axis=2)
-    sd, md = (halves.scores[:, :, :n_kept] ** 2 @ weights).transpose(2, 0, 1)
+    if halves.complete is not None:
+        sd, md = halves.complete
+    else:
+        weights = reciprocal(halves.eigenvalues[:, :n_kept])
+        weights = np.stack([np.ones_like(weights), weights], axis=1)
+        sd, md = (weights @ halves.scores[:, :n_kept] ** 2).transpose(1, 0, 2)
     od = halves.energies - sd
     od[od < _ROUNDING * np.abs(halves.energies)] = 0
     squares = np.stack([sd, md, od])
@@ -117,13 +142,13 @@ def _held_out_distances(halves: Halves, in_first: np.ndarray, n_kept: int) -> np
 
 def _compare(halves: Halves, training: np.ndarray, count: int, n_features: int) -> np.ndarray:
     """Score R², loading R² and the loadings' squared cosines, (3, b, L, L)."""
-    scores = halves.scores[:, :, :count]
-    in_half = training[:, :, None].astype(float)
-    own = scores * in_half
-    predicted = scores[np.arange(len(scores)) ^ 1] * in_half
-    predicted -= in_half * (in_half.transpose(0, 2, 1) @ predicted / in_half.sum(1, keepdims=True))
-    own_energy, predicted_energy = (np.einsum("bil,bil->bl", x, x) for x in (own, predicted))
-    score_r2 = _r2(own.transpose(0, 2, 1) @ predicted, own_energy, predicted_energy)
+    scores, in_half = halves.scores[:, :count], training.astype(float)
+    shares = in_half / in_half.sum(axis=1, keepdims=True)
+    predicted = scores[np.arange(len(scores)) ^ 1]
+    predicted -= predicted @ shares[:, :, None]
+    predicted *= in_half[:, None]
+    products = scores @ predicted.transpose(0, 2, 1)
+    score_r2 = _r2(products, halves.eigenvalues[:, :count], np.vecdot(predicted, predicted))
 
     cosines, sums = halves.cosines[:, :count, :count], halves.loading_sums[:, :count]
     covariances = cosines - sums[0::2, :, None] * sums[1::2, None] / n_features

@@ -4,34 +4,45 @@ Every solver takes ``training``, a boolean (2b, I) array in which rows 2s and 2s
 halves of split s, and scores all I rows on each half's components.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
-from ours_neuro.engine.decomposition import principal_axes, reciprocal
+from ours_neuro.compute.matrix import spans
+from ours_neuro.engine.decomposition import decompose_products, principal_axes, reciprocal
 from ours_neuro.engine.embedding import Embedding
+from ours_neuro.engine.lapack import solutions
 
 _OVERSAMPLING = 5
 _GRAM_PRODUCTS = 2
+_ROWS_AT_ONCE = 1024
+_LEAST_SHARE = 0.01  # of a sum of squares; a smaller remainder would lose digits
 
 
 @dataclass(frozen=True)
 class Halves:
     eigenvalues: np.ndarray  # (2b, L) squared singular values; 0 for a null component
-    scores: np.ndarray  # (2b, I, L)
+    scores: np.ndarray  # (2b, L, I)
     energies: np.ndarray  # (2b, I) squared distances from the half's mean
-    axes: np.ndarray  # (2b, r, L) the loadings, in the embedding's coordinates
+    # (2b, L, r) the loadings in the embedding's coordinates; with ``by_rows``, (2b, L, I) the
+    # weights that make them from the rows.
+    axes: np.ndarray
+    by_rows: bool
     loading_sums: np.ndarray  # (2b, L) each unit loading summed over the features
     cosines: np.ndarray  # (b, L, L) between the first half's loadings and the second's
+    complete: np.ndarray | None = None  # (2, 2b, I) held-out rows' squared SD and MD, on all
+
+    def axes_in(self, embedding: Embedding) -> np.ndarray:
+        return self.axes @ embedding.coordinates if self.by_rows else self.axes
 
 
 class Solver(Protocol):
     @property
     def embedding(self) -> Embedding: ...
 
-    @property
-    def bytes_per_half(self) -> int: ...
+    def bytes_per_half(self, count: int) -> int: ...
 
     def fit(self, training: np.ndarray, count: int) -> Halves:
         """The first ``count`` components of each half."""
@@ -39,45 +50,154 @@ class Solver(Protocol):
 
 @dataclass(frozen=True)
 class EmbeddedSolver:
-    """Exact PCA of the embedded rows; exact for X too unless the embedding is a sketch."""
+    """Exact PCA of the embedded rows; exact for X too unless the embedding is a sketch.
+
+    Each half decomposes its smaller cross-product: that of its rows, or that of the coordinates.
+    """
 
     embedding: Embedding
+    _totals: dict[bytes, np.ndarray] = field(default_factory=dict)  # by the rows in them
+
+    def bytes_per_half(self, count: int) -> int:
+        n_rows, rank = self.embedding.coordinates.shape
+        return 8 * (
+            min(n_rows // 2, rank) * (n_rows if self._is_wide else rank) * 2 + 4 * count * n_rows
+        )
 
     @property
-    def bytes_per_half(self) -> int:
-        return 3 * self.embedding.coordinates.nbytes
+    def _is_wide(self) -> bool:
+        n_rows, rank = self.embedding.coordinates.shape
+        return n_rows <= 2 * rank
+
+    @cached_property
+    def _gram(self) -> np.ndarray:
+        return self.embedding.coordinates @ self.embedding.coordinates.T
+
+    @cached_property
+    def _energies(self) -> np.ndarray:
+        return _squared_lengths(self.embedding.coordinates) + self.embedding.leftover
 
     def fit(self, training: np.ndarray, count: int) -> Halves:
-        points = self.embedding.coordinates
+        by_rows = self._is_wide and count <= training.sum(axis=1).max()
+        halves = self._fit_rows(training, count, complete=False) if by_rows else None
+        return halves or self._fit_coordinates(training, count)
+
+    def fit_completely(self, training: np.ndarray, count: int) -> Halves | None:
+        """With the distances on every component. None if they need those components themselves."""
+        return self._fit_rows(training, count, complete=True) if self._is_wide else None
+
+    def _fit_rows(self, training: np.ndarray, count: int, complete: bool) -> Halves | None:
+        """None if some half is too ill-conditioned."""
         sizes = training.sum(axis=1)
-        means = training @ points / sizes[:, None]
+        shares, width = training / sizes[:, None], int(sizes.max())
+        with_mean = shares @ self._gram
+        of_mean = np.einsum("bi,bi->b", with_mean, shares)[:, None]
         # Halves of unequal size are padded with rows of zeros, which change nothing.
-        rows = np.argsort(~training, axis=1, kind="stable")[:, : max(sizes.max(), count)]
-        centred = points[rows]
-        centred -= means[:, None]
-        centred[np.arange(rows.shape[1]) >= sizes[:, None]] = 0
-        eigenvalues, axes = principal_axes(centred, sizes - 1, count)
+        rows = np.argsort(~training, axis=1, kind="stable")[:, :width]
+        real = np.arange(width) < sizes[:, None]
+        cross = self._gram[rows]  # becomes the centred half's products with all the centred rows
+        cross -= (with_mean - of_mean)[:, None]
+        cross -= np.take_along_axis(with_mean, rows, axis=1)[:, :, None]
+        cross[~real] = 0
+        products = np.empty((len(rows), width, width))
+        for own, columns, product, size in zip(cross, rows, products, sizes, strict=True):
+            own.take(columns, axis=1, out=product, mode="clip")
+            product[:, size:] = 0
 
-        scores = points @ axes
-        scores -= means[:, None] @ axes
-        energies = _squared_lengths(points) + self.embedding.leftover - 2 * means @ points.T
-        energies += _squared_lengths(means)[:, None]
-        loadings = axes
-        if self.embedding.leftover.any():
-            loadings = axes * self._share_in_sketch(scores, eigenvalues, training)[:, None]
-        sums = self.embedding.basis_sums @ loadings
-        return Halves(eigenvalues, scores, energies, axes, sums, _pair_products(loadings))
+        ranks = np.minimum(sizes - 1, self.embedding.coordinates.shape[1])
+        eigenvalues, vectors, trusted = decompose_products(products, ranks, count)
+        if (trusted < (sizes - 1 if complete else np.minimum(ranks, count))).any():
+            return None
+        vectors *= np.sqrt(reciprocal(eigenvalues))[:, :, None]
+        scores = vectors @ cross
+        weights = _loading_weights(scores, eigenvalues, training)
+        weights -= weights.sum(axis=2, keepdims=True) * shares[:, None]
+        sums = weights @ (self.embedding.coordinates @ self.embedding.basis_sums)
+        cosines = weights[0 : len(rows) - 1 : 2] @ scores[1::2].transpose(0, 2, 1)
+        energies = self._energies - 2 * with_mean + of_mean
+        halves = Halves(eigenvalues, scores, energies, weights, True, sums, cosines)
+        if complete:
+            halves = replace(halves, complete=_complete_squares(products, cross, real, training))
+        return self._without_leftover(halves, training)
 
-    def _share_in_sketch(
-        self, scores: np.ndarray, eigenvalues: np.ndarray, training: np.ndarray
-    ) -> np.ndarray:
+    def _fit_coordinates(self, training: np.ndarray, count: int) -> Halves:
+        points, sizes = self.embedding.coordinates, training.sum(axis=1)
+        means, rank = training @ points / sizes[:, None], points.shape[1]
+        eigenvalues, axes = np.zeros((len(sizes), count)), np.zeros((len(sizes), count, rank))
+        doubtful = np.ones(len(sizes), bool)
+        if not self._is_wide:
+            products, ranks = self._scatters(training), np.minimum(sizes - 1, rank)
+            products -= (sizes[:, None] * means)[:, :, None] * means[:, None]
+            eigenvalues, axes, trusted = decompose_products(products, ranks, count)
+            doubtful = trusted < np.minimum(ranks, count)
+        for half in np.flatnonzero(doubtful):
+            eigenvalues[half], axes[half] = principal_axes(
+                points[training[half]] - means[half], count
+            )
+
+        scores = (axes.reshape(-1, rank) @ points.T).reshape(len(sizes), count, -1)
+        scores -= axes @ means[:, :, None]
+        energies = self._energies - 2 * means @ points.T + _squared_lengths(means)[:, None]
+        sums = axes @ self.embedding.basis_sums
+        halves = Halves(eigenvalues, scores, energies, axes, False, sums, _pair_products(axes))
+        return self._without_leftover(halves, training)
+
+    def _scatters(self, training: np.ndarray) -> np.ndarray:
+        """Each half's sums of products. A second half's are what the first leaves of the whole."""
+        points = self.embedding.coordinates
+        scatters = np.empty((len(training), points.shape[1], points.shape[1]))
+        for half, rows in enumerate(training):
+            if half % 2:
+                both = rows | training[half - 1]
+                if (key := np.packbits(both).tobytes()) not in self._totals:
+                    self._totals[key] = _scatter(points, both)
+                np.subtract(self._totals[key], scatters[half - 1], out=scatters[half])
+                if (scatters[half].diagonal() >= _LEAST_SHARE * self._totals[key].diagonal()).all():
+                    continue
+            scatters[half] = _scatter(points, rows)
+        return scatters
+
+    def _without_leftover(self, halves: Halves, training: np.ndarray) -> Halves:
         """A true loading also holds its rows' leftovers, noise that the other half lacks.
 
         Without this first-order correction, a sketch would overstate reproducibility.
         """
-        return np.exp(
-            -self.embedding.leftover @ _loading_weights(scores, eigenvalues, training) ** 2 / 2
+        if not self.embedding.leftover.any():
+            return halves
+        weights = _loading_weights(halves.scores, halves.eigenvalues, training)
+        shares = np.exp(-(weights**2) @ self.embedding.leftover / 2)
+        pairs = shares[0 : len(shares) - 1 : 2, :, None] * shares[1::2, None]
+        return replace(
+            halves, loading_sums=halves.loading_sums * shares, cosines=halves.cosines * pairs
         )
+
+
+def _scatter(points: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """In blocks that stay in the cache."""
+    chosen, total = np.flatnonzero(rows), np.zeros((points.shape[1],) * 2)
+    for span in spans(len(chosen), _ROWS_AT_ONCE):
+        block = points.take(chosen[span], axis=0)
+        total += block.T @ block
+    return total
+
+
+def _complete_squares(
+    products: np.ndarray, cross: np.ndarray, real: np.ndarray, training: np.ndarray
+) -> np.ndarray:
+    """With K a half's products and k a row's with it, SD² is kᵀ K⁺ k, and MD is the length of K⁺ k.
+
+    K is first made invertible in the directions in which every k is zero.
+    """
+    sizes, diagonals = real.sum(axis=1), np.einsum("bii->bi", products)
+    usual = diagonals.sum(axis=1) / sizes
+    products += (usual / sizes)[:, None, None] * (real[:, :, None] & real[:, None])
+    diagonals += usual[:, None] * ~real
+    others = np.argsort(training, axis=1, kind="stable")[:, : training.shape[1] - sizes.min()]
+    halves = np.arange(len(others))[:, None]
+    sides = cross.transpose(0, 2, 1)[halves, others]
+    solved, squares = solutions(products, sides), np.zeros((2, *training.shape))
+    squares[:, halves, others] = np.vecdot(solved, sides), np.vecdot(solved, solved)
+    return squares
 
 
 @dataclass(frozen=True)
@@ -92,37 +212,34 @@ class RandomizedSolver:
     gram: np.ndarray  # float32 where that is precise enough, see ``planning``
     row_sums: np.ndarray
 
-    @property
-    def bytes_per_half(self) -> int:
-        return self.embedding.coordinates.nbytes * 3 // 2
+    def bytes_per_half(self, count: int) -> int:
+        return self._start.bytes_per_half(2 * (count + _OVERSAMPLING))
+
+    @cached_property
+    def _start(self) -> EmbeddedSolver:
+        return EmbeddedSolver(replace(self.embedding, leftover=0 * self.embedding.leftover))
 
     def fit(self, training: np.ndarray, count: int) -> Halves:
-        sizes = training.sum(axis=1, keepdims=True)
-        shares = training / sizes
+        shares = training / training.sum(axis=1, keepdims=True)
         width = min(count + _OVERSAMPLING, self.embedding.coordinates.shape[1])
-        image = EmbeddedSolver(self.embedding).fit(training, width).scores
+        image = self._start.fit(training, width).scores
         for _ in range(_GRAM_PRODUCTS):
-            probes = _orthonormal(image * training[:, :, None])
-            image = self._gram_times(probes)
-            image -= shares[:, None] @ image
+            probes = _orthonormal(image * training[:, None])
+            product = probes.reshape(-1, len(self.gram)).astype(self.gram.dtype) @ self.gram
+            image = product.astype(float, copy=False).reshape(probes.shape)
+            image -= image @ shares[:, :, None]
 
-        values, rotations = np.linalg.eigh(probes.transpose(0, 2, 1) @ image)
+        values, rotations = np.linalg.eigh(probes @ image.transpose(0, 2, 1))
         values = values[:, ::-1][:, :count]
         eigenvalues = values * (values > 1e-14 * values[:, :1])
         rotations = rotations[:, :, ::-1][:, :, :count] * np.sqrt(reciprocal(eigenvalues))[:, None]
-        weights, scores = probes @ rotations, image @ rotations  # loadings = X.T @ weights
+        weights, scores = (rotations.transpose(0, 2, 1) @ each for each in (probes, image))
 
         with_mean = (shares.astype(self.gram.dtype) @ self.gram).astype(float)
         energies = np.diag(self.gram) - 2 * with_mean + (with_mean * shares).sum(1, keepdims=True)
-        cosines = weights[0::2].transpose(0, 2, 1) @ scores[1::2]
-        axes = self.embedding.coordinates.T @ weights
-        return Halves(eigenvalues, scores, energies, axes, self.row_sums @ weights, cosines)
-
-    def _gram_times(self, stack: np.ndarray) -> np.ndarray:
-        n_halves, n_rows, width = stack.shape
-        probes = stack.transpose(0, 2, 1).astype(self.gram.dtype, order="C")
-        product = (probes.reshape(-1, n_rows) @ self.gram).astype(float, copy=False)
-        return product.reshape(n_halves, width, n_rows).transpose(0, 2, 1)
+        cosines = weights[0::2] @ scores[1::2].transpose(0, 2, 1)
+        axes = weights @ self.embedding.coordinates
+        return Halves(eigenvalues, scores, energies, axes, False, weights @ self.row_sums, cosines)
 
 
 @dataclass(frozen=True)
@@ -132,42 +249,41 @@ class HalfScaledSolver:
     embedding: Embedding
     values: np.ndarray
 
-    @property
-    def bytes_per_half(self) -> int:
+    def bytes_per_half(self, count: int) -> int:
         return 2 * self.values.nbytes
 
     def fit(self, training: np.ndarray, count: int) -> Halves:
         fits = zip(*(self._fit_one(train, count) for train in training), strict=True)
         eigenvalues, scores, energies, loadings = map(np.stack, fits)
-        axes = self.embedding.coordinates.T @ _loading_weights(scores, eigenvalues, training)
-        sums = loadings.sum(axis=1)
-        return Halves(eigenvalues, scores, energies, axes, sums, _pair_products(loadings))
+        axes = _loading_weights(scores, eigenvalues, training) @ self.embedding.coordinates
+        sums = loadings.sum(axis=2)
+        return Halves(eigenvalues, scores, energies, axes, False, sums, _pair_products(loadings))
 
     def _fit_one(self, train: np.ndarray, count: int) -> tuple[np.ndarray, ...]:
         half = self.values[train]
         scaled = self.values - half.mean(axis=0)
         scaled /= np.where(np.ptp(half, axis=0) > 0, half.std(axis=0, ddof=1), 1)
-        half = np.pad(scaled[train], ((0, max(0, count - len(half))), (0, 0)))
-        eigenvalues, loadings = principal_axes(half[None], np.array([train.sum() - 1]), count)
-        return eigenvalues[0], scaled @ loadings[0], _squared_lengths(scaled), loadings[0]
+        eigenvalues, loadings = principal_axes(scaled[train], count)
+        return eigenvalues, loadings @ scaled.T, _squared_lengths(scaled), loadings
 
 
 def _loading_weights(
     scores: np.ndarray, eigenvalues: np.ndarray, training: np.ndarray
 ) -> np.ndarray:
-    """The (2b, I, L) weights that make each half's loadings from the rows of X."""
-    return scores * training[:, :, None] * reciprocal(eigenvalues)[:, None]
+    """The (2b, L, I) weights that make each half's loadings from the rows of X."""
+    return scores * training[:, None] * reciprocal(eigenvalues)[:, :, None]
 
 
 def _orthonormal(stack: np.ndarray) -> np.ndarray:
-    """An orthonormal basis of each matrix's columns, with zeros where they are dependent."""
-    stack = stack * np.sqrt(reciprocal(np.einsum("bil,bil->bl", stack, stack)))[:, None]
-    values, vectors = np.linalg.eigh(stack.transpose(0, 2, 1) @ stack)
-    return stack @ (vectors * np.sqrt(reciprocal(values * (values > 1e-10)))[:, None])
+    """An orthonormal basis of each matrix's rows, with zeros where they are dependent."""
+    stack = stack * np.sqrt(reciprocal(np.einsum("bli,bli->bl", stack, stack)))[:, :, None]
+    values, vectors = np.linalg.eigh(stack @ stack.transpose(0, 2, 1))
+    vectors *= np.sqrt(reciprocal(values * (values > 1e-10)))[:, None]
+    return vectors.transpose(0, 2, 1) @ stack
 
 
 def _pair_products(loadings: np.ndarray) -> np.ndarray:
-    return loadings[0::2].transpose(0, 2, 1) @ loadings[1::2]
+    return loadings[0 : len(loadings) - 1 : 2] @ loadings[1::2].transpose(0, 2, 1)
 
 
 def _squared_lengths(rows: np.ndarray) -> np.ndarray:

@@ -25,10 +25,10 @@ def whole_sample_pca(embedding: Embedding, support: np.ndarray, count: int) -> W
     count = min(count, embedding.coordinates.shape[1])
     fit = EmbeddedSolver(embedding).fit(support[None], count)
     signs = np.where(fit.loading_sums[0] < 0, -1, 1)  # so that reruns and solvers agree
-    scores, energies = fit.scores[0] * signs, fit.energies[0]
+    scores, energies = fit.scores[0].T * signs, fit.energies[0]
     od = np.sqrt(np.maximum(energies - (scores**2).sum(axis=1), 0))
     total = energies[support].sum() or 1.0
-    return WholeSample(fit.axes[0] * signs, scores, fit.eigenvalues[0] / total, od)
+    return WholeSample(fit.axes_in(embedding)[0].T * signs, scores, fit.eigenvalues[0] / total, od)
 
 
 def loading_maps(

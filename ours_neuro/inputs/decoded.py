@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from functools import partial
 from itertools import chain, islice
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -25,41 +24,71 @@ from ours_neuro.inputs.formats.base import ImageFile, Space
 from ours_neuro.inputs.masks import Layout, Tally, divided_by_mean, without_background
 
 BATCH_ROWS = 16
+_BATCH_FORMAT = 2  # so that batches in a work directory of an earlier release are not read
 Entry = tuple[Observation, ImageFile]
 
 
-def compact(maps: list[np.ndarray]) -> Arrays:
-    """Keep a batch without its background, until the mask is known."""
-    finite = [np.isfinite(values) for values in maps]
-    present = [known & (values != 0) for known, values in zip(finite, maps, strict=True)]
-    kept = [values[where] for values, where in zip(maps, present, strict=True)]
+@dataclass(frozen=True)
+class Kept:
+    values: np.ndarray  # those that are finite and not zero
+    present: np.ndarray  # their locations, as bits
+    unknown: np.ndarray  # the locations that are not finite, as bits; empty if there is none
+
+
+def without_zeros(values: np.ndarray) -> Kept:
+    """A map without its background, until the mask is known. Done while it is in the cache."""
+    where, unknown = values != 0, np.zeros(0, np.uint8)
+    own, present = values[where], np.packbits(where)
+    if not (finite := np.isfinite(own)).all():
+        own, unknown = own[finite], np.packbits(~np.isfinite(values))
+        present &= ~unknown
+    return Kept(own, present, unknown)
+
+
+def compact(maps: list[Kept]) -> Arrays:
+    unknown = np.zeros((len(maps), max(len(each.unknown) for each in maps)), np.uint8)
+    for bits, each in zip(unknown, maps, strict=True):
+        bits[: len(each.unknown)] = each.unknown
     return {
-        "finite": np.packbits(finite, axis=1),
-        "present": np.packbits(present, axis=1),
-        "values": np.concatenate(kept),
-        "counts": np.array([len(values) for values in kept]),
-        "binary": np.array([len(values) > 0 and np.ptp(values) == 0 for values in kept]),
+        "unknown": unknown,
+        "present": np.array([each.present for each in maps]),
+        "values": np.concatenate([each.values for each in maps]),
+        "counts": np.array([len(each.values) for each in maps]),
+        "binary": np.array([len(e.values) > 0 and np.ptp(e.values) == 0 for e in maps]),
     }
 
 
 def count_into(tally: Tally, batch: Arrays) -> None:
-    for row, values in enumerate(_values_by_row(batch)):
-        tally.add(np.unpackbits(batch["present"][row], count=len(tally.counts)).view(bool), values)
+    for places, values in _rows_in(batch):
+        tally.add(places, values)
 
 
-def _values_by_row(batch: Arrays) -> list[np.ndarray]:
-    return np.split(batch["values"], np.cumsum(batch["counts"])[:-1])
+def _rows_in(batch: Arrays) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Each row's locations that have data, and its values there."""
+    before, places = None, np.zeros(0, int)
+    values = np.split(batch["values"], np.cumsum(batch["counts"])[:-1])
+    for bits, own in zip(batch["present"], values, strict=True):
+        if before is None or not np.array_equal(bits, before):  # many cohorts share one mask
+            before, places = bits, _places_of(bits)
+        yield places, own
 
 
-def masked(batch: Arrays, mask: np.ndarray, zero_is_data: bool) -> np.ndarray:
-    """The batch's rows within the mask, with NaN for no data."""
-    rows = np.empty((len(batch["counts"]), np.count_nonzero(mask)), np.float32)
-    for row, values in enumerate(_values_by_row(batch)):
-        full = np.full(len(mask), np.nan, np.float32)
-        if zero_is_data:
-            full[np.unpackbits(batch["finite"][row], count=len(mask)).view(bool)] = 0
-        full[np.unpackbits(batch["present"][row], count=len(mask)).view(bool)] = values
-        rows[row] = full[mask]
+def _places_of(bits: np.ndarray) -> np.ndarray:
+    """Only the stretch that holds any is unpacked: a lesion is a small part of its grid."""
+    used = np.flatnonzero(bits != 0)
+    start, stop = (used[0], used[-1] + 1) if len(used) else (0, 0)
+    return np.flatnonzero(np.unpackbits(bits[start:stop]).view(bool)) + 8 * start
+
+
+def masked(batch: Arrays, layout: Layout, rows: np.ndarray) -> np.ndarray:
+    """Fills ``rows`` with the batch's within the mask, with NaN for no data."""
+    own = np.empty(rows.shape[1] + 1, np.float32)  # the last takes all that is outside the mask
+    for row, (places, values) in enumerate(_rows_in(batch)):
+        own[:] = 0 if layout.zero_is_data else np.nan
+        own[layout.features[places]] = values
+        if layout.zero_is_data:
+            own[layout.features[_places_of(batch["unknown"][row])]] = np.nan
+        rows[row] = own[:-1]
     return rows
 
 
@@ -181,12 +210,15 @@ class Decoder:
             if path and reused:
                 arrays = load_arrays(path)
             else:
-                read = list(islice(maps, len(batch)))
+                read = [
+                    without_zeros(each) if isinstance(each, np.ndarray) else each
+                    for each in islice(maps, len(batch))
+                ]
                 problems += [each for each in read if isinstance(each, OursNeuroError)]
-                good = [o for o, m in zip(good, read, strict=True) if isinstance(m, np.ndarray)]
+                good = [o for o, m in zip(good, read, strict=True) if isinstance(m, Kept)]
                 if not good:
                     continue
-                arrays = compact([each for each in read if isinstance(each, np.ndarray)])
+                arrays = compact([each for each in read if isinstance(each, Kept)])
                 if path:
                     # Under another name, so that a rerun meets the bad files again.
                     path = path if len(good) == len(batch) else path.with_suffix(".some.npz")
@@ -220,7 +252,9 @@ class Decoder:
         assert self.folder
         states = [(each, state_of(files_of(each.path))) for each, _ in batch]
         mask = None if self.mask is None else np.packbits(self.mask).tobytes()
-        key = digest(states, self.space, mask, self.clears_background, self.over_mean)
+        key = digest(
+            _BATCH_FORMAT, states, self.space, mask, self.clears_background, self.over_mean
+        )
         return self.folder / f"{key}.npz"
 
 
@@ -234,7 +268,7 @@ def assemble(parts: list[Part], layout: Layout, folder: Path | None, budget: Bud
     matrix = np.empty((starts[-1], n_columns), np.float32)
 
     def fill(number: int) -> None:
-        matrix[starts[number] : starts[number + 1]] = _rows_of(parts[number], layout)
+        masked(_arrays_of(parts[number]), layout, matrix[starts[number] : starts[number + 1]])
 
     run_tasks(fill, range(len(parts)), budget, "Masking")
     return ArrayMatrix(matrix)
@@ -244,11 +278,10 @@ def _store(layout: Layout, folder: Path, key: str, part: Part) -> Path:
     saved = isinstance(part.content, Path)
     path = folder / f"{digest(key, part.content if saved else part.observations)}.f32"
     if not (saved and path.exists()):
-        save_rows(path, _rows_of(part, layout))
+        rows = np.empty((len(part.observations), len(layout.places)), np.float32)
+        save_rows(path, masked(_arrays_of(part), layout, rows))
     return path
 
 
-def _rows_of(part: Part, layout: Layout) -> np.ndarray:
-    content: Any = part.content
-    arrays = load_arrays(content) if isinstance(content, Path) else content
-    return masked(arrays, layout.mask, layout.zero_is_data)
+def _arrays_of(part: Part) -> Arrays:
+    return load_arrays(part.content) if isinstance(part.content, Path) else part.content

@@ -43,7 +43,7 @@ def stack_in_memory(
     maps = [(file.space, each) for file, some in loaded for each in some]
     if like is None or like.clears_background:
         maps = [(own, without_background(each, own)) for own, each in maps]
-    batch = decoded.compact([own.move(each, space) for own, each in maps])
+    batch = decoded.compact([decoded.without_zeros(own.move(each, space)) for own, each in maps])
     if like is None:
         if mask is not None:
             file, (values, *_) = _load(mask, "mask")
@@ -51,7 +51,7 @@ def stack_in_memory(
             mask = mask_from(file.space.move(values, space), str(file.path))
         decoded.count_into(tally := Tally.empty(space.size), batch)
         like = choose_layout(space, mask, tally, batch["counts"], batch["binary"])
-    return decoded.masked(batch, like.mask, like.zero_is_data), like
+    return decoded.masked(batch, like, np.empty((len(maps), len(like.places)), np.float32)), like
 
 
 def _load(image: Any, name: str) -> tuple[ImageFile, list[np.ndarray]]:

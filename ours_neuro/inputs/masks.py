@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 
@@ -31,19 +31,30 @@ class Layout:
     clears_background: bool = True  # see ``without_background``; format 1 did not
     over_mean: bool = False  # whether each map is divided by its mean
 
+    @cached_property
+    def places(self) -> np.ndarray:
+        """Each feature's location in the space."""
+        return np.flatnonzero(self.mask)
+
+    @cached_property
+    def features(self) -> np.ndarray:
+        """Each location's feature; -1 outside the mask."""
+        return self.unmask(np.arange(1, len(self.places) + 1, dtype=np.int32)) - 1
+
     def unmask(self, values: np.ndarray) -> np.ndarray:
         full = np.zeros((*values.shape[:-1], self.space.size), values.dtype)
-        full[..., self.mask] = values
+        for each, own in zip(np.atleast_2d(full), np.atleast_2d(values), strict=True):
+            each[self.places] = own
         return full
 
     def describe(self, feature: int) -> str:
-        return self.space.describe(int(np.flatnonzero(self.mask)[feature]))
+        return self.space.describe(int(self.places[feature]))
 
     def record(self) -> dict[str, Any]:
         """What the model file stores. The keys are frozen."""
         return {
             "space": self.space.record(),
-            "mask": self.mask,
+            "mask": np.packbits(self.mask),
             "zero_is_data": self.zero_is_data,
             "clears_background": self.clears_background,
             "over_mean": self.over_mean,
@@ -51,9 +62,10 @@ class Layout:
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "Layout":
+        space, mask = space_from_record(record["space"]), record["mask"]
         return cls(
-            space_from_record(record["space"]),
-            record["mask"],
+            space,
+            mask if mask.dtype == bool else np.unpackbits(mask, count=space.size).view(bool),
             record["zero_is_data"],
             record["clears_background"],
             record.get("over_mean", False),
@@ -115,7 +127,8 @@ def without_background(values: np.ndarray, space: Space) -> np.ndarray:
     if not isinstance(space, VolumeSpace):
         return values
     volume = space.volume(values)
-    faces = [volume.take([0, -1], axis).ravel() for axis in range(3) if volume.shape[axis] > 2]
+    thick = [np.moveaxis(volume, axis, 0) for axis in range(3) if volume.shape[axis] > 2]
+    faces = [each[end].ravel("K") for each in thick for end in (0, -1)]
     border = np.nan_to_num(np.concatenate(faces or [np.zeros(1)]), posinf=0, neginf=0)
     if np.mean(border == 0) >= _CONSTANT_BORDER_FROM:
         return values
@@ -145,14 +158,11 @@ class Tally:
     def empty(cls, size: int) -> "Tally":
         return cls(np.zeros(size, np.int32), *np.zeros((2, size), np.float32))
 
-    def add(self, present: np.ndarray, values: np.ndarray) -> None:
-        full = np.zeros(len(present), np.float32)
-        full[present] = values / np.float32(
-            np.abs(values).sum(dtype=float) / max(len(values), 1) or 1
-        )
-        self.counts[:] += present
-        self.sums[:] += full
-        self.squares[:] += np.square(full, out=full)
+    def add(self, places: np.ndarray, values: np.ndarray) -> None:
+        values = values / np.float32(np.abs(values).sum(dtype=float) / max(len(values), 1) or 1)
+        np.add.at(self.counts, places, np.int32(1))
+        np.add.at(self.sums, places, values)
+        np.add.at(self.squares, places, np.square(values, out=values))
 
     def join(self, other: "Tally") -> "Tally":
         return Tally(
@@ -164,9 +174,8 @@ def _without_air(space: VolumeSpace, covered: np.ndarray, tally: Tally) -> np.nd
     """Leave out a faint surrounding: the air about a head, or the tails of a smoothed map."""
     inside = space.volume(covered)
     rim = np.zeros_like(inside)
-    for axis in (
-        each for each in range(3) if np.ptp(np.nonzero(inside)[each]) > max(inside.shape) / 4
-    ):
+    extents = [np.ptp(np.flatnonzero(inside.any(axis=rest))) for rest in ((1, 2), (0, 2), (0, 1))]
+    for axis in np.flatnonzero(np.greater(extents, max(inside.shape) / 4)).tolist():
         ends = np.diff(inside, axis=axis, prepend=False, append=False)
         rim |= inside & (np.delete(ends, 0, axis) | np.delete(ends, -1, axis))
     rim = rim.ravel("F")[covered]

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -60,14 +61,17 @@ def load_run(
         for each in (options.mask, options.within)
     )
     # A compressed file can only be read from its start, so each pass is one task.
-    (layout,) = run_tasks(partial(_find_layout, own, bounds), [file], budget, "Masking")
+    elsewhere = spill or active_client()
+    scan = partial(_scan, own, bounds, 0 if elsewhere else budget.share("data"))
+    ((layout, series),) = run_tasks(scan, [file], budget, "Masking")
     n_values = int(layout.mask.sum())
     needs = Needs(task=_BYTES_PER_LOCATION * file.space.size) + later_needs(file.n_maps, layout)
     budget.admit(needs, f"{file.n_maps} frames of {n_values} values")
-    if spill or active_client() or 4 * file.n_maps * n_values > budget.share("data"):
+    if elsewhere or 4 * file.n_maps * n_values > budget.share("data"):
         store = partial(_store, layout.mask, work_dir / "decoded")
         return Run(run_tasks(store, [file], budget, "Reading")[0], layout)
-    (series,) = _batches(file, layout.mask, [slice(0, file.n_maps)])
+    if series is None:
+        (series,) = _batches(file, layout.mask, [slice(0, file.n_maps)])
     return Run(ArrayMatrix(series), layout)
 
 
@@ -78,8 +82,36 @@ def open_run(path: Path) -> ImageFile:
     return file
 
 
-def _find_layout(given: np.ndarray | None, bounds: np.ndarray | None, file: ImageFile) -> Layout:
-    mask, brightness = _scan(file)
+def _scan(
+    given: np.ndarray | None, bounds: np.ndarray | None, room: int, file: ImageFile
+) -> tuple[Layout, np.ndarray | None]:
+    """The layout. Also the series, if all that it might need was kept in ``room`` bytes."""
+    frames = file.read(range(file.n_maps))
+    first = next(frames)
+    places = np.flatnonzero(given if given is not None else first != 0)
+    kept = np.empty(
+        (file.n_maps * (8 * file.n_maps * len(places) <= room), len(places)), np.float32
+    )
+    varies, brightness = np.zeros(len(first), bool), np.zeros(len(first))
+    for number, values in enumerate(chain([first], frames)):
+        varies |= values != first
+        brightness += np.abs(values)
+        if len(kept):
+            values.take(places, out=kept[number], mode="clip")
+    layout = _layout(given, bounds, file, varies & np.isfinite(brightness), brightness)
+    wanted = layout.mask[places]
+    if not len(kept) or wanted.sum() < layout.mask.sum():
+        return layout, None
+    return layout, kept if wanted.all() else kept.compress(wanted, axis=1)
+
+
+def _layout(
+    given: np.ndarray | None,
+    bounds: np.ndarray | None,
+    file: ImageFile,
+    mask: np.ndarray,
+    brightness: np.ndarray,
+) -> Layout:
     if given is not None:
         mask &= given
     elif isinstance(file.space, VolumeSpace) and mask.any():
@@ -112,16 +144,6 @@ def _store(mask: np.ndarray, folder: Path, file: ImageFile) -> Matrix:
             decoded.save_rows(path, batch)
     starts = np.array([0, *(span.stop for span in pieces)])
     return decoded.StoredMatrix(paths, starts, int(mask.sum()))
-
-
-def _scan(file: ImageFile) -> tuple[np.ndarray, np.ndarray]:
-    frames = file.read(range(file.n_maps))
-    first = next(frames)
-    varies, brightness = np.zeros(len(first), bool), np.abs(first, dtype=float)
-    for values in frames:
-        varies |= values != first
-        brightness += np.abs(values)
-    return varies & np.isfinite(brightness), brightness
 
 
 def header_tr(path: Path) -> float:

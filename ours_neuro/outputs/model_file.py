@@ -7,6 +7,8 @@ To store something new, add a key and read it with a default. To change what a k
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ours_neuro.checks.levels import Counts, Variable
 from ours_neuro.checks.measuring import CheckStatistics
 from ours_neuro.checks.quality import QualityMeasures
@@ -29,6 +31,7 @@ from ours_neuro.outputs.migrations import from_format_1
 from ours_neuro.outputs.results import Observations, Origin, Results
 
 FORMAT_VERSION = 2
+_HALF_SCALE = 2**14  # brings the entries of a unit vector into the range of float16
 
 
 class Schema:
@@ -193,6 +196,7 @@ _MODEL = Schema(
     reference_rows="reference_rows",
     levels="levels",
     groups="groups",
+    strata="strata",
     moments=("moments", _MOMENTS),
     field_moments="field_moments",
     loadings="loadings",
@@ -232,6 +236,10 @@ def save_results(path: Path, results: Results) -> Path:
         "origin": _ORIGIN.write(results.origin),
         "methods": _METHOD_OPTIONS.write(results.methods),
     }
+    weights = model.embedding.row_weights
+    if model.basis is not None and weights is not None and len(model.basis) < weights.shape[1]:
+        # It is most of the file, and being cut short changes far more than half precision does.
+        record["model"]["basis"] = (model.basis * _HALF_SCALE).astype(np.float16)
     if isinstance(places, Layout):
         record["layout"] = places.record()
     else:
@@ -263,6 +271,8 @@ def _results(record: Record) -> Results:
         if "layout" in record
         else _COLUMNS.read(record["columns"], categories=categories)
     )
+    if (basis := record["model"]["basis"]) is not None and basis.dtype == np.float16:
+        record["model"]["basis"] = basis.astype(np.float32) / _HALF_SCALE
     terms = list(map(_TERM.read, record["terms"]))
     kind, rows = KINDS[record["kind"]](places), _read_rows(record["rows"])
     model = _MODEL.read(record["model"], kind=kind, terms=terms, rows=rows)

@@ -10,7 +10,7 @@ from scipy.stats import spearmanr
 from ours_neuro import split_half_pca
 from ours_neuro.compute.budget import Budget
 from ours_neuro.compute.matrix import ArrayMatrix
-from ours_neuro.detection import rules
+from ours_neuro.detection import published, rules
 from ours_neuro.engine.embedding import embed_features
 from ours_neuro.engine.products import column_spans, gram_and_sums
 from ours_neuro.engine.whole_sample import whole_sample_pca
@@ -54,9 +54,9 @@ def test_matches_the_reference_program(shared, name):
     for distance in ("sd", "md"):
         values = getattr(result, distance)
         assert_allclose(values, expected[distance], rtol=1e-8)
-        threshold = rules.pooled_threshold(values)
+        threshold = published.pooled_threshold(values)
         assert threshold == pytest.approx(expected[f"{distance}_threshold"], rel=1e-8)
-        flagged = rules.often_exceeds(rules.exceedances(values, threshold))
+        flagged = rules.often_exceeds(published.exceedances(values, threshold))
         assert np.flatnonzero(flagged).tolist() == expected[f"{distance}_flagged"]
     size = len(expected["score_r2_median"])
     assert_allclose(result.score_r2[:size, :size], expected["score_r2_median"], atol=1e-8)

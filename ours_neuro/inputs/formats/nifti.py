@@ -214,7 +214,7 @@ class Nifti(ImageFile):
                     stream.read(2**20)  # reaching the end verifies the checksum
                 if (self.slope, self.intercept) != (1, 0):
                     values = values * np.float64(self.slope) + np.float64(self.intercept)
-                yield values.astype(np.float32)
+                yield values.astype(np.float32, copy=False)
 
     def header_fields(self) -> dict[str, str]:
         header: Any = nib.load(self.path).header
