@@ -148,15 +148,12 @@ class Shift(AnatomyCheck):
 
 def _changes(grid: Grid, box: np.ndarray) -> np.ndarray:
     """The derivatives under three shifts (mm), three turns (radians) and a zoom."""
-    slopes = np.zeros_like(grid.positions)
-    for axis in grid.axes:
-        slopes[axis] = (np.gradient(box, axis=axis) * grid.core)[grid.inside] / grid.voxel_sizes[
-            axis
-        ]
-    (x, y, z), (dx, dy, dz) = grid.positions, slopes
-    return np.array(
-        [*slopes, y * dz - z * dy, z * dx - x * dz, x * dy - y * dx, x * dx + y * dy + z * dz]
-    )
+    changes, flat = np.zeros((7, grid.positions.shape[1]), np.float32), box.ravel()
+    for axis, (before, after, weights) in grid.differences.items():
+        changes[axis] = (flat.take(after) - flat.take(before)) * weights
+    (x, y, z), (dx, dy, dz) = grid.positions, changes[:3]
+    changes[3:] = y * dz - z * dy, z * dx - x * dz, x * dy - y * dx, x * dx + y * dy + z * dz
+    return changes
 
 
 def _matrix(movement: np.ndarray) -> np.ndarray:

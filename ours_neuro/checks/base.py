@@ -191,6 +191,10 @@ class Check:
     def compared_with(self, population: Population) -> Population:
         return population
 
+    @property
+    def sides(self) -> int:
+        return 2 if self.low else 1
+
     def p_values(self, values: np.ndarray, t: np.ndarray, degrees: float) -> np.ndarray:
         """From its statistics and their t, both (parts, rows). These are then combined."""
         if self.high and self.low:
@@ -201,7 +205,7 @@ class Check:
         """The high value that would be notable, covariates aside."""
         assert self.tail
         null = Null.fit(values, Population.plain(eligible), self.tail)
-        return null.value_at(NOTABLE_BELOW / (2 if self.low else 1)) if null else np.inf
+        return null.value_at(NOTABLE_BELOW / self.sides) if null else np.inf
 
     def distance_limits(
         self, medians: Arrays, eligible: np.ndarray, unit_length: float

@@ -74,6 +74,12 @@ class RowResidual(OrthogonalDistance):
     about = "the root mean square of the row's mean residual over the splits"
     low = None  # a row that fits unusually well is a good one
     tail, slack, needs_residual = Tail(0.03, follows=False, max_degrees=20), SLACK, False
+    sides = 2
+
+    def p_values(self, values: np.ndarray, t: np.ndarray, degrees: float) -> np.ndarray:
+        """The bar stays as high as for two sides, and the low rows still keep their order."""
+        above = super().p_values(values, t, degrees)
+        return 2 * above / (1 + above)
 
 
 class OddCell(Focal):

@@ -90,7 +90,7 @@ class Correlation(Check):
     tail, turn = Tail(0.05), 4
 
     def measure(self, row: Row) -> dict[str, float]:
-        return {self.key: fisher_z(row.values[~row.gaps], row.typical[~row.gaps])}
+        return {self.key: fisher_z(row.known(row.values), row.known(row.typical))}
 
     def words(self, finding: Finding) -> dict[str, str]:
         return {"r": f"{np.tanh(finding.value):.2f}", "usual": f"{np.tanh(finding.usual):.2f}"}

@@ -6,7 +6,7 @@ import numpy as np
 
 from ours_neuro.checks import views
 from ours_neuro.checks.base import Arrays, Case, Check, Diagnosis, Field, Finding, Scores
-from ours_neuro.checks.grid import Grid, neighbours
+from ours_neuro.checks.grid import Grid, neighbours, slice_sums
 from ours_neuro.checks.nulls import Tail
 from ours_neuro.checks.row import TINY, Reference, Row
 from ours_neuro.engine.columns import MAD_TO_SD, column_medians
@@ -199,10 +199,10 @@ class Patch(Check):
         for number, width in enumerate(_PATCH_WIDTHS):
             means = np.where(known, coarse.local_mean(box, known, width), np.nan)
             fields[f"{self.key}/{number}"] = means[::2, ::2, ::2][coarse.inside[::2, ::2, ::2]]
-        sizes = row.grid.box(np.abs(np.nan_to_num(row.raw)))
-        known = row.known_box.astype(np.float32)
+        sizes = row.grid.box(np.fmax(np.abs(row.raw), 0))
+        known = row.known_shares
         for axis in row.grid.axes:
-            counts, sums = (np.einsum(f"ijk->{'ijk'[axis]}", each) for each in (known, sizes))
+            counts, sums = slice_sums(known, axis), slice_sums(sizes, axis)
             means = sums / np.where(counts >= _SLICE_VOXELS, counts, np.nan)
             before, here, after = neighbours(
                 np.log(means + 0.02 * sums.sum() / max(counts.sum(), 1)), 0

@@ -33,6 +33,7 @@ class Grid:
     mask: np.ndarray
     affine: np.ndarray
     _blurs: dict[float, tuple[np.ndarray, ...]] = field(default_factory=dict)
+    _shares: dict[float, np.ndarray] = field(default_factory=dict)  # the mask, so blurred
 
     @cached_property
     def _bounds(self) -> tuple[slice, ...]:
@@ -59,11 +60,8 @@ class Grid:
 
     @cached_property
     def triples(self) -> dict[int, np.ndarray]:
-        """Per axis, 1 at the inner voxels that are in the mask with both their neighbours."""
-        return {
-            axis: np.logical_and.reduce(neighbours(self.inside, axis)).astype(np.float32)
-            for axis in self.axes
-        }
+        """Per axis, a box that is 1 where a voxel and both its neighbours are in the mask."""
+        return {axis: with_neighbours(self.inside, [axis]).astype(np.float32) for axis in self.axes}
 
     def box(self, values: np.ndarray) -> np.ndarray:
         box = np.zeros(self.inside.shape, values.dtype)
@@ -136,7 +134,11 @@ class Grid:
 
     def local_mean(self, box: np.ndarray, known: np.ndarray, width: float) -> np.ndarray:
         """The same over the ``known`` voxels only, where the box must be 0 elsewhere."""
-        return self.blur(box, width) / np.maximum(self.blur(known, width), 1e-3)
+        if not np.array_equal(known, self.inside):
+            return self.blur(box, width) / np.maximum(self.blur(known, width), 1e-3)
+        if width not in self._shares:
+            self._shares[width] = np.maximum(self.blur(known, width), 1e-3)
+        return self.blur(box, width) / self._shares[width]
 
     @cached_property
     def step(self) -> float:
@@ -165,6 +167,16 @@ class Grid:
     def core(self) -> np.ndarray:
         """A box that is 1 where a voxel and its neighbours are in the mask."""
         return with_neighbours(self.inside, self.axes).astype(np.float32)
+
+    @cached_property
+    def differences(self) -> dict[int, tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Per axis: each feature's two neighbours in a flat box, and the factor for a slope."""
+        places, core = np.flatnonzero(self.inside), self.core[self.inside]
+        steps = {axis: self.inside.strides[axis] * (core > 0) for axis in self.axes}
+        return {
+            axis: (places - step, places + step, core / np.float32(2 * self.voxel_sizes[axis]))
+            for axis, step in steps.items()
+        }
 
     @cached_property
     def positions(self) -> np.ndarray:
@@ -266,6 +278,15 @@ def neighbours(box: np.ndarray, axis: int) -> tuple[np.ndarray, ...]:
     """Three views: each inner voxel's neighbour before, itself, and its neighbour after."""
     lead = (slice(None),) * axis
     return box[(*lead, slice(-2))], box[(*lead, slice(1, -1))], box[(*lead, slice(2, None))]
+
+
+def slice_sums(box: np.ndarray, axis: int) -> np.ndarray:
+    """Of each slice across that axis. Products with ones are much faster than NumPy's sums."""
+    first, second, third = (np.ones(length, box.dtype) for length in box.shape)
+    if axis == 0:
+        return box.reshape(len(box), -1) @ np.outer(second, third).ravel()
+    plane = (first @ box.reshape(len(box), -1)).reshape(box.shape[1:])
+    return plane @ third if axis == 1 else second @ plane
 
 
 def _filter(box: np.ndarray, kernels: tuple[np.ndarray, ...]) -> np.ndarray:

@@ -6,6 +6,7 @@ from ours_neuro.checks.base import CERTAIN, NOTABLE_BELOW, Arrays, Case, Check, 
 from ours_neuro.checks.nulls import Tail
 from ours_neuro.checks.row import TINY, Reference, Row, fisher_z, rms, unit_spread
 from ours_neuro.compute.matrix import spans
+from ours_neuro.compute.stopping import raise_if_stopped
 
 _MOSTLY_COVERED = 0.5
 _ORDINARY_GAP = 0.02  # added before the log, so that gaps far smaller than this hardly count
@@ -13,7 +14,7 @@ _FINGERPRINT = 512
 MIN_FEATURES = 8  # with fewer, rows are alike by chance
 _ALIKE_FROM, _COPY_FROM, _IDENTICAL_FROM = 0.8, 0.95, 0.98  # correlations
 _SAME_STEPS, _COPY_WITHIN = 0.8, 0.7  # shares: of the steps, and of the usual residual
-_PAIRS_AT_ONCE = 2**22
+_ROWS_AT_ONCE = 1024
 
 
 class Blank(Check):
@@ -22,7 +23,7 @@ class Blank(Check):
     tail, turn = None, 1
 
     def measure(self, row: Row) -> dict[str, float]:
-        own = row.raw[~row.gaps]
+        own = row.known(row.raw)
         return {self.key: float(own.size == 0 or own.max() - own.min() <= 1e-6 * abs(own.max()))}
 
     def p_values(self, values: np.ndarray, t: np.ndarray, degrees: float) -> np.ndarray:
@@ -68,12 +69,8 @@ class Duplicate(Check):
 
     def traits(self, row: Row) -> np.ndarray:
         """What the typical map leaves unexplained, at whatever scale the row is."""
-        own, expected = ((each / row.spread)[~row.gaps] for each in (row.own, row.expected))
-        traits = np.zeros(len(row.gaps), np.float32)
-        if len(own):
-            own, expected = unit_spread(own), unit_spread(expected)
-            traits[~row.gaps] = own - expected * (own @ expected / len(own))
-        return traits
+        own, expected = (unit_spread(each / row.spread) for each in (row.own, row.expected))
+        return (own - expected * (own @ expected / len(own))).astype(np.float32, copy=False)
 
     def fingerprint(self, row: Row) -> np.ndarray:
         signed = self.traits(row) * row.reference.once(_signs)
@@ -156,11 +153,22 @@ def _nearest_rows(
     Scans of one person are expected to be alike, and count only when nearly identical.
     """
     rows = np.arange(len(fingerprints))
-    best, partners = np.empty(len(rows)), np.empty(len(rows), int)
-    for span in spans(len(rows), _PAIRS_AT_ONCE // len(fingerprints)):
-        similarity = fingerprints[rows[span]] @ fingerprints.T
-        if groups is not None:
-            similarity[(groups[rows[span], None] == groups) & (similarity < _IDENTICAL_FROM)] = -1
-        similarity[np.arange(len(similarity)), rows[span]] = -1
-        best[span], partners[span] = similarity.max(axis=1), similarity.argmax(axis=1)
+    best, partners = np.full(len(rows), -np.inf), np.zeros(len(rows), int)
+    blocks = spans(len(rows), _ROWS_AT_ONCE)
+    for number, first in enumerate(blocks):
+        raise_if_stopped()
+        for second in blocks[: number + 1]:  # each pair of blocks serves the rows of both
+            similarity = fingerprints[first] @ fingerprints[second].T
+            if groups is not None:
+                same = groups[first, None] == groups[second]
+                similarity[same & (similarity < _IDENTICAL_FROM)] = -1
+            if first == second:
+                np.fill_diagonal(similarity, -1)
+            for own, other, each in (first, second, similarity), (second, first, similarity.T):
+                closer = np.flatnonzero(each.max(axis=1) > best[own])
+                nearest = each[closer].argmax(axis=1)
+                best[own][closer], partners[own][closer] = (
+                    each[closer, nearest],
+                    rows[other][nearest],
+                )
     return best, partners

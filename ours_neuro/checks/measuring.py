@@ -21,10 +21,12 @@ _WINSORIZE_AT, _CLIP_RESIDUALS_AT = 3.0, 5.0
 _ROWS_FOR_LIMITS, _MEAN_ROOT_OF_NORMAL = 24, 0.822
 _LARGEST_LIMIT = 1e15  # so that sums of squares stay within float32
 _FIELD_PRIOR = 4.0
+_SMALL_ROW = 2000
 
 # Per field, four rows: the centre and the limit at which the reference rows are clipped, and
 # their sum and their sum of squares about that centre.
 FieldMoments = Arrays
+_Scored = tuple[dict[str, float], dict[str, int], np.ndarray]  # one row of CheckStatistics
 
 
 class PreparedRows(Protocol):
@@ -179,7 +181,8 @@ class Measurer:
             return _field_moments(fields, self.checks[homes[key]].centred_fields)
 
         moments = dict(zip(homes, run_here(summed, list(homes), self.budget), strict=True))
-        parts = run_here(lambda row: self._scored(row, moments, True), measured, self.budget)
+        scored = partial(self._scored, moments=moments, is_reference=True)
+        parts = [_together(run_here(scored, measured, self.budget))]
         if len(others := np.setdiff1d(np.arange(self.residuals.matrix.shape[0]), reference_rows)):
             parts.append(self.other_rows(moments, others))
         order = np.argsort(np.concatenate([reference_rows, others]))
@@ -191,7 +194,7 @@ class Measurer:
         return CheckStatistics.join(run_tasks(task, self._parts(rows), self.budget, "Checks"))
 
     def one_row(self, row: Row, moments: FieldMoments) -> CheckStatistics:
-        return self._scored(self._measure(row), moments, row.is_reference)
+        return _together([self._scored(self._measure(row), moments, row.is_reference)])
 
     def rows(self, indices: np.ndarray, is_reference: bool) -> Iterator[Row]:
         matrix = self.residuals.matrix
@@ -203,6 +206,8 @@ class Measurer:
             yield Row(raw, deviation, residual, gaps, *facts, self.reference, is_reference)
 
     def _parts(self, rows: np.ndarray) -> list[np.ndarray]:
+        if self.residuals.matrix.shape[1] < _SMALL_ROW:  # threads would only wait for each other
+            return [rows]
         count = max(2 * worker_count(self.budget), len(rows) // 256)
         return np.array_split(rows, min(len(rows), count))
 
@@ -210,7 +215,10 @@ class Measurer:
         return list(map(self._measure, self.rows(rows, is_reference=True)))
 
     def _other_task(self, moments: FieldMoments, rows: np.ndarray) -> CheckStatistics:
-        return CheckStatistics.join([self.one_row(row, moments) for row in self.rows(rows, False)])
+        scored = [
+            self._scored(self._measure(row), moments, False) for row in self.rows(rows, False)
+        ]
+        return _together(scored)
 
     def _measure(self, row: Row) -> _Measured:
         values, fingerprint = {}, np.zeros(0, np.float32)
@@ -220,7 +228,7 @@ class Measurer:
                 fingerprint = own
         return _Measured(values, [check.fields(row) for check in self.checks], fingerprint)
 
-    def _scored(self, row: _Measured, moments: FieldMoments, is_reference: bool) -> CheckStatistics:
+    def _scored(self, row: _Measured, moments: FieldMoments, is_reference: bool) -> _Scored:
         values, locations = dict(row.values), {}
         count = self.reference.moments.count
         every = {key: field for fields in row.fields for key, field in fields.items()}
@@ -229,11 +237,16 @@ class Measurer:
             scores = check.score({key: compared[key] for key in fields}, self.reference)
             for key, (value, location) in scores.items():
                 values[key], locations[key] = value, location
-        return CheckStatistics(
-            {key: np.array([value]) for key, value in values.items()},
-            {key: np.array([value]) for key, value in locations.items()},
-            row.fingerprint[None],
-        )
+        return values, locations, row.fingerprint
+
+
+def _together(rows: Sequence[_Scored]) -> CheckStatistics:
+    values, locations, fingerprints = zip(*rows, strict=True)
+
+    def by_key(each: Sequence[dict]) -> Arrays:
+        return {key: np.array([row[key] for row in each]) for key in each[0]}
+
+    return CheckStatistics(by_key(values), by_key(locations), np.array(fingerprints))
 
 
 def compare_field(field: np.ndarray, moments: np.ndarray, count: int, is_reference: bool) -> Field:

@@ -114,6 +114,15 @@ class Row(Remembering):
         return self.grid.box(~self.gaps) if self.gaps.any() else self.grid.inside
 
     @cached_property
+    def known_shares(self) -> np.ndarray:
+        """The same box as numbers."""
+        return self.known_box.astype(np.float32)
+
+    def known(self, values: np.ndarray) -> np.ndarray:
+        """Those of the features at which the row has data."""
+        return values[~self.gaps] if self.gaps.any() else values
+
+    @cached_property
     def own(self) -> np.ndarray:
         """The row with its covariates' and its subgroup's effects; 0 in gaps."""
         return np.where(self.gaps, 0, self.raw / (self.reference.scale * self.gain))

@@ -16,7 +16,7 @@ from ours_neuro.checks.base import (
     roughly,
 )
 from ours_neuro.checks.focal import PEAK_SKEW, Peak, slice_place, slice_weights, solid_core
-from ours_neuro.checks.grid import Grid, neighbours
+from ours_neuro.checks.grid import Grid, slice_sums
 from ours_neuro.checks.nulls import Tail
 from ours_neuro.checks.row import TINY, Reference, Row, safe_log, unit_spread
 
@@ -38,19 +38,19 @@ def _curvature_ratios(row: Row) -> list[float]:
 
 def _bends_and_slopes(row: Row) -> list[tuple[float, float]]:
     """Per axis, the logs of the mean second and first difference."""
-    box, sizes = row.grid.box(row.values), []
-    for axis in row.grid.axes:
-        before, here, after = neighbours(box, axis)
-        whole = row.grid.triples[axis]
+    box, sizes = row.grid.box(row.values).ravel(), []
+    known, twice, room = row.known_box.ravel(), 2 * box, np.empty_like(box)
+    for axis, whole in row.grid.triples.items():
+        # In the flat box, every axis is one long run. ``whole`` leaves out what wraps round.
+        step, whole = row.grid.inside.strides[axis], whole.ravel()
+        before, here, after = slice(-2 * step), slice(step, -step), slice(2 * step, None)
+        whole, own = whole[here], room[here]
         if row.gaps.any():
-            first, second, third = neighbours(row.known_box, axis)
-            whole = (first & second & third).astype(box.dtype)
-        slope, curvature = after - before, after + before
-        curvature -= here
-        curvature -= here
-        bends, slopes = (np.vdot(np.abs(each, out=each), whole) for each in (curvature, slope))
-        count = safe_log(whole.sum())
-        sizes.append((safe_log(bends) - count, safe_log(slopes) - count))
+            whole = whole * (known[before] & known[here] & known[after])
+        slopes = np.abs(np.subtract(box[after], box[before], out=own), out=own) @ whole
+        np.subtract(np.add(box[after], box[before], out=own), twice[here], out=own)
+        count = safe_log(whole @ whole)
+        sizes.append((safe_log(np.abs(own, out=own) @ whole) - count, safe_log(slopes) - count))
     return sizes
 
 
@@ -143,13 +143,9 @@ class Slice(Peak):
     high, tail, turn = "single {f.slices} slices stand out", Tail(0.1, PEAK_SKEW), 12
 
     def fields(self, row: Row) -> Arrays:
-        fields = {}
-        for axis in row.grid.axes:
-            before, here, after = (
-                np.einsum(f"ijk,ijk->{'ijk'[axis]}", each, row.grid.triples[axis])
-                for each in neighbours(row.z_box, axis)
-            )
-            fields[f"{self.key}/{axis}"] = after + before - 2 * here
+        fields, bends = {}, row.once(views.bends)
+        for axis, whole in row.grid.triples.items():
+            fields[f"{self.key}/{axis}"] = slice_sums(bends[axis] * whole, axis)[1:-1]
         return fields
 
     def weights(self, reference: Reference) -> Arrays:
@@ -232,15 +228,13 @@ class Spectrum(Check):
         return {self.key: (tops - tops.mean()).ravel()}
 
     def score(self, fields: Mapping[str, Field], reference: Reference) -> Scores:
-        from scipy.ndimage import median_filter
-
         assert reference.grid
         field, width = fields[self.key], _block_width(reference.grid)
         *shape, last = views.spectrum_shape(reference.grid)
         excess = (field.values - field.mean).reshape(
             [-(-n // width) for n in (*shape, last // 2 + 1)]
         )
-        excess -= median_filter(excess, 3, mode="nearest")
+        excess -= _local_medians(excess)
         excess = excess.ravel() / np.sqrt(np.maximum(field.variance / np.median(field.variance), 1))
         return {self.key: (float(excess.max()), int(excess.argmax()))}
 
@@ -263,9 +257,8 @@ class Spectrum(Check):
         along = np.rint(along).astype(int) % shape
         along = np.where(along[:, 2:] >= power.shape[2], -along % shape, along)
         # In the map itself, so that nothing of the cohort's can pass for a wave.
-        own = views.power_of(
-            grid, views.laplacian(case.row, grid.box(unit_spread(case.row.own)))[0]
-        )
+        bends = views.bends_of(grid, grid.box(unit_spread(case.row.own)))
+        own = views.power_of(grid, views.laplacian(case.row, bends)[0])
         if own[tuple(peak)] < _SHARP_PEAK * np.median(own[tuple(along.T)]):
             return None
         frequency = (peak + _between_bins(own, peak)) / shape / grid.voxel_sizes
@@ -276,6 +269,12 @@ class Spectrum(Check):
             else "at an angle"
         )
         return Diagnosis("stripes", f"stripes about {roughly(1 / length)} mm apart, {way}")
+
+
+def _local_medians(values: np.ndarray) -> np.ndarray:
+    """Of each cube of 27. A vectorised sort is several times faster than SciPy's filter."""
+    cubes = np.lib.stride_tricks.sliding_window_view(np.pad(values, 1, "edge"), (3, 3, 3))
+    return np.sort(cubes.reshape(*values.shape, -1))[..., 13]
 
 
 def _between_bins(power: np.ndarray, peak: np.ndarray) -> np.ndarray:
@@ -317,7 +316,7 @@ class Ghost(Peak):
     def fields(self, row: Row) -> Arrays:
         power, shape, fields = row.once(views.power), views.spectrum_shape(row.grid), {}
         for axis in row.grid.axes:
-            profile = power.sum(axis=tuple({0, 1, 2} - {axis}))
+            profile = slice_sums(power, axis)
             lags = np.fft.irfft(profile, shape[2]) if axis == 2 else np.fft.ifft(profile).real
             nearest = max(4, round(_NEAREST_GHOST * row.grid.step / row.grid.voxel_sizes[axis]))
             if len(lags) // 2 > nearest:

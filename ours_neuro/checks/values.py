@@ -40,7 +40,7 @@ class Size(Check):
 
 
 def _ordered(row: Row) -> np.ndarray:
-    ordered = np.sort(row.raw[~row.gaps])
+    ordered = np.sort(row.known(row.raw))
     return ordered if len(ordered) else np.zeros(1)
 
 

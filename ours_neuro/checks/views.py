@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ours_neuro.checks.grid import Grid, neighbours, with_neighbours
+from ours_neuro.checks.grid import Grid, with_neighbours
 from ours_neuro.checks.row import TINY, Reference, Row
 
 # Sigmas, in steps of about 4 mm.
@@ -15,7 +15,7 @@ def _high_passed(row: Row) -> tuple[np.ndarray, np.ndarray]:
     """On the coarse grid, with a mean size of 1; and where the row has data."""
     grid, coarse = row.grid, row.grid.coarse
     values = row.values * row.reference.once(_relative_scale) * ~row.gaps
-    box, known = coarse.pool(grid.box(values.astype(np.float32)), row.known_box.astype(np.float32))
+    box, known = coarse.pool(grid.box(values.astype(np.float32, copy=False)), row.known_shares)
     box -= coarse.grid.local_mean(box, known, _DETAIL_BELOW)
     box *= known
     return box / np.float32(np.abs(box).sum(dtype=float) / max(known.sum(), 1) or 1), known
@@ -48,17 +48,29 @@ def amplitude_detail(row: Row) -> np.ndarray:
 
 def curvature(row: Row) -> tuple[np.ndarray, np.ndarray]:
     """A box of the z-map's Laplacian at full resolution, and where that is known."""
-    return laplacian(row, row.z_box)
+    return laplacian(row, row.once(bends))
 
 
-def laplacian(row: Row, box: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    axes, z = row.grid.axes, box.astype(np.float32, copy=False)
-    box = np.float32(-2 * len(axes)) * z
-    for axis in axes:
-        before, _, after = neighbours(z, axis)
-        inner = neighbours(box, axis)[1]
-        inner += before
-        inner += after
+def bends(row: Row) -> dict[int, np.ndarray]:
+    return bends_of(row.grid, row.z_box)
+
+
+def bends_of(grid: Grid, box: np.ndarray) -> dict[int, np.ndarray]:
+    """Per axis, a box of second differences. They mean nothing on that axis's two faces."""
+    flat, found = box.astype(np.float32, copy=False).ravel(), {}
+    twice = 2 * flat
+    for axis in grid.axes:
+        step, own = grid.inside.strides[axis], np.zeros_like(flat)
+        np.add(flat[: -2 * step], flat[2 * step :], out=own[step:-step])
+        found[axis] = np.subtract(own, twice, out=own).reshape(box.shape)
+    return found
+
+
+def laplacian(row: Row, bends: dict[int, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    axes, (first, *others) = row.grid.axes, bends.values()
+    box = first.copy()
+    for each in others:
+        box += each
     known = row.grid.core
     if row.gaps.any():
         known = with_neighbours(row.known_box, axes).astype(np.float32)
@@ -79,8 +91,9 @@ def power(row: Row) -> np.ndarray:
 def power_of(grid: Grid, box: np.ndarray) -> np.ndarray:
     from scipy import fft
 
-    spectrum = fft.rfftn(box, spectrum_shape(grid))
-    return spectrum.real**2 + spectrum.imag**2
+    spectrum = fft.rfftn(box.astype(np.float32, copy=False), spectrum_shape(grid))
+    squares = np.square(spectrum.view(np.float32), out=spectrum.view(np.float32))
+    return squares[..., 0::2] + squares[..., 1::2]
 
 
 def spectrum_shape(grid: Grid) -> list[int]:

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 from ours_neuro.cli import bids, commands, flags
 from ours_neuro.cli.summary import printable
+from ours_neuro.cli.tuning import tune_process
 from ours_neuro.compute.stopping import on_signals
 from ours_neuro.errors import InputOutputError, OursNeuroError
 from ours_neuro.log import shown
@@ -16,6 +17,8 @@ from ours_neuro.options import ClusterOptions
 
 def main(argv: Sequence[str] | None = None) -> int:
     words = list(map(str, sys.argv[1:] if argv is None else argv))
+    if argv is None:
+        tune_process()
     os.environ.update(NIPYPE_NO_ET="1", NO_ET="1")  # Nipype would ask a server for its version
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # an id may not fit the locale

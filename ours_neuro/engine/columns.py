@@ -13,7 +13,8 @@ def column_medians(block: np.ndarray) -> np.ndarray:
     """
     ordered = np.array(block.T, order="C")
     ordered.sort(axis=1)  # NaN goes last
-    counts = len(block) - np.count_nonzero(np.isnan(ordered), axis=1)
+    counts, gappy = np.full(len(ordered), len(block)), np.isnan(ordered[:, -1])
+    counts[gappy] -= np.count_nonzero(np.isnan(ordered[gappy]), axis=1)
     columns = np.arange(len(ordered))
     medians = ordered[columns, (counts - 1) // 2] / 2 + ordered[columns, counts // 2] / 2
     return np.where(counts > 0, medians, 0)

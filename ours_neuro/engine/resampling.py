@@ -14,7 +14,7 @@ from ours_neuro.engine.solvers import EmbeddedSolver, Halves, Solver
 from ours_neuro.engine.splits import smallest_halves
 
 _CACHED_BATCH = 8 * MIB
-_GOOD_BATCH = 8  # splits
+_GOOD_BATCH = 6  # splits
 _TASKS_PER_WORKER = 2
 _ROWS_AT_ONCE = 2048
 _ROUNDING = 1e-13
@@ -130,6 +130,8 @@ def _held_out_distances(halves: Halves, in_first: np.ndarray, n_kept: int) -> np
     """SD, MD and OD (3, b, I), each row's from the half that it is not in."""
     if halves.complete is not None:
         sd, md = halves.complete
+    elif not n_kept:
+        sd = md = np.zeros_like(halves.energies)
     else:
         weights = reciprocal(halves.eigenvalues[:, :n_kept])
         weights = np.stack([np.ones_like(weights), weights], axis=1)
@@ -142,13 +144,15 @@ def _held_out_distances(halves: Halves, in_first: np.ndarray, n_kept: int) -> np
 
 def _compare(halves: Halves, training: np.ndarray, count: int, n_features: int) -> np.ndarray:
     """Score R², loading R² and the loadings' squared cosines, (3, b, L, L)."""
-    scores, in_half = halves.scores[:, :count], training.astype(float)
-    shares = in_half / in_half.sum(axis=1, keepdims=True)
-    predicted = scores[np.arange(len(scores)) ^ 1]
-    predicted -= predicted @ shares[:, :, None]
-    predicted *= in_half[:, None]
-    products = scores @ predicted.transpose(0, 2, 1)
-    score_r2 = _r2(products, halves.eigenvalues[:, :count], np.vecdot(predicted, predicted))
+    if halves.score_r2 is not None:
+        score_r2 = halves.score_r2[:, :count, :count]
+    else:
+        scores, in_half = halves.scores[:, :count], training.astype(float)
+        predicted = scores[np.arange(len(scores)) ^ 1]
+        predicted -= predicted @ (in_half / in_half.sum(axis=1, keepdims=True))[:, :, None]
+        predicted *= in_half[:, None]
+        products = scores @ predicted.transpose(0, 2, 1)
+        score_r2 = _r2(products, halves.eigenvalues[:, :count], np.vecdot(predicted, predicted))
 
     cosines, sums = halves.cosines[:, :count, :count], halves.loading_sums[:, :count]
     covariances = cosines - sums[0::2, :, None] * sums[1::2, None] / n_features

@@ -4,7 +4,7 @@ Every solver takes ``training``, a boolean (2b, I) array in which rows 2s and 2s
 halves of split s, and scores all I rows on each half's components.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
 
@@ -18,7 +18,7 @@ from ours_neuro.engine.lapack import solutions
 _OVERSAMPLING = 5
 _GRAM_PRODUCTS = 2
 _ROWS_AT_ONCE = 1024
-_LEAST_SHARE = 0.01  # of a sum of squares; a smaller remainder would lose digits
+_MOST_TOGETHER = 6  # splits, whose halves make up to 64 cells
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,7 @@ class Halves:
     by_rows: bool
     loading_sums: np.ndarray  # (2b, L) each unit loading summed over the features
     cosines: np.ndarray  # (b, L, L) between the first half's loadings and the second's
+    score_r2: np.ndarray | None = None  # (2b, L, L), where it needs no pass over the scores
     complete: np.ndarray | None = None  # (2, 2b, I) held-out rows' squared SD and MD, on all
 
     def axes_in(self, embedding: Embedding) -> np.ndarray:
@@ -56,13 +57,10 @@ class EmbeddedSolver:
     """
 
     embedding: Embedding
-    _totals: dict[bytes, np.ndarray] = field(default_factory=dict)  # by the rows in them
 
     def bytes_per_half(self, count: int) -> int:
         n_rows, rank = self.embedding.coordinates.shape
-        return 8 * (
-            min(n_rows // 2, rank) * (n_rows if self._is_wide else rank) * 2 + 4 * count * n_rows
-        )
+        return 8 * ((n_rows**2 if self._is_wide else 8 * rank**2) + 4 * count * n_rows)
 
     @property
     def _is_wide(self) -> bool:
@@ -126,10 +124,14 @@ class EmbeddedSolver:
         eigenvalues, axes = np.zeros((len(sizes), count)), np.zeros((len(sizes), count, rank))
         doubtful = np.ones(len(sizes), bool)
         if not self._is_wide:
-            products, ranks = self._scatters(training), np.minimum(sizes - 1, rank)
+            products, ranks = _scatters(points, training), np.minimum(sizes - 1, rank)
             products -= (sizes[:, None] * means)[:, :, None] * means[:, None]
             eigenvalues, axes, trusted = decompose_products(products, ranks, count)
             doubtful = trusted < np.minimum(ranks, count)
+        other_energies = None
+        if len(sizes) > 1 and not doubtful.any():
+            others = axes[np.arange(len(sizes)) ^ 1]
+            other_energies = np.vecdot(others @ products, others)
         for half in np.flatnonzero(doubtful):
             eigenvalues[half], axes[half] = principal_axes(
                 points[training[half]] - means[half], count
@@ -140,22 +142,9 @@ class EmbeddedSolver:
         energies = self._energies - 2 * means @ points.T + _squared_lengths(means)[:, None]
         sums = axes @ self.embedding.basis_sums
         halves = Halves(eigenvalues, scores, energies, axes, False, sums, _pair_products(axes))
+        if other_energies is not None:
+            halves = replace(halves, score_r2=_score_r2(halves, other_energies))
         return self._without_leftover(halves, training)
-
-    def _scatters(self, training: np.ndarray) -> np.ndarray:
-        """Each half's sums of products. A second half's are what the first leaves of the whole."""
-        points = self.embedding.coordinates
-        scatters = np.empty((len(training), points.shape[1], points.shape[1]))
-        for half, rows in enumerate(training):
-            if half % 2:
-                both = rows | training[half - 1]
-                if (key := np.packbits(both).tobytes()) not in self._totals:
-                    self._totals[key] = _scatter(points, both)
-                np.subtract(self._totals[key], scatters[half - 1], out=scatters[half])
-                if (scatters[half].diagonal() >= _LEAST_SHARE * self._totals[key].diagonal()).all():
-                    continue
-            scatters[half] = _scatter(points, rows)
-        return scatters
 
     def _without_leftover(self, halves: Halves, training: np.ndarray) -> Halves:
         """A true loading also holds its rows' leftovers, noise that the other half lacks.
@@ -172,13 +161,33 @@ class EmbeddedSolver:
         )
 
 
-def _scatter(points: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """In blocks that stay in the cache."""
-    chosen, total = np.flatnonzero(rows), np.zeros((points.shape[1],) * 2)
-    for span in spans(len(chosen), _ROWS_AT_ONCE):
-        block = points.take(chosen[span], axis=0)
-        total += block.T @ block
-    return total
+def _scatters(points: np.ndarray, training: np.ndarray) -> np.ndarray:
+    """Each half's sums of products, which several splits make in one pass over the rows.
+
+    Rows that are in the same halves of all those splits form a cell. A half is a sum of cells.
+    """
+    n_rows, rank = points.shape
+    together = 2 * int(np.clip(np.log2(2 * n_rows / rank), 1, _MOST_TOGETHER))
+    scatters = np.empty((len(training), rank * rank))
+    for span in spans(len(training), together):
+        codes = 2 ** np.arange(span.stop - span.start) @ training[span]
+        order = np.argsort(codes.astype(np.uint16), kind="stable")
+        cells = np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)
+        sums = np.zeros((len(cells), rank, rank))
+        for total, rows in zip(sums, cells, strict=True):
+            for part in spans(len(rows) * bool(codes[rows[0]]), _ROWS_AT_ONCE):
+                block = points.take(rows[part], axis=0)
+                total += block.T @ block
+        members = training[span][:, [rows[0] for rows in cells]].astype(float)
+        np.matmul(members, sums.reshape(len(cells), -1), out=scatters[span])
+    return scatters.reshape(-1, rank, rank)
+
+
+def _score_r2(halves: Halves, other_energies: np.ndarray) -> np.ndarray:
+    """A component's product with the other half's scores is its eigenvalue times their cosine."""
+    cosines = np.stack([halves.cosines, halves.cosines.transpose(0, 2, 1)], axis=1)
+    squares = cosines.reshape(-1, *cosines.shape[2:]) ** 2 * halves.eigenvalues[:, :, None]
+    return np.minimum(squares * reciprocal(other_energies)[:, None], 1)
 
 
 def _complete_squares(

@@ -38,7 +38,7 @@ class Kept:
 def without_zeros(values: np.ndarray) -> Kept:
     """A map without its background, until the mask is known. Done while it is in the cache."""
     where, unknown = values != 0, np.zeros(0, np.uint8)
-    own, present = values[where], np.packbits(where)
+    own, present = values[where].astype(np.float32, copy=False), np.packbits(where)
     if not (finite := np.isfinite(own)).all():
         own, unknown = own[finite], np.packbits(~np.isfinite(values))
         present &= ~unknown
@@ -231,11 +231,11 @@ class Decoder:
         if entries and entries[0][0].volume is not None:
             file = entries[0][1]
             numbers = [observation.volume or 0 for observation, _ in entries]
-            yield from (self._place(values, file) for values in file.read(numbers))
+            yield from (self._place(values, file) for values in file.read_as_stored(numbers))
             return
         for observation, file in entries:
             try:
-                (values,) = file.read([int(observation.chosen or 0)])
+                (values,) = file.read_as_stored([int(observation.chosen or 0)])
                 yield self._place(values, file)
             except OursNeuroError as problem:
                 yield problem

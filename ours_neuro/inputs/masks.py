@@ -165,9 +165,12 @@ class Tally:
         np.add.at(self.squares, places, np.square(values, out=values))
 
     def join(self, other: "Tally") -> "Tally":
-        return Tally(
-            self.counts + other.counts, self.sums + other.sums, self.squares + other.squares
-        )
+        """Only where the other has any, which may be a small part of the grid."""
+        joined = Tally(*(np.require(each, requirements="W") for each in vars(self).values()))
+        places = np.flatnonzero(other.counts)
+        for own, more in zip(vars(joined).values(), vars(other).values(), strict=True):
+            own[places] += more[places]
+        return joined
 
 
 def _without_air(space: VolumeSpace, covered: np.ndarray, tally: Tally) -> np.ndarray:

@@ -25,7 +25,7 @@ from ours_neuro.inputs.quantities import check_quantities
 from ours_neuro.options import InputOptions
 
 _BYTES_PER_LOCATION = 16  # while a batch is decoded
-_TASKS_PER_WORKER = 4
+_TASKS_PER_WORKER = 2
 STACK_VERSION = 3  # of the index that a workflow hands from node to node
 
 

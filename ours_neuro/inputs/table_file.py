@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -120,14 +121,16 @@ class _Cells:
 
 
 def _numbers(sheet: Sheet, cells: list[str]) -> tuple[np.ndarray, list[int]]:
-    values, words = [], []
-    for column, cell in enumerate(cells):
+    values, words, plain = [], [], list[float]()
+    with suppress(ValueError):  # most rows are a label and then plain numbers
+        plain = [] if "_" in "".join(cells[1:]) else list(map(float, cells[1:]))
+    for column, cell in enumerate(cells[:1] if plain else cells):
         try:
             values.append(sheet.number(cell))
         except ValueError:
             values.append(np.nan)
             words.append(column)
-    return np.array(values), words
+    return np.array(values + plain), words
 
 
 def read_table(path: Path, id_column: str | None, patterns: Sequence[str], coder: Coder) -> Table:

@@ -2,11 +2,15 @@
 
 import codecs
 import csv
+import io
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
+
+import numpy as np
 
 from ours_neuro.errors import DataError
 from ours_neuro.files import atomic_path, require_file
@@ -41,17 +45,36 @@ def text_and_encoding(path: Path) -> tuple[str, str]:
 
 
 def write_tsv(path: Path, columns: Mapping[str, Iterable[Any]]) -> Path:
-    return write_rows(path, columns, zip(*columns.values(), strict=True))
+    with _writing(path) as file:
+        rows = chain([columns], zip(*columns.values(), strict=True))
+        csv.writer(file, delimiter="\t", lineterminator="\n").writerows(
+            map(cell_text, row) for row in rows
+        )
+    return path
 
 
-def write_rows(path: Path, header: Iterable[str], rows: Iterable[Iterable[Any]]) -> Path:
+def write_numbers(
+    path: Path, header: Iterable[str], rows: Iterable[tuple[str, np.ndarray]]
+) -> Path:
+    """Rows of a label and many finite numbers, each formatted in one go."""
+    with _writing(path) as file:
+        csv.writer(file, delimiter="\t", lineterminator="\n").writerow(map(cell_text, header))
+        for label, numbers in rows:
+            line = io.StringIO()
+            csv.writer(line, delimiter="\t", lineterminator="\n").writerow([cell_text(label)])
+            file.write(
+                line.getvalue()[:-1] + "\t%.10g" * len(numbers) % (*numbers.tolist(),) + "\n"
+            )
+    return path
+
+
+@contextmanager
+def _writing(path: Path) -> Iterator[TextIO]:
     with (
         atomic_path(path) as partial,
         partial.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file,
     ):
-        writer = csv.writer(file, delimiter="\t", lineterminator="\n")
-        writer.writerows(map(cell_text, row) for row in chain([header], rows))
-    return path
+        yield file
 
 
 def cell_text(value: Any, digits: int = 10) -> str:

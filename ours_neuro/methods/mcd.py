@@ -24,6 +24,7 @@ _KEPT_WITHIN = 0.975  # of χ²
 _MOST_COLUMNS_PER_ROW = 0.9
 # The variance of an indicator. With the floor, a rare level lies no further than a common one.
 _LEVEL_FLOOR, _LEVEL_RIDGE = 0.15, 0.01
+_GAP_FROM = 6  # spreads, once any long tail is pulled in
 _RANK_FLOOR = 0.5  # of a tied column's whole variance
 _TAIL, _PLAUSIBLE_ABOVE, _REFITS = Tail(0.03, skew=0.1, max_degrees=20), 0.002, 10
 
@@ -172,7 +173,7 @@ class Problem:
 
         kinds = [categories.get(name) for name in names]
         if categories:  # the null will follow this table, and need not be stretched by its skew
-            skew = learn_skew(cells)
+            skew = learn_skew(np.column_stack([_up_to_a_gap(own) for own in cells.T]))
             skew[0] *= [kind is None for kind in kinds]
             cells = unskew(cells, skew)
         blocks = [
@@ -272,6 +273,16 @@ class Problem:
         null = Null.fit(roots, everyone, _TAIL)
         assert null
         return stdtr(null.degrees, -null.t(roots, everyone, own=True))
+
+
+def _up_to_a_gap(column: np.ndarray) -> np.ndarray:
+    """NaN for the values beyond a gap: a distant cluster is no long tail, and must stay distant."""
+    everyone = Population.plain(np.isfinite(column))
+    if not np.nanmedian(np.abs(column - np.nanmedian(column))):
+        return column
+    null = Null.fit(column, everyone, Tail())
+    near = null is None or np.abs(null.t(column, everyone, own=True)) < _GAP_FROM
+    return np.where(near, column, np.nan)
 
 
 def _contrasts(codes: np.ndarray) -> np.ndarray:

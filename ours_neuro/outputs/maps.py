@@ -20,7 +20,7 @@ from ours_neuro.inputs.bids_companions import is_skull_stripped
 from ours_neuro.inputs.bids_names import parse_name
 from ours_neuro.inputs.formats import save_maps
 from ours_neuro.inputs.masks import Layout
-from ours_neuro.inputs.text import write_rows
+from ours_neuro.inputs.text import write_numbers
 from ours_neuro.options import Settings
 from ours_neuro.outputs import names
 from ours_neuro.outputs.results import Outcome, Results
@@ -53,12 +53,9 @@ def _write_contributions(
     results: Results, columns: Columns, matrix: Matrix, budget: Budget, folder: Path
 ) -> None:
     maps = row_maps(results.model, results.rows, matrix, np.arange(len(results.ids)), budget)
-    rows = (
-        [id_, *columns.by_column(m.od_z).round(4).tolist()]
-        for id_, m in zip(results.ids, maps, strict=True)
-    )
+    rows = zip(results.ids, (columns.by_column(each.od_z).round(4) for each in maps), strict=True)
     path = names.CONTRIBUTIONS.at(folder, results.origin.prefix)
-    write_rows(path, ["id", *columns.names], rows)
+    write_numbers(path, ["id", *columns.names], rows)
     write_json(names.sidecar_path(path), {"Description": names.CONTRIBUTIONS.description})
 
 

@@ -49,10 +49,11 @@ class App:
         by_name = {f"run_{digest(run.bold)}": run for run in plan.runs.work}
         # Given all the runs at once, Linear would publish the first when it has computed the last.
         batches = [[name] for name in by_name] if plugin.name == "Linear" else [list(by_name)]
+        cores = Budget.of(plan.settings.resources).workers if plugin.name == "Linear" else 1
         failed: dict[Path, OursNeuroError] = {}
         for names in filter(None, batches):
             workflow = Workflow("participant", self.work_dir)
-            workflow.add_nodes([self._run_workflow(name, by_name[name]) for name in names])
+            workflow.add_nodes([self._run_workflow(name, by_name[name], cores) for name in names])
             for node, error in self._run(workflow, plugin).items():
                 if not isinstance(error, DataError | MissingInputError):
                     raise error
@@ -97,11 +98,11 @@ class App:
             "command": settings.command,
         }
 
-    def _run_workflow(self, name: str, run: RunWork) -> Workflow:
+    def _run_workflow(self, name: str, run: RunWork, cores: int) -> Workflow:
         settings = run.settings
         given = traits_of(settings.inputs, settings.fit, settings.verdict, settings.output)
         inputs = {key: given[key] for key in _OF_A_RUN if key in given} | traits_of(run.features)
-        workflow = init_participant_wf(name, **self._common() | inputs)
+        workflow = init_participant_wf(name, n_procs=cores, **self._common() | inputs)
         confounds = str(run.confounds) if run.confounds else None
         workflow.inputs.inputnode.trait_set(
             bold=str(run.bold), mask=given.get("mask"), confounds=confounds

@@ -6,7 +6,7 @@ import pytest
 
 from ours_neuro.errors import DataError
 from ours_neuro.inputs.tables import find_tables, read_tables
-from ours_neuro.inputs.text import write_rows, write_tsv
+from ours_neuro.inputs.text import write_tsv
 
 CLEAN = "id\tgröße\tb\n007\t1.5\t2\n008\t2.25\tn/a\n009\t-3\t4\n"
 FORMS = {
@@ -155,7 +155,7 @@ def test_files_of_one_scan_each_are_stacked_then_joined(tmp_path):
             f"# ColHeaders StructName ThickAvg\ncuneus {row[2]}\n"
         )
         (tmp_path / f"sub-{n:02}_T1w.json").write_text(json.dumps({"meta": {}, "cjv": row[3]}))
-        write_rows(tmp_path / f"sub-{n:02}_qc.tsv", NAMES, [row])
+        write_tsv(tmp_path / f"sub-{n:02}_qc.tsv", dict(zip(NAMES, row[:, None], strict=True)))
     table = read_tables(find_tables([tmp_path]))
     expected = dict(
         zip(

@@ -116,6 +116,10 @@ class ImageFile:
 
     def read(self, numbers: Sequence[int]) -> Iterator[np.ndarray]:
         """The maps with these ascending numbers, flat and in float32."""
+        return (each.astype(np.float32, copy=False) for each in self.read_as_stored(numbers))
+
+    def read_as_stored(self, numbers: Sequence[int]) -> Iterator[np.ndarray]:
+        """The same, but small integers may stay what they are."""
         with reading(self.path), np.errstate(over="ignore", invalid="ignore"):
             for values in self._decode(numbers):
                 raise_if_stopped()

@@ -80,6 +80,7 @@ class VolumeSpace(Space):
             moved = affine_transform(data, mapping, 0, target.shape, None, 1, "grid-constant")
             return moved.ravel(order="F")
 
+        volume = volume.astype(np.float32, copy=False)
         # Dividing by the share of real data keeps the background out of the brain's edge.
         present = np.isfinite(volume) & (volume != 0)
         if present.any() and np.ptp(volume[present]) == 0:  # a binary map stays binary
@@ -214,7 +215,7 @@ class Nifti(ImageFile):
                     stream.read(2**20)  # reaching the end verifies the checksum
                 if (self.slope, self.intercept) != (1, 0):
                     values = values * np.float64(self.slope) + np.float64(self.intercept)
-                yield values.astype(np.float32, copy=False)
+                yield values if values.itemsize <= 2 else values.astype(np.float32, copy=False)
 
     def header_fields(self) -> dict[str, str]:
         header: Any = nib.load(self.path).header
