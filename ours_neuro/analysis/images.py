@@ -23,7 +23,7 @@ from ours_neuro.log import stage
 from ours_neuro.methods.verdicts import require_applicable
 from ours_neuro.options import Settings
 from ours_neuro.outputs.results import Observations, Outcome
-from ours_neuro.report.previews import project_meshes
+from ours_neuro.report.views import project_meshes
 
 
 def run_images(

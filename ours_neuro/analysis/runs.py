@@ -30,8 +30,8 @@ from ours_neuro.options import FeatureOptions, Settings
 from ours_neuro.outputs.maps import write_map
 from ours_neuro.outputs.names import FEATURE_MAP, RUN_OUTLIERS, RUN_SPIKES, sidecar_path, source_uri
 from ours_neuro.outputs.results import Observations, Origin, Outcome
-from ours_neuro.outputs.tables import verdict_columns, write_spikes
-from ours_neuro.report.previews import project_meshes
+from ours_neuro.outputs.tables import column_sidecar, verdict_columns, write_spikes
+from ours_neuro.report.views import project_meshes
 
 KEY_FIELD = "InputsDigest"  # in a sidecar
 _SPECTRAL = ("alff", "malff", "falff")
@@ -67,7 +67,7 @@ def write_volume_outliers(
             steps.write_report(steps.with_pictures(outcome, data.matrix, settings), table.parent)
     write_tsv(table, verdict_columns(outcome))
     sidecar = {"Description": "A verdict for each frame.", "Sources": [source_uri(bold, dataset)]}
-    write_json(sidecar_path(table), sidecar | {KEY_FIELD: key})
+    write_json(sidecar_path(table), column_sidecar(outcome) | sidecar | {KEY_FIELD: key})
     return table, write_spikes(outcome, RUN_SPIKES.at(folder, bold))
 
 

@@ -35,6 +35,7 @@ from ours_neuro.outputs.model_file import load_results
 from ours_neuro.outputs.results import Origin, Outcome, Results
 from ours_neuro.outputs.staging import staging
 from ours_neuro.outputs.tables import write_verdicts
+from ours_neuro.report.index import update_index
 
 
 def run_apply(
@@ -203,6 +204,8 @@ def run_review(
             if settings.output.report:
                 write_report(outcome, folder)
         outcomes.append(outcome)
+    if len(paths) > 1:
+        update_index(out_dir, settings.output.report)
     return outcomes
 
 

@@ -17,6 +17,7 @@ from ours_neuro.detection.columns import Columns
 from ours_neuro.detection.covariates import Study, without_effects
 from ours_neuro.detection.fit import fit_cohort
 from ours_neuro.detection.kinds import Kind
+from ours_neuro.detection.maps import cohort_maps
 from ours_neuro.detection.model import RowResults
 from ours_neuro.detection.published import published_of
 from ours_neuro.detection.rules import rule_for
@@ -28,7 +29,7 @@ from ours_neuro.outputs.names import describe_dataset
 from ours_neuro.outputs.results import Observations, Origin, Outcome, Results
 from ours_neuro.outputs.staging import require_output_folder, staging
 from ours_neuro.outputs.tables import write_model, write_verdicts
-from ours_neuro.report.previews import with_previews
+from ours_neuro.report.previews import rows_with_cards, with_previews
 
 _TABLE_COPIES = 3
 _MEAN_FD = re.compile(r"(func_)?(mean[_ .]?(fd|framewise_displacement)|fd([_ .]?mean)?)", re.I)
@@ -61,6 +62,7 @@ def fit(data: Data, settings: Settings, origin: Origin | None = None) -> Results
         table = without_effects(data.table, model.rows.design)
         if isinstance(places := data.kind.places, Columns) and places.categories:
             table = np.where(np.isin(places.names, list(places.categories)), data.table, table)
+    maps = {} if isinstance(data.kind.places, Columns) else cohort_maps(model, data.matrix, budget)
     traces = data.kind.traces(model.rows.statistics.values)
     return Results(
         model=model,
@@ -71,6 +73,7 @@ def fit(data: Data, settings: Settings, origin: Origin | None = None) -> Results
         methods=settings.methods,
         table=table,
         extras=dict(data.study.covariates) | data.extras | traces,
+        cohort_maps=maps,
         warnings=describe_subgroups(model, data.observations, data.study.known)
         + data.warnings
         + model.warnings,
@@ -129,8 +132,8 @@ def write(outcome: Outcome, matrix: Matrix, out_dir: Path, settings: Settings) -
 
 
 def with_pictures(outcome: Outcome, matrix: Matrix, settings: Settings) -> Outcome:
-    budget, flagged = Budget.of(settings.resources), outcome.verdicts.flagged
-    return replace(outcome, results=with_previews(outcome.results, matrix, budget, flagged))
+    budget, rows = Budget.of(settings.resources), rows_with_cards(outcome.verdicts)
+    return replace(outcome, results=with_previews(outcome.results, matrix, budget, rows))
 
 
 @stage("Writing the report")

@@ -51,6 +51,7 @@ def _cosine(first: np.ndarray, second: np.ndarray, weights: np.ndarray) -> float
 
 class Detail(AnatomyCheck):
     name, key, about = "detail", "anatomy", "agreement with the cohort's fine detail"
+    label = "Anatomical detail"
     low = "its fine detail agrees poorly with the cohort's"
     tail, given = Tail(0.01, skew=-0.2), AMOUNTS
 
@@ -61,6 +62,7 @@ class Detail(AnatomyCheck):
 
 class Mirror(AnatomyCheck):
     name, key, about = "mirror", "asymmetry", "left-right asymmetry against the cohort's"
+    label = "Left and right"
     low = "its left-right asymmetry is unlike the cohort's"
     tail, given, turn = Tail(0.005), AMOUNTS, 5
 
@@ -94,6 +96,7 @@ class Shift(AnatomyCheck):
     """The residual's cosine with the typical view's change under a small shift, turn or zoom."""
 
     name, key, about = "shift", "movement", "displacement against the typical map"
+    label = "Alignment"
     high = low = "it lines up with the typical map less well than the others do"
     tail, turn = Tail(0.002, follows=False), 8
 

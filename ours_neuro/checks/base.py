@@ -142,7 +142,8 @@ class Check:
 
     name: ClassVar[str]  # its column is p_<name>
     key: ClassVar[str]  # by default its name
-    about: ClassVar[str]  # what is measured, for the report
+    label: ClassVar[str] = ""  # its plain name in the report; by default its name
+    about: ClassVar[str]  # what is measured, for the report and the column's description
     # What a high or a low value shows, claiming no cause; None if that side is no fault.
     high: ClassVar[str | None] = None
     low: ClassVar[str | None] = None

@@ -20,7 +20,7 @@ _CELL_LIMIT, _COPY_WITHIN = 1.5, 0.05  # spreads
 
 
 class MissingCells(Coverage):
-    counts_from = 0.4
+    label, counts_from = "Missing cells", 0.4
 
     def __init__(self, owners: np.ndarray) -> None:
         self.shares = 1 / np.bincount(owners)[owners]  # a column counts once, whatever its levels
@@ -85,6 +85,7 @@ class RowResidual(OrthogonalDistance):
 class OddCell(Focal):
     """A cell can be odd for its column, or given the rest of its row."""
 
+    label, about = "Unusual cell", "its most unusual cell"
     high, order, needs_residual = "unusual {place}", "always", False
     tail = Tail(0.02, follows=False, max_degrees=10)
 

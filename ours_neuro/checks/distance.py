@@ -17,6 +17,7 @@ class OrthogonalDistance(Check):
     """The root mean square of the OD map, which is the residual's mean over the splits."""
 
     name, about = "od", "the OD map's root mean square: what the shared patterns leave unexplained"
+    label = "Overall difference"
     high = "differs from the cohort {f.ratio} times as much as usual"
     low: ClassVar[str | None] = "differs from the cohort only {f.ratio} times as much as usual"
     tail, screens, needs_residual = Tail(0.03), True, True
@@ -43,6 +44,7 @@ class MahalanobisDistance(Check):
     """The root of the predicted MD over the cohort's: the root of a χ is close to normal."""
 
     name, about = "md", "distance along the shared patterns"
+    label = "Extreme on shared patterns"
     high = "an extreme case of the patterns that the cohort shares"
     tail, screens = Tail(0.03), True
     _transform: np.ufunc = np.sqrt
@@ -71,6 +73,7 @@ class LongTailedMahalanobisDistance(MahalanobisDistance):
 
 class Batch(Check):
     name, key, about = "batch", "minority", "what a minority shares"
+    label = "Belonging to a batch"
     high = "resembles a batch of scans that the others do not"
     tail, screens, turn = Tail(0.05, follows=False), True, 7
 
@@ -86,6 +89,7 @@ class Batch(Check):
 
 class Correlation(Check):
     name, about = "correlation", "correlation with the typical map"
+    label = "Likeness to the typical map"
     low = "correlates poorly with the typical map (r = {r}, usually {usual})"
     tail, turn = Tail(0.05), 4
 
@@ -119,6 +123,7 @@ class Spread(Check):
     """High when the residual lies where the others' is small."""
 
     name, about = "spread", "variation where the cohort is steady"
+    label = "Variation in steady regions"
     high = "varies where the cohort hardly does"
     tail, needs_residual, given = Tail(0.01), True, AMOUNTS
 

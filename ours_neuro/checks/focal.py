@@ -48,6 +48,7 @@ class Focal(Peak):
     """On a surface, vertex by vertex."""
 
     name, about = "focal", "the strongest local deviation"
+    label = "Local deviation"
     high = "focal deviation at {place}"
     tail, turn = Tail(0.02, PEAK_SKEW), 11
 
@@ -190,6 +191,7 @@ class Patch(Check):
     """The local amplitude against the cohort's: in patches of two sizes, and slice by slice."""
 
     name, about = "patch", "regions that vary far less or more than elsewhere"
+    label = "Flat or noisy region"
     high = "its local amplitude is unusual {where}"
     tail, turn = Tail(0.05, PEAK_SKEW), 11
 

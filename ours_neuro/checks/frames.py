@@ -35,6 +35,7 @@ class FrameCheck(Check):
 
 class FrameResidual(FrameCheck):
     name, about = "residual", "the predicted OD: what the rest of the run leaves unexplained"
+    label = "Difference from the run"
     high = "poorly predicted from the rest of the run"
     screens = True
 
@@ -53,6 +54,7 @@ class Dvars(FrameCheck):
     """The root mean square change from the frame before (Power and others, 2012)."""
 
     name, about = "dvars", "change from the frame before"
+    label = "Change from the frame before"
     high = "a sudden change from the frame before"
 
     def trace(self, fit: CohortFit) -> np.ndarray:
@@ -70,6 +72,7 @@ class Leverage(FrameCheck):
     """On the components of above-average variance, 15 to 50 of them (Mejia and others, 2017)."""
 
     name, about = "leverage", "pull on the run's components"
+    label = "Pull on the components"
     high, tail = "high PCA leverage", Tail(0.1)
 
     def trace(self, fit: CohortFit) -> np.ndarray:

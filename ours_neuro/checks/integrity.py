@@ -19,6 +19,7 @@ _ROWS_AT_ONCE = 1024
 
 class Blank(Check):
     name, about = "blank", "whether it varies at all"
+    label = "Empty scan"
     high, order = "empty or constant", "alone"
     tail, turn = None, 1
 
@@ -35,6 +36,7 @@ class Blank(Check):
 
 class Coverage(Check):
     name, about = "coverage", "missing data where the others have it"
+    label = "Missing data"
     high = "{gaps} of {whole} has no data"
     tail, order, turn = Tail(0.2, skew=0.1), "first", 9
     counts_from = 0.0  # a smaller share of gaps counts as none
@@ -63,6 +65,7 @@ class Duplicate(Check):
     """The highest correlation with another row, from a count sketch of each."""
 
     name, key, about = "duplicate", "likeness", "likeness to another observation"
+    label = "Likeness to another"
     high = "deviates from the cohort in the same way as {other}"
     tail, order, turn = Tail(0.1, skew=0.1), "first", 2
     counts_from = -np.inf  # a lower correlation counts as none

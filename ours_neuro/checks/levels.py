@@ -121,6 +121,7 @@ class Level(Check):
     """A rare level has the p-value of its rarity, which never makes an outlier. A slip does."""
 
     name, about = "level", "its rarest level, and any that looks miscoded"
+    label = "Rare or miscoded level"
     high, tail, order, turn = "{sentence}", None, "first", 3
 
     def __init__(self, counts: Counts) -> None:
@@ -171,6 +172,7 @@ class Combination(Check):
     """
 
     name, about = "combination", "its least expected pair of values"
+    label = "Unexpected combination"
     high = "{first} is unexpected with {second}"
     tail, order, turn = Tail(0.3, follows=False), "first", 4
 

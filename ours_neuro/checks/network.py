@@ -49,6 +49,7 @@ def _parcel_coverage(reference: Reference) -> np.ndarray:
 
 class DeadParcels(Check):
     name, key, about = "coverage", "dead_parcels", "constant or missing parcels"
+    label = "Dead parcels"
     high = "it lacks parcels or edges that the others have"
     tail, order, turn = Tail(0.12, follows=False), "first", 4
 
@@ -74,6 +75,7 @@ class DeadParcels(Check):
 
 class EdgeShift(Check):
     name, key, about = "shift", "mean_edge", "the mean of all edges"
+    label = "Mean connectivity"
     high, low = (
         "its edges are higher than usual on average",
         "its edges are lower than usual on average",
@@ -100,6 +102,7 @@ class EdgeShift(Check):
 
 class RunLength(Check):
     name, about = "length", "the number of frames"
+    label = "Length of the run"
     low = "the run is short: {frames} frames, where {usual} are usual"
     tail, turn = Tail(0.2, follows=False), 3
 
@@ -121,6 +124,7 @@ class RunLength(Check):
 
 
 class ParcelOrder(Correlation):
+    label, about = "Likeness to the typical matrix", "correlation with the typical matrix"
     low = "correlates poorly with the typical matrix (r = {r}, usually {usual})"
 
     def diagnose(self, case: Case) -> Diagnosis | None:
@@ -161,6 +165,7 @@ class OddParcel(Check):
     """Each parcel's edges against the cohort's: their mean, their scatter and their pattern."""
 
     name, key, about = "focal", "parcel", "the parcel whose edges deviate most"
+    label = "Odd parcel"
     high = "the edges of the parcel {parcel} are unusual"
     tail, turn, needs_residual = Tail(0.03, PEAK_SKEW), 11, True
 

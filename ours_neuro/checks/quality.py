@@ -35,11 +35,16 @@ class QualityMeasures:
         result[:, self.features] += self.steps * np.clip(_BEST - z, 0, _BEST - _TOO_GOOD)
         return result
 
+    def softened(self, row: np.ndarray) -> np.ndarray:
+        """The features of a row that ``without_excellence`` has changed."""
+        return self.features[(row[self.features] - self.centres) / self.steps < _BEST + 1e-3]
+
 
 class Quality(Check):
     """The mean over the families of each one's mean z-score. No weights are fitted."""
 
     name, about = "quality", "the quality measures, each in its bad direction"
+    label = "Quality measures"
     high = "{measures}"
     tail, order, turn, leads_ranking = Tail(0.05, skew=0.1), "first", 10, True
 

@@ -56,6 +56,7 @@ def _bends_and_slopes(row: Row) -> list[tuple[float, float]]:
 
 class Roughness(Check):
     name, about = "roughness", "noise or blur"
+    label = "Noise or blur"
     high, low = "rougher than the others from voxel to voxel", "smoother than the others"
     tail, given, turn = Tail(0.005), AMOUNTS, 13
 
@@ -114,6 +115,7 @@ class SurfaceRoughness(Roughness):
 
 class Grain(Check):
     name, about = "grain", "noise or blur along one axis"
+    label = "Directional noise or blur"
     high, low = (
         "rougher across {f.slices} slices than within them",
         "smoother across {f.slices} slices than within them",
@@ -130,6 +132,7 @@ class SurfaceGrain(Check):
     """Faint noise hides among the anatomy's own steps, but not among those of the residual."""
 
     name, key, about = "grain", "residual_step", "the roughness of its residual"
+    label = "Directional noise or blur"
     high = "its difference from the cohort is rough from vertex to vertex"
     tail, given, needs_residual = Tail(0.005), AMOUNTS, True
 
@@ -140,6 +143,7 @@ class SurfaceGrain(Check):
 
 class Slice(Peak):
     name, about = "slice", "single slices against their neighbours"
+    label = "Odd slice"
     high, tail, turn = "single {f.slices} slices stand out", Tail(0.1, PEAK_SKEW), 12
 
     def fields(self, row: Row) -> Arrays:
@@ -164,6 +168,7 @@ class Noise(Check):
     """The mean size of the map's second differences."""
 
     name, about = "noise", "the size of the finest detail"
+    label = "Fine noise"
     high = low = "its finest detail is {f.ratio} times as strong as usual"
     tail, given = Tail(0.01), AMOUNTS
 
@@ -180,6 +185,7 @@ class SurfaceNoise(Noise):
 
 class Spikes(Check):
     name, about = "spikes", "single voxels against their neighbours"
+    label = "Spikes"
     high = "single voxels stand out from their neighbours"
     tail, given, needs_residual, turn = Tail(0.05, PEAK_SKEW), AMOUNTS, True, 12
 
@@ -220,6 +226,7 @@ class Spectrum(Check):
     """The highest peak of the power spectrum, over the cohort's and over its surroundings."""
 
     name, about = "spectrum", "periodic patterns at any angle"
+    label = "Stripes"
     high = "one spatial frequency is far stronger than in the others"
     tail, needs_residual, turn = Tail(0.03, PEAK_SKEW), True, 10
 
@@ -307,6 +314,7 @@ class Ghost(Peak):
     """The autocorrelation along each axis, at which a shifted copy of the map shows."""
 
     name, about = "ghost", "repetition at a distance"
+    label = "Ghosting"
     high, tail = (
         "its likeness to itself across distant {f.slices} slices is unusual",
         Tail(0.05, PEAK_SKEW),

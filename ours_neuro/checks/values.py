@@ -15,6 +15,7 @@ _LEVELS = np.array([0.005, 0.25, 0.5, 0.75, 0.995])
 
 class Size(Check):
     name, about = "size", "the mean size of its values"
+    label = "Size of the values"
     high = low = "its values are {f.ratio} times as large as usual"
     tail, screens, turn = Tail(0.03), True, 6
 
@@ -53,6 +54,7 @@ def _tie_shares(row: Row) -> np.ndarray:
 
 class Ties(Check):
     name, about = "ties", "equal values, as after clipping or rounding"
+    label = "Repeated values"
     high = "more of its values are equal than in the others"
     tail, turn = Tail(0.1), 3
 
@@ -96,6 +98,7 @@ def _threshold(row: Row) -> float:
 
 class Histogram(Check):
     name, about = "histogram", "the shape of its values' histogram"
+    label = "Shape of the histogram"
     high = low = "its values are distributed unlike the others'"
     tail, turn = Tail(0.03), 14
 

@@ -93,6 +93,7 @@ def _run(arguments: argparse.Namespace, settings: Settings) -> None:
             print(f"  {len(each.files)} maps: {' '.join(map('-'.join, each.entities.items()))}")
         return
 
+    from ours_neuro.report.index import update_index
     from ours_neuro.workflows.app import App
 
     with App.started(plan, plugin) as app:
@@ -100,3 +101,5 @@ def _run(arguments: argparse.Namespace, settings: Settings) -> None:
         print_warnings(plan.warnings + ([] if plan.analyses else plan.runs.warnings()))
         for outcome in app.analyse(plan):
             print_summary(outcome, out_dir, settings)
+    if plan.analyses and (index := update_index(out_dir, settings.output.report)):
+        print(f"All analyses: {index}")

@@ -98,6 +98,17 @@ class Columns:
     def untransform(self, features: np.ndarray) -> np.ndarray:
         return features if self.skew is None else reskew(features, self.skew)
 
+    def as_given(self, row: np.ndarray, feature: int) -> str:
+        """One of a row's transformed values as the table has it; "" if that cannot be told."""
+        row, category = self.untransform(row[None])[0], self.categories.get(self.describe(feature))
+        if np.isnan(row[feature]):
+            return "missing"
+        if not self.of_numbers[feature] or self.quality and feature in self.quality.softened(row):
+            return ""
+        if category and category.n_ordered:
+            return category.levels[round(row[feature])]
+        return f"{round(row[feature], 9) + 0:.5g}"
+
     def by_column(self, z: np.ndarray) -> np.ndarray:
         """Of each column's features, the one that is largest in size."""
         if not self.categories:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -9,12 +10,13 @@ from ours_neuro.checks.measuring import in_features
 from ours_neuro.checks.row import spread_from, unit_spread
 from ours_neuro.compute.budget import Budget
 from ours_neuro.compute.matrix import Matrix, spans
-from ours_neuro.compute.tasks import worker_count
+from ours_neuro.compute.tasks import run_tasks, worker_count
 from ours_neuro.detection.model import Model, RowResults
 from ours_neuro.detection.preprocessing import PreparedMatrix
-from ours_neuro.engine.products import combine_rows
+from ours_neuro.engine.products import column_spans, combine_rows
 
 _BYTES_PER_VALUE = 20
+_EXACT_UP_TO = 256  # rows; for more, the saved basis stands in, as it does in the checks
 
 
 @dataclass(frozen=True)
@@ -38,9 +40,7 @@ def row_maps(
 ) -> Iterator[RowMaps]:
     """Unless ``exact``, the saved basis stands in for a pass over a large cohort."""
     preprocessing, moments, kind = model.preprocessing, model.moments, model.kind
-    prepared = PreparedMatrix(
-        matrix, preprocessing, results.design, results.row_spreads, results.gains
-    )
+    prepared = _prepared(model, results, matrix)
     own = results is model.rows
     variances = model.rows.scores[model.support, : model.n_components].var(axis=0)
     sd_spread = spread_from(variances @ model.loadings**2 * moments.count, moments.count)
@@ -86,3 +86,35 @@ def row_batches(matrix: Matrix, rows: np.ndarray, budget: Budget) -> list[np.nda
 
 def _rows_at_once(matrix: Matrix, budget: Budget) -> int:
     return budget.per_task // 2 // (_BYTES_PER_VALUE * matrix.shape[1])
+
+
+def cohort_maps(model: Model, matrix: Matrix, budget: Budget) -> dict[str, np.ndarray]:
+    """The root mean square of all the rows' SD maps, and of their OD maps."""
+    task = partial(_cohort_block, model, _prepared(model, model.rows, matrix))
+    sd, od = np.hstack(run_tasks(task, column_spans(matrix.shape, budget), budget, "Cohort maps"))
+    return {"sd": sd, "od": od}
+
+
+def _cohort_block(model: Model, prepared: PreparedMatrix, span: slice) -> np.ndarray:
+    rows, weights = model.rows, model.embedding.row_weights
+    deviations = prepared.prepare(prepared.source.columns(span), slice(None), span)
+    known = ~np.isnan(deviations)
+    deviations[~known] = 0
+    basis = None if model.basis is None else model.basis[:, span]
+    if weights is not None and len(weights) <= _EXACT_UP_TO:
+        basis = weights.T @ deviations
+    if basis is None:
+        fitted, centres = rows.fitted[:, span], rows.centres[:, span]
+    else:
+        fitted, centres = (
+            each[:, : len(basis)].astype(basis.dtype) @ basis
+            for each in (rows.fitted, rows.centres)
+        )
+    shares = (rows.row_spreads * rows.gains) ** 2 / len(known)
+    parts = fitted, (deviations - centres - fitted) * known
+    squares = np.array([shares @ np.square(each, dtype=float) for each in parts])
+    return (np.sqrt(squares) * model.preprocessing.scale[span]).astype(np.float32)
+
+
+def _prepared(model: Model, rows: RowResults, matrix: Matrix) -> PreparedMatrix:
+    return PreparedMatrix(matrix, model.preprocessing, rows.design, rows.row_spreads, rows.gains)

@@ -142,10 +142,13 @@ class CalibratedRule:
         if subgroups and subgroups.separate:
             first += f"The mean of each of {len(subgroups.counts)} subgroups found was removed. "
         withheld = counted(sum(~model.support), "suspect observation")
+        significance = model.rows.significance
+        mean = "weighted harmonic mean" if significance.leader else "harmonic mean"
         return (
-            f"{first}{withheld} withheld from training. The "
-            f"checks ({', '.join(model.rows.significance.p_values)}) gave p-values against a "
-            "robust fit to the bulk, which were combined by their harmonic mean (Wilson, 2019). "
+            f"{first}{withheld} withheld from training. Each observation was compared with the "
+            f"bulk of the cohort in {len(significance.p_values)} checks "
+            f"({', '.join(significance.p_values)}), whose p-values were combined by their {mean} "
+            "(Wilson, 2019). "
             f"Outliers were declared at a false discovery rate of {self.options.alpha} (Benjamini "
             "and Hochberg, 1995)."
         )

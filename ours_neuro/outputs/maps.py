@@ -11,7 +11,7 @@ import numpy as np
 from ours_neuro.compute.budget import Budget
 from ours_neuro.compute.matrix import Matrix
 from ours_neuro.compute.sharing import require_written
-from ours_neuro.compute.tasks import run_tasks
+from ours_neuro.compute.tasks import run_here, run_tasks
 from ours_neuro.detection.columns import Columns
 from ours_neuro.detection.maps import row_batches, row_maps
 from ours_neuro.detection.sizing import row_needs
@@ -40,7 +40,7 @@ def write_maps(outcome: Outcome, matrix: Matrix, settings: Settings, folder: Pat
         _write_contributions(results, places, matrix, budget, folder)
         return
     if not results.applied:
-        _write_group_maps(results, places, folder)
+        _write_group_maps(results, places, budget, folder)
     everyone = np.arange(len(results.ids))
     choices = {"all": everyone, "flagged": np.sort(outcome.verdicts.flagged), "none": everyone[:0]}
     rows = choices[settings.output.maps]
@@ -75,7 +75,7 @@ def _write_row_maps(
     return paths
 
 
-def _write_group_maps(results: Results, layout: Layout, folder: Path) -> None:
+def _write_group_maps(results: Results, layout: Layout, budget: Budget, folder: Path) -> None:
     model, preprocessing = results.model, results.model.preprocessing
     maps = {
         names.MASK: np.ones(len(preprocessing.centre), bool),
@@ -83,13 +83,17 @@ def _write_group_maps(results: Results, layout: Layout, folder: Path) -> None:
         names.SPREAD: preprocessing.spread,
         names.COVERAGE: preprocessing.coverage,
     }
+    maps |= {names.COHORT_MAPS[name]: each for name, each in results.cohort_maps.items()}
     if model.n_components:
         maps |= {names.LOADINGS: model.loadings, names.LOADING_Z: model.loading_z}
     origin, first = results.origin, results.observations.sources[0]
     source = names.source_uri(first, origin.dataset, origin.derivatives)
-    for output, values in maps.items():
+
+    def write(output: names.Output) -> None:
         sidecar = {"Description": output.description, "SkullStripped": is_skull_stripped(first)}
-        write_map(layout, values, output.at(folder, origin.prefix), sidecar, source)
+        write_map(layout, maps[output], output.at(folder, origin.prefix), sidecar, source)
+
+    run_here(write, list(maps), budget)
 
 
 def write_map(

@@ -21,6 +21,7 @@ _IGNORED = [
     "maps",
     "figures",
     "*report.html",
+    "index.html",
     "*_statmap.*",
     "*_boldmap.*",
     "*_outliers.*",
@@ -75,11 +76,24 @@ MASK = Output("group/{prefix}desc-analysis_mask", "The voxels analysed.")
 CENTRE = Output("group/{prefix}desc-centre_statmap", "The median map.")
 SPREAD = Output("group/{prefix}desc-spread_statmap", "The MAD, as a standard deviation.")
 COVERAGE = Output("group/{prefix}desc-coverage_statmap", "The share of maps with data.")
+COHORT_MAPS = {
+    "sd": Output(
+        "group/{prefix}desc-sd_statmap",
+        "The root mean square of everyone's predicted SD (score distance) map: where the cohort "
+        "varies in the patterns that it shares.",
+    ),
+    "od": Output(
+        "group/{prefix}desc-od_statmap",
+        "The root mean square of everyone's predicted OD (orthogonal distance) map: where "
+        "observations differ in ways of their own.",
+    ),
+}
 LOADINGS = Output("group/{prefix}desc-loadings_statmap", "One volume per kept component.")
 LOADING_Z = Output(
     "group/{prefix}desc-loadingsz_statmap", "Loadings over their split-half scatter."
 )
 REPORT = Output("{prefix}report.html")
+INDEX = Output("index.html")
 FIGURE = Output("figures/{prefix}{name}.{extension}")
 FIGURE_NAMES = (
     *("sd-od", "loadings", "traces", "covariates", "distances", "reproducibility", "overlap"),
@@ -171,4 +185,8 @@ def describe_dataset(folder: Path, dataset: Path | None) -> None:
     if dataset:
         description["DatasetLinks"] = {"source": dataset.as_uri()}
     write_json(DATASET_DESCRIPTION.at(folder), description)
+    write_bidsignore(folder)
+
+
+def write_bidsignore(folder: Path) -> None:
     write_text(BIDSIGNORE.at(folder), "\n".join(_IGNORED) + "\n")

@@ -64,6 +64,8 @@ class Results:
     table: np.ndarray | None = None  # as read, if other methods need it
     extras: dict[str, np.ndarray] = field(default_factory=dict)  # shown beside each verdict
     previews: dict[str, Preview] = field(default_factory=dict)  # by id
+    gallery: Preview = field(default_factory=dict)  # see report/gallery.py
+    cohort_maps: dict[str, np.ndarray] = field(default_factory=dict)  # "sd" and "od"
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)  # what was done, where nothing is amiss
     # By "surface/side/viewpoint": the location that each pixel shows, or -1.

@@ -15,11 +15,18 @@ from ours_neuro.outputs.results import Outcome, Results
 LATER_COLUMNS = ("diagnosis", "subgroup", "priority")
 _COLUMNS = {
     "id": "The file name without its extension, the table's id, or the 0-based volume number.",
-    "category": "regular, extreme (worth a look) or outlier.",
-    "score": "Higher is stranger.",
+    "category": "The verdict: regular, extreme (worth a look) or outlier.",
+    "score": "How strange the observation is. Higher is stranger.",
     "reasons": "What is odd, and where.",
+    "p": "The p-value of all the checks together: their harmonic mean.",
+    "n_methods": "How many of the methods call it an outlier.",
     "diagnosis": "The cause of a flag, if one passed its test; else other. n/a for a regular row.",
     "subgroup": "1 for the largest subgroup of the cohort, and so on.",
+    "priority": "Higher is more likely to be excluded, going by the ratings. n/a if it is rated.",
+}
+_MEASURED = {
+    "dvars": "DVARS: the root mean square of the change from the frame before.",
+    "leverage": "The frame's leverage: how strongly it pulls on the run's components.",
 }
 
 
@@ -70,28 +77,40 @@ def _own_name(name: str, outcome: Outcome) -> str:
     return f"ours_{name}" if taken else name
 
 
-def _describe_columns(outcome: Outcome) -> dict[str, str]:
-    rule, tested = outcome.rule, outcome.results.rows.significance.p_values
+def describe_columns(outcome: Outcome) -> dict[str, str]:
+    """Of every column of ``verdict_columns``."""
+    rule, kind = outcome.rule, outcome.results.model.kind
     over = f"over the splits, on {rule.components}."
-    texts = _COLUMNS | {
-        "sd": f"Predicted score distance: the median {over}",
-        "md": f"Predicted Mahalanobis distance: the median {over}",
-        "od": rule.od_formula,
+    texts = {
+        f"p_{check.name}": f"The p-value of the check of {check.about}." for check in kind.checks
     }
-    if outcome.priority is not None:
-        texts["priority"] = "Higher is more likely to be excluded, by the ratings. n/a if rated."
+    texts |= {_own_name(name, outcome): text for name, text in _COLUMNS.items()}
+    texts["sd"] = f"Predicted score distance: the median {over}"
+    texts["md"] = f"Predicted Mahalanobis distance: the median {over}"
+    texts["od"] = rule.od_formula
     for name in rule.quantiles:
         texts[f"{name}_iqr"] = f"The interquartile range of the predicted {name.upper()} {over}"
-    checks = [check for check in outcome.results.model.kind.checks if check.name in tested]
-    texts = {_own_name(name, outcome): text for name, text in texts.items()}
-    return texts | {f"p_{check.name}": f"The p-value of {check.about}." for check in checks}
+    for method in outcome.by_method:
+        name = method.replace("-", "_")
+        texts[f"category_{name}"] = f"The verdict of the method {method}."
+        texts[f"score_{name}"] = f"The score of the method {method}. Higher is stranger."
+    texts |= _MEASURED if kind.in_time else {}
+    given = {
+        name: f"{name}, as the inputs or covariates give it." for name in outcome.results.extras
+    }
+    earlier = "The p-value of a check that an earlier release had."
+    return {name: texts.get(name) or given.get(name, earlier) for name in verdict_columns(outcome)}
+
+
+def column_sidecar(outcome: Outcome) -> dict[str, Any]:
+    return {name: {"Description": text} for name, text in describe_columns(outcome).items()}
 
 
 def write_verdicts(outcome: Outcome, folder: Path) -> Path:
     results, model, origin = outcome.results, outcome.results.model, outcome.results.origin
     table = write_tsv(names.OUTLIERS.at(folder, origin.prefix), verdict_columns(outcome))
     sources = dict.fromkeys(results.observations.sources)
-    sidecar = {name: {"Description": text} for name, text in _describe_columns(outcome).items()} | {
+    sidecar = column_sidecar(outcome) | {
         "GeneratedBy": [{"Name": names.NAME, "Version": origin.version}],
         "Command": origin.command,
         "Options": asdict(model.options) | asdict(outcome.rule.options) | asdict(results.methods),

@@ -2,20 +2,25 @@
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 
+from ours_neuro.detection.rules import CalibratedRule
 from ours_neuro.files import atomic_path
 from ours_neuro.outputs.names import FIGURE, FIGURE_NAMES
 from ours_neuro.outputs.results import Outcome, Preview, Results
 from ours_neuro.report import figures
+from ours_neuro.report.cards import check_labels
 from ours_neuro.report.method_figures import figures_of
-from ours_neuro.report.pictures import panels_of
-from ours_neuro.report.previews import view_of
+from ours_neuro.report.pictures import data_uri
+from ours_neuro.report.views import panels_of, view_of
 
 _MAX_LOADINGS, _MAX_EXTRAS = 4, 3
+# Journals refuse Matplotlib's default Type 3 fonts. A title in a fixed place is faster to draw.
+_STYLE: Any = {"pdf.fonttype": 42, "axes.titley": 1}
 _FORMATS: dict[str, dict] = {
     "pdf": {"dpi": 300, "metadata": {"CreationDate": None}},
     "png": {"dpi": 130, "pil_kwargs": {"compress_level": 3}},
@@ -24,26 +29,27 @@ _FORMATS: dict[str, dict] = {
 
 def write_figures(
     outcome: Outcome, loadings: Sequence[Preview], folder: Path
-) -> dict[str, tuple[str, Path]]:
-    """By name, the caption and the PNG of those that the page does not draw for itself."""
-    prefix, distances = outcome.results.origin.prefix, outcome.rule.distances
+) -> dict[str, dict[str, Any]]:
+    """By name, those that the page shows: the caption, the picture and where each row is in it."""
+    prefix = outcome.results.origin.prefix
 
     def save(name: str, figure: Figure) -> Path:
         assert name in FIGURE_NAMES, "`review` could not remove it"
         for extension, settings in _FORMATS.items():
             path = FIGURE.at(folder, prefix, name=name, extension=extension)
-            # Journals refuse Matplotlib's default Type 3 fonts.
-            with atomic_path(path) as partial, rc_context({"pdf.fonttype": 42}):
+            with atomic_path(path) as partial:
                 figure.savefig(partial, format=extension, **settings)
         return path
 
-    if distances["sd"].any():
-        label, category = outcome.rule.od_label, outcome.verdicts.category
-        save("sd-od", figures.sd_against_od(distances["sd"], distances["od"], label, category))
-    components = [panels_of(preview, 0) for preview in loadings]
-    if components and all(components):
-        save("loadings", figures.loading_maps(components))
-    return {name: (caption, save(name, each)) for name, caption, each in _shown(outcome)}
+    shown = {}
+    with rc_context(_STYLE):
+        components = [panels_of(preview, 0) for preview in loadings]
+        if components and all(components):
+            save("loadings", figures.loading_maps(components))
+        for name, caption, figure in _shown(outcome):
+            uri = data_uri(save(name, figure).read_bytes())
+            shown[name] = {"caption": caption, "uri": uri, "points": figures.row_positions(figure)}
+    return shown
 
 
 def loading_previews(results: Results) -> list[Preview]:
@@ -65,8 +71,16 @@ def _shown(outcome: Outcome) -> Iterator[tuple[str, str, Figure]]:
         caption = "Predicted OD by site, motion or other covariates."
         yield "covariates", caption, figures.by_covariates(od, extras, category)
 
-    caption = "Each observation's median, middle half and 95% range over the splits. "
+    if (distances := rule.distances)["sd"].any() and distances["od"].any():
+        caption = "SD measures what the shared patterns explain, and OD the rest. "
+        figure = figures.sd_against_od(distances["sd"], distances["od"], rule.od_label, category)
+        yield "sd-od", caption + rule.od_formula, figure
+
+    caption = (
+        "The predicted distances: each one's median, middle half and 95% range over the splits. "
+    )
     quantiles = {name: rule.quantiles[name] for name in rule.ranked}
+    quantiles = {name: each for name, each in quantiles.items() if each.any()} or quantiles
     figure = figures.ranked_distances(quantiles, rule.thresholds(), category)
     yield "distances", caption + rule.threshold_note, figure
 
@@ -74,7 +88,8 @@ def _shown(outcome: Outcome) -> Iterator[tuple[str, str, Figure]]:
     caption = f"How well the halves agree on each component. {kept}"
     yield "reproducibility", caption, figures.r2_matrices(model.reproducibility, model.n_components)
     flags = {name: hit & (category != "regular") for name, hit in rule.flags().items()}
-    flags = {name: hit for name, hit in flags.items() if hit.any()}
+    labels = check_labels(results) if isinstance(rule, CalibratedRule) else {}
+    flags = {labels.get(name, name.upper()): hit for name, hit in flags.items() if hit.any()}
     if len(flags) > 1:
         caption = "How many flagged observations each pair of checks shares."
         yield "overlap", caption, figures.flag_overlap(flags)

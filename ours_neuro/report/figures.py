@@ -8,10 +8,13 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
 from ours_neuro.detection.model import Reproducibility
-from ours_neuro.report.pictures import Panel
+from ours_neuro.report.views import Panel
 
 STYLES = {"regular": ("#7f7f7f", "."), "extreme": ("#E69F00", "s"), "outlier": ("#D55E00", "^")}
+_ROWS = "rows"
+_DISTANCES = {"sd": "score", "md": "Mahalanobis", "od": "orthogonal"}
 BLUE = "#0072B2"
+_GAP = 0.05  # between pictures, in their height
 _MOST_VECTORS = 2000  # more marks than this are kept as pixels in a PDF
 
 
@@ -25,6 +28,8 @@ def panels(count: int, width: float = 10, height: float = 3.1) -> tuple[Figure, 
 
 
 def plot_categories(axes: Axes, x: np.ndarray, y: np.ndarray, category: np.ndarray) -> None:
+    """One mark per row, in the rows' order, by which ``row_positions`` finds them."""
+    axes.plot(x, y, visible=False, gid=_ROWS)
     for name, (colour, marker) in STYLES.items():
         rows = category == name
         axes.plot(
@@ -36,6 +41,14 @@ def plot_categories(axes: Axes, x: np.ndarray, y: np.ndarray, category: np.ndarr
             label=name,
             rasterized=rows.sum() > _MOST_VECTORS,
         )
+
+
+def row_positions(figure: Figure) -> list[list[list[int]]]:
+    """For each panel of a drawn figure, every row's x and y in thousandths of it; -1 for none."""
+    lines = [line for axes in figure.axes for line in axes.lines if line.get_gid() == _ROWS]
+    shares = ((e.get_transform() - figure.transFigure).transform(e.get_xydata()) for e in lines)
+    inside = (np.where(((each >= 0) & (each <= 1)).all(1), 1000 * each.T, -1) for each in shares)
+    return [each.round().astype(int).tolist() for each in inside]
 
 
 def _plain_ticks(axes: Axes) -> None:
@@ -52,20 +65,19 @@ def ranked_distances(
     quantiles: Mapping[str, np.ndarray], thresholds: Mapping[str, float], category: np.ndarray
 ) -> Figure:
     figure, axes = panels(len(quantiles))
-    ranks = np.arange(len(category)) + 1
     for each, (name, values) in zip(axes, quantiles.items(), strict=True):
-        order = np.argsort(values[2])
-        low, first, median, third, high = values[:, order]
+        low, first, median, third, high = values
+        ranks = np.argsort(np.argsort(median)) + 1
         for start, end, colour in (low, high, "#d5e5ef"), (first, third, "#8db9d6"):
             each.vlines(ranks, start, end, color=colour, rasterized=len(ranks) > _MOST_VECTORS)
-        plot_categories(each, ranks, median, category[order])
+        plot_categories(each, ranks, median, category)
         if name in thresholds:
             each.axhline(thresholds[name], color="black", linestyle="--", linewidth=0.8)
         if high.max() > 10 * np.median(median) and low.min() > 0:
             each.set_yscale("log")
         _plain_ticks(each)
         each.locator_params("x", integer=True)
-        each.set(xlabel="Rank", title=f"Predicted {name.upper()}")
+        each.set(xlabel="Rank", title=f"{_DISTANCES[name].capitalize()} distance ({name.upper()})")
     axes[0].legend(frameon=False)
     return figure
 
@@ -83,21 +95,23 @@ def sd_against_od(sd: np.ndarray, od: np.ndarray, od_label: str, category: np.nd
 
 def loading_maps(components: Sequence[Sequence[Panel]]) -> Figure:
     """A row per component, from blue to red."""
-    width = max(map(len, components))
-    figure = Figure(figsize=(2.4 * width, 2.2 * len(components)))
-    grid = figure.subplots(len(components), width, squeeze=False)
-    for axes in grid.flat:
-        axes.axis("off")
-    for number, (row, pictures) in enumerate(zip(grid, components, strict=True), start=1):
+    width, pitch = max(sum(each.ratio + _GAP for each in row) for row in components), 1 + 4 * _GAP
+    figure = Figure(figsize=(2 * width, 2 * pitch * len(components)))
+    axes = figure.add_axes((0, 0, 1, 1))  # one for all, since each costs time
+    axes.axis("off")
+    for number, pictures in enumerate(components, start=1):
         limit = max(np.nan_to_num(np.abs(each.values)).max() for each in pictures)
-        for axes, each in zip(row, pictures, strict=False):
-            extent = 0, each.ratio, 0, 1
+        left, bottom = _GAP / 2, -number * pitch + _GAP
+        for each in pictures:
+            extent = left, left + each.ratio, bottom, bottom + 1
             axes.imshow(
                 each.values, "RdBu_r", vmin=-limit, vmax=limit, extent=extent, interpolation="none"
             )
-            axes.text(0, 0, each.sides[0])
-            axes.text(each.ratio, 0, each.sides[1], ha="right")
-            axes.set_title(f"Component {number} {each.label}", fontsize=9)
+            axes.text(left, bottom, each.sides[0])
+            axes.text(left + each.ratio, bottom, each.sides[1], ha="right")
+            axes.text(left, bottom + 1 + _GAP, f"Component {number} {each.label}", fontsize=9)
+            left += each.ratio + _GAP
+    axes.set(xlim=(0, width), ylim=(-pitch * len(components), 0))
     return figure
 
 
@@ -119,14 +133,16 @@ def r2_matrices(reproducibility: Reproducibility, n_kept: int) -> Figure:
 
 
 def flag_overlap(flags: Mapping[str, np.ndarray]) -> Figure:
-    figure, (axes,) = panels(1, 6, 4.4)
-    figure.subplots_adjust(0.2, 0.25)
+    side, margin = 1 + 0.25 * len(flags), 0.4 + 0.08 * max(map(len, flags))  # inches
+    figure = Figure(figsize=(side + margin + 0.1, side + 0.75 * margin + 0.1))
+    width, height = figure.get_size_inches()
+    axes = figure.add_axes((margin / width, 0.75 * margin / height, side / width, side / height))
     matrix = np.array(list(flags.values()), int)
     counts = matrix @ matrix.T
     axes.imshow(counts, cmap="Blues", vmin=0, vmax=1.8 * counts.max())
     for (row, column), count in np.ndenumerate(counts):
         axes.text(column, row, count or "", ha="center", va="center")
-    axes.set_xticks(range(len(flags)), list(flags), rotation=60, ha="right")
+    axes.set_xticks(range(len(flags)), list(flags), rotation=45, ha="right")
     axes.set_yticks(range(len(flags)), list(flags))
     return figure
 
@@ -154,6 +170,6 @@ def traces(series: Mapping[str, np.ndarray], category: np.ndarray) -> Figure:
         each.plot(values, color=BLUE, linewidth=0.8)
         plot_categories(each, volumes, values, category)
         each.set_ylabel(name)
-    axes[-1].set_xlabel("Volume")
+    axes[-1].set_xlabel("Frame")
     axes[0].legend(frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
     return figure

@@ -38,8 +38,8 @@ def figures_of(method: str, result: MethodResult) -> Iterator[tuple[str, Figure]
             caption = "The forward search, with its 1%, 50%, 99% and 99.999% envelopes."
             yield caption, _search_plots(fit)
         case "tls":
-            estimate = np.round(fit.estimate, 5).tolist()
-            caption = f"Influence on the total least squares estimate, {estimate}."
+            estimate = ", ".join(f"{each:.4g}" for each in np.ravel(fit.estimate))
+            caption = f"Influence on the total least squares estimate ({estimate})."
             yield caption, _index_plot(fit.indices, category)
 
 

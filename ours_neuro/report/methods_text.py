@@ -43,9 +43,12 @@ def describe_methods(outcome: Outcome) -> tuple[str, list[str]]:
     fit, methods = model.options, results.methods.methods
     choice = "as reproducible" if fit.n_components is None else "on request"
     sentences = [
-        f"{len(model.support)} observations of {model.embedding.n_features} values were analysed "
-        f"with split-half PCA (Beaton and others, 2018; {fit.n_splits} splits, fraction "
-        f"{fit.split_fraction}, scaling {fit.scale}, {model.solver} solver, seed {fit.seed}). "
+        f"Outliers were sought with ours-neuro {results.origin.version}, by principal component "
+        f"analysis (PCA) with split-half resampling (Beaton and others, 2018), in "
+        f"{len(model.support):,} observations of {model.embedding.n_features:,} values each. The "
+        f"observations were split in two {fit.n_splits:,} times (fraction {fit.split_fraction}, "
+        f"scaling {fit.scale}, {model.solver} solver, seed {fit.seed}), and each part was "
+        f"predicted from a PCA of the other. "
         f"{counted(model.n_components, 'component')} kept {choice}."
     ]
     if model.solver != "exact":

@@ -1,126 +1,90 @@
 """Small pictures for the page, made without a figure each, since there may be hundreds."""
 
 import base64
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Sequence
 from io import BytesIO
 from typing import Any
 
 import numpy as np
-from matplotlib import colormaps
-from PIL import Image
 
-_BACKGROUND = (29, 51, 69)
-_LEAST_Z_RANGE = 5.0
-_SHADES = 63  # few enough for a hundred cards to stay under 10 MB
-_THINNEST = 4
-_CUT_SIDES = (("P", "A"), ("L", "R"), ("L", "R"))
+from ours_neuro.outputs.results import Preview
+from ours_neuro.report.views import Panel, panels_of
 
-
-@dataclass(frozen=True)
-class Panel:
-    """One cut through a volume, one side of a surface, or a connectivity matrix."""
-
-    values: np.ndarray  # as an image: rows from the top
-    ratio: float  # width over height
-    sides: tuple[str, str]
-    label: str = ""
-    mark: tuple[float, float] | None = None  # the peak, in percent from the left and the bottom
+# Stored pictures hold these numbers, so they are frozen.
+_TOP_SHADE = 62  # few enough to keep the page small
+EMPTY, MISSING, OUTLINE = 63, 64, 65
+_MARKER_COLOURS = "1d3345", "e040d0", "ffd400"
+# From low to high. The diverging one is ColorBrewer's RdBu, by Cynthia Brewer.
+COLOURS = {
+    "grey": ("000000", "ffffff"),
+    "signed": ("053061", "2166ac", "4393c3", "92c5de", "d1e5f0", "f7f7f7")
+    + ("fddbc7", "f4a582", "d6604d", "b2182b", "67001f"),
+    "heat": ("000000", "b2182b", "e69f00", "ffffe0"),
+}
 
 
 def data_uri(png: bytes) -> str:
     return "data:image/png;base64," + base64.b64encode(png).decode()
 
 
-def panels_of(preview: Mapping[str, np.ndarray], layer: int) -> list[Panel]:
-    if "matrix" in preview:
-        values = preview["matrix"][layer]
-        row, column = 100 * (preview["at"] + 0.5) / len(values)
-        return [Panel(values, 1.0, ("", ""), mark=(column, 100 - row))]
-    panels = []
-    for axis, sides in enumerate(_CUT_SIDES if "cut0" in preview else ()):
-        cut = preview[f"cut{axis}"][layer]
-        if min(cut.shape) > 1:  # not a single slice, seen from its edge
-            width, height = np.delete(preview["voxel_sizes"], axis) * cut.shape
-            x, y = 100 * (np.delete(preview["at"], axis) + 0.5) / cut.shape
-            panels.append(Panel(cut.T[::-1], width / height, sides, mark=(x, y)))
-    # A thin slab, seen from its edge, would leave no room for its face.
-    panels = [each for each in panels if 1 / _THINNEST < each.ratio < _THINNEST] or panels
-    for number, key in enumerate(key for key in preview if key.startswith("surface")):
-        _, side, viewpoint = key.split("/")
-        values = preview[key][layer]
-        label = f"{side} {'lateral' if side == viewpoint else 'medial'}"
-        x, y = 100 * (preview["at"][1:] + 0.5) / values.shape
-        panels.append(
-            Panel(
-                values.T[::-1],
-                values.shape[0] / values.shape[1],
-                ("P", "A") if viewpoint == "right" else ("A", "P"),
-                label if side else f"from the {viewpoint}",
-                (x, y) if number == preview["at"][0] else None,
-            )
-        )
-    return panels
+def to_shades(values: np.ndarray, low: Any, high: Any) -> np.ndarray:
+    shares = np.clip((values - low) / np.where(high > low, high - low, 1), 0, 1)
+    return np.where(np.isnan(shares), EMPTY, np.rint(shares * _TOP_SHADE)).astype(np.uint8)
 
 
-def card_views(preview: Mapping[str, np.ndarray]) -> list[dict[str, Any]]:
-    """The scan, the typical map, and its OD and SD z-maps."""
-    parts = [
-        preview[key] for key in preview if key.startswith(("cut", "matrix", "profile", "surface"))
-    ]
-    layers = np.hstack([part.reshape(len(part), -1) for part in parts])
-    layers = np.nan_to_num(layers[:, np.isfinite(layers[1])])
-    # One scale for both, so that wrong units show.
-    low, high = np.percentile(layers[1], [1, 99])
-    own = layers[0].clip(4 * min(low, -abs(high)), 4 * max(abs(low), abs(high)))
-    own_low, own_high = np.percentile(own, [2, 98])
-    low, high = min(low, own_low), max(high, own_high)
-    limit, sd_limit = np.maximum(_LEAST_Z_RANGE, np.abs(layers[2:]).max(axis=1))
-    return [
-        view(preview, 0, "This scan", low, high, "gray"),
-        view(
-            preview,
-            1,
-            "Typical matrix" if "matrix" in preview else "Typical map",
-            low,
-            high,
-            "gray",
-        ),
-        view(preview, 2, "OD z-map", -limit, limit),
-        view(preview, 3, "SD z-map", -sd_limit, sd_limit),
-    ]
+def picture(shades: np.ndarray, colours: str) -> str:
+    from PIL import Image
+
+    anchors = np.array([list(bytes.fromhex(each)) for each in COLOURS[colours]])
+    along = np.linspace(0, len(anchors) - 1, _TOP_SHADE + 1)
+    palette = np.column_stack([np.interp(along, range(len(anchors)), each) for each in anchors.T])
+    image, png = Image.fromarray(np.ascontiguousarray(shades)), BytesIO()
+    image.putpalette(palette.astype(np.uint8).tobytes() + bytes.fromhex("".join(_MARKER_COLOURS)))
+    image.save(png, "png", compress_level=3)
+    return data_uri(png.getvalue())
+
+
+def colour_bar(low: float, high: float, colours: str) -> dict[str, str]:
+    gradient = ", ".join(f"#{each}" for each in COLOURS[colours])
+    return {"low": number(low), "high": number(high), "gradient": gradient}
+
+
+def number(value: float) -> str:
+    """To three digits, without an exponent where people would write none."""
+    rounded = float(f"{value:.3g}") + 0
+    return f"{rounded:,.0f}" if 100 <= abs(rounded) < 1e9 else f"{rounded:g}"
 
 
 def view(
-    preview: Mapping[str, np.ndarray],
+    preview: Preview,
     layer: int,
     title: str,
-    low: float,
-    high: float,
-    colours: str = "RdBu_r",
+    limits: Sequence[float],
+    colours: str,
+    shades: Sequence[np.ndarray] = (),
 ) -> dict[str, Any]:
-    def scaled(values: np.ndarray) -> np.ndarray:
-        return ((values - low) / (high - low or 1)).clip(0, 1)
-
+    """One layer as the template wants it. ``shades``, one per panel, replace the plain ones."""
+    low, high = limits
     if "profile" in preview:
-        heights = 100 - 100 * scaled(preview["profile"][layer])
+        heights = 100 - 100 * to_shades(preview["profile"][layer], low, high).astype(float) / EMPTY
         points = " ".join(f"{400 * n / len(heights):.0f},{y:.0f}" for n, y in enumerate(heights))
-        return {"title": title, "range": f"{low:.3g} to {high:.3g}, by vertex", "points": points}
-    words = ("black", "white") if colours == "gray" else ("blue", "red")
+        return {"title": f"{title}, from {number(low)} to {number(high)}", "points": points}
+    panels = panels_of(preview, layer)
+    shades = shades or [to_shades(each.values, low, high)[None] for each in panels]
     return {
         "title": title,
-        "range": f"{words[0]} {low:.3g} to {words[1]} {high:.3g}",
-        "panels": [
-            (each, _picture(scaled(each.values), colours)) for each in panels_of(preview, layer)
-        ],
+        "bar": colour_bar(low, high, colours),
+        "panels": [_panel(*each, colours) for each in zip(panels, shades, strict=True)],
     }
 
 
-def _picture(shares: np.ndarray, colours: str) -> str:
-    shades = np.nan_to_num(np.rint(shares * (_SHADES - 1)), nan=_SHADES)
-    image = Image.fromarray(shades.astype(np.uint8, order="C"))
-    palette = colormaps[colours](np.linspace(0, 1, _SHADES), bytes=True)[:, :3]
-    image.putpalette(palette.tobytes() + bytes(_BACKGROUND))
-    png = BytesIO()
-    image.save(png, "png")
-    return data_uri(png.getvalue())
+def _panel(panel: Panel, slices: np.ndarray, colours: str) -> tuple[Panel, str, int]:
+    """Its slices make one tall picture, of which the page shows a part."""
+    return panel, picture(np.vstack(list(slices)), colours), len(slices)
+
+
+def bars(title: str, names: Sequence[str], values: np.ndarray, least: float = 0) -> dict[str, Any]:
+    """The longest bar stands for ``least`` or more."""
+    shares = values / (np.abs(values).max(initial=least) or 1)
+    rows = zip(names, values, shares, strict=True)
+    return {"title": title, "bars": [row for row in rows if row[1]]}

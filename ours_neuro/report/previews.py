@@ -1,142 +1,118 @@
-"""Small views of the strangest rows, saved so that a report needs no images."""
+"""Views of the strangest rows, saved with the model so that a report needs no images."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
-import nibabel as nib
 import numpy as np
 
 from ours_neuro.compute.budget import Budget
 from ours_neuro.compute.matrix import Matrix
 from ours_neuro.compute.tasks import run_tasks
-from ours_neuro.detection.maps import row_batches, row_maps
+from ours_neuro.detection.columns import Columns
+from ours_neuro.detection.maps import RowMaps, row_batches, row_maps
+from ours_neuro.detection.rules import Verdicts
 from ours_neuro.detection.sizing import row_needs
-from ours_neuro.inputs.formats.base import OfParcels
-from ours_neuro.inputs.formats.parcels import EdgeSpace
-from ours_neuro.inputs.masks import Layout
-from ours_neuro.inputs.meshes import Mesh
 from ours_neuro.outputs.results import Preview, Results
+from ours_neuro.report.gallery import gallery_of
+from ours_neuro.report.pictures import to_shades
+from ours_neuro.report.views import view_of
 
-_FEWEST, _MOST = 8, 100
-_LIKELY_FLAGGED = 0.05
-_LONGEST_SIDE = 96
-_PROFILE_BINS = 400
-_CELLS = 10
-_MATRIX_SIDE = 128
-_MESH_PIXELS = 110
-_MESH_SAMPLES = 400_000  # enough to leave no pixel of the near side empty
+SCAN, TYPICAL, OD_Z, SD_Z, COPY = range(5)  # a preview's layers; only a duplicate has the last
+_FEWEST_CARDS, _MOST_CARDS = 5, 100
+_LIKELY_FLAGGED = 0.025
+_SLICES_IN_ALL, _SLICES_EACH = 200, (3, 20)
+LEAST_Z_RANGE = 5.0
+
+
+def rows_with_cards(verdicts: Verdicts) -> np.ndarray:
+    """The flagged rows and the few strangest, strangest first."""
+    ranked = np.argsort(-verdicts.score, kind="stable")
+    wanted = (verdicts.category[ranked] != "regular") | (np.arange(len(ranked)) < _FEWEST_CARDS)
+    return ranked[wanted][:_MOST_CARDS]
 
 
 def with_previews(
-    results: Results, matrix: Matrix, budget: Budget, flagged: Sequence[int] | np.ndarray = ()
+    results: Results, matrix: Matrix, budget: Budget, rows: Sequence[int] | np.ndarray = ()
 ) -> Results:
-    """Add previews of the ``flagged`` rows, and of those that another alpha might flag.
-
-    Each has four layers: the row, the typical row, and the row's OD and SD z-maps.
-    """
+    """Add the gallery, and previews of these rows and of those that another alpha might flag."""
     p_values = results.rows.significance.combined()
-    likely = np.argsort(p_values)[: max(_FEWEST, np.count_nonzero(p_values < _LIKELY_FLAGGED))]
-    wanted, previews = {*likely[:_MOST], *flagged[:_MOST]}, dict(results.previews)
-    rows = np.array(sorted(row for row in wanted if results.ids[row] not in previews), int)
+    n_likely = np.clip(np.count_nonzero(p_values < _LIKELY_FLAGGED), _FEWEST_CARDS, _MOST_CARDS)
+    wanted, previews = {*np.argsort(p_values)[:n_likely], *rows}, dict(results.previews)
+    lacking = np.array(sorted(row for row in wanted if results.ids[row] not in previews), int)
     budget = budget.admit(row_needs(matrix.shape[1]), "the report's pictures")
-    task = partial(_previews, results, matrix, budget)
-    for made in run_tasks(task, row_batches(matrix, rows, budget), budget, "Pictures"):
+    n_slices = int(np.clip(_SLICES_IN_ALL // len(wanted), *_SLICES_EACH))
+    task = partial(_previews, results, matrix, budget, n_slices)
+    for made in run_tasks(task, row_batches(matrix, lacking, budget), budget, "Pictures"):
         previews |= made
-    return replace(results, previews=previews)
+    return replace(
+        results, previews=previews, gallery=results.gallery or gallery_of(results, matrix)
+    )
 
 
 def _previews(
-    results: Results, matrix: Matrix, budget: Budget, rows: np.ndarray
+    results: Results, matrix: Matrix, budget: Budget, n_slices: int, rows: np.ndarray
 ) -> dict[str, Preview]:
-    previews = {}
-    made = row_maps(results.model, results.rows, matrix, rows, budget, exact=False)
-    for row, maps in zip(rows, made, strict=True):
-        layers = np.array([maps.values, results.model.preprocessing.centre, maps.od_z, maps.sd_z])
-        peak = int(np.abs(maps.od_z).argmax())
-        previews[results.ids[row]] = {"peak": np.array(peak)} | view_of(results, layers, peak)
+    maps_of = partial(row_maps, results.model, results.rows, matrix, budget=budget, exact=False)
+    previews, places = {}, results.model.kind.places
+    for row, maps in zip(rows, maps_of(rows), strict=True):
+        layers = [maps.values, results.model.preprocessing.centre, maps.od_z, maps.sd_z]
+        if isinstance(places, Columns):  # a level that the row lacks only mirrors the one it has
+            layers[OD_Z] = maps.od_z * (places.of_numbers | (matrix.rows(row[None])[0] == 1))
+        preview = {"peak": np.array(np.abs(maps.od_z).argmax())}
+        cause, check, _ = results.rows.diagnoses.get(row, ("", "", ""))
+        if cause == "coverage" and np.isnan(maps.values).any():
+            preview["gap"] = np.array(_deepest_gap(results, maps))
+        if cause == "duplicate" and (copy := _copy_of(results, row, check)) >= 0:
+            layers.append(next(maps_of(np.array([copy]))).values)
+            preview["copy"] = np.array(copy)
+        through = int(preview.get("gap", preview["peak"]))
+        preview |= view_of(results, np.array(layers), through, n_slices)
+        if isinstance(places, Columns):
+            shown = matrix.rows(np.array([row, preview.get("copy", row)]))
+            preview["as_given"] = np.array(
+                [
+                    [places.as_given(each, cell) for cell in preview["cells"]]
+                    for each in (*shown, layers[TYPICAL])
+                ]
+            )
+        if "slices" in preview:  # as numbers they would be most of the model file
+            low, high = limits_of(preview).T[..., None, None, None]
+            preview["slices"] = to_shades(preview["slices"], low, high)
+        previews[results.ids[row]] = preview
     return previews
 
 
-def project_meshes(meshes: Sequence[Mesh]) -> dict[str, np.ndarray]:
-    """For ``Results.projections``: each hemisphere's outer side, then its inner one."""
-    projections = {}
-    for mesh in meshes:
-        for viewpoint in ("right", "left") if mesh.side == "right" else ("left", "right"):
-            vertices = _seen_from(mesh.points, mesh.triangles, viewpoint == "right")
-            projections[f"surface/{mesh.side}/{viewpoint}"] = np.append(mesh.locations, -1)[
-                vertices
-            ]
-    return projections
+def _deepest_gap(results: Results, maps: RowMaps) -> int:
+    gaps, grid = np.isnan(maps.values), results.model.kind.grid
+    depth = gaps * results.model.preprocessing.coverage**4
+    if grid:
+        from scipy.ndimage import distance_transform_cdt
+
+        depth *= distance_transform_cdt(np.pad(grid.box(gaps), 1))[1:-1, 1:-1, 1:-1][grid.inside]
+    return int(depth.argmax())
 
 
-def _seen_from(points: np.ndarray, triangles: np.ndarray, right: bool) -> np.ndarray:
-    """The vertex that each pixel shows, or -1, so that any map is drawn by one look-up.
-
-    The first axis runs rightwards and the second up.
-    """
-    points = points * ([1, 1, 1] if right else [-1, -1, 1])  # depth, then across, then up
-    points = points - points.min(axis=0)
-    points *= (_MESH_PIXELS - 1) / points[:, 1:].max()
-    corners = np.repeat(triangles, -(-_MESH_SAMPLES // len(triangles)), axis=0)
-    weights = np.random.default_rng(0).dirichlet(np.ones(3), len(corners))
-    depth, *pixels = np.einsum("sc,scd->ds", weights, points[corners])
-    nearest_corner = corners[np.arange(len(corners)), weights.argmax(axis=1)]
-    far_to_near = np.argsort(depth)
-    across, up = np.rint(pixels).astype(int)[:, far_to_near]
-    image = np.full((across.max() + 1, up.max() + 1), -1, np.int32)
-    image[across, up] = nearest_corner[far_to_near]
-    return image
+def _copy_of(results: Results, row: int, check: str) -> int:
+    """Negative if it is one of a saved cohort, whose images are not at hand."""
+    key = str(results.rows.significance.strongest[check][row])
+    return int(results.rows.statistics.locations[key][row]) - results.applied * len(
+        results.cohort.ids
+    )
 
 
-def view_of(results: Results, maps: np.ndarray, peak: int) -> Preview:
-    """Cuts through a volume's peak, the sides of a mesh, a profile, or a table's oddest cells."""
-    layout = results.model.kind.places
-    telling = min(2, len(maps) - 1)  # the OD z-map, or the only map
-    if not isinstance(layout, Layout):
-        cells = np.argsort(-np.abs(maps[telling]))[:_CELLS]
-        return {"cells": cells, "bars": maps[:, cells]}
-
-    # Pictures of feature numbers serve every map at once. Number 0 is for no data.
-    numbers = np.append(layout.unmask(np.arange(1, maps.shape[1] + 1, dtype=np.int32)), 0)
-    padded = np.pad(maps.astype(np.float32), ((0, 0), (1, 0)), constant_values=np.nan)
-    if isinstance(layout.space, EdgeSpace):
-        return _matrix(padded, layout.space.square(numbers[:-1], 0), peak + 1)
-    if isinstance(layout.space, OfParcels) and not results.projections:
-        cells = np.argsort(-np.abs(maps[telling]))[:_CELLS]
-        return {"cells": cells, "bars": maps[:, cells]}
-    if part := layout.space.volume_around(int(np.argmax(numbers == peak + 1))):
-        return _cuts(padded, numbers[part[0]], part[1], peak + 1)
-    if any(numbers[seen].any() for seen in results.projections.values()):
-        sides = {name: padded[:, numbers[seen]] for name, seen in results.projections.items()}
-        sizes = [np.nan_to_num(np.abs(each[telling])) for each in sides.values()]
-        best = int(np.argmax([each.max() for each in sizes]))
-        at = np.unravel_index(sizes[best].argmax(), sizes[best].shape)
-        return sides | {"at": np.array([best, *at])}
-    bins = np.array_split(np.nan_to_num(maps), min(_PROFILE_BINS, maps.shape[1]), axis=1)
-    rows = np.arange(len(maps))
-    return {"profile": np.array([each[rows, np.abs(each).argmax(axis=1)] for each in bins]).T}
-
-
-def _matrix(maps: np.ndarray, numbers: np.ndarray, through: int) -> Preview:
-    """Thinned if it is large, in steps that keep the peak's two parcels."""
-    at, step = np.argwhere(numbers == through)[0], -(-len(numbers) // _MATRIX_SIDE)
-    shown = np.union1d(np.arange(0, len(numbers), step), at)
-    return {"matrix": maps[:, numbers[np.ix_(shown, shown)]], "at": np.searchsorted(shown, at)}
-
-
-def _cuts(
-    maps: np.ndarray, numbers: np.ndarray, affine: np.ndarray, through: int
-) -> dict[str, np.ndarray]:
-    """Cropped, and turned so that left is on the left."""
-    turn = nib.io_orientation(affine)
-    numbers = nib.apply_orientation(numbers, turn)
-    spans = [np.flatnonzero(numbers.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1))]
-    numbers = numbers[tuple(slice(each[0], each[-1] + 1) for each in spans)]
-    at = np.argwhere(numbers == through)[0]
-    step = -(-max(numbers.shape) // _LONGEST_SIDE)
-    sizes = nib.affines.voxel_sizes(affine)[np.argsort(turn[:, 0])]
-    cuts = {
-        f"cut{axis}": maps[:, numbers.take(at[axis], axis)[::step, ::step]] for axis in range(3)
-    }
-    return cuts | {"at": at / step, "voxel_sizes": sizes}
+def limits_of(preview: Preview) -> np.ndarray:
+    """Each layer's colour scale. The scan shares the typical map's, so that wrong units show."""
+    parts = [v for k, v in preview.items() if k.startswith(("cut", "matrix", "profile", "surface"))]
+    layers = np.hstack([part.reshape(len(part), -1) for part in parts])
+    layers = np.nan_to_num(layers[:, np.isfinite(layers[TYPICAL])])
+    low, high = np.percentile(layers[TYPICAL], [1, 99])
+    own = layers[SCAN]
+    if low < high:
+        own = own.clip(4 * min(low, -abs(high)), 4 * max(abs(low), abs(high)))
+    own_low, own_high = np.percentile(own, [2, 98])
+    shared = min(low, own_low), max(high, own_high)
+    if shared[0] == shared[1]:  # as for a small lesion
+        shared = min(low, own.min()), max(high, own.max())
+    od, sd = np.ceil(np.maximum(LEAST_Z_RANGE, np.abs(layers[[OD_Z, SD_Z]]).max(axis=1)))
+    return np.array([shared, shared, (-od, od), (-sd, sd), shared][: len(layers)])

@@ -61,8 +61,8 @@ def test_review_opens_stored_results_whole(case):
     assert main(["review", case]) == 0
     released = read_outliers(RELEASED / case)
     assert_same_table(read_outliers(Path(case)), released)
-    page = Path(case, "report.html").read_text()
-    assert page.count('<section class="card"') == (released.category != "regular").sum()
+    page, flagged = Path(case, "report.html").read_text(), (released.category != "regular").sum()
+    assert page.count('<section class="card"') == min(len(released), max(5, flagged))
     assert "No picture was saved" not in page
 
 

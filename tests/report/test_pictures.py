@@ -11,7 +11,7 @@ from ours_neuro.checks.base import NOTABLE_BELOW
 from ours_neuro.cli.main import main
 from ours_neuro.options import VerdictOptions
 from ours_neuro.outputs.model_file import load_results
-from ours_neuro.report.pictures import card_views, panels_of
+from ours_neuro.report.views import panels_of
 from tests.support import BRAIN, QUICK, cohort, run, save_maps
 
 FSAVERAGE = files("nilearn") / "datasets/data/fsaverage5"
@@ -75,16 +75,6 @@ def test_cifti_is_drawn_on_given_meshes_or_cut_through_its_voxels(tmp_path, caps
     (marked,) = (each for each in panels(out, "5") if each.mark)
     assert (marked.label, marked.sides) == ("right lateral", ("P", "A")) and marked.mark[0] > 50
     assert [each.values.shape for each in panels(out, "6")] == [(5, 5)] * 3
-
-
-def test_a_hundred_cards_of_pure_noise_fit_in_the_page():
-    grid = np.indices((96, 96)) - 47.5
-    cut = np.where(np.hypot(*grid) < 48, np.random.default_rng(0).normal(size=(4, 96, 96)), np.nan)
-    preview = {f"cut{axis}": cut for axis in range(3)} | {
-        "at": np.ones(3),
-        "voxel_sizes": np.ones(3),
-    }
-    assert 100 * sum(len(uri) for view in card_views(preview) for _, uri in view["panels"]) < 11e6
 
 
 def test_the_drawn_thresholds_part_the_notable_from_the_rest(tmp_path):

@@ -1,137 +1,248 @@
-"use strict";
-const data = JSON.parse(document.getElementById("data").textContent);
-const [ID, CATEGORY, SCORE, REASONS, SD, , OD] = data.columns.keys();
-const ROWS_SHOWN = 300; // more would make typing in the filter lag
 const byId = (id) => document.getElementById(id);
+const all = (selector) => document.querySelectorAll(selector);
 const make = (tag, properties) => Object.assign(document.createElement(tag), properties);
+const data = JSON.parse(byId("data").textContent);
+const [ID, CATEGORY, SCORE, REASONS] = data.columns.keys();
+const DIAGNOSIS = data.columns.findLastIndex((name) => name.endsWith("diagnosis"));
+const ROWS_SHOWN = 300; // more would make typing in the filter lag
+const ids = data.rows.map((row) => row[ID]);
+const decisions = new Decisions(data.key);
+const collator = new Intl.Collator(undefined, { numeric: true });
 
-// Decisions. A browser may forbid storage; they then last until the page closes.
-let decisions = new Map();
-try {
-  decisions = new Map(JSON.parse(localStorage.getItem(data.key) ?? "[]"));
-} catch {}
+let sortBy = SCORE;
+let descending = true;
+let subgroup = null;
+let listed = []; // the rows that pass the filter, in the table's order
+let selected = null;
+
+// Deciding
 
 function decisionControls(row) {
-  const id = data.rows[row][ID];
-  const choice = make("select", { ariaLabel: `Decision for ${id}` });
+  const choice = make("select", { ariaLabel: `Decision for ${ids[row]}` });
   for (const value of ["", "keep", "exclude"]) choice.add(new Option(value || "undecided", value));
-  const note = make("input", { ariaLabel: `Note for ${id}`, placeholder: "note" });
+  const note = make("input", { ariaLabel: `Note for ${ids[row]}`, placeholder: "note" });
   [choice, note].forEach((control, field) => {
-    control.dataset.field = `${row}-${field}`;
-    control.value = decisions.get(id)?.[field] ?? "";
-    control.oninput = () => {
-      decisions.set(id, [choice.value, note.value]);
-      for (const twin of document.querySelectorAll(`[data-field="${row}-${field}"]`)) {
-        if (twin !== control) twin.value = control.value;
-      }
-      try {
-        localStorage.setItem(data.key, JSON.stringify([...decisions]));
-      } catch {}
-    };
+    control.dataset.field = field;
+    control.value = decisions.of(ids[row])[field];
+    control.oninput = () => decide(row, choice.value, note.value);
   });
   return [choice, note];
 }
 
-function exportDecisions() {
-  const cell = (text) => {
-    const guarded = /^[=+\-@\t\r]/.test(text) ? `'${text}` : text || "n/a";
-    return /["\t\r\n]/.test(guarded) ? `"${guarded.replaceAll('"', '""')}"` : guarded;
-  };
-  const rows = data.rows.map((row) => [row[ID], ...(decisions.get(row[ID]) ?? ["", ""])]);
-  const lines = [["id", "decision", "note"], ...rows].map((row) => row.map(cell).join("\t") + "\n");
-  const href = URL.createObjectURL(new Blob(lines, { type: "text/tab-separated-values" }));
-  make("a", { href, download: "decisions.tsv" }).click();
+function decide(row, decision, note = decisions.of(ids[row])[1]) {
+  decisions.set(ids[row], [decision, note]);
+  decisions.save();
+  showDecisions(`[data-row="${row}"]`);
 }
 
-let sortBy = SCORE;
-let descending = true;
-const collator = new Intl.Collator(undefined, { numeric: true });
+function showDecisions(selector = "[data-row]") {
+  for (const element of all(selector)) {
+    const fields = decisions.of(ids[element.dataset.row]);
+    element.dataset.decision = fields[0];
+    for (const control of element.querySelectorAll("[data-field]")) {
+      const value = fields[control.dataset.field];
+      if (control.value !== value) control.value = value;
+    }
+  }
+  const count = ids.filter((id) => decisions.of(id)[0]).length;
+  byId("progress").textContent = `${count} of ${ids.length} rated`;
+  if (selected === null) return;
+  const row = data.rows[selected];
+  const words = [row[CATEGORY], row[REASONS], decisions.of(row[ID])[0]].filter(Boolean);
+  byId("current").replaceChildren(make("b", { textContent: row[ID] }), ` ${words.join(" · ")}`);
+}
 
-function drawTable() {
+byId("export").onclick = () => {
+  const file = new Blob([decisions.toTable(ids)], { type: "text/tab-separated-values" });
+  make("a", { href: URL.createObjectURL(file), download: "decisions.tsv" }).click();
+};
+byId("load").onclick = () => byId("decisions").click();
+byId("decisions").onchange = async ({ target }) => {
+  const [file] = target.files;
+  const message = decisions.merge(await file.text(), ids);
+  Object.assign(byId("loaded"), { textContent: `${file.name}: ${message}`, hidden: false });
+  target.value = "";
+  decisions.save();
+  showDecisions();
+};
+
+// The table and the gallery
+
+function compare(first, second) {
+  const [a, b] = [data.rows[first][sortBy], data.rows[second][sortBy]];
+  if (a === null || b === null) return (a === null) - (b === null);
+  return (typeof a === "string" ? collator.compare(a, b) : a - b) * (descending ? -1 : 1);
+}
+
+function applyFilter() {
   const wanted = byId("filter").value.toLowerCase();
-  const rows = [...data.rows.keys()].filter((index) => {
+  listed = data.ranking.filter((index) => {
     const row = data.rows[index];
     if (byId("flagged").checked && row[CATEGORY] === "regular") return false;
-    return [row[ID], row[CATEGORY], row[REASONS]].join(" ").toLowerCase().includes(wanted);
+    if (subgroup && data.subgroups[index] !== subgroup) return false;
+    return row.some((cell) => typeof cell === "string" && cell.toLowerCase().includes(wanted));
   });
-  rows.sort((first, second) => {
-    const [a, b] = [data.rows[first][sortBy], data.rows[second][sortBy]];
-    return (typeof a === "string" ? collator.compare(a, b) : a - b) * (descending ? -1 : 1);
+  listed.sort(compare);
+  const passing = new Set(listed);
+  for (const tile of all("#gallery button")) tile.hidden = !passing.has(+tile.dataset.row);
+  all("th").forEach((heading, column) => {
+    heading.ariaSort = column !== sortBy ? null : descending ? "descending" : "ascending";
   });
+  drawTable(0);
+}
+
+function drawTable(start) {
   const body = document.querySelector("tbody");
+  const rows = listed.slice(start, start + ROWS_SHOWN);
   body.replaceChildren();
-  for (const index of rows.slice(0, ROWS_SHOWN)) {
+  for (const index of rows) {
     const line = body.insertRow();
-    const row = data.rows[index];
-    for (const value of row) {
-      line.insertCell().textContent = typeof value === "number" ? +value.toPrecision(3) : value;
+    line.dataset.row = index;
+    line.classList.toggle("selected", index === selected);
+    for (const value of data.rows[index]) {
+      const isFraction = typeof value === "number" && !Number.isInteger(value);
+      line.insertCell().textContent = isFraction ? +value.toPrecision(3) : value;
     }
-    line.cells[CATEGORY].className = row[CATEGORY];
+    line.cells[CATEGORY].className = data.rows[index][CATEGORY];
     if (byId(`card-${index}`)) {
-      line.cells[ID].replaceChildren(make("a", { href: `#card-${index}`, textContent: row[ID] }));
+      line.cells[ID].replaceChildren(make("a", { href: `#card-${index}`, textContent: ids[index] }));
     }
     for (const control of decisionControls(index)) line.insertCell().append(control);
   }
-  const more = rows.length > ROWS_SHOWN ? `; the first ${ROWS_SHOWN} are shown` : "";
-  byId("shown").textContent = `${rows.length} of ${data.rows.length}${more}`;
-  document.querySelectorAll("th").forEach((heading, column) => {
-    heading.ariaSort = column !== sortBy ? null : descending ? "descending" : "ascending";
-  });
+  const part = listed.length > ROWS_SHOWN ? `; rows ${start + 1} to ${start + rows.length} are shown` : "";
+  const within = subgroup ? ` (subgroup ${subgroup})` : "";
+  byId("shown").textContent = `${listed.length} of ${ids.length}${within}${part}`;
 }
 
-function drawScatter() {
-  const add = (parent, tag, attributes, text = "") => {
-    const node = document.createElementNS(parent.namespaceURI, tag);
-    for (const [name, value] of Object.entries(attributes)) node.setAttribute(name, value);
-    node.textContent = text;
-    return parent.appendChild(node);
-  };
-  const plot = byId("scatter");
-  // Logarithmic, unless some distance is zero.
-  const scale = (unsorted, start, end) => {
-    const values = [...unsorted].sort((a, b) => a - b);
-    const [to, back] = values[0] > 0 ? [Math.log, Math.exp] : [Number, Number];
-    const [low, span] = [to(values[0]), to(values.at(-1)) - to(values[0])];
-    const ticks = (span ? [0, 0.25, 0.5, 0.75, 1] : [0]).map((at) => back(low + at * span));
-    return { ticks, at: (value) => start + ((end - start) * (to(value) - low)) / (span || 1) };
-  };
-  const hasSD = data.rows.some((row) => row[SD] > 0);
-  const across = data.rows.map((row, index) => (hasSD ? row[SD] : index));
-  const [x, y] = [scale(across, 95, 870), scale(data.rows.map((row) => row[OD]), 300, 20)];
-  add(plot, "path", { d: "M80 5V315H890", fill: "none", stroke: "#333" });
-  for (const tick of hasSD ? x.ticks : x.ticks.map(Math.round)) {
-    add(plot, "text", { x: x.at(tick), y: 332 }, +tick.toPrecision(3));
-  }
-  for (const tick of y.ticks) add(plot, "text", { x: 52, y: y.at(tick) + 4 }, +tick.toPrecision(3));
-  const label = hasSD ? "Predicted SD" : "Input order (with no component kept, SD is 0)";
-  add(plot, "text", { x: 480, y: 354 }, label);
-  add(plot, "text", { transform: "translate(14 160) rotate(-90)" }, data.odLabel);
-  const marks = {
-    regular: ["m-3 0a3 3 0 1 0 6 0a3 3 0 1 0-6 0", "#7f7f7f99"],
-    extreme: ["m-5-5h10v10h-10z", "#E69F00"],
-    outlier: ["m0-7l7 12h-14z", "#D55E00"],
-  };
-  for (const [category, [shape, fill]] of Object.entries(marks)) {
-    data.rows.forEach((row, index) => {
-      if (row[CATEGORY] !== category) return;
-      const parent = byId(`card-${index}`) ? add(plot, "a", { href: `#card-${index}` }) : plot;
-      const mark = add(parent, "path", { d: `M${x.at(across[index])} ${y.at(row[OD])}${shape}`, fill });
-      add(mark, "title", {}, row[ID]);
-    });
+function drawGallery() {
+  for (const index of data.ranking.filter((each) => each in data.thumbnails)) {
+    const row = data.rows[index];
+    const cause = row[DIAGNOSIS] && row[DIAGNOSIS] !== "other" ? `: ${row[DIAGNOSIS]}` : "";
+    const verdict = row[CATEGORY] === "regular" ? "" : row[CATEGORY] + cause;
+    const tile = make("button", { className: row[CATEGORY], title: `${row[ID]} ${row[REASONS]}` });
+    tile.dataset.row = index;
+    tile.append(make("img", { src: data.thumbnails[index], alt: "" }), make("span", { textContent: row[ID] }));
+    if (verdict) tile.append(make("b", { textContent: verdict }));
+    byId("gallery").append(tile);
   }
 }
 
-document.querySelectorAll("th button").forEach((button, column) => {
+all("th button").forEach((button, column) => {
   button.onclick = () => {
     descending = column === sortBy ? !descending : column !== ID;
     sortBy = column;
-    drawTable();
+    applyFilter();
   };
 });
-for (const place of document.querySelectorAll(".decide")) {
-  place.append(...decisionControls(+place.dataset.row));
+for (const button of all("[data-subgroup]")) {
+  button.onclick = () => {
+    subgroup = subgroup === +button.dataset.subgroup ? null : +button.dataset.subgroup;
+    for (const each of all("[data-subgroup]")) each.ariaPressed = +each.dataset.subgroup === subgroup;
+    applyFilter();
+  };
 }
-byId("filter").oninput = byId("flagged").oninput = drawTable;
-byId("export").onclick = exportDecisions;
-drawTable();
-drawScatter();
+byId("filter").oninput = byId("flagged").oninput = applyFilter;
+
+// Selecting. A plot has, for each of its panels, every row's place in thousandths of the picture.
+
+const plots = [...all(".plot")].map((plot) => [plot, JSON.parse(plot.dataset.points)]);
+
+function select(row) {
+  selected = row;
+  const position = listed.indexOf(row);
+  if (position >= 0 && !document.querySelector(`tr[data-row="${row}"]`)) {
+    drawTable(position - (position % ROWS_SHOWN));
+  }
+  for (const each of all(".selected")) each.classList.remove("selected");
+  for (const each of all(`[data-row="${row}"]`)) each.classList.add("selected");
+  for (const ring of all(".plot i")) ring.remove();
+  for (const [plot, panels] of plots) {
+    for (const [x, y] of panels.filter(([across]) => across[row] >= 0)) {
+      plot.append(make("i", { style: `left: ${x[row] / 10}%; bottom: ${y[row] / 10}%` }));
+    }
+  }
+  byId("enlarged").hidden = !(row in data.thumbnails);
+  if (row in data.thumbnails) byId("enlarged").src = data.thumbnails[row];
+  showDecisions(`[data-row="${row}"]`);
+}
+
+// Shows the most that the page has of a row: its card, its thumbnail or its line in the table.
+function goTo(row) {
+  select(row);
+  const places = [".card", "#gallery button", "tr"].map((each) => `${each}[data-row="${row}"]`);
+  const [place] = places.flatMap((each) => [...all(each)]);
+  place?.scrollIntoView({ block: place.matches(".card") ? "start" : "nearest" });
+}
+
+function rowUnder(event, plot, panels) {
+  const box = plot.getBoundingClientRect();
+  let [nearest, least] = [null, 12];
+  for (const [x, y] of panels) {
+    x.forEach((across, row) => {
+      const [left, top] = [box.left + (box.width * across) / 1000, box.bottom - (box.height * y[row]) / 1000];
+      const distance = Math.hypot(event.clientX - left, event.clientY - top);
+      if (distance < least) [nearest, least] = [row, distance];
+    });
+  }
+  return nearest;
+}
+
+for (const [plot, panels] of plots) {
+  plot.onmousemove = (event) => {
+    plot.title = ids[rowUnder(event, plot, panels)] ?? "";
+    plot.style.cursor = plot.title ? "pointer" : "";
+  };
+  plot.onclick = (event) => {
+    const row = rowUnder(event, plot, panels);
+    if (row !== null) select(row);
+  };
+}
+document.addEventListener("click", ({ target }) => {
+  const element = target.closest("[data-row]");
+  if (element) select(+element.dataset.row);
+});
+
+// Rating by keyboard
+
+function step(by) {
+  const next = listed[listed.includes(selected) ? listed.indexOf(selected) + by : 0];
+  if (next !== undefined) goTo(next);
+}
+
+function rate(decision) {
+  if (selected === null) return;
+  decide(selected, decision);
+  if (decision) step(1);
+}
+
+const ACTIONS = {
+  n: () => step(1),
+  p: () => step(-1),
+  k: () => rate("keep"),
+  x: () => rate("exclude"),
+  e: () => rate("exclude"),
+  u: () => rate(""),
+};
+for (const button of all("[data-key]")) button.onclick = ACTIONS[button.dataset.key];
+document.addEventListener("keydown", (event) => {
+  const typing = event.target.matches("select, input:not([type=range], [type=checkbox])");
+  if (typing && event.key === "Escape") event.target.blur();
+  if (!(typing || event.ctrlKey || event.metaKey || event.altKey)) ACTIONS[event.key.toLowerCase()]?.();
+});
+
+// The cards
+
+for (const card of all(".card")) {
+  card.querySelector(".decide").append(...decisionControls(+card.dataset.row));
+  card.querySelector(".slider input")?.addEventListener("input", ({ target }) => {
+    card.style.setProperty("--slice", target.value);
+    card.classList.toggle("stepped", target.value !== target.defaultValue);
+    card.querySelector("output").value = JSON.parse(target.dataset.names)[target.value];
+  });
+}
+
+drawGallery();
+applyFilter();
+showDecisions();
+const linked = /^#card-(\d+)$/.exec(location.hash)?.[1];
+if (linked in ids) goTo(+linked);

@@ -1,0 +1,172 @@
+"""A card for each strange row: its diagnosis, and the pictures that are the evidence for it."""
+
+from typing import Any
+
+import numpy as np
+
+from ours_neuro.checks.base import NOTABLE_BELOW
+from ours_neuro.outputs.results import Outcome, Preview, Results
+from ours_neuro.report.pictures import EMPTY, MISSING, OUTLINE, bars, to_shades, view
+from ours_neuro.report.previews import (
+    COPY,
+    LEAST_Z_RANGE,
+    OD_Z,
+    SCAN,
+    SD_Z,
+    TYPICAL,
+    limits_of,
+    rows_with_cards,
+)
+from ours_neuro.report.views import panels_of
+
+MOST_BYTES = 8_000_000  # of the cards' pictures, which keeps any page under 15 MB
+_OUTLINE_ZOOM = 3
+_HEADLINES = {
+    "blank": "Empty",
+    "duplicate": "Duplicate",
+    "coverage": "Missing data",
+    "scale": "Wrong scale",
+    "sign": "Sign reversed",
+    "mirrored": "Left and right swapped",
+    "misregistered": "Misregistered",
+    "noise": "Noisy",
+    "blur": "Blurred",
+    "stripes": "Stripes",
+    "signal-loss": "Signal loss",
+    "values": "Odd values",
+    "focal": "Odd in one place",
+    "batch": "Part of a batch",
+    "quality": "Poor quality",
+    "other": "Unusual, cause unknown",
+    "": "Not flagged",
+}
+
+
+def check_labels(results: Results) -> dict[str, str]:
+    """By name, the plain name of each check that has p-values."""
+    labels = {check.name: check.label for check in results.model.kind.checks}
+    return {name: labels.get(name) or name for name in results.rows.significance.p_values}
+
+
+def cards_of(outcome: Outcome) -> list[dict[str, Any]]:
+    cards, spent = [], 0
+    for row in rows_with_cards(outcome.verdicts):
+        cards.append(card := _card(outcome, int(row)))
+        spent += sum(len(uri) for each in card["views"] for _, uri, _ in each.get("panels", ()))
+        if spent > MOST_BYTES:
+            break
+    return cards
+
+
+def _card(outcome: Outcome, row: int) -> dict[str, Any]:
+    results, verdicts = outcome.results, outcome.verdicts
+    preview, cause = results.previews.get(results.ids[row], {}), verdicts.diagnosis[row]
+    p_values, labels = results.rows.significance.p_values, check_labels(results)
+    checks = sorted((p_values[name][row], label) for name, label in labels.items())
+    views = _views(results, preview, cause)
+    return {
+        "row": row,
+        "id": "frame " * results.model.kind.in_time + results.ids[row],
+        "category": verdicts.category[row],
+        "headline": _HEADLINES[cause],
+        "reasons": verdicts.reasons[row],
+        "views": views,
+        "legend": _legend(results, preview, cause) if len(views) > 1 else [],
+        "slider": _slider(preview) if "slices" in preview else None,
+        "notable": [label for p, label in checks if p < NOTABLE_BELOW],
+        "checks": checks,
+    }
+
+
+def _views(results: Results, preview: Preview, cause: str) -> list[dict[str, Any]]:
+    if not preview:
+        return []
+    if "cells" in preview:
+        title = "Its most unusual values, as z-scores for their column or given the rest of the row"
+        return [bars(title, _cell_names(results, preview), preview["bars"][OD_Z], LEAST_Z_RANGE)]
+    noun = "frame" if results.model.kind.in_time else "matrix" if "matrix" in preview else "scan"
+    titles = {SCAN: f"This {noun}"}
+    if "copy" in preview:
+        titles[COPY] = f"Its copy, {results.ids[int(preview['copy'])]}"
+    titles |= {TYPICAL: f"The typical {noun}", OD_Z: "Where it differs (OD z-map)"}
+    if results.model.n_components and COPY not in titles:
+        titles[SD_Z] = "Its shared patterns (SD z-map)"
+    return layer_views(preview, titles, outlined=cause == "misregistered")
+
+
+def _cell_names(results: Results, preview: Preview) -> list[str]:
+    names = [results.model.kind.places.describe(cell) for cell in preview["cells"]]
+    copy = results.ids[int(preview["copy"])] if "copy" in preview else ""
+    for number, (own, other, usual) in enumerate(zip(*preview.get("as_given", ()), strict=True)):
+        beside = f"{other} in {copy}" if copy and other else usual and f"usually {usual}"
+        names[number] += f" = {own}" * bool(own) + f" ({beside})" * bool(own and beside)
+    return names
+
+
+def layer_views(preview: Preview, titles: dict[int, str], outlined: bool) -> list[dict[str, Any]]:
+    limits, views = limits_of(preview), []
+    typical = _shades(preview, TYPICAL, limits[TYPICAL])
+    level = _parting_level(typical) if outlined else None
+    for layer, title in titles.items():
+        shades, is_z = _shades(preview, layer, limits[layer]), layer in (OD_Z, SD_Z)
+        for number, usual in enumerate(typical if not is_z else ()):
+            own = np.where((shades[number] == EMPTY) & (usual != EMPTY), MISSING, shades[number])
+            shades[number] = own if level is None else _with_outline(own, usual, level)
+        views.append(
+            view(preview, layer, title, limits[layer], "signed" if is_z else "grey", shades)
+        )
+    return views
+
+
+def _shades(preview: Preview, layer: int, limits: np.ndarray) -> list[np.ndarray]:
+    """Per panel, its slices: one, unless the reader can step through them."""
+    return [
+        preview["slices"][layer].transpose(0, 2, 1)[:, ::-1]
+        if "slices" in preview and panel.axis == preview["slice_start"][0]
+        else to_shades(panel.values, *limits)[None]
+        for panel in panels_of(preview, layer)
+    ]
+
+
+def _parting_level(typical: list[np.ndarray]) -> float:
+    """The shade half-way between the typical map's bright part and its dark part."""
+    shades = np.concatenate([each[each != EMPTY] for each in typical])
+    level = shades.mean()
+    for _ in range(10 * (shades.min() < shades.max())):
+        level = (shades[shades > level].mean() + shades[shades <= level].mean()) / 2
+    return level
+
+
+def _with_outline(own: np.ndarray, typical: np.ndarray, level: float) -> np.ndarray:
+    """Enlarged, so that the line hides little."""
+    from scipy.ndimage import binary_erosion, gaussian_filter
+
+    own, typical = (
+        each.repeat(_OUTLINE_ZOOM, 1).repeat(_OUTLINE_ZOOM, 2) for each in (own, typical)
+    )
+    values = np.where(typical == EMPTY, 0, typical).astype(np.float32)
+    bright = gaussian_filter(values, (0, _OUTLINE_ZOOM, _OUTLINE_ZOOM)) > level
+    cross = np.array([[[0, 1, 0], [1, 1, 1], [0, 1, 0]]])
+    return np.where(bright & ~binary_erosion(bright, cross, border_value=1), OUTLINE, own)
+
+
+def _legend(results: Results, preview: Preview, cause: str) -> list[str]:
+    place = results.model.kind.places.describe(int(preview.get("gap", preview["peak"])))
+    if "profile" in preview:
+        return [f"It differs most at {place}. Give --mesh to see these maps on the surface."]
+    what = "the missing region" if "gap" in preview else "where it differs most from the others"
+    legend = [f"The ring marks {what}: {place}."]
+    if cause == "misregistered":
+        legend.append("The yellow line is the outline of the typical scan.")
+    pairs = zip(panels_of(preview, SCAN), panels_of(preview, TYPICAL), strict=True)
+    if any((np.isnan(own.values) > np.isnan(usual.values)).any() for own, usual in pairs):
+        legend.append("Pink shows where it has no data.")
+    return legend
+
+
+def _slider(preview: Preview) -> dict[str, Any]:
+    axis, start = preview["slice_start"]
+    return {
+        "start": start,
+        "names": [f"{'xyz'[axis]} = {each:.0f}" for each in preview["slice_positions"]],
+    }
