@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # tests run side by side; idle threads spin
 os.environ["NIPYPE_NO_ET"] = os.environ["NO_ET"] = "1"
 
 

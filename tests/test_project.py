@@ -9,6 +9,9 @@ from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 
 import pytest
+import yaml
+
+from ours_neuro import __version__
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [*sorted(ROOT.glob("docs/*.md")), ROOT / "bids_examples/README.md"]
@@ -79,3 +82,7 @@ def test_no_files_import_each_other_in_a_circle():
     late = "def f():\n    from ours_neuro.analysis import images\n"
     with pytest.raises(CycleError):
         sort(MODULES | {"ours_neuro.analysis.steps": late})
+
+
+def test_the_citation_has_this_version():
+    assert yaml.safe_load((ROOT / "CITATION.cff").read_text())["version"] == __version__

@@ -32,7 +32,8 @@ def with_priority(outcome: Outcome, path: Path, alone: bool) -> Outcome:
         if not alone:
             return outcome
         raise DataError(
-            f"{path}: it rates none of these, such as {results.ids[0]}. Check the file."
+            f"{path}: none of its ids is in these results, which have ids such as "
+            f"{results.ids[0]}. Give the file that this report exported."
         )
     rated, excluded = np.array(list(ratings), int), np.array(list(ratings.values()), bool)
     features = row_features(results.model, results.rows, score)

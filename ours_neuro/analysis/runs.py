@@ -176,7 +176,10 @@ def _feature_map(
     if feature == "seed" and options.seed_region:
         region = read_mask(options.seed_region, layout.space)[layout.mask]
         if not region.any():
-            raise DataError(f"{options.seed_region}: outside the brain of {bold}. Move it.")
+            raise DataError(
+                f"{options.seed_region}: the seed lies outside the brain of {bold}. Give a region "
+                "that is inside it."
+            )
         return features.seed_connectivity(cleaned, region)
     if feature == "reho" and isinstance(layout.space, VolumeSpace):
         return features.regional_homogeneity(cleaned, layout.space.volume(layout.mask))

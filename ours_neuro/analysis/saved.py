@@ -61,7 +61,10 @@ def _load_model(path: Path, out_dir: Path) -> Results:
             raise UsageError(f"{path.parent} holds several models. Name one.")
     saved = load_results(path)
     if saved.model.kind.in_time:
-        raise DataError(f"{path}: fitted to one run's frames. Use `volumes` on another run.")
+        raise DataError(
+            f"{path}: this model is of one run's frames, and cannot judge others. "
+            "Use `volumes` on another run."
+        )
     if path.resolve() == names.MODEL.at(out_dir).resolve():
         raise UsageError(f"{out_dir} holds the cohort's own results. Give another output folder.")
     return saved
@@ -183,7 +186,10 @@ def _covariates_for(model: Model, observations: Names, settings: Settings) -> Co
         if None in levels and values.dtype.kind != "f":
             raise DataError(f"{settings.design.covariates}: {name} must hold numbers.")
         if None not in levels and (unknown := set(values) - levels - {""}):
-            warnings.append(f"The model has not seen {name} {', '.join(sorted(unknown))}.")
+            warnings.append(
+                f"The model has not seen {name} {', '.join(sorted(unknown))}, "
+                "so it cannot remove that effect."
+            )
     return replace(found, columns=covariates)
 
 

@@ -28,7 +28,10 @@ class StudyTable:
     def read(cls, observations: Names, options: DesignOptions) -> "StudyTable":
         wanted = [name for name in (*options.adjust, *_design_columns(options)) if name]
         if wanted and options.covariates is None:
-            raise UsageError("--adjust, --group-by and --stratify-by name columns of --covariates.")
+            raise UsageError(
+                "--adjust, --group-by and --stratify-by name columns of --covariates. Give "
+                "that table too."
+            )
         found = Covariates({}, [], [])
         if options.covariates:
             try:
@@ -59,7 +62,10 @@ class StudyTable:
         )
         grouped = options.group_by != "none" and len(people) < len(ids)
         if grouped and len(people) < _MIN_PEOPLE and options.group_by is None:
-            warnings.append(f"With only {len(people)} person(s), their scans were split freely.")
+            warnings.append(
+                f"With only {len(people)} person(s), a person's scans could not be "
+                "kept in one half."
+            )
             grouped = False
         known = {name.removesuffix(CATEGORY): values for name, values in columns.items()}
         covariates = {name: columns[name] for name in options.adjust}

@@ -73,7 +73,7 @@ def add_column_flags(parser: argparse.ArgumentParser) -> None:
         "--categorical": "columns of levels without an order",
         "--ordinal": "columns of ranks; give words their order, as stage:mild,moderate,severe",
         "--higher-is-worse": "quality measures, beside those that are known by their names",
-        "--lower-is-worse": "likewise",
+        "--lower-is-worse": "the same, where a low value is bad",
     }.items():
         group.add_argument(flag, nargs="+", action="extend", metavar="NAME", help=words)
 

@@ -84,7 +84,8 @@ class Budget:
             addresses = least + _RESERVED + self.workers * _RESERVED_PER_THREAD
             if (limit := address_limit()) and limit < addresses:
                 cure = (
-                    f"`ulimit -v` allows {limit // MIB}M of addresses. Raise it (on SGE, h_vmem) "
+                    f"`ulimit -v` allows {limit // MIB}M of virtual memory. "
+                    f"Raise it (on SGE, h_vmem) "
                     f"to {int(addresses / MIB) + 1}M or more, and any --mem to {int(needed) + 1}M."
                 )
             raise UsageError(f"{given:.0f}M of memory is too little for {purpose}. {cure}")

@@ -1,12 +1,13 @@
 """Run independent tasks with Dask: on the active ``Client`` if there is one, else on threads."""
 
+import sys
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, TypeVar
 
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from ours_neuro.compute.budget import Budget, active_client
 from ours_neuro.errors import WorkersLostError
@@ -37,7 +38,7 @@ def run_tasks(
     if getattr(_thread, "in_task", False):
         return list(map(function, items))
     if not client and len(items) == 1:  # a lone task, and any tasks of its own, get every core
-        with threadpool_limits(budget.workers):
+        with _blas_threads(budget.workers):
             return [function(items[0])]
     with tqdm(total=len(items), desc=label, leave=False, disable=not budget.progress) as bar:
         if client:
@@ -54,6 +55,16 @@ def run_here(
     return _run_on_threads(function, items, budget.workers, lambda: None)
 
 
+def _blas_threads(count: int) -> Any:
+    return _controller(len(sys.modules)).limit(limits=count)
+
+
+@lru_cache(1)
+def _controller(n_modules: int) -> ThreadpoolController:
+    """Finding the loaded libraries is slow, and only an import brings new ones."""
+    return ThreadpoolController()
+
+
 def _run_on_threads(
     function: Callable, items: Sequence, workers: int, tick: Callable[[], object]
 ) -> list:
@@ -68,7 +79,7 @@ def _run_on_threads(
     # Dask's own pool lives on, and would hang a process that Nipype forks later.
     pool = ThreadPoolExecutor(workers)
     try:
-        with threadpool_limits(1):
+        with _blas_threads(1):
             return list(dask.threaded.get(graph, list(graph), pool=pool))
     finally:
         pool.shutdown(cancel_futures=True)
@@ -102,7 +113,7 @@ def _identity(value: Any) -> Any:
 
 
 def _call(item: Any, function: Callable) -> Any:
-    with threadpool_limits(1):
+    with _blas_threads(1):
         return _as_task(function, item)
 
 

@@ -57,12 +57,15 @@ def design_terms(covariates: Mapping[str, np.ndarray]) -> tuple[list[Term], list
                     "that they resemble most, and may be flagged for their own."
                 )
         if not found:
-            warnings.append(f"Nothing was adjusted for {name}: no two values can be compared.")
+            warnings.append(
+                f"Nothing was adjusted for {name}: its values are missing, "
+                "all the same or too rare to compare."
+            )
         terms += found
         if len(values) - 1 - len(terms) < _MIN_SPARE_ROWS:
             raise DataError(
                 f"{len(values)} observations are too few to adjust for {', '.join(covariates)} "
-                f"({len(terms)} terms or more). Adjust for less."
+                f"({len(terms)} terms or more). Name fewer columns."
             )
     return terms, warnings
 

@@ -90,30 +90,45 @@ def _rows_at_once(matrix: Matrix, budget: Budget) -> int:
 
 def cohort_maps(model: Model, matrix: Matrix, budget: Budget) -> dict[str, np.ndarray]:
     """The root mean square of all the rows' SD maps, and of their OD maps."""
-    task = partial(_cohort_block, model, _prepared(model, model.rows, matrix))
+    rows, weights, basis = model.rows, model.embedding.row_weights, model.basis
+    coordinates = np.vstack([rows.fitted, rows.fitted + rows.centres])
+    by_rows = False
+    if weights is not None and len(weights) <= _EXACT_UP_TO:
+        coordinates, basis, by_rows = coordinates @ weights.T, None, True
+    elif basis is not None:
+        coordinates = coordinates[:, : len(basis)]
+    task = partial(
+        _cohort_block,
+        _prepared(model, rows, matrix),
+        coordinates.astype(np.float32),
+        basis,
+        by_rows,
+    )
     sd, od = np.hstack(run_tasks(task, column_spans(matrix.shape, budget), budget, "Cohort maps"))
     return {"sd": sd, "od": od}
 
 
-def _cohort_block(model: Model, prepared: PreparedMatrix, span: slice) -> np.ndarray:
-    rows, weights = model.rows, model.embedding.row_weights
-    deviations = prepared.prepare(prepared.source.columns(span), slice(None), span)
-    known = ~np.isnan(deviations)
-    deviations[~known] = 0
-    basis = None if model.basis is None else model.basis[:, span]
-    if weights is not None and len(weights) <= _EXACT_UP_TO:
-        basis = weights.T @ deviations
-    if basis is None:
-        fitted, centres = rows.fitted[:, span], rows.centres[:, span]
+def _cohort_block(
+    prepared: PreparedMatrix,
+    coordinates: np.ndarray,
+    basis: np.ndarray | None,
+    by_rows: bool,
+    span: slice,
+) -> np.ndarray:
+    """``coordinates`` make each row's SD map, then its whole prediction, from the rows or basis."""
+    residuals = prepared.prepare(prepared.source.columns(span), slice(None), span)
+    gaps = np.isnan(residuals)
+    residuals[gaps] = 0
+    if basis is not None:
+        both = coordinates @ basis[:, span]
     else:
-        fitted, centres = (
-            each[:, : len(basis)].astype(basis.dtype) @ basis
-            for each in (rows.fitted, rows.centres)
-        )
-    shares = (rows.row_spreads * rows.gains) ** 2 / len(known)
-    parts = fitted, (deviations - centres - fitted) * known
-    squares = np.array([shares @ np.square(each, dtype=float) for each in parts])
-    return (np.sqrt(squares) * model.preprocessing.scale[span]).astype(np.float32)
+        both = coordinates @ residuals if by_rows else coordinates[:, span]
+    fitted, predicted = np.split(both, 2)
+    residuals -= predicted
+    residuals[gaps] = 0
+    shares = (prepared.row_spreads * prepared.gains) ** 2 / len(gaps)
+    squares = np.array([shares @ np.square(each, dtype=float) for each in (fitted, residuals)])
+    return (np.sqrt(squares) * prepared.preprocessing.scale[span]).astype(np.float32)
 
 
 def _prepared(model: Model, rows: RowResults, matrix: Matrix) -> PreparedMatrix:

@@ -110,9 +110,11 @@ def read_json(path: Path) -> dict[str, Any]:
     try:
         content = json.loads(read_text(path))
     except json.JSONDecodeError as error:
-        raise DataError(f"{path}: not valid JSON ({error}). Mend it.") from None
+        raise DataError(f"{path}: not valid JSON ({error}). Correct it at that place.") from None
     if not isinstance(content, dict):
-        raise DataError(f"{path}: must hold a JSON object. Mend it.")
+        raise DataError(
+            f"{path}: must hold a JSON object, with entities and their values between braces."
+        )
     return content
 
 

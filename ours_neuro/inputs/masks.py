@@ -234,7 +234,7 @@ def choose_layout(
             mask = _without_air(space, mask, tally)
     if not counts[mask].any():
         raise DataError(
-            "The mask is empty: in no voxel do most maps have data. Check that the maps are not "
+            "The mask is empty: no voxel has data in most of the maps. Check that the maps are not "
             "blank, and that any --mask lies on the brain."
         )
     return Layout(space, mask, sparse)

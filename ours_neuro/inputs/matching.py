@@ -219,8 +219,8 @@ def match_rows(
     if unlike := [each for each in others if each.rows != best.rows]:
         both = [header[each.position or 0] or "the unnamed one" for each in (best, *unlike)]
         raise DataError(
-            f"{path}: the columns {listed(both)} match the observations equally well, but not "
-            f"alike. Name the right one with {flag}."
+            f"{path}: the columns {listed(both)} match the observations equally well, but give "
+            f"them different rows. Name the right one with {flag}."
         )
     if not top[0] and len(rows) != len(names.ids):
         raise DataError(

@@ -135,8 +135,8 @@ def _checked(path: Path, header: list[str], rows: Iterator[Row]) -> Iterator[Row
     for line, cells in rows:
         if len(cells) < width or any(cells[len(header) :]):
             raise DataError(
-                f"{path}: line {line} has {len(cells)} cells but the header has {width}. Mend "
-                "that line; write n/a for a missing value."
+                f"{path}: line {line} has {len(cells)} cells but the header has {width}. Correct "
+                "that line, and write n/a for a missing value."
             )
         if cells != header:
             yield line, (cells + [""] * len(header))[: len(header)]

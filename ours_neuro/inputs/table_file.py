@@ -246,7 +246,12 @@ def _clear_codes(columns: dict[str, np.ndarray]) -> list[str]:
         for code in np.unique(column[coded]):
             (cleared if code < 0 else kept).append(f"{code:g} in {name}")
         column[coded & (column < 0)] = np.nan
-    warnings = [f"Taken as codes for a missing value: {listed(cleared)}."] if cleared else []
+    warnings = (
+        [f"These were taken as codes for a missing value: {listed(cleared)}."] if cleared else []
+    )
     if kept:
-        warnings.append(f"Analysed as numbers: {listed(kept)}. If they mean missing, write n/a.")
+        warnings.append(
+            f"These look like codes, but were analysed as numbers: "
+            f"{listed(kept)}. If they mean missing, write n/a."
+        )
     return warnings

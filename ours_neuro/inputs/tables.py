@@ -195,7 +195,7 @@ def _joined(table: Table, other: Table, path: Path) -> Table:
     unmatched = [id_ for own, id_ in enumerate(ids) if own not in pairs]
     unmatched += np.delete(other.ids, list(pairs.values())).tolist()
     if unmatched:
-        warnings.append(f"Left out, as not every table has them: {listed(unmatched)}.")
+        warnings.append(f"These were left out, as not every table has them: {listed(unmatched)}.")
     note = f"{path.name} matched {len(pairs)} of {len(ids)} observations."
     table = table.take(list(pairs))
     columns = dict(zip(table.columns, table.values.T, strict=True))

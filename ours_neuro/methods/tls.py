@@ -70,7 +70,10 @@ def tls_influence(
     centred = np.hstack([A, b]) - means
     _, singular, right = np.linalg.svd(centred, full_matrices=False)
     if singular[-2] - singular[-1] <= 1e-10 * singular[0] or abs(right[-1, -1]) <= 1e-10:
-        raise DataError("The TLS solution is not unique. Leave out collinear or constant columns.")
+        raise DataError(
+            "The TLS solution is not unique. Leave out any column that is "
+            "constant or follows from the others."
+        )
     x, centred_A = -right[-1, :-1] / right[-1, -1], centred[:, :-1]
     offset, errors = means[-1] - means[:-1] @ x, centred[:, -1] - centred_A @ x
 

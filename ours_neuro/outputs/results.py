@@ -16,8 +16,8 @@ Preview = dict[str, np.ndarray]
 
 _FLOOD, _FEWEST_IN_A_FLOOD = 0.2, 2
 _NEW_ARE_UNLIKE = (
-    "they and the model's are probably not one cohort. Check that they come from the same "
-    "pipeline and are in the same units, or fit them as a cohort of their own."
+    "the new scans and the model's are probably not one cohort. Check that they come from the "
+    "same pipeline and are in the same units, or fit them as a cohort of their own."
 )
 
 

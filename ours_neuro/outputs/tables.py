@@ -18,7 +18,7 @@ _COLUMNS = {
     "category": "The verdict: regular, extreme (worth a look) or outlier.",
     "score": "How strange the observation is. Higher is stranger.",
     "reasons": "What is odd, and where.",
-    "p": "The p-value of all the checks together: their harmonic mean.",
+    "p": "The p-value of all the checks together, as a harmonic mean.",
     "n_methods": "How many of the methods call it an outlier.",
     "diagnosis": "The cause of a flag, if one passed its test; else other. n/a for a regular row.",
     "subgroup": "1 for the largest subgroup of the cohort, and so on.",

@@ -72,7 +72,7 @@ def _shown(outcome: Outcome) -> Iterator[tuple[str, str, Figure]]:
         yield "covariates", caption, figures.by_covariates(od, extras, category)
 
     if (distances := rule.distances)["sd"].any() and distances["od"].any():
-        caption = "SD measures what the shared patterns explain, and OD the rest. "
+        caption = f"{rule.od_label} against SD, which is what the shared patterns explain. "
         figure = figures.sd_against_od(distances["sd"], distances["od"], rule.od_label, category)
         yield "sd-od", caption + rule.od_formula, figure
 

@@ -1,21 +1,25 @@
 """A thumbnail of every scan, on one colour scale."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ours_neuro.compute.matrix import Matrix
+from ours_neuro.compute.budget import Budget
+from ours_neuro.compute.matrix import Matrix, spans
+from ours_neuro.compute.tasks import run_tasks
+from ours_neuro.detection.maps import row_batches
 from ours_neuro.inputs.masks import Layout
 from ours_neuro.outputs.results import Preview, Results
 from ours_neuro.report.pictures import EMPTY, MISSING, colour_bar, picture, to_shades
 from ours_neuro.report.views import panels_of, view_of
 
 _STRANGEST, _SAMPLED = 250, 100
-_HEIGHT = 48
+_HEIGHT, _ROWS_AT_ONCE = 48, 16
 _FOLDED = (32, 64)  # the pixels of a map that has no geometry
 
 
-def gallery_of(results: Results, matrix: Matrix) -> Preview:
+def gallery_of(results: Results, matrix: Matrix, budget: Budget) -> Preview:
     """What is saved: the rows shown, their pixels as shades, and the ends of the scale."""
     model = results.model
     if not isinstance(model.kind.places, Layout):
@@ -26,7 +30,9 @@ def gallery_of(results: Results, matrix: Matrix) -> Preview:
     features = _pixel_features(results)
     inside = features >= 0
     shown = features[inside]
-    values = np.array([matrix.rows(row[None])[0, shown] / results.rows.gains[row] for row in rows])
+    read = partial(_values_at, matrix, shown)
+    values = np.vstack(run_tasks(read, row_batches(matrix, rows, budget), budget, "Thumbnails"))
+    values /= results.rows.gains[rows, None]
     if model.kind.in_time:  # frames look all the same until their typical one is taken away
         values -= model.preprocessing.centre[shown]
     low, high = _limits(values)
@@ -35,6 +41,10 @@ def gallery_of(results: Results, matrix: Matrix) -> Preview:
     pixels = np.full((len(rows), *features.shape), EMPTY, np.uint8)
     pixels[:, inside] = np.where(np.isnan(values), MISSING, to_shades(values, low, high))
     return {"rows": rows, "pixels": pixels, "limits": np.array([low, high])}
+
+
+def _values_at(matrix: Matrix, features: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    return np.vstack([matrix.rows(rows[s])[:, features] for s in spans(len(rows), _ROWS_AT_ONCE)])
 
 
 def _limits(values: np.ndarray) -> tuple[float, float]:

@@ -46,7 +46,7 @@ def with_previews(
     for made in run_tasks(task, row_batches(matrix, lacking, budget), budget, "Pictures"):
         previews |= made
     return replace(
-        results, previews=previews, gallery=results.gallery or gallery_of(results, matrix)
+        results, previews=previews, gallery=results.gallery or gallery_of(results, matrix, budget)
     )
 
 

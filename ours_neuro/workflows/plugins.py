@@ -1,5 +1,6 @@
 """Run a workflow under a Nipype plugin, so that it stops when told and its errors stay clear."""
 
+import gc
 import logging
 import os
 import re
@@ -69,6 +70,7 @@ class Plugin:
 
         kind = _InOrderPlugin if self.name == "MultiProc" else _class_of(self.name)
         runner = kind(plugin_args=self.arguments | {"status_callback": on_status})
+        gc.freeze()  # MultiProc collects garbage at every poll, and need not search the libraries
         try:
             with no_children_left():
                 workflow.run(runner)
@@ -88,6 +90,7 @@ class Plugin:
                 ) from None
             raise
         finally:
+            gc.unfreeze()
             self._cancel(list(getattr(runner, "_pending", ())))
         return {}
 

@@ -5,9 +5,10 @@ import numpy as np
 import pytest
 
 from ours_neuro.cli.main import main
+from ours_neuro.detection import sizing
 from ours_neuro.inputs.text import write_tsv
 from tests.naive import low_rank
-from tests.support import BRAIN, QUICK, RELEASED, cohort, outliers, run
+from tests.support import BRAIN, QUICK, RELEASED, cohort, outliers, run, save_maps
 
 
 def save_stack(maps, path):
@@ -64,3 +65,19 @@ def test_flags_that_the_model_overrules_are_not_ignored_silently(tmp_path, capsy
     assert "--mask was not used" in capsys.readouterr().err
     assert main([*words, "--mask", RELEASED / "inputs/new/sub-20.nii.gz"]) == 0  # the same voxels
     assert "--mask" not in capsys.readouterr().err
+
+
+def test_a_basis_that_is_cut_short_and_saved_in_half_precision_judges_alike(tmp_path, monkeypatch):
+    maps, faults = cohort(60)
+    maps[55] = faults.lesion(maps[55], 8)
+    paths, tables, sizes = save_maps(maps, tmp_path / "maps"), [], []
+    for name in "whole", "short":
+        run("images", *paths[:50], *QUICK, out=tmp_path / name)
+        tables.append(
+            run("apply", tmp_path / name, *paths[50:], "--no-report", out=tmp_path / "new")
+        )
+        sizes.append((tmp_path / name / "group/model.npz").stat().st_size)
+        monkeypatch.setattr(sizing, "_BASIS_VALUES", 0)
+    assert sizes[0] - sizes[1] > 2 * 50 * BRAIN.mask.sum()
+    assert outliers(tables[0]) == outliers(tables[1]) == [5]
+    np.testing.assert_allclose(tables[1].od, tables[0].od, rtol=0.03)  # as docs/outputs.md says

@@ -110,7 +110,7 @@ def test_faults_are_found_named_drawn_and_found_again_by_apply(tmp_path):
     assert od.shape == (60, 60) and od.abs().mean().idxmax() == "P9"
     assert main(["review", out]) == 0
     page = (out / "report.html").read_text()
-    assert "Typical matrix" in page and "rank correlation with mean_fd" in page
+    assert "The typical matrix" in page and "rank correlation with mean_fd" in page
 
 
 def test_the_real_cohort_has_its_duplicates_and_shows_planted_faults(shared, tmp_path):

@@ -99,7 +99,7 @@ def test_priority_is_learnt_or_else_follows_the_score(tmp_path):
     table, note = reviewed(tmp_path, frame.index[:80], poor[:80])
     assert table.drop(columns="priority").equals(before) and table.priority[:80].isna().all()
     assert roc_auc_score(poor[80:], table.priority[80:]) > 0.9 and "was learnt" in note
-    assert "<button>priority</button>" in (tmp_path / "report.html").read_text()
+    assert ">priority</button>" in (tmp_path / "report.html").read_text()
 
     as_the_score = before.score[:80] > before.score.quantile(0.8)
     for count, excluded, words in (6, poor[:6], "too few"), (80, as_the_score, "score's own is 1"):
@@ -122,7 +122,7 @@ def test_priority_of_maps(tmp_path):
     ("text", "words"),
     [
         ("id\tdecision\ns001\tperhaps\n", "line 2 says 'perhaps'"),
-        ("id\tdecision\nx9\tkeep\n", "rates none of these"),
+        ("id\tdecision\nx9\tkeep\n", "none of its ids is in these results"),
         ("id\tdecision\ns001\tkeep\ns001\texclude\n", "line 3 contradicts"),
         ("id\trating\ns001\tkeep\n", "no column 'decision'"),
     ],

@@ -77,7 +77,7 @@ def test_the_page_works_offline_and_its_decisions_feed_back(tmp_path, page):
     assert page.locator("#gallery button:visible").count() == 10
     page.fill("#filter", "")
     page.click("td a[href='#card-0']")
-    assert page.locator(".card:target h3").inner_text().startswith(f"Noisy: {ODD}")
+    assert page.locator(".card:target header").inner_text().startswith(f"Noisy: {ODD}")
     page.select_option(".card:target select", "exclude")
     page.fill(".card:target .decide input", "too\tnoisy")
     page.reload()
@@ -124,7 +124,7 @@ def test_cards_show_the_evidence_and_step_through_slices(faulty, page):
     out, table = faulty
     page.goto((out / "report.html").as_uri())
     assert page.locator(".card").count() == 5 > (table.category != "regular").sum()
-    assert page.locator(".card h3").last.inner_text().startswith("Not flagged")
+    assert page.locator(".card header").last.inner_text().startswith("Not flagged")
 
     def cuts(row, view):
         images = page.locator(f"#card-{row} .view").nth(view).locator("img")
