@@ -316,7 +316,7 @@ class Ghost(Peak):
     name, about = "ghost", "repetition at a distance"
     label = "Ghosting"
     high, tail = (
-        "its likeness to itself across distant {f.slices} slices is unusual",
+        "{f.slices} slices that lie far apart are unusually alike or opposite",
         Tail(0.05, PEAK_SKEW),
     )
     centred_fields = False

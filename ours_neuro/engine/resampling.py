@@ -104,8 +104,13 @@ def _run_task(
             distances.append(_held_out_distances(halves, own[span], n_kept)[:, :wanted])
         matrices.append(_compare(halves, training, n_compared, solver.embedding.n_features))
         if request.fitted and n_kept:
-            held_out = (halves.scores[:, :n_kept] * ~sides[:, None]).reshape(-1, len(points))
-            axes = halves.axes[:, :n_kept].reshape(len(held_out), -1)
+            # Fitted parts become float32 maps, and for many rows they take a third of the time.
+            kind = np.float32 if len(points) > _ROWS_AT_ONCE else np.float64
+            held_out = np.multiply(
+                halves.scores[:, :n_kept], ~sides[:, None], dtype=kind, casting="unsafe"
+            )
+            held_out = held_out.reshape(-1, len(points))
+            axes = halves.axes[:, :n_kept].reshape(len(held_out), -1).astype(kind, copy=False)
             if halves.by_rows:
                 by_rows = held_out.T @ axes + (0 if by_rows is None else by_rows)
             else:
