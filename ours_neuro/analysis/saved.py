@@ -65,7 +65,7 @@ def _load_model(path: Path, out_dir: Path) -> Results:
             f"{path}: this model is of one run's frames, and cannot judge others. "
             "Use `volumes` on another run."
         )
-    if path.resolve() == names.MODEL.at(out_dir).resolve():
+    if path.resolve() == names.MODEL.at(out_dir, saved.origin.prefix).resolve():
         raise UsageError(f"{out_dir} holds the cohort's own results. Give another output folder.")
     return saved
 
@@ -202,7 +202,8 @@ def run_review(
         results = load_results(path)
         commands = filter(None, [results.origin.command, settings.command])
         results = results.made_by(" && ".join(commands))
-        outcome = classify(results, VerdictOptions(**_last_options(results, out_dir) | changes))
+        options = VerdictOptions(**_last_options(results, out_dir) | changes)
+        outcome = classify(results, options, settings.resources)
         outcome = with_priority(outcome, ratings, alone=len(paths) == 1) if ratings else outcome
         earlier = names.verdict_files(out_dir, results.origin.prefix)
         with staging(out_dir, results.origin.prefix, only=earlier) as folder:

@@ -23,7 +23,7 @@ from ours_neuro.detection.published import published_of
 from ours_neuro.detection.rules import rule_for
 from ours_neuro.log import stage
 from ours_neuro.methods.verdicts import Variables, run_methods
-from ours_neuro.options import METHODS, Settings, VerdictOptions
+from ours_neuro.options import METHODS, Resources, Settings, VerdictOptions
 from ours_neuro.outputs.maps import write_maps
 from ours_neuro.outputs.names import describe_dataset
 from ours_neuro.outputs.results import Observations, Origin, Outcome, Results
@@ -102,14 +102,16 @@ def describe_motion(rows: RowResults, data: Data) -> list[str]:
 
 
 @stage("Classifying")
-def classify(results: Results, options: VerdictOptions) -> Outcome:
+def classify(
+    results: Results, options: VerdictOptions, resources: Resources | None = None
+) -> Outcome:
     model, places, wanted = results.model, results.model.kind.places, results.methods.methods
     table = None
     if results.table is not None and isinstance(places, Columns):
         table = Variables(results.table, places.names, places.categories)
     methods = run_methods(model, table, results.methods, options.alpha)
     by_method = {name: result.verdicts for name, result in methods.items()}
-    rule = rule_for(options, model, results.rows)
+    rule = rule_for(options, model, results.rows, resources)
     if "split-half" in wanted:
         by_method["split-half"] = rule.classify(results.row_names)
     main = by_method[wanted[0]]

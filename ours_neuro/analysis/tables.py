@@ -14,7 +14,7 @@ from ours_neuro.detection.sizing import MIN_OBSERVATIONS
 from ours_neuro.errors import DataError, listed
 from ours_neuro.inputs.categories import Coder
 from ours_neuro.inputs.table_file import Table
-from ours_neuro.inputs.tables import find_tables, read_tables
+from ours_neuro.inputs.tables import find_tables, read_tables, without_constant_columns
 from ours_neuro.log import stage
 from ours_neuro.methods.verdicts import require_applicable
 from ours_neuro.options import Settings
@@ -55,7 +55,10 @@ def load_table(
     Budget.of(settings.resources).admit(needs, f"reading {size // MIB}M of tables")
     table = read_tables(paths, id_column, columns, keep_constant, coder)
     rows, warnings = without_excluded(table.names, settings.inputs.exclude)
-    return replace(table.take(rows), warnings=table.warnings + warnings)
+    table = replace(table.take(rows), warnings=table.warnings + warnings)
+    if keep_constant or len(table.ids) < MIN_OBSERVATIONS:
+        return table
+    return without_constant_columns(table, str(paths[0]))  # now that some rows are gone
 
 
 def data_of_table(table: Table, source: Path, settings: Settings) -> Data:

@@ -232,7 +232,7 @@ class Check:
         return None
 
 
-def roughly(number: float) -> str:
-    """To two digits, without an exponent where people would write none."""
-    rounded = float(f"{number:.2g}")
-    return f"{rounded:,.0f}" if 10 <= abs(rounded) < 1e9 else f"{rounded:g}"
+def roughly(number: float, digits: int = 2) -> str:
+    """To a few digits, without an exponent where people would write none."""
+    rounded = float(f"{number:.{digits}g}") + 0
+    return f"{rounded:,.0f}" if 10 ** (digits - 1) <= abs(rounded) < 1e9 else f"{rounded:g}"

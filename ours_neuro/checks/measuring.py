@@ -1,4 +1,4 @@
-"""Run the checks over the rows, a few at a time, and turn their statistics into p-values."""
+"""Run the checks over the rows, a few at a time, and collect their statistics."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass

@@ -31,8 +31,9 @@ class QualityMeasures:
 
     def without_excellence(self, features: np.ndarray) -> np.ndarray:
         """An excellent value counts as a good one, unless it is so far out as to be a slip."""
-        z, result = (features[:, self.features] - self.centres) / self.steps, features.copy()
-        result[:, self.features] += self.steps * np.clip(_BEST - z, 0, _BEST - _TOO_GOOD)
+        own, result = features[:, self.features], features.copy()
+        excess = np.clip(_BEST - (own - self.centres) / self.steps, 0, _BEST - _TOO_GOOD)
+        result[:, self.features] += self.steps * excess * ~(self.has_code & (own == NOT_COMPUTED))
         return result
 
     def softened(self, row: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ours_neuro.checks.base import CERTAIN, Arrays, Check, Finding
 from ours_neuro.checks.grid import Grid, Network
-from ours_neuro.checks.measuring import CheckStatistics, take_rows
+from ours_neuro.checks.measuring import CheckStatistics
 from ours_neuro.checks.nulls import Null, Population
 
 _LARGEST_GIVEN = 3.0  # so that a wild amount does not explain everything else away
@@ -23,10 +23,6 @@ class Significance:
     t_values: Arrays  # of the strongest statistic
     strongest: Arrays  # that statistic's key
     leader: str = ""  # the check that outweighs the others, if any
-
-    def take(self, rows: np.ndarray | slice) -> "Significance":
-        p, t, keys = (take_rows(e, rows) for e in (self.p_values, self.t_values, self.strongest))
-        return Significance(p, t, keys, self.leader)
 
     def combined(self) -> np.ndarray:
         """The harmonic mean p-value (Wilson, 2019), which holds for dependent checks when small."""

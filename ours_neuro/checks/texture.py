@@ -1,4 +1,4 @@
-"""Noise, blur and stripes in a volume."""
+"""Noise, blur and stripes, in a volume or on a surface."""
 
 from collections.abc import Mapping
 
@@ -132,7 +132,7 @@ class SurfaceGrain(Check):
     """Faint noise hides among the anatomy's own steps, but not among those of the residual."""
 
     name, key, about = "grain", "residual_step", "the roughness of its residual"
-    label = "Directional noise or blur"
+    label = "Faint noise"
     high = "its difference from the cohort is rough from vertex to vertex"
     tail, given, needs_residual = Tail(0.005), AMOUNTS, True
 

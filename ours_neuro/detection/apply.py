@@ -116,7 +116,8 @@ def _splits(model: Model, n_new: int) -> np.ndarray:
     options = model.options
     count = (min(options.n_splits, _MAX_SPLITS) + 1) // 2
     rng = np.random.default_rng(options.seed)
-    first = draw_splits(len(model.support), count, options.split_fraction, rng, model.groups)
+    n_old = len(model.support)
+    first = draw_splits(n_old, count, options.split_fraction, rng, model.groups, model.strata)
     first = usable_splits(first, model.support)
     return np.vstack([np.pad(first, ((0, 0), (0, n_new)), constant_values=v) for v in (0, 1)])
 

@@ -12,7 +12,7 @@ from ours_neuro.checks.row import Row
 from ours_neuro.checks.significance import Calibration, Findings
 from ours_neuro.compute.tasks import run_tasks, worker_count
 
-_SUSPECT_BELOW = 0.025  # the combined p-value; no single check is notable above it
+SUSPECT_BELOW = 0.025  # the combined p-value; no single check is notable above it
 _SIZE_KEY = "size"
 
 # By row: the cause, the name of the check that found it, and its sentence or "".
@@ -31,7 +31,7 @@ class Examiner:
     first_row: int  # the number by which statistics refer to the measurer's first row
 
     def diagnose(self) -> Diagnoses:
-        suspects = np.flatnonzero(self.findings.significance.combined() <= _SUSPECT_BELOW)
+        suspects = np.flatnonzero(self.findings.significance.combined() <= SUSPECT_BELOW)
         budget = self.measurer.budget
         parts = np.array_split(suspects, max(1, min(len(suspects), 4 * worker_count(budget))))
         found = run_tasks(self._diagnose_rows, parts, budget, "Causes") if len(suspects) else []

@@ -100,7 +100,7 @@ def fit_cohort(
         resampled = pca.resample(support, n_components, options.n_splits, compared, fitted=True)
         whole = whole_sample_pca(embedding, support, resampled.loading_r2.shape[1])
         loadings, loading_z = pca.loadings(support, whole.axes[:, :n_components])
-        if not (published or isinstance(pca.solver, EmbeddedSolver)):  # it is not saved
+        if not (published or isinstance(pca.solver, EmbeddedSolver)):  # `review` will lack it
             published = pca.published(n_components, solver_name, rng)
     with stage("Checking each observation"):
         basis = _basis(pca.solver, prepared, budget)

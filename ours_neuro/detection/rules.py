@@ -205,10 +205,12 @@ class PublishedRule:
 Rule = CalibratedRule | PublishedRule
 
 
-def rule_for(options: VerdictOptions, model: Model, rows: RowResults) -> Rule:
+def rule_for(
+    options: VerdictOptions, model: Model, rows: RowResults, resources: Resources | None = None
+) -> Rule:
     require_own_cohort(options, new=rows is not model.rows)
     if options.rule == "published":
-        return PublishedRule(options, published_of(model, Budget.of(Resources())))
+        return PublishedRule(options, published_of(model, Budget.of(resources or Resources())))
     return CalibratedRule(options, model, rows)
 
 

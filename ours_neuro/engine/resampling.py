@@ -1,6 +1,6 @@
 """Fit on one half, predict the other, over many splits (Beaton and others, 2018)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -92,6 +92,9 @@ def _run_task(
         raise_if_stopped()
         sides, halves = _sides(own[span]), None
         training = sides & request.support
+        wanted = (request.max_distances or len(first)) - task.start - span.start
+        if wanted <= 0 and isinstance(solver, EmbeddedSolver) and not solver.for_maps:
+            solver = replace(solver, for_maps=True)
         if (
             request.n_components is None
             and not request.fitted
@@ -100,7 +103,7 @@ def _run_task(
             halves = solver.fit_completely(training, n_compared)
         halves = halves or solver.fit(training, max(counts))
 
-        if (wanted := (request.max_distances or len(first)) - task.start - span.start) > 0:
+        if wanted > 0:
             distances.append(_held_out_distances(halves, own[span], n_kept)[:, :wanted])
         matrices.append(_compare(halves, training, n_compared, solver.embedding.n_features))
         if request.fitted and n_kept:

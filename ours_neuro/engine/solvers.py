@@ -33,7 +33,7 @@ class Halves:
     loading_sums: np.ndarray  # (2b, L) each unit loading summed over the features
     cosines: np.ndarray  # (b, L, L) between the first half's loadings and the second's
     score_r2: np.ndarray | None = None  # (2b, L, L), where it needs no pass over the scores
-    complete: np.ndarray | None = None  # (2, 2b, I) held-out rows' squared SD and MD, on all
+    complete: np.ndarray | None = None  # (2, 2b, I) held-out squared SD and MD, untruncated
 
     def axes_in(self, embedding: Embedding) -> np.ndarray:
         return self.axes @ embedding.coordinates if self.by_rows else self.axes
@@ -57,6 +57,7 @@ class EmbeddedSolver:
     """
 
     embedding: Embedding
+    for_maps: bool = False  # whether the scores will only be summed into float32 maps
 
     def bytes_per_half(self, count: int) -> int:
         n_rows, rank = self.embedding.coordinates.shape
@@ -70,6 +71,10 @@ class EmbeddedSolver:
     @cached_property
     def _gram(self) -> np.ndarray:
         return self.embedding.coordinates @ self.embedding.coordinates.T
+
+    @cached_property
+    def _single(self) -> np.ndarray:
+        return self.embedding.coordinates.astype(np.float32)
 
     @cached_property
     def _energies(self) -> np.ndarray:
@@ -137,9 +142,13 @@ class EmbeddedSolver:
                 points[training[half]] - means[half], count
             )
 
-        scores = (axes.reshape(-1, rank) @ points.T).reshape(len(sizes), count, -1)
-        scores -= axes @ means[:, :, None]
-        energies = self._energies - 2 * means @ points.T + _squared_lengths(means)[:, None]
+        if self.for_maps and other_energies is not None and not self.embedding.leftover.any():
+            points = self._single
+        flat, offsets = axes.reshape(-1, rank), axes @ means[:, :, None]
+        scores = (flat.astype(points.dtype) @ points.T).reshape(len(sizes), count, -1)
+        scores -= offsets.astype(points.dtype)
+        with_means = means.astype(points.dtype) @ points.T
+        energies = self._energies - 2 * with_means + _squared_lengths(means)[:, None]
         sums = axes @ self.embedding.basis_sums
         halves = Halves(eigenvalues, scores, energies, axes, False, sums, _pair_products(axes))
         if other_energies is not None:

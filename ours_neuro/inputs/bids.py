@@ -14,7 +14,7 @@ from ours_neuro.inputs.text import read_text
 
 Filters = Mapping[str, Sequence[str | None]]  # None stands for an absent entity, "*" for any
 
-CONNECTOME_SUFFIXES = ("relmat", "conmat", "timeseries")  # suffixes
+CONNECTOME_SUFFIXES = ("relmat", "conmat", "timeseries")
 _BY_PREFERENCE = ("statmap", "boldmap", "bold", "probseg", "dwimap", "cbf")
 _OLD_SUFFIXES = {"preproc": "bold", "probtissue": "probseg", "brainmask": "mask"}
 _MUST_AGREE = ("space", "cohort", "res", "desc", "den", "extension")

@@ -56,13 +56,13 @@ class _Cells:
     is_text: np.ndarray
 
     @classmethod
-    def read(cls, sheet: Sheet, id_column: str | None, of_levels: Iterable[int]) -> "_Cells":
+    def read(cls, sheet: Sheet, as_text: Iterable[int]) -> "_Cells":
         header, lines, rows = sheet.header, list[int](), []
-        naming = {0, *of_levels, *ids.entity_columns(header).values()}
+        naming = {0, *as_text, *ids.entity_columns(header).values()}
         naming |= {
             n
             for n, name in enumerate(header)
-            if name == id_column or ids.named_like_ids(name) or ids.may_count_rows(name)
+            if ids.named_like_ids(name) or ids.may_count_rows(name)
         }
         texts: dict[int, list[str]] = {n: [] for n in naming}
         n_words, first_words = np.zeros(len(header), int), dict[int, tuple[int, str]]()
@@ -136,10 +136,11 @@ def _numbers(sheet: Sheet, cells: list[str]) -> tuple[np.ndarray, list[int]]:
 def read_table(path: Path, id_column: str | None, patterns: Sequence[str], coder: Coder) -> Table:
     sheet = _upright(open_sheet(path), id_column)
     header, warnings, of_levels = sheet.header, list(sheet.warnings), coder.declare(sheet.header)
-    cells = _Cells.read(sheet, id_column, range(len(header)) if coder.takes_text else of_levels)
+    named = [sheet.column(id_column)] if id_column else []
+    cells = _Cells.read(sheet, range(len(header)) if coder.takes_text else [*named, *of_levels])
     if coder.takes_text:
         of_levels += [n for n in np.flatnonzero(cells.is_text).tolist() if cells.repeats(n)]
-    position = sheet.column(id_column) if id_column else cells.id_position(of_levels)
+    position = named[0] if named else cells.id_position(of_levels)
     for line, label in zip(cells.lines, cells.texts[position or 0], strict=True):
         if label.lower() in _SUMMARY_ROWS and (position is not None or 0 not in of_levels):
             raise DataError(f"{path}: line {line} is a summary, not an observation. Remove it.")

@@ -143,7 +143,7 @@ class _ModelInputs(VerdictSpec):
     model = File(exists=True, mandatory=True, desc="model.npz")
 
 
-class _RecordInputs(_ModelInputs):
+class _RecordInputs(_ModelInputs, ResourceSpec):
     command = traits.Str(desc="for the record; default: the model's")
 
 
@@ -152,7 +152,7 @@ def _classify(inputs: Any, cwd: Path) -> tuple[Outcome, Settings, Path]:
     folder.mkdir(exist_ok=True)
     results = load_results(Path(inputs.model))
     results = results.made_by(settings.command or results.origin.command)
-    return steps.classify(results, settings.verdict), settings, folder
+    return steps.classify(results, settings.verdict, settings.resources), settings, folder
 
 
 class _VerdictOutputs(FolderSpec):
@@ -215,7 +215,7 @@ class DistanceMaps(Interface):
         return {"folder": str(folder)}
 
 
-class _ReportInputs(_RecordInputs, ResourceSpec):
+class _ReportInputs(_RecordInputs):
     stack = traits.List(
         File(exists=True), desc="from StackImages, for pictures that the model lacks"
     )

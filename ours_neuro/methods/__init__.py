@@ -1,1 +1,1 @@
-"""Second opinions: critical limits, OGK, the forward search and total least squares."""
+"""Second opinions: critical limits, OGK, the MCD, the forward search and total least squares."""

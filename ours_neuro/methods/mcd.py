@@ -20,6 +20,7 @@ from ours_neuro.methods.corrmax import corrmax
 from ours_neuro.methods.inputs import require_size, tall_matrix
 from ours_neuro.options import MCD_CENTRES, MethodOptions, TableOptions, require, require_choice
 
+_STARTS = 500
 _KEPT_WITHIN = 0.975  # of χ²
 _MOST_COLUMNS_PER_ROW = 0.9
 # The variance of an indicator. With the floor, a rare level lies no further than a common one.
@@ -76,7 +77,7 @@ def mcd(
     ordinal: Sequence[str] = (),
     support: float = MethodOptions.mcd_support,
     centre: str = MethodOptions.mcd_centre,
-    n_starts: int = 500,
+    n_starts: int = _STARTS,
     subset: Any = None,
     corrections: tuple[float, float] = (1.0, 1.0),
     random_state: Any = 0,
@@ -192,7 +193,7 @@ class Problem:
         steps = Concentration(X, True, floors, of_level * _LEVEL_RIDGE)
         return cls(steps, owners, np.isnan(values), origin, scale)
 
-    def search(self, support: float, seed: int, n_starts: int = 500) -> Scatter:
+    def search(self, support: float, seed: int, n_starts: int = _STARTS) -> Scatter:
         size = subset_size(len(self.gaps), len(self.owners), support)
         return self.steps.search(size, n_starts, np.random.default_rng(seed))
 

@@ -61,7 +61,7 @@ class Results:
     rows: RowResults
     origin: Origin
     methods: MethodOptions = MethodOptions()
-    table: np.ndarray | None = None  # as read, if other methods need it
+    table: np.ndarray | None = None  # less the covariates' effects, if other methods need it
     extras: dict[str, np.ndarray] = field(default_factory=dict)  # shown beside each verdict
     previews: dict[str, Preview] = field(default_factory=dict)  # by id
     gallery: Preview = field(default_factory=dict)  # see report/gallery.py

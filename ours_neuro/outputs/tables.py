@@ -63,7 +63,7 @@ def verdict_columns(outcome: Outcome) -> dict[str, Any]:
         columns |= {f"category_{name}": each.category for name, each in verdicts.items()}
         columns |= {f"score_{name}": each.score for name, each in verdicts.items()}
         columns["n_methods"] = sum(each.category == "outlier" for each in verdicts.values())
-    columns |= {name: each for name, each in results.extras.items() if name not in columns}
+    columns |= {f"covariate_{n}" if n in columns else n: v for n, v in results.extras.items()}
     # Last, so that every released column keeps its place.
     tested = {"diagnosis": outcome.verdicts.diagnosis, "subgroup": results.rows.subgroups}
     if outcome.priority is not None:
@@ -98,6 +98,7 @@ def describe_columns(outcome: Outcome) -> dict[str, str]:
     given = {
         name: f"{name}, as the inputs or covariates give it." for name in outcome.results.extras
     }
+    given |= {f"covariate_{name}": text for name, text in given.items()}
     earlier = "The p-value of a check that an earlier release had."
     return {name: texts.get(name) or given.get(name, earlier) for name in verdict_columns(outcome)}
 

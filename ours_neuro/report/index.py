@@ -12,6 +12,7 @@ from ours_neuro.inputs.text import unguarded
 from ours_neuro.outputs import names
 from ours_neuro.report.templates import render
 
+_TITLE = "Verdicts across the analyses"
 Scans = dict[int, list[dict[str, Any]]]  # one person's, by the analysis
 
 
@@ -19,6 +20,8 @@ def update_index(out_dir: Path, wanted: bool) -> Path | None:
     """From the tables as they now stand. An index that is not made again is removed."""
     pattern = names.OUTLIERS.pattern.format(prefix="*")
     tables, path = sorted(out_dir.glob(pattern)), names.INDEX.at(out_dir)
+    if path.exists() and _TITLE not in path.read_text("utf-8", errors="replace"):
+        return None  # the user's own
     if not wanted or len(tables) < 2:
         path.unlink(missing_ok=True)
         return None
@@ -41,7 +44,9 @@ def update_index(out_dir: Path, wanted: bool) -> Path | None:
     ]
     rows.sort(key=lambda row: row[1:3], reverse=True)
     names.write_bidsignore(out_dir)  # an earlier release's lacks this page
-    return write_text(path, render("index.html", {"analyses": analyses, "people": rows}))
+    return write_text(
+        path, render("index.html", {"title": _TITLE, "analyses": analyses, "people": rows})
+    )
 
 
 def _count(scans: Scans, category: str) -> int:

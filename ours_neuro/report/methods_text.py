@@ -57,12 +57,15 @@ def describe_methods(outcome: Outcome) -> tuple[str, list[str]]:
         sentences.append(model.kind.method_note)
     if adjusted := dict.fromkeys(term.name for term in model.terms):
         sentences.append(f"The effects of {', '.join(adjusted)} were removed by robust regression.")
-    sentences.append(outcome.rule.describe())
+    if "split-half" in methods:
+        sentences.append(outcome.rule.describe())
     if results.applied:
         new = counted(len(results.ids), "new observation")
         sentences.append(f"{new} judged against this cohort.")
     if others := [_METHODS[name] for name in methods if name != "split-half"]:
-        sentences.append(f"Also applied: {'; '.join(others)}.")
+        also = "also " if "split-half" in methods else ""
+        sentences.append(f"The observations were {also}judged by {'; '.join(others)}.")
+    if len(methods) > 1:
         sentences.append(f"The verdicts shown are those of {_METHODS[methods[0]]}.")
     text = " ".join(sentences)
     return text, [citation for author, citation in _CITATIONS.items() if author in text]

@@ -63,7 +63,10 @@ def write_report(outcome: Outcome, folder: Path) -> Path:
 
 def _table(outcome: Outcome) -> dict[str, Any]:
     results, columns = outcome.results, verdict_columns(outcome)
-    names = [*_COLUMNS, *(name for name in results.extras if name not in _COLUMNS)]
+    names = [
+        *_COLUMNS,
+        *(f"covariate_{n}" if f"covariate_{n}" in columns else n for n in results.extras),
+    ]
     later = [name for name in columns if name.removeprefix("ours_") in LATER_COLUMNS]
     names += [name for name in later if name not in names and len(set(columns[name])) > 1]
     names += ["n_methods"] if "n_methods" in columns else []

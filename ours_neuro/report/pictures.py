@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ours_neuro.checks.base import roughly
 from ours_neuro.outputs.results import Preview
 from ours_neuro.report.views import Panel, panels_of
 
@@ -46,13 +47,7 @@ def picture(shades: np.ndarray, colours: str) -> str:
 
 def colour_bar(low: float, high: float, colours: str) -> dict[str, str]:
     gradient = ", ".join(f"#{each}" for each in COLOURS[colours])
-    return {"low": number(low), "high": number(high), "gradient": gradient}
-
-
-def number(value: float) -> str:
-    """To three digits, without an exponent where people would write none."""
-    rounded = float(f"{value:.3g}") + 0
-    return f"{rounded:,.0f}" if 100 <= abs(rounded) < 1e9 else f"{rounded:g}"
+    return {"low": roughly(low, 3), "high": roughly(high, 3), "gradient": gradient}
 
 
 def view(
@@ -68,7 +63,7 @@ def view(
     if "profile" in preview:
         heights = 100 - 100 * to_shades(preview["profile"][layer], low, high).astype(float) / EMPTY
         points = " ".join(f"{400 * n / len(heights):.0f},{y:.0f}" for n, y in enumerate(heights))
-        return {"title": f"{title}, from {number(low)} to {number(high)}", "points": points}
+        return {"title": f"{title}, from {roughly(low, 3)} to {roughly(high, 3)}", "points": points}
     panels = panels_of(preview, layer)
     shades = shades or [to_shades(each.values, low, high)[None] for each in panels]
     return {

@@ -10,6 +10,7 @@ from ours_neuro.compute.budget import Budget
 from ours_neuro.compute.matrix import Matrix
 from ours_neuro.compute.tasks import run_tasks
 from ours_neuro.detection.columns import Columns
+from ours_neuro.detection.diagnosis import SUSPECT_BELOW
 from ours_neuro.detection.maps import RowMaps, row_batches, row_maps
 from ours_neuro.detection.rules import Verdicts
 from ours_neuro.detection.sizing import row_needs
@@ -20,7 +21,6 @@ from ours_neuro.report.views import view_of
 
 SCAN, TYPICAL, OD_Z, SD_Z, COPY = range(5)  # a preview's layers; only a duplicate has the last
 _FEWEST_CARDS, _MOST_CARDS = 5, 100
-_LIKELY_FLAGGED = 0.025
 _SLICES_IN_ALL, _SLICES_EACH = 200, (3, 20)
 LEAST_Z_RANGE = 5.0
 
@@ -37,7 +37,7 @@ def with_previews(
 ) -> Results:
     """Add the gallery, and previews of these rows and of those that another alpha might flag."""
     p_values = results.rows.significance.combined()
-    n_likely = np.clip(np.count_nonzero(p_values < _LIKELY_FLAGGED), _FEWEST_CARDS, _MOST_CARDS)
+    n_likely = np.clip(np.count_nonzero(p_values <= SUSPECT_BELOW), _FEWEST_CARDS, _MOST_CARDS)
     wanted, previews = {*np.argsort(p_values)[:n_likely], *rows}, dict(results.previews)
     lacking = np.array(sorted(row for row in wanted if results.ids[row] not in previews), int)
     budget = budget.admit(row_needs(matrix.shape[1]), "the report's pictures")

@@ -72,7 +72,7 @@ class App:
                 raise error
             if not plugin.only_submits:
                 results = load_results(MODEL.at(plan.out_dir, build_name(analysis.entities, "")))
-                yield classify(results, plan.settings.verdict)
+                yield classify(results, plan.settings.verdict, plan.settings.resources)
 
     def _run(self, workflow: Workflow, plugin: Plugin) -> dict[str, OursNeuroError]:
         failed = plugin.run(workflow)
@@ -94,7 +94,7 @@ class App:
         return {
             "out_dir": self.plan.out_dir,
             "dataset": str(self.plan.dataset),
-            "mem_gb": min(mem_gb, limits.get("memory_gb", mem_gb)),
+            "mem_gb": min(filter(None, (mem_gb, limits.get("memory_gb"))), default=0),
             "command": settings.command,
         }
 

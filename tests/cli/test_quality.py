@@ -132,3 +132,34 @@ def test_bad_ratings(tmp_path, capsys, text, words):
     (tmp_path / "r.tsv").write_text(text)
     assert main(["review", tmp_path, "--ratings", tmp_path / "r.tsv"]) == 65
     assert words in capsys.readouterr().err
+
+
+def test_mriqcs_code_for_not_computed_is_neither_good_nor_poor(tmp_path):
+    frame = measures(["cjv", "qi_1", "a", "b"])
+    frame.qi_1 = (frame.qi_1 - 15) / 500
+    frame.iloc[:2] = [26, -1, 20, 20], [26, np.nan, 20, 20]
+    table = verdicts(frame, tmp_path)
+    assert table.p_quality[0] == pytest.approx(table.p_quality[1]) and table.p_quality[0] < 1e-3
+
+
+def test_names_that_clash_or_differ_in_case_and_a_column_that_exclusion_makes_constant(tmp_path):
+    frame = measures(["a", "b", "c"], 40).reset_index(drop=True)
+    frame["flat"], frame["record"] = [1] + [0] * 39, np.arange(40) * 7 + 100
+    frame.to_csv(tmp_path / "t.csv", index=False)
+    ages = write_tsv(tmp_path / "c.tsv", {"id": frame.record, "score": np.arange(40) % 9})
+    (tmp_path / "x.txt").write_text("100\n")
+    flags = "--id-column", "Record", "--covariates", ages, "--adjust", "score", "--method", "mcd"
+    table = run(
+        "table",
+        tmp_path / "t.csv",
+        *flags,
+        "--exclude",
+        tmp_path / "x.txt",
+        "--n-splits",
+        10,
+        out=tmp_path,
+    )
+    assert table.id[0] == "107" and table.covariate_score[0] == 1
+    page = (tmp_path / "report.html").read_text()
+    assert "columns were left out: flat" in page
+    assert "were judged by the minimum" in page and "Wilson" not in page

@@ -12,8 +12,12 @@ from ours_neuro.compute.budget import Budget
 from ours_neuro.compute.matrix import ArrayMatrix
 from ours_neuro.detection import published, rules
 from ours_neuro.engine.embedding import embed_features
+from ours_neuro.engine.planning import build_solver
 from ours_neuro.engine.products import column_spans, gram_and_sums
+from ours_neuro.engine.resampling import Request, resample
+from ours_neuro.engine.splits import draw_splits
 from ours_neuro.engine.whole_sample import whole_sample_pca
+from ours_neuro.options import FitOptions, Resources
 from tests.naive import low_rank, naive_split_half
 
 
@@ -152,3 +156,18 @@ def test_large_cohort_solvers_agree_with_the_exact_one(solver):
 def test_bad_arguments_are_explained(X, options, message):
     with pytest.raises(ValueError, match=message):
         split_half_pca(X, **options)
+
+
+def test_fitted_parts_of_many_rows_hardly_depend_on_their_precision():
+    X = low_rank(2100, 12)
+    budget, everyone = Budget.of(Resources(1)), np.ones(len(X), bool)
+    first = draw_splits(len(X), 14, 0.5, np.random.default_rng(0))
+    solver = build_solver(ArrayMatrix(X), "exact", FitOptions(), budget)
+    result = resample(solver, first, Request(everyone, 2, 3, True, max_distances=2), budget)
+    expected = np.zeros_like(X)
+    for half in np.vstack([first, ~first]):
+        centred = X - X[half].mean(axis=0)
+        axes = np.linalg.svd(centred[half], full_matrices=False)[2][:2]
+        expected[~half] += centred[~half] @ axes.T @ axes / len(first)
+    assert len(result.od) == 2
+    assert_allclose(result.fitted, expected, atol=1e-6 * np.abs(expected).max())

@@ -34,6 +34,13 @@ CASES = {
     "table": ("table inputs/table.tsv --method split-half --method ogk", "inputs/new.tsv"),
     "run": ("volumes inputs/bold.nii.gz", None),
 }
+LATER_CASES = {  # since format 2
+    "mixed": (
+        "table inputs/mixed.tsv --categorical hand --ordinal stage:low,high",
+        "inputs/new_mixed.tsv",
+    ),
+    "connectome": ("connectomes inputs/series", "inputs/new_series"),
+}
 QUICK = ["--n-splits", "20"]
 SHAPE, AFFINE = (8, 9, 7), nib.affines.from_matvec(8 * np.eye(3), [-28, -32, -24])
 N_COHORT, N_NEW = 20, 3
@@ -65,6 +72,7 @@ def public_surface():
         "SplitHalfDetector": ours_neuro.SplitHalfDetector(n_splits=4).fit(X),
         "split_half_pca": ours_neuro.split_half_pca(X, 4),
         "critical_limits": ours_neuro.critical_limits(X, 2),
+        "mcd": ours_neuro.mcd(X, n_starts=5),
         "ogk": ours_neuro.ogk(X),
         "forward_search": search,
         "forward_search curve": search.curve,
@@ -143,12 +151,27 @@ def write_inputs(folder):
     run[..., 3] += 4 * rng.normal(size=(6, 6, 5))
     save(run.round(1), "bold.nii.gz")
 
+    header = [*header[:3], "cjv", "snr_wm", "hand", "stage"]
+    rows = [
+        [*row[:4], row[5], rng.choice(["left", "right"]), rng.choice(["low", "high"])]
+        for row in rows
+    ]
+    save_table("mixed.tsv", header, rows[:60])
+    save_table("new_mixed.tsv", header, rows[60:])
+    mixing = rng.normal(size=(3, 12))
+    for row, id_ in enumerate(ids):
+        series = rng.normal(size=(60, 3)) @ mixing + rng.normal(size=(60, 12))
+        series[:, :3] *= row not in (3, count - 1)
+        path = folder / ("series" if row < N_COHORT else "new_series") / f"{id_}.npy"
+        path.parent.mkdir(exist_ok=True)
+        np.save(path, np.float32(series))
+
 
 def record(folder):
     os.chdir(folder)
     write_inputs(Path("inputs"))
     outputs = []
-    for name, (fit, new) in CASES.items():
+    for name, (fit, new) in (CASES | LATER_CASES).items():
         runs = {name: [*fit.split(), *QUICK]}
         if new:
             runs[f"{name}-applied"] = ["apply", name, *new.split()]

@@ -235,3 +235,7 @@ def test_an_index_lists_each_persons_verdicts_across_the_analyses(tmp_path, page
     assert "sub-6_task-b" in page.inner_text(".card.selected h3")
     assert main(["review", out, "--no-report"]) == 0
     assert not (out / "index.html").exists()
+    (out / "index.html").write_text("mine")
+    assert main(["review", out, "--no-report"]) == 0 and (out / "index.html").read_text() == "mine"
+    model = out / "group/task-a_model.npz"
+    assert main(["apply", model, path, "-o", out]) == 64  # it would overwrite the dataset's own
