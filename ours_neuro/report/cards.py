@@ -156,6 +156,8 @@ def _legend(results: Results, preview: Preview, cause: str) -> list[str]:
         return [f"It differs most at {place}. Give --mesh to see these maps on the surface."]
     what = "the missing region" if "gap" in preview else "where it differs most from the others"
     legend = [f"The ring marks {what}: {place}."]
+    if results.rows.design.size:
+        legend.append("It is shown without the effects of its covariates and its subgroup.")
     if cause == "misregistered":
         legend.append("The yellow line is the outline of the typical scan.")
     pairs = zip(panels_of(preview, SCAN), panels_of(preview, TYPICAL), strict=True)
