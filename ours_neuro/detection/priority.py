@@ -10,6 +10,7 @@ from ours_neuro.detection.model import Model, RowResults
 
 FEWEST_OF_EACH, FEWEST_RATINGS = 3, 15
 _FOLDS, _TREES, _SHRINKAGE = 5, 200, 0.1
+_SCORE_WEIGHT = 4  # in ratings of the rarer decision, since a few of those may all be alike
 _MOST_COLUMNS = 1000
 
 
@@ -48,18 +49,19 @@ def learn_priority(
 
     features = rankdata(features, axis=0) / len(features)
 
-    def predicted(train: np.ndarray, rows: np.ndarray | slice) -> np.ndarray:
+    def predicted(train: np.ndarray) -> np.ndarray:
         """The line is steadier with few ratings, and the trees find what is not monotonic."""
         trees = ExtraTreesClassifier(_TREES, min_samples_leaf=2, random_state=0)
         learners = trees, LogisticRegression(C=_SHRINKAGE, max_iter=1000)
         fits = (each.fit(features[rated[train]], excluded[train]) for each in learners)
-        return np.mean([each.predict_proba(features[rows])[:, 1] for each in fits], axis=0)
+        learnt = rankdata(np.mean([each.predict_proba(features)[:, 1] for each in fits], axis=0))
+        return np.average([learnt / len(score), ranks], axis=0, weights=[fewest, _SCORE_WEIGHT])
 
     held_out = np.empty(len(rated))
     folds = StratifiedKFold(min(_FOLDS, fewest), shuffle=True, random_state=0)
     for train, test in folds.split(rated, excluded):
-        held_out[test] = predicted(train, rated[test])
+        held_out[test] = predicted(train)[rated[test]]
     auc, auc_of_score = (float(roc_auc_score(excluded, e)) for e in (held_out, score[rated]))
     if auc <= max(auc_of_score, 0.5):
         return Priority(ranks, False, auc, auc_of_score)
-    return Priority(predicted(np.arange(len(rated)), slice(None)), True, auc, auc_of_score)
+    return Priority(predicted(np.arange(len(rated))), True, auc, auc_of_score)
