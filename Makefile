@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint test-install test-slurm test-container
+.PHONY: demo test lint test-large test-install test-slurm test-container
 
 demo: .venv/.installed
 	$(BIN)/ours-neuro demo demo-output
@@ -13,6 +13,9 @@ lint: .venv/.test-installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+test-large: .venv/.test-installed
+	$(BIN)/pytest -n 2 -m large
 
 test-install:
 	tests/deployment/test_install.sh

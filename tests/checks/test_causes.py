@@ -40,7 +40,7 @@ def assert_found(detector, row, check, cause, words):
         ("clipping", 0.05, "ties", "values", r"clipped: 5.0% of its values"),
         ("rounding", 0.5, "ties", "values", "rounded to steps of"),
         ("thresholding", 0.3, "coverage", "values", "thresholded"),
-        ("ghost", 0.6, "ghost", "other", "likeness to itself"),
+        ("ghost", 0.6, "ghost", "other", "unusually alike"),
     ],
 )
 def test_faults_in_contrast_maps(kind, strength, check, cause, words):

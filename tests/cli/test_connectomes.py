@@ -113,6 +113,7 @@ def test_faults_are_found_named_drawn_and_found_again_by_apply(tmp_path):
     assert "The typical matrix" in page and "rank correlation with mean_fd" in page
 
 
+@pytest.mark.large
 def test_the_real_cohort_has_its_duplicates_and_shows_planted_faults(shared, tmp_path):
     folder = shared / "data/rpn_rest/timeseries"
     table = run("connectomes", folder, *QUICK, out=tmp_path / "out").set_index("id")

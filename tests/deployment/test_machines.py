@@ -84,14 +84,18 @@ def test_no_home_and_no_network_are_needed_and_inputs_stay_untouched(examples, t
 
     (tmp_path / "file").touch()  # not even root can write below a file
     environment, before = {"PATH": "", "HOME": str(tmp_path / "file/home")}, state()
-    arguments = [examples / "fmriprep", tmp_path / "out", "group", "--n-splits", "20"]
-    arguments += ["--session-label", "1"]
-    subprocess.run([sys.executable, "-c", OFFLINE, *arguments], env=environment, check=True)
-    assert list(tmp_path.glob("out/*report.html")) and state() == before
+    for source, level, *flags in (
+        ("fmriprep", "participant", "--participant-label", "01"),
+        ("statmaps", "group"),
+    ):
+        arguments = [examples / source, tmp_path / source, level, "--n-splits", "20", *flags]
+        subprocess.run([sys.executable, "-c", OFFLINE, *arguments], env=environment, check=True)
+        assert list((tmp_path / source).rglob("*report.html")) and state() == before
 
 
 @pytest.mark.parametrize(
-    ("command", "n_maps", "solver"), [("images", 580, "sketch"), ("volumes", 400, "auto")]
+    ("command", "n_maps", "solver"),
+    [pytest.param("images", 580, "sketch", marks=pytest.mark.large), ("volumes", 400, "auto")],
 )
 def test_the_memory_that_a_refusal_names_is_enough_and_the_rest_spills(
     tmp_path, monkeypatch, capsys, command, n_maps, solver

@@ -76,8 +76,10 @@ def test_review_keeps_the_published_rules_numbers():
 @pytest.mark.parametrize("case", APPLIED)
 @pytest.mark.parametrize("suffix", ["", "-applied"])
 def test_apply_judges_new_rows_against_a_stored_model(case, suffix):
-    table = run("apply", case + suffix, *CASES[case][1].split(), out=Path("out"))
-    assert_has_released_outputs(Path("out"), RELEASED / f"{case}-applied")
+    flags = ["--no-report"] if suffix else []  # the files are the same from either model
+    table = run("apply", case + suffix, *CASES[case][1].split(), *flags, out=Path("out"))
+    if not suffix:
+        assert_has_released_outputs(Path("out"), RELEASED / f"{case}-applied")
     released = read_outliers(RELEASED / f"{case}-applied")
     assert outliers(table) == outliers(released)
     assert_allclose(table[["sd", "md", "od"]], released[["sd", "md", "od"]], rtol=1e-4)

@@ -101,6 +101,7 @@ def test_the_page_works_offline_and_its_decisions_feed_back(tmp_path, page):
     assert len(again) == 23
 
 
+@pytest.mark.large
 def test_five_thousand_rows_by_keyboard(tmp_path, page):
     X = low_rank(5000, 10)
     X[np.arange(150), np.arange(150) % 10] += 300
