@@ -3,6 +3,7 @@
 import errno
 import json
 import os
+import shutil
 import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -18,6 +19,8 @@ from ours_neuro.errors import (
 )
 
 _DISK_TROUBLE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO)
+
+_scratch: set[Path] = set()  # the names that scratch_in has given out and not yet cleared
 
 
 def require_file(path: Path) -> bytes:
@@ -59,16 +62,43 @@ def reading(path: Path, kind: str = "an image") -> Iterator[None]:
 
 
 @contextmanager
-def atomic_path(path: Path) -> Iterator[Path]:
-    """Yield a hidden name beside ``path``, and rename it to ``path`` once it is written.
+def scratch_in(folder: Path, prefix: str = "") -> Iterator[Path]:
+    """Yield a hidden name in ``folder``, and afterwards remove the file or folder of that name.
 
     The name ends in ``.part``, so that what a killed run leaves never looks finished.
     """
-    partial = path.with_name(f".{uuid.uuid4().hex}.part")
+    path = folder / f".{prefix}{uuid.uuid4().hex}.part"
+    _scratch.add(path)
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        yield partial
-        partial.replace(path)
+        yield path
+    finally:
+        _remove(path)
+
+
+def remove_all_scratch() -> None:
+    """For a run that was stopped, since a signal can cut short the removal itself."""
+    for path in list(_scratch):
+        _remove(path)
+
+
+def _remove(path: Path) -> None:
+    with suppress(OSError):
+        if path.is_dir():
+            shutil.rmtree(path, ignore_errors=True)
+        else:
+            path.unlink()
+    if not os.path.lexists(path):
+        _scratch.discard(path)
+
+
+@contextmanager
+def atomic_path(path: Path) -> Iterator[Path]:
+    """Yield a hidden name beside ``path``, and rename it to ``path`` once it is written."""
+    try:
+        with scratch_in(path.parent) as partial:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            yield partial
+            partial.replace(path)
     except OursNeuroError:
         raise
     except OSError as error:
@@ -80,9 +110,6 @@ def atomic_path(path: Path) -> Iterator[Path]:
         raise CannotWriteError(
             f"{path}: cannot be written ({cause}). Choose a folder that you may write to."
         ) from error
-    finally:
-        with suppress(OSError):
-            partial.unlink()
 
 
 def write_text(path: Path, text: str) -> Path:

@@ -1,7 +1,6 @@
 """The steps that every command shares once it has loaded its data: fit, classify and write."""
 
 import re
-import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -21,6 +20,7 @@ from ours_neuro.detection.maps import cohort_maps
 from ours_neuro.detection.model import RowResults
 from ours_neuro.detection.published import published_of
 from ours_neuro.detection.rules import rule_for
+from ours_neuro.files import scratch_in
 from ours_neuro.log import stage
 from ours_neuro.methods.verdicts import Variables, run_methods
 from ours_neuro.options import METHODS, Resources, Settings, VerdictOptions
@@ -154,5 +154,6 @@ def work_folder(out_dir: Path, settings: Settings) -> Iterator[Path]:
         require_shared(settings.resources.work_dir, "work folder (-w)")
         yield settings.resources.work_dir.absolute()
         return
-    with tempfile.TemporaryDirectory(".part", ".work-", out_dir, True) as folder:
-        yield Path(folder).absolute()
+    with scratch_in(out_dir.absolute(), "work-") as folder:
+        folder.mkdir(mode=0o700)
+        yield folder

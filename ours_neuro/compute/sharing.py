@@ -1,14 +1,13 @@
 """Before the long work, check that a cluster's workers see the same files as we do."""
 
 import time
-import uuid
 from collections.abc import Iterable
 from pathlib import Path
 
 from ours_neuro.compute.budget import Budget, active_client
 from ours_neuro.compute.tasks import run_tasks
 from ours_neuro.errors import CannotWriteError, MissingInputError, listed
-from ours_neuro.files import write_text
+from ours_neuro.files import scratch_in, write_text
 
 _LAG_SECONDS = 5  # a network file system may show a new file late
 
@@ -26,12 +25,9 @@ def require_shared(folder: Path, what: str) -> None:
     """A folder of the same name on a node's own disk would swallow what is written there."""
     if not active_client():
         return
-    probe = write_text(folder.absolute() / f".{uuid.uuid4().hex}.part", "")
-    try:
-        if _unseen([probe]):
+    with scratch_in(folder.absolute()) as probe:
+        if _unseen([write_text(probe, "")]):
             raise _not_shared(folder, what)
-    finally:
-        probe.unlink()
 
 
 def require_written(paths: list[Path], folder: Path) -> None:

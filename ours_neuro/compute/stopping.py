@@ -11,6 +11,8 @@ from typing import Any
 
 import psutil
 
+from ours_neuro.files import remove_all_scratch
+
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 _GRACE_SECONDS = 2
 
@@ -36,6 +38,10 @@ def on_signals() -> Iterator[None]:
         if not _causes:
             raise
     finally:
+        if _causes:
+            for number in _SIGNALS:  # a second Ctrl-C must not stop the clearing up
+                signal.signal(number, signal.SIG_IGN)
+            remove_all_scratch()
         sys.unraisablehook = hook
         for number, handler in handlers.items():
             signal.signal(number, handler)

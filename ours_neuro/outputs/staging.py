@@ -2,13 +2,12 @@
 
 import json
 import shutil
-import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from ours_neuro.errors import UsageError
-from ours_neuro.files import atomic_path, write_json
+from ours_neuro.files import atomic_path, scratch_in, write_json, write_text
 from ours_neuro.outputs.names import BIDSIGNORE, DATASET_DESCRIPTION, FILE_LIST, NAME, frame_files
 
 _OF_THE_DATASET = (DATASET_DESCRIPTION.pattern, BIDSIGNORE.pattern)
@@ -19,10 +18,8 @@ def require_output_folder(out_dir: Path) -> None:
     description = DATASET_DESCRIPTION.at(out_dir)
     if description.is_file() and NAME not in description.read_text(errors="replace"):
         raise UsageError(f"{out_dir} holds another dataset. Give a folder of its own for outputs.")
-    probe = out_dir / f".{uuid.uuid4().hex}.part"
-    with atomic_path(probe) as partial:
-        partial.touch()
-    probe.unlink()
+    with scratch_in(out_dir) as probe:
+        write_text(probe, "")
 
 
 @contextmanager
@@ -35,8 +32,7 @@ def staging(
     run did not make them again: a scan that is no longer flagged keeps no stale map. Where a
     part of the analysis is made again, ``only`` lists the files that may be removed.
     """
-    folder = out_dir / f".{uuid.uuid4().hex}.part"
-    try:
+    with scratch_in(out_dir) as folder:
         yield folder
         names = _names_in(folder)
         stale = {path.relative_to(out_dir).as_posix() for path in only or ()}
@@ -54,8 +50,6 @@ def staging(
         except (KeyboardInterrupt, SystemExit):  # stopping now would mix two runs' files
             _replace(folder, out_dir, names, stale)
             raise
-    finally:
-        shutil.rmtree(folder, ignore_errors=True)
 
 
 def publish(folders: Sequence[Path], out_dir: Path, prefix: str | None) -> list[Path]:

@@ -1,5 +1,6 @@
 """A run that is killed, or meets a full disk, leaves every file whole."""
 
+import itertools
 import resource
 import shutil
 import signal
@@ -10,6 +11,11 @@ import time
 import psutil
 import pytest
 
+from ours_neuro.analysis.steps import work_folder
+from ours_neuro.compute.stopping import on_signals
+from ours_neuro.files import write_text
+from ours_neuro.options import Settings
+from ours_neuro.outputs.staging import staging
 from tests.support import QUICK, cohort, outliers, run, save_maps
 
 # Every file comes into being by a rename, so signalling at the n-th one reaches every stage.
@@ -131,3 +137,44 @@ def test_our_cluster_listens_on_loopback_and_goes_with_ctrl_c(study, tmp_path):
     alive = psutil.wait_procs(family[1:], timeout=30)[1]
     assert all(each.status() == psutil.STATUS_ZOMBIE for each in alive)
     assert not list(tmp_path.iterdir())
+
+
+def interrupted_at(step, work):
+    """Run the work as the command does, with Ctrl-C at its nth step. False if it has fewer."""
+    steps = itertools.count()
+
+    def trace(frame, event, argument):
+        if next(steps) == step:
+            signal.raise_signal(signal.SIGINT)
+        watched = ("staging.py", "files.py", "steps.py", "shutil.py", "contextlib.py")
+        return trace if frame.f_code.co_filename.endswith(watched) else None
+
+    try:
+        with on_signals():
+            sys.settrace(trace)
+            try:
+                work()
+            finally:
+                sys.settrace(None)
+    except KeyboardInterrupt:
+        return True
+    return False
+
+
+@pytest.mark.filterwarnings("ignore::ResourceWarning")
+def test_ctrl_c_at_any_step_leaves_one_runs_files_and_nothing_hidden(tmp_path):
+    names = ["a.tsv", "maps/b.tsv"]
+
+    def write(text):
+        with work_folder(tmp_path, Settings()), staging(tmp_path, None) as folder:
+            for name in names:
+                write_text(folder / name, text)
+
+    outcomes = set()
+    for step in itertools.count():
+        write("old")
+        if not interrupted_at(step, lambda: write("new")):
+            break
+        assert not list(tmp_path.rglob("*.part")), step
+        outcomes.add(tuple((tmp_path / name).read_text() for name in names))
+    assert outcomes == {("old", "old"), ("new", "new")}
