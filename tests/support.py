@@ -51,11 +51,11 @@ def as_images(maps, brain=BRAIN):
     return [nib.Nifti1Image(values, brain.affine) for values in maps]
 
 
-def detect(maps):
+def detect(maps, mask=None):
     """The outliers among images, volumes or rows of vertices; and the fitted estimator."""
     are_volumes = isinstance(maps[0], np.ndarray) and maps[0].ndim == 3
     rows = as_images(maps) if are_volumes else maps
-    detector = SplitHalfDetector(n_splits=40).fit(rows)
+    detector = SplitHalfDetector(n_splits=40, mask=mask).fit(rows)
     return np.flatnonzero(detector.categories_ == "outlier").tolist(), detector
 
 

@@ -9,11 +9,11 @@ from ours_neuro.checks.base import Arrays, Case, Check, Diagnosis, Field, Findin
 from ours_neuro.checks.grid import Grid, neighbours, slice_sums
 from ours_neuro.checks.nulls import Tail
 from ours_neuro.checks.row import TINY, Reference, Row
+from ours_neuro.checks.slabs import SLICE_VOXELS, slab_beside, slice_place
 from ours_neuro.engine.columns import MAD_TO_SD, column_medians
 
 _POINTS_FOR_OWN_SPREAD = 100
 _PATCH_WIDTHS = (1.25, 3.0)  # sigmas, in steps
-_SLICE_VOXELS = 20
 _BRIGHT_WEIGHT = 0.7
 PEAK_SKEW = 0.12  # the highest of many values has a long tail in any cohort
 _LOSS_OVER = 1.0  # a sigma, in steps
@@ -158,16 +158,6 @@ def _grown(grid: Grid, features: np.ndarray, width: float) -> np.ndarray:
     return features | (blurred > 0.05 * blurred.max())
 
 
-def slice_place(finding: Finding, axis: int, number: int) -> str:
-    grid = finding.grid
-    assert grid
-    middle = np.where(np.arange(3) == axis, number, grid.middle)
-    feature = np.argmin(
-        np.sum((np.argwhere(grid.inside) - middle) ** 2 * np.where(np.arange(3) == axis, 1e6, 1), 1)
-    )
-    return f"the {grid.slice_name(axis)} slice through {finding.describe(int(feature))}"
-
-
 def solid_core(reference: Reference) -> np.ndarray:
     """A box that is 1 inside the brain, and 0 at its ragged rim, where peaks are ordinary."""
     grid = reference.grid
@@ -205,7 +195,7 @@ class Patch(Check):
         known = row.known_shares
         for axis in row.grid.axes:
             counts, sums = slice_sums(known, axis), slice_sums(sizes, axis)
-            means = sums / np.where(counts >= _SLICE_VOXELS, counts, np.nan)
+            means = sums / np.where(counts >= SLICE_VOXELS, counts, np.nan)
             before, here, after = neighbours(
                 np.log(means + 0.02 * sums.sum() / max(counts.sum(), 1)), 0
             )
@@ -244,6 +234,8 @@ class Patch(Check):
                 if case.notable(self.name, 0.01)
                 else None
             )
+        if case.notable(self.name, 0.01) and (slab := slab_beside(case.row, axis, at + 1)):
+            return slab.diagnose(case, finding)
         field = case.field(finding.key, self.fields(case.row)[finding.key])
         changes = field.values - field.mean
         at = max(at - 1, 0) + int(changes[max(at - 1, 0) : at + 2].argmin())

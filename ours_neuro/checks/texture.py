@@ -15,10 +15,11 @@ from ours_neuro.checks.base import (
     Scores,
     roughly,
 )
-from ours_neuro.checks.focal import PEAK_SKEW, Peak, slice_place, slice_weights, solid_core
+from ours_neuro.checks.focal import PEAK_SKEW, Peak, slice_weights, solid_core
 from ours_neuro.checks.grid import Grid, slice_sums
 from ours_neuro.checks.nulls import Tail
 from ours_neuro.checks.row import TINY, Reference, Row, safe_log, unit_spread
+from ours_neuro.checks.slabs import slab_beside, slice_place
 
 _SPECTRUM_BLOCKS = 3000
 _FEWEST_WAVES = 3  # across the brain
@@ -160,7 +161,10 @@ class Slice(Peak):
         across = case.leads("grain") and grain.high and grain.part == finding.part
         if not (case.leads(self.name) or (across and case.notable(self.name))):
             return None
-        place = slice_place(finding, finding.part, finding.locations[finding.key] + 1)
+        axis, number = finding.part, finding.locations[finding.key] + 1
+        if slab := slab_beside(case.row, axis, number):
+            return slab.diagnose(case, finding)
+        place = slice_place(finding, axis, number)
         return Diagnosis("stripes", f"{place} stands out from its neighbours")
 
 

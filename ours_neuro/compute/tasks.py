@@ -2,6 +2,7 @@
 
 import sys
 import threading
+import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache, partial
@@ -91,8 +92,10 @@ def _run_on_cluster(
     from distributed import KilledWorker, as_completed
 
     # Submitted, not scattered: the scheduler can make it again if its worker dies.
-    shared = client.submit(_identity, function, pure=False)
-    futures = [client.submit(partial(_call, item), shared, pure=False) for item in items]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")  # its advice is to scatter
+        shared = client.submit(_identity, function, pure=False)
+        futures = [client.submit(partial(_call, item), shared, pure=False) for item in items]
     positions, results = {future.key: n for n, future in enumerate(futures)}, {}
     finishing = as_completed(futures)
     del futures  # a result is fetched at once and released, so it outlives its worker

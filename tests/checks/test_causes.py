@@ -4,12 +4,13 @@ import re
 
 import numpy as np
 import pytest
+from nibabel.affines import apply_affine
 from scipy.ndimage import gaussian_filter1d
 
 from ours_neuro.checks.base import NOTABLE_BELOW
 from ours_neuro.simulation.cohorts import Brain, simulate_anatomy
 from ours_neuro.simulation.faults import Faults
-from tests.support import as_images, cohort, detect
+from tests.support import BRAIN, as_images, cohort, detect
 
 FINE_BRAIN = Brain.with_voxels(12_000)
 
@@ -49,6 +50,30 @@ def test_faults_in_contrast_maps(kind, strength, check, cause, words):
     found, detector = detect(maps)
     assert found == [7]
     assert_found(detector, 7, check, cause, words)
+
+
+@pytest.mark.parametrize(
+    ("axis", "first", "last", "factor", "cause"),
+    [
+        (0, 10, 11, 0.25, "signal-loss"),
+        (2, 7, 10, 0.45, "signal-loss"),
+        (1, 0, 10, 0.25, "signal-loss"),  # from the rim, so it has one edge
+        (2, 9, 11, 3, "other"),
+    ],
+)
+def test_a_slab_is_named_whole_and_with_its_true_size(axis, first, last, factor, cause):
+    maps = np.array(list(simulate_anatomy(BRAIN, 40, np.random.default_rng(0))))
+    numbers = np.indices(BRAIN.mask.shape)[axis]
+    slab = (first <= numbers) & (numbers <= last) & BRAIN.mask
+    maps[7][slab] *= factor
+    detector = detect(maps, mask=as_images([BRAIN.mask.astype(np.uint8)])[0])[1]
+    reason = detector.reasons_[7]
+    assert detector.diagnoses_[7] == cause, reason
+    said = re.search(r"slices from \((.*)\) mm to \((.*)\) mm, .* about ([\d.]+)(%?)", reason)
+    ends = [float(said[n].split(",")[axis]) for n in (1, 2)]
+    places = apply_affine(BRAIN.affine, np.argwhere(slab))[:, axis]
+    assert ends == pytest.approx([places.min(), places.max()], abs=1)
+    assert float(said[3]) / (100 if said[4] else 1) == pytest.approx(factor, rel=0.15)
 
 
 @pytest.fixture(scope="module")

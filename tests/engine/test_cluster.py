@@ -1,7 +1,9 @@
 import json
 import threading
 
+import dask
 import dask.array as da
+import pytest
 from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
 
@@ -52,6 +54,7 @@ def test_a_cluster_gives_the_threaded_result_even_if_a_worker_dies(tmp_path):
     assert_allclose(table.score, threaded.score, rtol=1e-3, atol=1e-4)
 
 
+@pytest.mark.filterwarnings("error:Sending large graph")
 def test_workers_read_the_voxels_and_a_scheduler_file_needs_no_sbatch(
     tmp_path, monkeypatch, capsys
 ):
@@ -71,6 +74,7 @@ def test_workers_read_the_voxels_and_a_scheduler_file_needs_no_sbatch(
         monkeypatch.setattr("ours_neuro.inputs.formats.nifti.Nifti._decode", forbidden)
         monkeypatch.setattr("ours_neuro.inputs.decoded.StoredMatrix._read", forbidden)
         flags = "--n-splits", 20, "--maps", "all", "--scheduler", file
-        assert outliers(run("images", *paths, *flags, out=tmp_path / "out")) == [4]
+        with dask.config.set({"distributed.admin.large-graph-warning-threshold": "50kB"}):
+            assert outliers(run("images", *paths, *flags, out=tmp_path / "out")) == [4]
     assert len(list(tmp_path.glob("out/sub-*/*/*desc-od_statmap.nii.gz"))) == len(maps)
     assert active_client() is None
