@@ -9,11 +9,17 @@ from ours_neuro.checks.base import Arrays, Case, Check, Diagnosis, Field, Findin
 from ours_neuro.checks.grid import Grid, neighbours, slice_sums
 from ours_neuro.checks.nulls import Tail
 from ours_neuro.checks.row import TINY, Reference, Row
-from ours_neuro.checks.slabs import SLICE_VOXELS, slab_beside, slice_place
+from ours_neuro.checks.slabs import (
+    PATCH_WIDTHS,
+    SLICE_VOXELS,
+    lost_slices,
+    slab_beside,
+    slice_of,
+    slice_place,
+)
 from ours_neuro.engine.columns import MAD_TO_SD, column_medians
 
 _POINTS_FOR_OWN_SPREAD = 100
-_PATCH_WIDTHS = (1.25, 3.0)  # sigmas, in steps
 _BRIGHT_WEIGHT = 0.7
 PEAK_SKEW = 0.12  # the highest of many values has a long tail in any cohort
 _LOSS_OVER = 1.0  # a sigma, in steps
@@ -188,7 +194,7 @@ class Patch(Check):
     def fields(self, row: Row) -> Arrays:
         coarse, (box, known) = row.grid.coarse.grid, row.once(views.amplitude)
         fields = {}
-        for number, width in enumerate(_PATCH_WIDTHS):
+        for number, width in enumerate(PATCH_WIDTHS):
             means = np.where(known, coarse.local_mean(box, known, width), np.nan)
             fields[f"{self.key}/{number}"] = means[::2, ::2, ::2][coarse.inside[::2, ::2, ::2]]
         sizes = row.grid.box(np.fmax(np.abs(row.raw), 0))
@@ -196,10 +202,12 @@ class Patch(Check):
         for axis in row.grid.axes:
             counts, sums = slice_sums(known, axis), slice_sums(sizes, axis)
             means = sums / np.where(counts >= SLICE_VOXELS, counts, np.nan)
+            if row.gaps.any():
+                means[lost_slices(known, row.grid.inside, axis)] = 0
             before, here, after = neighbours(
                 np.log(means + 0.02 * sums.sum() / max(counts.sum(), 1)), 0
             )
-            fields[f"{self.key}/{len(_PATCH_WIDTHS) + axis}"] = here - (before + after) / 2
+            fields[f"{self.key}/{len(PATCH_WIDTHS) + axis}"] = here - (before + after) / 2
         return fields
 
     def score(self, fields: Mapping[str, Field], reference: Reference) -> Scores:
@@ -209,13 +217,12 @@ class Patch(Check):
         return {key: peak_of(each, weights.get(key, 1)) for key, each in sizes.items()}
 
     def weights(self, reference: Reference) -> Arrays:
-        first = len(_PATCH_WIDTHS)
+        first = len(PATCH_WIDTHS)
         return {f"{self.key}/{first + axis}": w**2 for axis, w in slice_weights(reference).items()}
 
     def words(self, finding: Finding) -> dict[str, str]:
-        axis, at = finding.part - len(_PATCH_WIDTHS), finding.locations[finding.key]
-        if axis >= 0:
-            return {"where": f"in {slice_place(finding, axis, at + 1)}"}
+        if place := slice_of(finding):
+            return {"where": f"in {slice_place(finding, *place)}"}
         return {"where": f"at {finding.describe(self._feature(finding))}"}
 
     def _feature(self, finding: Finding) -> int:
@@ -227,15 +234,18 @@ class Patch(Check):
 
     def diagnose(self, case: Case) -> Diagnosis | None:
         finding = case.findings[self.name]
-        axis, at = finding.part - len(_PATCH_WIDTHS), finding.locations[finding.key]
-        if axis < 0:
-            return (
-                _cause_around(case, self._feature(finding))
-                if case.notable(self.name, 0.01)
-                else None
-            )
-        if case.notable(self.name, 0.01) and (slab := slab_beside(case.row, axis, at + 1)):
-            return slab.diagnose(case, finding)
+        if not (found := slice_of(finding)):
+            notable = case.notable(self.name, 0.01)
+            return _cause_around(case, self._feature(finding)) if notable else None
+        (axis, number), grid = found, case.row.grid
+        present = grid.box((case.row.own != 0).astype(np.float32))
+        lost = np.flatnonzero(lost_slices(present, grid.inside, axis))
+        if len(lost) and np.abs(lost - number).min() <= 1:
+            more = f" and {len(lost) - 1} more have" if len(lost) > 1 else " has"
+            return Diagnosis("coverage", f"{slice_place(finding, axis, lost[0])}{more} no data")
+        if slab_beside(case.row, axis, number):
+            return None
+        at = number - 1  # the field has the inner slices only
         field = case.field(finding.key, self.fields(case.row)[finding.key])
         changes = field.values - field.mean
         at = max(at - 1, 0) + int(changes[max(at - 1, 0) : at + 2].argmin())

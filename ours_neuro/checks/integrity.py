@@ -31,7 +31,12 @@ class Blank(Check):
         return np.where(t > 0, CERTAIN, 1.0)
 
     def diagnose(self, case: Case) -> Diagnosis | None:
-        return Diagnosis("blank") if case.findings[self.name].value else None
+        if not case.findings[self.name].value:
+            return None
+        row = case.row
+        if row.reference.grid and row.gaps.any() and row.known(row.raw).any():
+            return Diagnosis("blank", "it has one value wherever it has data, as a mask does")
+        return Diagnosis("blank")
 
 
 class Coverage(Check):

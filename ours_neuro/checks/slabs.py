@@ -1,15 +1,24 @@
-"""Tell an odd slice from the edge of a slab: a run of slices that are all too faint or strong."""
+"""Tell an odd slice from a lost one, and from the edge of a slab that is too faint or strong."""
 
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from ours_neuro.checks.base import Case, Diagnosis, Finding, roughly
 from ours_neuro.checks.grid import slice_sums
 from ours_neuro.checks.row import TINY, Row
 
+PATCH_WIDTHS = (1.25, 3.0)  # sigmas, in steps; the patch check has these fields before its slices
 SLICE_VOXELS = 20  # a slice with fewer has no size
 _LEAST_STEP = np.log(1.4)  # between the sizes of two neighbouring slices
+_WIDEST_HOLE = 3  # slices; more are a large enough share for the check of coverage
+
+
+def slice_of(finding: Finding) -> tuple[int, int] | None:
+    """The axis and number of the slice that a check has found; None if it has found a patch."""
+    axis = finding.part - (len(PATCH_WIDTHS) if finding.key.startswith("patch") else 0)
+    return (axis, finding.locations[finding.key] + 1) if axis >= 0 else None
 
 
 def slice_place(finding: Finding, axis: int, number: int) -> str:
@@ -23,6 +32,27 @@ def _middle(finding: Finding, axis: int, number: int) -> str:
     across = np.arange(3) == axis
     offsets = np.argwhere(grid.inside) - np.where(across, number, grid.middle)
     return finding.describe(int(np.argmin(offsets**2 @ np.where(across, 1e6, 1))))
+
+
+def lost_slices(present: np.ndarray, inside: np.ndarray, axis: int) -> np.ndarray:
+    """Which slices have hardly any data, between slices that have."""
+    whole = slice_sums(inside.astype(np.float32), axis)
+    shares = slice_sums(present, axis) / np.maximum(whole, 1)
+    most = sliding_window_view(np.pad(shares, _WIDEST_HOLE), _WIDEST_HOLE).max(axis=1)
+    around = np.minimum(most[: len(shares)], most[-len(shares) :])
+    return (whole >= SLICE_VOXELS) & (around > 0.5) & (shares < 0.1 * around)
+
+
+def is_step(row: Row, axis: int, number: int) -> bool:
+    """Whether the map jumps once near that slice. At an odd slice it jumps there and back."""
+    known = row.known_shares
+    lead = (slice(None),) * axis
+    pairs = known[(*lead, slice(1, None))] * known[(*lead, slice(-1))]
+    counts = slice_sums(pairs, axis)
+    jumps = slice_sums(np.abs(np.diff(row.z_box, axis=axis)) * pairs, axis) / np.maximum(counts, 1)
+    usual = np.median(jumps[counts > 0])
+    second, first = np.sort(jumps[max(number - 2, 0) : number + 2] - usual)[-2:]
+    return bool(first > usual and second < first / 4)
 
 
 @dataclass(frozen=True)
@@ -52,6 +82,17 @@ class Slab:
         return Diagnosis(
             "other", f"{slices} have about {roughly(self.factor)} times their usual size"
         )
+
+
+def slab_cause(case: Case) -> Diagnosis | None:
+    """Of a slab whose edge is what the checks of single slices have found."""
+    for name in "patch", "slice":
+        finding = case.findings.get(name)
+        if finding and case.notable(name, 0.01) and (place := slice_of(finding)):
+            slab = slab_beside(case.row, *place)
+            if slab and (found := slab.diagnose(case, finding)):
+                return found
+    return None
 
 
 def slab_beside(row: Row, axis: int, number: int) -> Slab | None:

@@ -19,7 +19,7 @@ from ours_neuro.checks.focal import PEAK_SKEW, Peak, slice_weights, solid_core
 from ours_neuro.checks.grid import Grid, slice_sums
 from ours_neuro.checks.nulls import Tail
 from ours_neuro.checks.row import TINY, Reference, Row, safe_log, unit_spread
-from ours_neuro.checks.slabs import slab_beside, slice_place
+from ours_neuro.checks.slabs import is_step, slab_beside, slice_place
 
 _SPECTRUM_BLOCKS = 3000
 _FEWEST_WAVES = 3  # across the brain
@@ -162,9 +162,9 @@ class Slice(Peak):
         if not (case.leads(self.name) or (across and case.notable(self.name))):
             return None
         axis, number = finding.part, finding.locations[finding.key] + 1
-        if slab := slab_beside(case.row, axis, number):
-            return slab.diagnose(case, finding)
         place = slice_place(finding, axis, number)
+        if slab_beside(case.row, axis, number) or is_step(case.row, axis, number):
+            return Diagnosis("other", f"its values change abruptly at {place}")
         return Diagnosis("stripes", f"{place} stands out from its neighbours")
 
 

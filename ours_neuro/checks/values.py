@@ -5,6 +5,7 @@ import numpy as np
 from ours_neuro.checks.base import Arrays, Case, Check, CohortFit, Diagnosis, roughly
 from ours_neuro.checks.nulls import Tail
 from ours_neuro.checks.row import TINY, Row
+from ours_neuro.checks.slabs import slab_cause
 
 _ORDINARY_TIES = 0.003  # added before the log: 16-bit storage is no fault
 _LEAST_FACTOR = 1.15
@@ -23,6 +24,10 @@ class Size(Check):
         return {self.key: np.log(fit.sizes)}
 
     def diagnose(self, case: Case) -> Diagnosis | None:
+        # A slab is tried this early, since it can also pass for a shift or for stripes.
+        return self._scale(case) or slab_cause(case)
+
+    def _scale(self, case: Case) -> Diagnosis | None:
         finding = case.findings[self.name]
         factor = np.exp(finding.value - finding.usual)
         if not case.notable(self.name, 0.02) or abs(np.log(factor)) < np.log(_LEAST_FACTOR):

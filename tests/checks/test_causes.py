@@ -8,7 +8,7 @@ from nibabel.affines import apply_affine
 from scipy.ndimage import gaussian_filter1d
 
 from ours_neuro.checks.base import NOTABLE_BELOW
-from ours_neuro.simulation.cohorts import Brain, simulate_anatomy
+from ours_neuro.simulation.cohorts import Brain, simulate_anatomy, simulate_maps
 from ours_neuro.simulation.faults import Faults
 from tests.support import BRAIN, as_images, cohort, detect
 
@@ -74,6 +74,27 @@ def test_a_slab_is_named_whole_and_with_its_true_size(axis, first, last, factor,
     places = apply_affine(BRAIN.affine, np.argwhere(slab))[:, axis]
     assert ends == pytest.approx([places.min(), places.max()], abs=1)
     assert float(said[3]) / (100 if said[4] else 1) == pytest.approx(factor, rel=0.15)
+
+
+def test_a_lost_slice_is_found_where_the_maps_differ_in_their_coverage():
+    rng = np.random.default_rng(0)
+    maps = np.array(list(simulate_maps(FINE_BRAIN, 40, rng)))
+    for each in maps:
+        each[:, :, : rng.integers(1, 9)] = 0
+    maps[7][:, 8] = 0
+    found, detector = detect(as_images(maps, FINE_BRAIN))
+    y = apply_affine(FINE_BRAIN.affine, [0, 8, 0])[1]
+    assert found == [7]
+    assert_found(detector, 7, "patch", "coverage", rf"coronal .*, {y:.0f}, .* has no data")
+
+
+def test_a_step_is_not_called_stripes_nor_a_mask_constant():
+    maps = np.array(list(simulate_maps(FINE_BRAIN, 50, np.random.default_rng(0))))
+    maps[7][: maps.shape[1] // 2] *= -1
+    maps[8] = maps[8] > 0
+    detector = detect(as_images(maps, FINE_BRAIN))[1]
+    assert_found(detector, 7, "slice", "other", "change abruptly at the sagittal slice")
+    assert_found(detector, 8, "blank", "blank", "one value wherever it has data")
 
 
 @pytest.fixture(scope="module")
