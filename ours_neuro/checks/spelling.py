@@ -1,6 +1,7 @@
 """Tell a miscoded level from one that is merely rare."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from itertools import combinations
 
@@ -33,7 +34,8 @@ def slip_in(level: str, count: int, levels: Sequence[str], counts: np.ndarray) -
 
 
 def _bare(level: str) -> str:
-    return re.sub(r"[\s_]+|(?<=[^\W\d])[.-](?=\w)|\.$", "", level.casefold())
+    letters = unicodedata.normalize("NFKC", level).casefold()
+    return re.sub(r"[\s_]+|(?<=[^\W\d])[.-](?=\w)|\.$", "", letters)
 
 
 def _alike(first: str, second: str) -> bool:

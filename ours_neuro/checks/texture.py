@@ -58,7 +58,8 @@ def _bends_and_slopes(row: Row) -> list[tuple[float, float]]:
 class Roughness(Check):
     name, about = "roughness", "noise or blur"
     label = "Noise or blur"
-    high, low = "rougher than the others from voxel to voxel", "smoother than the others"
+    high = "rougher than the others from voxel to voxel"
+    low = "smoother than the others, for how much it varies"
     tail, given, turn = Tail(0.005), AMOUNTS, 13
 
     def measure(self, row: Row) -> dict[str, float]:

@@ -1,5 +1,6 @@
 """Categorical and ordinal columns. Among a table's numbers, a level stands as its position."""
 
+import unicodedata
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -98,8 +99,8 @@ class Coder:
 
 
 def plain_level(cell: str) -> str:
-    """1.0 is the level 1."""
+    """1.0 is the level 1, and an accent is the same however it is encoded."""
     with suppress(ValueError, OverflowError):
         if "." in cell and float(cell) == int(float(cell)):
             return str(int(float(cell)))
-    return cell
+    return unicodedata.normalize("NFC", cell)

@@ -7,6 +7,7 @@ import pytest
 from ours_neuro import SplitHalfDetector
 from ours_neuro.checks.spelling import slip_in
 from ours_neuro.cli.main import main
+from ours_neuro.inputs.categories import Coder
 from ours_neuro.interfaces import ApplyModel, TableOutliers
 from tests.support import QUICK, outliers, read_outliers, run
 
@@ -96,6 +97,11 @@ def test_many_rare_levels_do_not_swamp_the_list(tmp_path):
     assert outliers(table) == []
 
 
+def test_an_accent_is_one_level_however_it_is_encoded():
+    cells = ["K\u00f6ln", "Ko\u0308ln", "Koln"]
+    assert Coder().codes("site", cells, np.full(3, np.nan)).tolist() == [0, 0, 1]
+
+
 def test_levels_keep_their_codes_across_stacked_files(tmp_path):
     frame = spoilt(clinic())
     parts = [save(frame[a:b], tmp_path / f"{a}.csv") for a, b in ((0, 90), (90, 200))]
@@ -123,6 +129,7 @@ def test_messages(tmp_path, capsys, flags, code, words):
     ("level", "common", "is_slip"),
     [
         *((each, ["male", "female"], True) for each in ("Male", "m", "femal", "1", "fe male")),
+        ("\uff57\uff41\uff52\uff44", ["ward", "home"], True),  # in full-width letters
         ("female", ["male"], False),
         ("ambidextrous", ["left", "right"], False),
         ("E42", ["E33", "E43"], False),
