@@ -90,6 +90,10 @@ def _deepest_gap(results: Results, maps: RowMaps) -> int:
         from scipy.ndimage import distance_transform_cdt
 
         depth *= distance_transform_cdt(np.pad(grid.box(gaps), 1))[1:-1, 1:-1, 1:-1][grid.inside]
+        # All of a lost slice is equally deep, and its rim would make a poor view.
+        deepest = np.flatnonzero(depth >= 0.99 * depth.max())
+        places = np.argwhere(grid.inside)[deepest]
+        return int(deepest[np.sum((places - places.mean(axis=0)) ** 2, axis=1).argmin()])
     return int(depth.argmax())
 
 
