@@ -101,7 +101,7 @@ class Correlation(Check):
 
     def diagnose(self, case: Case) -> Diagnosis | None:
         row = case.row
-        r = np.tanh(fisher_z(row.own[~row.gaps], row.expected[~row.gaps]))
+        r = np.tanh(fisher_z(row.known(row.own), row.known(row.expected)))
         suspected = any(map(case.notable, (self.name, "detail", "od", "md", "batch")))
         if r > _NEGATIVE_BELOW or not suspected or not _detail_is_reversed(case):
             return None

@@ -6,6 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
+from ours_neuro.compute.matrix import bounding_box
+
 # Smoothing widths as shares of the brain's size, about 4, 8 and 16 mm in an adult human.
 _SIGMAS = (1 / 30, 1 / 15, 1 / 7.5)
 _LEAST_SIGMA = 0.7  # voxels
@@ -37,8 +39,7 @@ class Grid:
 
     @cached_property
     def _bounds(self) -> tuple[slice, ...]:
-        used = (np.flatnonzero(self.mask.T.any(axis=rest)) for rest in ((1, 2), (0, 2), (0, 1)))
-        return tuple(slice(at[0], at[-1] + 1) for at in used)
+        return bounding_box(self.mask.T)
 
     @cached_property
     def inside(self) -> np.ndarray:

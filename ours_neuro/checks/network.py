@@ -89,7 +89,7 @@ class EdgeShift(Check):
 
     def diagnose(self, case: Case) -> Diagnosis | None:
         row, high = case.row, case.findings[self.name].high
-        changes = ((row.own - row.expected) * row.reference.scale * row.gain)[~row.gaps]
+        changes = row.known((row.own - row.expected) * row.reference.scale * row.gain)
         share = np.mean((changes > 0) == high)
         if not case.leads(self.name, 0.4) or share < _NEARLY_ALL:
             return None

@@ -134,6 +134,4 @@ def slab_beside(row: Row, axis: int, number: int) -> Slab | None:
 def _size_boxes(row: Row) -> list[np.ndarray]:
     """Each value's size, its usual size, and whether it is known."""
     usual = np.hypot(row.expected, 0.8 * row.spread)  # 0.8 is the mean size of unit noise
-    return [
-        row.grid.box(each * ~row.gaps) for each in (np.abs(row.own), usual, np.ones(len(usual)))
-    ]
+    return [row.grid.box(np.abs(row.own)), row.grid.box(usual * ~row.gaps), row.known_shares]

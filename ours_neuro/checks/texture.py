@@ -94,7 +94,7 @@ class Roughness(Check):
 
 def _usual_step(row: Row) -> float:
     """Most meshes number neighbours in runs, so the smaller steps are between true neighbours."""
-    return _small_step(row.values[~row.gaps])
+    return _small_step(row.known(row.values))
 
 
 def _small_step(values: np.ndarray) -> float:
@@ -107,7 +107,7 @@ class SurfaceRoughness(Roughness):
     high = "rougher than the others from vertex to vertex"
 
     def measure(self, row: Row) -> dict[str, float]:
-        values = row.values[~row.gaps]
+        values = row.known(row.values)
         spread = np.abs(values - values.mean()).mean() if len(values) else 1
         return {self.key: row.once(_usual_step) - safe_log(spread)}
 
@@ -139,7 +139,7 @@ class SurfaceGrain(Check):
     tail, given, needs_residual = Tail(0.005), AMOUNTS, True
 
     def measure(self, row: Row) -> dict[str, float]:
-        z = row.z[~row.gaps]
+        z = row.known(row.z)
         return {self.key: _small_step(z) - safe_log(np.median(np.abs(z)) if len(z) else 1)}
 
 

@@ -5,9 +5,10 @@ import gc
 import sys
 from contextlib import suppress
 
+from ours_neuro.compute.budget import MIB
+
 # By their numbers in glibc's malloc.h.
 _KEPT_WHEN_FREE, _GROWN_BY, _MAPPED_FROM = -1, -2, -3
-_MIB = 2**20
 
 
 def tune_process() -> None:
@@ -17,4 +18,4 @@ def tune_process() -> None:
         with suppress(OSError, AttributeError):
             mallopt = ctypes.CDLL(None).mallopt
             for option, mib in (_KEPT_WHEN_FREE, 48), (_GROWN_BY, 16), (_MAPPED_FROM, 16):
-                mallopt(option, mib * _MIB)
+                mallopt(option, mib * MIB)

@@ -52,3 +52,9 @@ def spans(length: int, width: int) -> list[slice]:
 def even_spans(length: int, count: int) -> list[slice]:
     """Cut ``range(length)`` into at most ``count`` runs."""
     return spans(length, -(-length // count))
+
+
+def bounding_box(mask: np.ndarray) -> tuple[slice, ...]:
+    """Per axis, the shortest run that holds all of a volume's mask."""
+    used = (np.flatnonzero(mask.any(axis=rest)) for rest in ((1, 2), (0, 2), (0, 1)))
+    return tuple(slice(at[0], at[-1] + 1) for at in used)

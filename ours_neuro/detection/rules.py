@@ -34,9 +34,14 @@ class Verdicts:
         return cls(categories(outlier, extreme), score, reasons, _untested(reasons))
 
     @property
+    def ranking(self) -> np.ndarray:
+        """All the rows, strangest first."""
+        return np.argsort(-self.score, kind="stable")
+
+    @property
     def flagged(self) -> np.ndarray:
         """The rows that are not regular, strangest first."""
-        ranked = np.argsort(-self.score, kind="stable")
+        ranked = self.ranking
         return ranked[self.category[ranked] != "regular"]
 
 

@@ -42,9 +42,9 @@ def principal_axes(centred: np.ndarray, count: int) -> tuple[np.ndarray, np.ndar
             products[None], np.array([rank]), count
         )
         if trusted >= min(rank, count):
-            return values, np.sqrt(reciprocal(values))[
-                :, None
-            ] * vectors @ centred if wide else vectors
+            if wide:
+                vectors = np.sqrt(reciprocal(values))[:, None] * vectors @ centred
+            return values, vectors
     return decompose_rows(centred, count)
 
 

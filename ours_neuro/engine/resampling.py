@@ -121,9 +121,11 @@ def _run_task(
                     fitted[rows] += held_out[:, rows].T @ axes
     if by_rows is not None:
         fitted += by_rows @ points
-    for span in spans(len(own) * request.fitted, _CACHED_BATCH // (16 * len(points))):
-        training = _sides(own[span]) & request.support
-        centres += ~_sides(own[span]).T @ (training @ points / training.sum(axis=1, keepdims=True))
+    if request.fitted:
+        for span in spans(len(own), _CACHED_BATCH // (16 * len(points))):
+            sides = _sides(own[span])
+            training = sides & request.support
+            centres += ~sides.T @ (training @ points / training.sum(axis=1, keepdims=True))
     sd, md, od = np.concatenate(distances, axis=1)
     score_r2, loading_r2, squared_cosines = np.concatenate(matrices, axis=1)
     return Resampled(sd, md, od, score_r2, loading_r2, squared_cosines, centres, fitted)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ours_neuro.compute.matrix import bounding_box
 from ours_neuro.errors import DataError
 from ours_neuro.inputs.formats import open_image, space_from_record
 from ours_neuro.inputs.formats.base import ImageFile, OfParcels, Space
@@ -177,7 +178,7 @@ def _without_air(space: VolumeSpace, covered: np.ndarray, tally: Tally) -> np.nd
     """Leave out a faint surrounding: the air about a head, or the tails of a smoothed map."""
     inside = space.volume(covered)
     rim = np.zeros_like(inside)
-    extents = [np.ptp(np.flatnonzero(inside.any(axis=rest))) for rest in ((1, 2), (0, 2), (0, 1))]
+    extents = [span.stop - 1 - span.start for span in bounding_box(inside)]
     for axis in np.flatnonzero(np.greater(extents, max(inside.shape) / 4)).tolist():
         ends = np.diff(inside, axis=axis, prepend=False, append=False)
         rim |= inside & (np.delete(ends, 0, axis) | np.delete(ends, -1, axis))

@@ -46,10 +46,7 @@ def text_and_encoding(path: Path) -> tuple[str, str]:
 
 def write_tsv(path: Path, columns: Mapping[str, Iterable[Any]]) -> Path:
     with _writing(path) as file:
-        rows = chain([columns], zip(*columns.values(), strict=True))
-        csv.writer(file, delimiter="\t", lineterminator="\n").writerows(
-            map(cell_text, row) for row in rows
-        )
+        _write_rows(file, chain([columns], zip(*columns.values(), strict=True)))
     return path
 
 
@@ -58,14 +55,17 @@ def write_numbers(
 ) -> Path:
     """Rows of a label and many finite numbers, each formatted in one go."""
     with _writing(path) as file:
-        csv.writer(file, delimiter="\t", lineterminator="\n").writerow(map(cell_text, header))
+        _write_rows(file, [header])
         for label, numbers in rows:
-            line = io.StringIO()
-            csv.writer(line, delimiter="\t", lineterminator="\n").writerow([cell_text(label)])
-            file.write(
-                line.getvalue()[:-1] + "\t%.10g" * len(numbers) % (*numbers.tolist(),) + "\n"
-            )
+            _write_rows(quoted := io.StringIO(), [[label]])
+            cells = "\t%.10g" * len(numbers) % tuple(numbers.tolist())
+            file.write(f"{quoted.getvalue()[:-1]}{cells}\n")
     return path
+
+
+def _write_rows(file: TextIO, rows: Iterable[Iterable[Any]]) -> None:
+    writer = csv.writer(file, delimiter="\t", lineterminator="\n")
+    writer.writerows(map(cell_text, row) for row in rows)
 
 
 @contextmanager

@@ -1,6 +1,6 @@
 """One self-contained HTML page, filled from saved results alone."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -77,7 +77,7 @@ def _table(outcome: Outcome) -> dict[str, Any]:
         "columns": names,
         "descriptions": [descriptions[name] for name in names],
         "rows": list(zip(*cells, strict=True)),
-        "ranking": np.argsort(-outcome.verdicts.score, kind="stable").tolist(),
+        "ranking": outcome.verdicts.ranking.tolist(),
         "subgroups": results.rows.subgroups.tolist(),
     }
 
@@ -91,27 +91,20 @@ def _short(value: Any) -> Any:
 
 def _cohort_maps(results: Results) -> Iterator[dict[str, Any]]:
     for name, values in results.cohort_maps.items():
-        if not values.any():
-            continue
-        preview, title = view_of(results, values[None], None), _COHORT_MAPS[name]
-        limits = 0, np.percentile(values, 99.5)
-        yield (
-            _bars(results, preview, title)
-            if "cells" in preview
-            else view(preview, 0, title, limits, "heat")
-        )
+        if values.any():
+            preview, limits = view_of(results, values[None], None), (0, np.percentile(values, 99.5))
+            yield _one_map(results, preview, _COHORT_MAPS[name], limits, "heat")
 
 
 def _loadings(results: Results, previews: list[Preview]) -> Iterator[dict[str, Any]]:
     for number, preview in enumerate(previews, start=1):
-        title = f"Shared pattern {number}"
-        yield (
-            _bars(results, preview, title)
-            if "cells" in preview
-            else view(preview, 0, title, (-1, 1), "signed")
-        )
+        yield _one_map(results, preview, f"Shared pattern {number}", (-1, 1), "signed")
 
 
-def _bars(results: Results, preview: Preview, title: str) -> dict[str, Any]:
+def _one_map(
+    results: Results, preview: Preview, title: str, limits: Sequence[float], colours: str
+) -> dict[str, Any]:
+    if "cells" not in preview:
+        return view(preview, 0, title, limits, colours)
     names = [results.model.kind.places.describe(cell) for cell in preview["cells"]]
     return bars(title, names, preview["bars"][0])

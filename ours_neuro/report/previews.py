@@ -27,7 +27,7 @@ LEAST_Z_RANGE = 5.0
 
 def rows_with_cards(verdicts: Verdicts) -> np.ndarray:
     """The flagged rows and the few strangest, strangest first."""
-    ranked = np.argsort(-verdicts.score, kind="stable")
+    ranked = verdicts.ranking
     wanted = (verdicts.category[ranked] != "regular") | (np.arange(len(ranked)) < _FEWEST_CARDS)
     return ranked[wanted][:_MOST_CARDS]
 

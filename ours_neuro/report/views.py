@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import nibabel as nib
 import numpy as np
 
+from ours_neuro.compute.matrix import bounding_box
 from ours_neuro.inputs.formats.base import OfParcels
 from ours_neuro.inputs.formats.parcels import EdgeSpace
 from ours_neuro.inputs.masks import Layout
@@ -112,9 +113,8 @@ def _cuts(
     turn = nib.io_orientation(affine)
     affine = affine @ nib.orientations.inv_ornt_aff(turn, numbers.shape)
     numbers = nib.apply_orientation(numbers, turn)
-    inside = numbers > 0
-    spans = [np.flatnonzero(inside.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1))]
-    numbers = numbers[tuple(slice(each[0], each[-1] + 1) for each in spans)]
+    box = bounding_box(numbers > 0)
+    numbers = numbers[box]
     at = np.multiply(numbers.shape, _MIDDLE).astype(int)
     if through:
         at = np.array(np.unravel_index(np.argmax(numbers == through), numbers.shape))
@@ -130,7 +130,7 @@ def _cuts(
     if n_slices and numbers.shape[axis] > 1:
         middles = (np.arange(n_slices) + 0.5) * numbers.shape[axis] / n_slices
         levels = np.union1d(middles.astype(int), at[axis])
-        voxels = np.where(np.arange(3) == axis, levels[:, None], at) + [each[0] for each in spans]
+        voxels = np.where(np.arange(3) == axis, levels[:, None], at) + [each.start for each in box]
         view["slices"] = np.stack([cut(axis, level) for level in levels], axis=1)
         view["slice_positions"] = nib.affines.apply_affine(affine, voxels)[:, axis]
         view["slice_start"] = np.array([axis, np.searchsorted(levels, at[axis])])
