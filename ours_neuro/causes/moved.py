@@ -19,23 +19,22 @@ _LEAST_MOVEMENT = 0.45  # steps, at the brain's typical radius; and of the large
 _OF_RESAMPLING = "roughness", "spectrum", "ghost", "spikes", "slice", "ties", "patch", "coverage"
 
 
-def pairs_of(scan: Scan, values: np.ndarray) -> list[Pair]:
+def pair_of(scan: Scan, values: np.ndarray) -> Pair:
     """The views of these values, beside the cohort's."""
-    own = Views.of(scan.grid, values)
-    return [
-        Pair(np.nan_to_num(own.anatomy[key]), typical, weights * ~np.isnan(own.anatomy[key]))
-        for key, (typical, weights) in scan.templates.items()
-    ]
+    views = Views.of(scan.grid, values).anatomy
+    own = np.array([views[key] for key in scan.templates])
+    typical, weights = map(np.array, zip(*scan.templates.values(), strict=True))
+    return Pair(np.nan_to_num(own), typical, weights * ~np.isnan(own))
 
 
-def _pairs(scan: Scan) -> list[Pair]:
-    return pairs_of(scan, scan.values)
+def _pair(scan: Scan) -> Pair:
+    return pair_of(scan, scan.values)
 
 
 def _gain(scan: Scan, start: np.ndarray, end: np.ndarray) -> float:
     """In the agreement, as a share of the usual. 0 if it is still far below the usual."""
-    grid, pairs = scan.grid.coarse.grid, scan.once(_pairs)
-    own, before, after = (agreement(grid, pairs, each) for each in (grid.positions, start, end))
+    grid, pair = scan.grid.coarse.grid, scan.once(_pair)
+    own, before, after = (agreement(grid, pair, each) for each in (grid.positions, start, end))
     usual = scan.seen["shift"].finding.usual_of("overall_agreement") if scan.seen else own
     fits = after - own >= _RESTORED * (usual - own) and after >= _FITS_FROM * usual
     displaced = "shift" in scan.seen and scan.seen["shift"].p < _PLAINLY_DISPLACED
@@ -47,13 +46,13 @@ def _broad(scan: Scan) -> Pair:
         Views.of(scan.grid, np.where(scan.known, e, np.nan)) for e in (scan.values, scan.expected)
     )
     own, typical = (
-        each.points(np.tanh(each.high_passed(_BROAD_DETAIL_BELOW) / 2)) for each in views
+        each.points(np.tanh(each.high_passed(_BROAD_DETAIL_BELOW) / 2))[None] for each in views
     )
     return Pair(np.nan_to_num(own), np.nan_to_num(typical), (~np.isnan(own)).astype(np.float32))
 
 
 def _movement(scan: Scan) -> np.ndarray:
-    return registration.fit_movement(scan.grid.coarse.grid, scan.once(_pairs))
+    return registration.fit_movement(scan.grid.coarse.grid, scan.once(_pair))
 
 
 def _can_register(scan: Scan) -> bool:
@@ -66,7 +65,7 @@ class Mirrored(Cause):
     def fit(self, scan: Scan) -> Repair | None:
         grid = scan.grid.coarse.grid
         options = [scan.values, *(scan.values[mirror] for mirror in scan.grid.mirrors())]
-        fits = [agreement(grid, pairs_of(scan, each), grid.positions) for each in options]
+        fits = [agreement(grid, pair_of(scan, each), grid.positions) for each in options]
         if not (best := int(np.argmax(fits))):
             return None
         diagnosis = Diagnosis("mirrored", "left and right are swapped: it fits once mirrored")
@@ -121,7 +120,7 @@ class Warped(Moved):
             return None
         grid = scan.grid.coarse.grid
         start = registration.moved(grid.positions, scan.once(_movement))
-        places = registration.fit_warp(grid, scan.once(_pairs), _broad(scan), start)
+        places = registration.fit_warp(grid, scan.once(_pair), _broad(scan), start)
         lengths = np.linalg.norm(places - grid.positions, axis=0)
         size, feature = (
             float(np.sqrt(np.mean(lengths**2))),

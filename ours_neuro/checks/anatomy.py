@@ -24,8 +24,7 @@ class Agreement(Check):
 
     def fields(self, row: Row) -> Arrays:
         views, typical = row.views, row.views_of(row.typical)
-        local = views.smoothed(views.detail * typical.detail, _AGREEMENT_OVER)
-        return {self.key: views.points(local, 2)}
+        return {self.key: views.smoothed_points(views.detail * typical.detail, _AGREEMENT_OVER, 2)}
 
     def score(self, fields: Mapping[str, Field], reference: Reference) -> Scores:
         z = fields[self.key].z
@@ -62,7 +61,8 @@ class Mirror(Check):
         for field in fields.values():
             both = field.known & field.known[mirror]
             own, usual = (each - each[mirror] for each in (field.values, field.mean))
-            cosines.append(cosine(own, usual, both / (field.variance + field.variance[mirror])))
+            weights = both / (field.variance + field.variance[mirror])
+            cosines.append(float(cosine(own, usual, weights)))
         return {self.key: (float(np.mean(cosines)), 0)}
 
 
@@ -82,9 +82,9 @@ class Shift(Check):
         grid, cosines, agreement = reference.grid.coarse.grid, np.zeros(7), 0.0
         for field in fields.values():
             weights = weights_of(field)
-            template = grid.blur(grid.box(field.mean), TEMPLATE_BLUR)
+            template = grid.blur(grid.box(field.mean), TEMPLATE_BLUR)[grid.inside]
             slopes = changes(grid, template)
-            agreement += cosine(field.values, template[grid.inside], weights) / len(fields)
+            agreement += float(cosine(field.values, template, weights)) / len(fields)
             share = field.mean * weights @ field.values / (field.mean**2 @ weights + TINY)
             residual = field.values - share * field.mean
             lengths = np.sqrt((slopes**2 @ weights) * (residual**2 @ weights) + TINY)

@@ -24,7 +24,7 @@ class OrthogonalDistance(Check):
     slack = 0.0  # a residual far below this hardly counts
 
     def measure(self, row: Row) -> dict[str, float]:
-        present = max(1 - row.gaps.mean(), 0.05)
+        present = max(1 - row.missing, 0.05)
         return {self.key: safe_log(np.hypot(rms(row.residual) / np.sqrt(present), self.slack))}
 
     def of_distances(self, distances: np.ndarray, unit_length: float) -> np.ndarray:

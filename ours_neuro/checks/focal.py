@@ -6,7 +6,7 @@ import numpy as np
 
 from ours_neuro.checks.base import Arrays, Check, Field, Finding, Scores, Tail
 from ours_neuro.checks.row import TINY, Reference, Row, safe_log
-from ours_neuro.engine.columns import MAD_TO_SD, column_medians
+from ours_neuro.engine.columns import MAD_TO_SD, median_of
 from ours_neuro.geometry.grid import neighbours, slice_sums
 from ours_neuro.geometry.texture import bends_of
 
@@ -34,7 +34,7 @@ class Peak(Check):
 def peak_of(sizes: np.ndarray, weights: np.ndarray | float) -> tuple[float, int]:
     own_spread = 1.0
     if len(sizes) >= _POINTS_FOR_OWN_SPREAD:
-        own_spread = max(MAD_TO_SD * column_medians(sizes[:, None])[0], 0.5 * sizes.mean(), TINY)
+        own_spread = max(MAD_TO_SD * median_of(sizes), 0.5 * sizes.mean(), TINY)
     sizes = sizes * weights
     return float(np.log(1 + sizes.max() / own_spread)), int(sizes.argmax())
 
@@ -93,7 +93,7 @@ class Patch(Peak):
 
     def fields(self, row: Row) -> Arrays:
         views = row.views
-        return {self.key: views.points(views.smoothed(views.amplitude, _PATCH_WIDTH), 2)}
+        return {self.key: views.smoothed_points(views.amplitude, _PATCH_WIDTH, 2)}
 
     def feature(self, finding: Finding) -> int:
         assert finding.grid
@@ -114,7 +114,7 @@ class Unevenness(Check):
 
     def fields(self, row: Row) -> Arrays:
         views = row.views
-        return {self.key: views.points(views.smoothed(views.amplitude, _BIAS_WIDTH), 3)}
+        return {self.key: views.smoothed_points(views.amplitude, _BIAS_WIDTH, 3)}
 
     def score(self, fields: Mapping[str, Field], reference: Reference) -> Scores:
         return {self.key: (safe_log(np.abs(fields[self.key].z).mean()), 0)}
@@ -130,14 +130,12 @@ class Slice(Peak):
 
     def fields(self, row: Row) -> Arrays:
         grid, fields = row.grid, {}
-        sizes = grid.box(np.fmax(np.abs(row.raw), 0))
+        sizes = grid.box(row.without_gaps(np.abs(row.raw)))
         for axis, whole in grid.triples.items():
             counts, sums = slice_sums(row.known_shares, axis), slice_sums(sizes, axis)
             means = sums / np.where(counts >= SLICE_VOXELS, counts, np.nan)
             if row.gaps.any():  # a lost slice has no size, unlike one at the edge of a cut
-                shares = np.pad(
-                    counts / np.maximum(slice_sums(grid.inside.astype(np.float32), axis), 1), 1
-                )
+                shares = np.pad(counts / np.maximum(slice_sums(grid.ones, axis), 1), 1)
                 means[shares[1:-1] < 0.1 * np.minimum(shares[:-2], shares[2:])] = 0
             logs = np.log(means + 0.02 * sums.sum() / max(counts.sum(), 1))
             before, here, after = neighbours(logs, 0)

@@ -48,7 +48,7 @@ class Coverage(Check):
     def measure(self, row: Row) -> dict[str, float]:
         missing = row.reference.once(self.gap_weights)[row.gaps].sum()
         rarity = float(np.log(missing * (missing >= self.counts_from) + _ORDINARY_GAP))
-        return {self.key: rarity, "missing": float(row.gaps.mean())}
+        return {self.key: rarity, "missing": row.missing}
 
     def harm(self, values: Arrays) -> np.ndarray:
         return values.get("missing", np.exp(values[self.key]))
@@ -106,7 +106,10 @@ class ExactDuplicate(Duplicate):
 def sketch_of(values: np.ndarray, width: int) -> np.ndarray:
     """A count sketch, which keeps the products between rows."""
     signed, width = values * _signs(len(values)), min(width, len(values))
-    return np.pad(signed, (0, -len(signed) % width)).reshape(-1, width).sum(axis=0)
+    whole = len(signed) - len(signed) % width
+    sketch = signed[:whole].reshape(-1, width).sum(axis=0)
+    sketch[: len(signed) - whole] += signed[whole:]
+    return sketch
 
 
 @lru_cache(2)

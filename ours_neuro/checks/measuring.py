@@ -64,7 +64,8 @@ class Residuals:
             predicted = in_features(predicted, self.basis)
             for raw, deviation, prediction in zip(raws, deviations, predicted, strict=True):
                 gaps = np.isnan(deviation)
-                deviation[gaps] = prediction[gaps] = 0
+                if gaps.any():
+                    deviation[gaps] = prediction[gaps] = 0
                 yield raw, deviation, deviation - prediction, gaps
 
 
@@ -276,12 +277,21 @@ def compare_field(
     centre, limits, sums, squares = moments
     known = ~np.isnan(field)
     if trained is not None:
-        own = np.where(np.isnan(trained), 0, np.clip(trained - centre, -limits, limits))
+        own = _clipped(trained - centre, limits)
         sums, squares, count = sums - own, squares - own**2, count - 1
     scatter = np.maximum(squares - sums**2 / count, 0)
     scatter += _FIELD_PRIOR * float(scatter.mean()) / count or 1.0
     mean = centre + sums / count
-    return Field(np.where(known, field, mean), known, mean, scatter / count)
+    return Field(
+        field if known.all() else np.where(known, field, mean), known, mean, scatter / count
+    )
+
+
+def _clipped(values: np.ndarray, limits: np.ndarray) -> np.ndarray:
+    """In place, and with 0 for NaN. These steps are several times faster than ``np.clip``."""
+    np.maximum(np.minimum(values, limits, out=values), -limits, out=values)
+    np.copyto(values, 0, where=np.isnan(values))
+    return values
 
 
 def _field_moments(fields: list[np.ndarray], centred: bool) -> np.ndarray:
@@ -296,6 +306,6 @@ def _field_moments(fields: list[np.ndarray], centred: bool) -> np.ndarray:
         centre = np.concatenate([column_medians(block(span)) for span in pieces])
     spreads = np.concatenate([column_spreads(block(span)) for span in pieces])
     limits = np.minimum(_WINSORIZE_AT * np.maximum(spreads, np.median(spreads)), _LARGEST_LIMIT)
-    clipped = (np.nan_to_num(np.clip(block(span), -limits[span], limits[span])) for span in pieces)
+    clipped = (_clipped(block(span), limits[span]) for span in pieces)
     sums = np.hstack([[each.sum(axis=0), (each**2).sum(axis=0)] for each in clipped])
     return np.vstack([centre, limits, sums]).astype(np.float32)

@@ -106,6 +106,11 @@ class Row(Remembering):
     def z_box(self) -> np.ndarray:
         return self.grid.box(unit_spread(self.z))
 
+    @property
+    def missing(self) -> float:
+        """The share of its features that are gaps."""
+        return int(np.count_nonzero(self.gaps)) / len(self.gaps)
+
     @cached_property
     def known_box(self) -> np.ndarray:
         return self.grid.box(~self.gaps) if self.gaps.any() else self.grid.inside
@@ -117,16 +122,22 @@ class Row(Remembering):
     @cached_property
     def known_shares(self) -> np.ndarray:
         """The same box as numbers."""
-        return self.known_box.astype(np.float32)
+        return self.known_box.astype(np.float32) if self.gaps.any() else self.grid.ones
 
     def known(self, values: np.ndarray) -> np.ndarray:
         """Those of the features at which the row has data."""
         return values[~self.gaps] if self.gaps.any() else values
 
+    def without_gaps(self, values: np.ndarray) -> np.ndarray:
+        """Puts 0 into these values where the row has no data."""
+        if self.gaps.any():
+            values[self.gaps] = 0
+        return values
+
     @cached_property
     def own(self) -> np.ndarray:
         """The row with its covariates' and its subgroup's effects; 0 in gaps."""
-        return np.where(self.gaps, 0, self.raw / (self.reference.scale * self.gain))
+        return self.without_gaps(self.raw / (self.reference.scale * self.gain))
 
     @cached_property
     def views(self) -> Views:
@@ -135,13 +146,13 @@ class Row(Remembering):
 
     def views_of(self, values: np.ndarray) -> Views:
         """Of a prepared map, with this row's gaps."""
-        values = values * self.reference.once(_relative_scale) * ~self.gaps
-        return Views(self.grid, values, self.known_shares)
+        values = self.without_gaps(values * self.reference.once(_relative_scale))
+        return Views(self.grid, values, self.known_shares if self.gaps.any() else None)
 
     @cached_property
     def expected(self) -> np.ndarray:
         """The typical map with those effects; 0 in gaps."""
-        return (self.own - self.inflation * (self.values - self.typical)) * ~self.gaps
+        return self.without_gaps(self.own - self.inflation * (self.values - self.typical))
 
 
 def _relative_scale(reference: Reference) -> np.ndarray:

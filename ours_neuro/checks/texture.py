@@ -1,12 +1,14 @@
 """Noise, blur, spikes and stripes, in a volume or on a surface."""
 
 from collections.abc import Mapping
+from functools import lru_cache
 
 import numpy as np
 
 from ours_neuro.checks.base import Arrays, Check, Field, Finding, Scores, Tail
 from ours_neuro.checks.focal import PEAK_SKEW, Peak, bends, solid_core
 from ours_neuro.checks.row import TINY, Reference, Row
+from ours_neuro.engine.columns import median_of
 from ours_neuro.geometry.grid import Grid, slice_sums
 from ours_neuro.geometry.texture import (
     differences,
@@ -70,9 +72,16 @@ class Spikes(Check):
         if not len(tops):
             return {self.key: 0.0, "spikes.feature": 0}
         strides = np.array(box.strides)[row.grid.axes] // box.itemsize
-        around = curvatures[tops + np.concatenate([strides, -strides])[:, None]]
-        shared = np.sort(around * np.sign(curvatures[tops]), axis=0)[-2:].mean(axis=0).clip(0)
-        heights = np.maximum(sizes[tops] - shared * weights[tops], 0)
+        steps = np.concatenate([strides, -strides])[:, None]
+
+        def heights_of(tops: np.ndarray) -> np.ndarray:
+            around = curvatures[tops + steps] * np.sign(curvatures[tops])
+            shared = np.sort(around, axis=0)[-2:].mean(axis=0).clip(0)
+            return np.maximum(sizes[tops] - shared * weights[tops], 0)
+
+        # No height exceeds its size, so that of the largest rules out most.
+        tops = tops[sizes[tops] >= heights_of(tops[[sizes[tops].argmax()]])]
+        heights = heights_of(tops)
         feature = np.count_nonzero(row.grid.inside.ravel()[: tops[heights.argmax()]])
         return {self.key: float(np.log1p(heights.max())), "spikes.feature": float(feature)}
 
@@ -105,14 +114,21 @@ class Spectrum(Check):
         blocks = [-(-length // width) for length in (*shape, last // 2 + 1)]
         excess = (field.values - field.mean).reshape(blocks)
         excess -= _local_medians(excess)
-        excess = excess.ravel() / np.sqrt(np.maximum(field.variance / np.median(field.variance), 1))
+        excess = excess.ravel() / np.sqrt(np.maximum(field.variance / median_of(field.variance), 1))
         return {self.key: (float(excess.max()), int(excess.argmax()))}
 
 
 def _local_medians(values: np.ndarray) -> np.ndarray:
     """Of each cube of 27. A vectorised sort is several times faster than SciPy's filter."""
-    cubes = np.lib.stride_tricks.sliding_window_view(np.pad(values, 1, "edge"), (3, 3, 3))
-    return np.sort(cubes.reshape(*values.shape, -1))[..., 13]
+    cubes = values.take(_cubes(values.shape))
+    cubes.sort()
+    return cubes[..., 13]
+
+
+@lru_cache(2)
+def _cubes(shape: tuple[int, ...]) -> np.ndarray:
+    numbers = np.pad(np.arange(np.prod(shape)).reshape(shape), 1, "edge")
+    return np.lib.stride_tricks.sliding_window_view(numbers, (3, 3, 3)).reshape(*shape, -1)
 
 
 def _block_width(grid: Grid) -> int:

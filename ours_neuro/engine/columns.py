@@ -13,6 +13,12 @@ def centre_and_spread(values: np.ndarray) -> tuple[float, float]:
     return centre, MAD_TO_SD * float(np.median(np.abs(values - centre)))
 
 
+def median_of(values: np.ndarray) -> float:
+    """Of many values without NaN. NumPy vectorises a partition only if it is at one place."""
+    parted, half = np.partition(values, len(values) // 2), len(values) // 2
+    return float(parted[half] if len(values) % 2 else parted[:half].max() / 2 + parted[half] / 2)
+
+
 def column_medians(block: np.ndarray) -> np.ndarray:
     """Medians that ignore NaN, and are 0 where nothing is left."""
     if (

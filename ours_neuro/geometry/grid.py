@@ -34,8 +34,8 @@ class Grid:
 
     mask: np.ndarray
     affine: np.ndarray
-    _blurs: dict[float, tuple[np.ndarray, ...]] = field(default_factory=dict)
-    _shares: dict[float, np.ndarray] = field(default_factory=dict)  # the mask, so blurred
+    _blurs: dict[tuple, tuple[np.ndarray, ...]] = field(default_factory=dict)
+    _shares: dict[tuple, np.ndarray] = field(default_factory=dict)  # the mask, so blurred
 
     @cached_property
     def _bounds(self) -> tuple[slice, ...]:
@@ -126,20 +126,35 @@ class Grid:
         centres = [np.arange(length) for length in self.inside.shape]
         return self._kernels(_SIGMAS[0] * self.brain_size, centres)
 
-    def blur(self, box: np.ndarray, width: float) -> np.ndarray:
-        """A Gaussian filter whose sigma is ``width`` steps. Beyond the box lie zeros."""
-        if width not in self._blurs:
-            centres = [np.arange(length) for length in self.inside.shape]
-            self._blurs[width] = self._kernels(width * self.step, centres)
-        return _filter(box, self._blurs[width])
+    def blur(self, box: np.ndarray, width: float, spacing: int = 1) -> np.ndarray:
+        """A Gaussian filter whose sigma is ``width`` steps, at voxels ``spacing`` apart.
 
-    def local_mean(self, box: np.ndarray, known: np.ndarray, width: float) -> np.ndarray:
-        """The same over the ``known`` voxels only, where the box must be 0 elsewhere."""
-        if not np.array_equal(known, self.inside):
-            return self.blur(box, width) / np.maximum(self.blur(known, width), 1e-3)
-        if width not in self._shares:
-            self._shares[width] = np.maximum(self.blur(known, width), 1e-3)
-        return self.blur(box, width) / self._shares[width]
+        Beyond the box lie zeros.
+        """
+        if (width, spacing) not in self._blurs:
+            centres = [np.arange(length) for length in self.inside.shape]
+            kernels = self._kernels(width * self.step, centres)
+            self._blurs[width, spacing] = tuple(each[::spacing].copy() for each in kernels)
+        return _filter(box, self._blurs[width, spacing])
+
+    def local_mean(
+        self, box: np.ndarray, known: np.ndarray | None, width: float, spacing: int = 1
+    ) -> np.ndarray:
+        """The same over the ``known`` voxels only, where the box must be 0 elsewhere.
+
+        None stands for the whole mask.
+        """
+        if known is not None and not np.array_equal(known, self.inside):
+            shares = np.maximum(self.blur(known, width, spacing), 1e-3)
+        elif (shares := self._shares.get((width, spacing))) is None:
+            shares = np.maximum(self.blur(self.ones, width, spacing), 1e-3)
+            self._shares[width, spacing] = shares
+        return self.blur(box, width, spacing) / shares
+
+    @cached_property
+    def ones(self) -> np.ndarray:
+        """``inside`` as numbers."""
+        return self.inside.astype(np.float32)
 
     @cached_property
     def step(self) -> float:
@@ -159,11 +174,12 @@ class Grid:
             tent = np.maximum(1 - np.abs(np.arange(length) - centres[:, None]) / factor, 0)
             kernels.append((tent / factor).astype(np.float32))
             origin.append(first + self._bounds[axis].start)
-        inside = _filter(self.inside.astype(np.float32), tuple(kernels))
+        inside = _filter(self.ones, tuple(kernels))
         to_fine = np.diag([*factors[::-1], 1.0])
         to_fine[:3, 3] = origin[::-1]
         grid = Grid((inside >= inside.max() / 2).T, self.affine @ to_fine)
-        return Coarse(grid, tuple(k[at] for k, at in zip(kernels, grid._bounds, strict=True)))
+        kept = tuple(k[at] for k, at in zip(kernels, grid._bounds, strict=True))
+        return Coarse(grid, kept if factors.max() > 1 else (), inside[grid._bounds])
 
     @cached_property
     def coarse_middle(self) -> np.ndarray:
@@ -204,13 +220,14 @@ class Grid:
 
     @cached_property
     def differences(self) -> dict[int, tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """Per axis: each feature's two neighbours in a flat box, and the factor for a slope."""
+        """Per axis: the features before and after each, and the factor for a slope."""
         places, core = np.flatnonzero(self.inside), self.core[self.inside]
-        steps = {axis: self.inside.strides[axis] * (core > 0) for axis in self.axes}
-        return {
-            axis: (places - step, places + step, core / np.float32(2 * self.voxel_sizes[axis]))
-            for axis, step in steps.items()
-        }
+        found = {}
+        for axis in self.axes:
+            step = self.inside.strides[axis] * (core > 0)
+            before, after = self._feature_at.take([places - step, places + step]).astype(np.intp)
+            found[axis] = before, after, core / np.float32(2 * self.voxel_sizes[axis])
+        return found
 
     @cached_property
     def positions(self) -> np.ndarray:
@@ -278,14 +295,31 @@ class Grid:
 @dataclass(frozen=True)
 class Coarse:
     grid: Grid
-    kernels: tuple[np.ndarray, ...]
+    kernels: tuple[np.ndarray, ...]  # none if the fine grid is coarse enough
+    shares: np.ndarray  # of each voxel, how much lies in the fine mask
 
-    def pool(self, box: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The mean of a fine box over its ``known`` voxels, and where enough are known."""
-        shares = _filter(known, self.kernels)
+    def pool(
+        self, box: np.ndarray, known: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """The mean of a fine box over its ``known`` voxels, and where enough are known.
+
+        None stands for the whole mask.
+        """
+        if not self.kernels:
+            return box, known
+        enough, divisors = (
+            self._whole if known is None else self._divisors(_filter(known, self.kernels))
+        )
+        return _filter(box, self.kernels) / divisors, enough
+
+    @cached_property
+    def _whole(self) -> tuple[np.ndarray | None, np.ndarray]:
+        return self._divisors(self.shares)
+
+    def _divisors(self, shares: np.ndarray) -> tuple[np.ndarray | None, np.ndarray]:
         enough = self.grid.inside & (shares > 0.3)
-        means = _filter(box, self.kernels) * enough / np.maximum(shares, 0.3)
-        return means, enough.astype(np.float32)
+        is_whole = np.array_equal(enough, self.grid.inside)
+        return None if is_whole else enough.astype(np.float32), np.where(enough, shares, np.inf)
 
 
 def with_neighbours(known: np.ndarray, axes: list[int]) -> np.ndarray:

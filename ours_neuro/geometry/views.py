@@ -20,33 +20,43 @@ class Views:
 
     fine: Grid
     values: np.ndarray  # 0 in gaps
-    fine_known: np.ndarray  # a box of 0 and 1
+    fine_known: np.ndarray | None  # a box of 0 and 1; None without gaps
 
     @classmethod
     def of(cls, fine: Grid, values: np.ndarray) -> "Views":
         """From values that are NaN in gaps."""
-        return cls(fine, np.nan_to_num(values), fine.box((~np.isnan(values)).astype(np.float32)))
+        if not (gaps := np.isnan(values)).any():
+            return cls(fine, values, None)
+        return cls(fine, np.nan_to_num(values), fine.box((~gaps).astype(np.float32)))
 
     @property
     def grid(self) -> Grid:
         return self.fine.coarse.grid
 
     @cached_property
-    def _pooled(self) -> tuple[np.ndarray, np.ndarray]:
+    def _pooled(self) -> tuple[np.ndarray, np.ndarray | None]:
         box = self.fine.box(self.values.astype(np.float32, copy=False))
         return self.fine.coarse.pool(box, self.fine_known)
 
     @property
     def known(self) -> np.ndarray:
-        return self._pooled[1]
+        return self.grid.ones if self._pooled[1] is None else self._pooled[1]
+
+    @cached_property
+    def _n_known(self) -> np.float32:
+        return self.known.sum() or np.float32(1)
 
     def smoothed(self, box: np.ndarray, width: float) -> np.ndarray:
-        return self.grid.local_mean(box, self.known, width) * self.known
+        return self.grid.local_mean(box, self._pooled[1], width) * self.known
 
     def points(self, box: np.ndarray, spacing: int = 1) -> np.ndarray:
-        """The box's values in the mask, at so many voxels apart. NaN in gaps."""
+        """The values in the mask, from a box of the voxels that lie so far apart. NaN in gaps."""
         every = (slice(None, None, spacing),) * 3
-        return np.where(self.known[every], box[every], np.nan)[self.grid.inside[every]]
+        box = box if self._pooled[1] is None else np.where(self.known[every], box, np.nan)
+        return box[self.grid.inside[every]]
+
+    def smoothed_points(self, box: np.ndarray, width: float, spacing: int) -> np.ndarray:
+        return self.points(self.grid.local_mean(box, self._pooled[1], width, spacing), spacing)
 
     def pooled_points(self) -> np.ndarray:
         return self.points(self._pooled[0])
@@ -54,7 +64,7 @@ class Views:
     def high_passed(self, width: float) -> np.ndarray:
         """With a mean size of 1."""
         box = self._pooled[0] - self.smoothed(self._pooled[0], width)
-        return box / np.float32(np.abs(box).sum(dtype=float) / max(self.known.sum(), 1) or 1)
+        return box / np.float32(np.abs(box).sum(dtype=float) / self._n_known or 1)
 
     @cached_property
     def _finest(self) -> np.ndarray:
@@ -69,7 +79,7 @@ class Views:
     def amplitude(self) -> np.ndarray:
         """The log of the local size of the detail, less its mean."""
         box = np.log(self.smoothed(np.abs(self._finest), _AMPLITUDE_OVER) + _FAINTEST) * self.known
-        return (box - box.sum() / max(self.known.sum(), 1)) * self.known
+        return (box - box.sum() / self._n_known) * self.known
 
     @cached_property
     def anatomy(self) -> dict[str, np.ndarray]:
