@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +26,9 @@ from ours_neuro.outputs import names
 from ours_neuro.outputs.maps import write_map
 from ours_neuro.outputs.staging import staging
 from ours_neuro.outputs.tables import write_inputs
+from ours_neuro.report import figures
+from ours_neuro.report.drawing import start_drawing
+from ours_neuro.report.figure_files import save_figure
 
 _SPARE_ROWS = 3
 _ACTIVE_BELOW = 0.001  # a two-sided p-value
@@ -170,7 +174,9 @@ def _sentences(stack: Stack, fit: GroupFit, kept: np.ndarray, summary: dict[str,
             f"The common mask goes from {voxels['all']:,} to {voxels['kept']:,} voxels.",
         ]
     leading = [f"{ids[row]} ({fit.influence[row]:.2f})" for row in np.argsort(-fit.influence)[:3]]
-    sentences.append(f"The most influential, by the mean change in t: {', '.join(leading)}.")
+    sentences.append(
+        f"The most influential, by the root mean square change in t: {', '.join(leading)}."
+    )
     if cost := fit.lost_voxels.max():
         sentences.append(
             f"{ids[fit.lost_voxels.argmax()]} alone costs the common mask {cost:,} voxels."
@@ -206,10 +212,7 @@ def _write(
             }
             write_map(stack.layout, np.nan_to_num(t), output.at(folder), sidecar, source)
         if settings.output.report:
-            from ours_neuro.report import figure_files, figures
-
             common = np.isfinite(fit.t_all)
-            figure = figures.influence(
-                ids, fit.influence, ~kept, fit.t_all[common], fit.t_kept[common]
-            )
-            figure_files.save_figure(figure, folder, "", "influence")
+            shown = ids, fit.influence, ~kept, fit.t_all[common], fit.t_kept[common]
+            ((files, _),) = start_drawing([partial(figures.influence, *shown)])()
+            save_figure(files, folder, "", "influence")

@@ -30,6 +30,8 @@ from ours_neuro.outputs.names import describe_dataset
 from ours_neuro.outputs.results import Observations, Origin, Outcome, Results
 from ours_neuro.outputs.staging import require_output_folder, staging
 from ours_neuro.outputs.tables import write_model, write_verdicts
+from ours_neuro.report import page
+from ours_neuro.report.figure_files import Figures
 from ours_neuro.report.history import history_of
 from ours_neuro.report.previews import rows_with_cards, with_previews
 from ours_neuro.verdicts.published import published_of
@@ -164,7 +166,9 @@ def classify(
 
 @stage("Writing")
 def write(outcome: Outcome, matrix: Matrix, out_dir: Path, settings: Settings) -> Outcome:
-    outcome = with_pictures(with_record(outcome, out_dir), matrix, settings)
+    outcome = with_record(outcome, out_dir)
+    figures = Figures.start(outcome) if settings.output.report else None
+    outcome = with_pictures(outcome, matrix, settings)
     origin = outcome.results.origin
     with staging(out_dir, origin.prefix) as folder:
         describe_dataset(folder, origin.dataset)
@@ -172,8 +176,8 @@ def write(outcome: Outcome, matrix: Matrix, out_dir: Path, settings: Settings) -
         write_verdicts(outcome, folder)
         with stage("Writing the maps"):
             write_maps(outcome, matrix, settings, folder)
-        if settings.output.report:
-            write_report(outcome, folder, out_dir)
+        if figures:
+            write_report(outcome, folder, out_dir, figures=figures)
     return outcome
 
 
@@ -184,12 +188,15 @@ def with_pictures(outcome: Outcome, matrix: Matrix, settings: Settings) -> Outco
 
 @stage("Writing the report")
 def write_report(
-    outcome: Outcome, folder: Path, out_dir: Path | None = None, again: bool = False
+    outcome: Outcome,
+    folder: Path,
+    out_dir: Path | None = None,
+    again: bool = False,
+    figures: Figures | None = None,
 ) -> Path:
     """``out_dir`` may hold an earlier page. ``again`` says that it was of this very run."""
-    from ours_neuro.report import page  # Matplotlib is slow to load
-
-    return page.write_report(outcome, folder, history_of(outcome.results, out_dir, again))
+    history = history_of(outcome.results, out_dir, again)
+    return page.write_report(outcome, folder, history, figures or Figures.start(outcome))
 
 
 @contextmanager

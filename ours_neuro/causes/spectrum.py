@@ -155,8 +155,6 @@ class Wave(Cause):
 
 def _strongest_wave(scan: Scan, change: np.ndarray) -> np.ndarray | None:
     """In cycles per mm along each axis."""
-    from scipy.optimize import minimize
-
     grid, shape = scan.grid, np.array(spectrum_shape(scan.grid.inside.shape))
     power = power_of(laplacian(grid, bends_of(grid, grid.box(change)), grid.box(scan.known)))
     peak = np.array(np.unravel_index(power.argmax(), power.shape))
@@ -167,6 +165,8 @@ def _strongest_wave(scan: Scan, change: np.ndarray) -> np.ndarray | None:
     along = np.where(along[:, 2:] >= power.shape[2], -along % shape, along)
     if power[tuple(peak)] < _SHARP_PEAK * np.median(power[tuple(along.T)]):
         return None
+    from scipy.optimize import minimize
+
     box = grid.box(np.nan_to_num(scan.once(_finest)))
 
     def weakness(bins: np.ndarray) -> float:

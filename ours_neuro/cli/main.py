@@ -5,6 +5,7 @@ import os
 import signal
 import sys
 from collections.abc import Sequence
+from contextlib import nullcontext
 
 from ours_neuro.cli import bids, commands, flags
 from ours_neuro.cli.summary import printable
@@ -13,6 +14,9 @@ from ours_neuro.compute.stopping import on_signals
 from ours_neuro.errors import InputOutputError, OursNeuroError
 from ours_neuro.log import shown
 from ours_neuro.options import ClusterOptions
+
+_DRAWING = commands.COMMANDS.keys() - {"people"}  # the App draws in Nipype's own processes
+_ROOMY = 2**30  # bytes
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -24,7 +28,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")  # an id may not fit the locale
     try:
         with on_signals():
-            _run(words)
+            _run(words, is_process=argv is None)
     except OursNeuroError as error:
         print(printable(f"ours-neuro: error: {error}"), file=sys.stderr)
         return error.exit_code
@@ -43,7 +47,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _run(words: list[str]) -> None:
+def _run(words: list[str], is_process: bool) -> None:
     is_app = bool({"participant", "group"} & set(words[2:])) and words[0] not in commands.COMMANDS
     arguments = (bids if is_app else commands).build_parser().parse_args(words)
     arguments.words = words
@@ -54,16 +58,21 @@ def _run(words: list[str]) -> None:
 
     from ours_neuro.compute.budget import Budget, address_limit
     from ours_neuro.compute.cluster import dask_session
+    from ours_neuro.report.drawing import second_process
 
-    workers = Budget.of(settings.resources).workers
+    budget = Budget.of(settings.resources)
     if address_limit():  # BLAS reserves room for a thread per core as it loads
-        os.environ.setdefault("OPENBLAS_NUM_THREADS", str(workers))
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", str(budget.workers))
+    # No budget counts a second process, so it lives on the memory that the default leaves free.
+    has_room = budget.workers > 1 and settings.resources.memory is None and budget.memory > _ROOMY
+    draws = words[0] in _DRAWING and settings.output.report and not getattr(arguments, "dry_run", 0)
 
-    import numpy  # noqa: F401  # loads the BLAS that is to be limited
+    with second_process() if is_process and draws and has_room else nullcontext():
+        import numpy  # noqa: F401  # loads the BLAS that is to be limited
 
-    with (
-        shown(arguments.verbose),
-        threadpool_limits(workers),
-        dask_session(cluster, settings.resources),
-    ):
-        arguments.run(arguments, settings)
+        with (
+            shown(arguments.verbose),
+            threadpool_limits(budget.workers),
+            dask_session(cluster, settings.resources),
+        ):
+            arguments.run(arguments, settings)

@@ -1,5 +1,6 @@
 """Settings of the whole process, which suit a command but are not a library's to make."""
 
+import atexit
 import ctypes
 import gc
 import sys
@@ -13,6 +14,7 @@ _KEPT_WHEN_FREE, _GROWN_BY, _MAPPED_FROM = -1, -2, -3
 
 def tune_process() -> None:
     gc.set_threshold(50_000)  # imports and figures make many objects, and hardly any garbage
+    atexit.register(gc.freeze)  # spares the last collections a walk over all those objects
     if sys.platform == "linux":
         # Map-sized temporaries would go back to the system each time, and be faulted in anew.
         with suppress(OSError, AttributeError):

@@ -1,15 +1,20 @@
-"""The cohort's figures. Colours are Okabe and Ito's, and each category has its own marker."""
+"""The cohort's figures. Colours are Okabe and Ito's, and each category has its own marker.
+
+Matplotlib is loaded only by drawing, which another process may do: see ``drawing.py``.
+"""
+
+from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator
 
-from ours_neuro.detection.model import Reproducibility
-from ours_neuro.report.views import Panel
+from ours_neuro.report.panel import Panel
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 STYLES = {"regular": ("#7f7f7f", "."), "extreme": ("#E69F00", "s"), "outlier": ("#D55E00", "^")}
 _COHORT: Any = {"marker": "o", "ls": "", "color": "#b9d3e6", "ms": 3, "label": "saved cohort"}
@@ -20,8 +25,15 @@ _GAP = 0.05  # between pictures, in their height
 _MOST_VECTORS = 2000  # more marks than this are kept as pixels in a PDF
 
 
+def new_figure(width: float, height: float, **settings: Any) -> Figure:
+    """In inches."""
+    from matplotlib.figure import Figure
+
+    return Figure(figsize=(width, height), **settings)
+
+
 def panels(count: int, width: float = 10, height: float = 3.1) -> tuple[Figure, list]:
-    figure = Figure(figsize=(width, height))
+    figure = new_figure(width, height)
     axes = list(figure.subplots(1, count, squeeze=False)[0])
     figure.subplots_adjust(0.08, 0.17, 0.97, 0.9, wspace=0.3)
     for each in axes:
@@ -55,6 +67,8 @@ def row_positions(figure: Figure) -> list[list[list[int]]]:
 
 def _plain_ticks(axes: Axes) -> None:
     """200 and 500 read better than powers of ten, unless the range is vast."""
+    from matplotlib.ticker import LogLocator
+
     for axis in axes.xaxis, axes.yaxis:
         low, high = axis.get_view_interval()
         if axis.get_scale() == "log" and high < 1000 * low:
@@ -114,7 +128,7 @@ def sd_against_od(
 def loading_maps(components: Sequence[Sequence[Panel]]) -> Figure:
     """A row per component, from blue to red."""
     width, pitch = max(sum(each.ratio + _GAP for each in row) for row in components), 1 + 4 * _GAP
-    figure = Figure(figsize=(2 * width, 2 * pitch * len(components)))
+    figure = new_figure(2 * width, 2 * pitch * len(components))
     axes = figure.add_axes((0, 0, 1, 1))  # one for all, since each costs time
     axes.axis("off")
     for number, pictures in enumerate(components, start=1):
@@ -133,12 +147,9 @@ def loading_maps(components: Sequence[Sequence[Panel]]) -> Figure:
     return figure
 
 
-def r2_matrices(reproducibility: Reproducibility, n_kept: int) -> Figure:
+def r2_matrices(of_scores: np.ndarray, of_loadings: np.ndarray, n_kept: int) -> Figure:
     figure, axes = panels(2, 8, 3.4)
-    matrices = {
-        "Score R²": reproducibility.score_r2[1],
-        "Loading R²": reproducibility.loading_r2[1],
-    }
+    matrices = {"Score R²": of_scores, "Loading R²": of_loadings}
     for each, (title, matrix) in zip(axes, matrices.items(), strict=True):
         end = len(matrix) + 0.5
         image = each.imshow(matrix, cmap="cividis", vmin=0, vmax=1, extent=(0.5, end, end, 0.5))
@@ -152,7 +163,7 @@ def r2_matrices(reproducibility: Reproducibility, n_kept: int) -> Figure:
 
 def flag_overlap(flags: Mapping[str, np.ndarray]) -> Figure:
     side, margin = 1 + 0.25 * len(flags), 0.4 + 0.08 * max(map(len, flags))  # inches
-    figure = Figure(figsize=(side + margin + 0.1, side + 0.75 * margin + 0.1))
+    figure = new_figure(side + margin + 0.1, side + 0.75 * margin + 0.1)
     width, height = figure.get_size_inches()
     axes = figure.add_axes((margin / width, 0.75 * margin / height, side / width, side / height))
     matrix = np.array(list(flags.values()), int)
@@ -169,7 +180,7 @@ def by_covariates(
     scores: np.ndarray, covariates: Mapping[str, np.ndarray], category: np.ndarray
 ) -> Figure:
     n_columns, n_rows = min(len(covariates), 3), -(-len(covariates) // 3)
-    figure = Figure(figsize=(min(10, 5 * n_columns), 3.1 * n_rows))
+    figure = new_figure(min(10, 5 * n_columns), 3.1 * n_rows)
     figure.subplots_adjust(
         0.12 if n_columns == 1 else 0.07, 0.25 / n_rows, 0.98, 1 - 0.1 / n_rows, 0.15, 0.55
     )
@@ -191,7 +202,7 @@ def by_covariates(
 
 
 def traces(series: Mapping[str, np.ndarray], category: np.ndarray) -> Figure:
-    figure = Figure(figsize=(10, 1.5 * len(series)))
+    figure = new_figure(10, 1.5 * len(series))
     axes = figure.subplots(len(series), sharex=True)
     volumes = np.arange(len(category))
     for each, (name, values) in zip(axes, series.items(), strict=True):

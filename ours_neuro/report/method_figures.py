@@ -1,10 +1,13 @@
 """Diagnostic plots of the second-opinion methods."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from itertools import product
+from typing import TYPE_CHECKING
 
 import numpy as np
-from matplotlib.figure import Figure
 from scipy.special import chdtri, ndtri
 
 from ours_neuro.methods.forward_search import ForwardSearchResult
@@ -12,35 +15,42 @@ from ours_neuro.methods.inputs import squared_distances
 from ours_neuro.methods.limits import CriticalLimits
 from ours_neuro.methods.ogk import OGKResult
 from ours_neuro.methods.verdicts import MethodResult
-from ours_neuro.report.figures import BLUE, panels, plot_categories
+from ours_neuro.report.drawing import Drawing
+from ours_neuro.report.figures import BLUE, new_figure, panels, plot_categories
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _MAX_PAIRED = 5
 _LEVELS = (0.01, 0.5, 0.99, 0.99999)
 
 
-def figures_of(method: str, result: MethodResult) -> Iterator[tuple[str, Figure]]:
+def figures_of(method: str, result: MethodResult) -> Iterator[tuple[str, Drawing]]:
     """Each with its caption."""
     X, fit, category = result.variables.values, result.fit, result.verdicts.category
     match method:
         case "limits":
             caption = "Critical limits. Dashed: extreme. Dotted: outlier."
-            yield caption, _limit_plots(X, fit, category)
+            yield caption, partial(_limit_plots, X, fit, category)
         case "ogk":
             classical = squared_distances(X, X.mean(axis=0), np.atleast_2d(np.cov(X.T)))
-            figure = _distance_distance(classical, fit.squared_distances, category)
-            yield "OGK against classical distances.", figure
+            drawing = partial(_distance_distance, classical, fit.squared_distances, category)
+            yield "OGK against classical distances.", drawing
             caption = "The first columns, with classical (dashed) and OGK 97.5% ellipses."
-            yield caption, _pairs(X, result.variables.names, fit, category)
+            yield caption, partial(_pairs, X, result.variables.names, fit, category)
         case "mcd":
             squares = fit.classical_squared_distances, fit.squared_distances
-            yield "MCD against classical distances.", _distance_distance(*squares, category)
+            yield (
+                "MCD against classical distances.",
+                partial(_distance_distance, *squares, category),
+            )
         case "forward-search":
             caption = "The forward search, with its 1%, 50%, 99% and 99.999% envelopes."
-            yield caption, _search_plots(fit)
+            yield caption, partial(_search_plots, fit)
         case "tls":
             estimate = ", ".join(f"{each:.4g}" for each in np.ravel(fit.estimate))
             caption = f"Influence on the total least squares estimate ({estimate})."
-            yield caption, _index_plot(fit.indices, category)
+            yield caption, partial(_index_plot, fit.indices, category)
 
 
 def _limit_plots(X: np.ndarray, limits: CriticalLimits, category: np.ndarray) -> Figure:
@@ -75,7 +85,7 @@ def _distance_distance(classical: np.ndarray, robust: np.ndarray, category: np.n
 
 def _pairs(X: np.ndarray, names: Sequence[str], result: OGKResult, category: np.ndarray) -> Figure:
     count = min(X.shape[1], _MAX_PAIRED)
-    figure = Figure(figsize=(9, 8), layout="constrained")
+    figure = new_figure(9, 8, layout="constrained")
     grid = figure.subplots(count, count, squeeze=False)
     angles = np.linspace(0, 2 * np.pi, 80)
     circle = np.sqrt(chdtri(2, 0.025)) * np.array([np.cos(angles), np.sin(angles)])

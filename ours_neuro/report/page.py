@@ -20,11 +20,11 @@ from ours_neuro.outputs.tables import (
     verdict_columns,
 )
 from ours_neuro.report.cards import cards_of, check_labels
-from ours_neuro.report.figure_files import loading_previews, write_figures
+from ours_neuro.report.figure_files import Figures
 from ours_neuro.report.gallery import gallery_content
 from ours_neuro.report.methods_text import describe_methods
 from ours_neuro.report.pictures import bars, view
-from ours_neuro.report.templates import render
+from ours_neuro.report.templates import template
 from ours_neuro.report.views import view_of
 
 _COLUMNS = ("id", "category", "score", "reasons", "sd", "md", "od")
@@ -35,10 +35,11 @@ _COHORT_MAPS = {
 }
 
 
-def write_report(outcome: Outcome, folder: Path, history: Mapping[str, Any]) -> Path:
+def write_report(
+    outcome: Outcome, folder: Path, history: Mapping[str, Any], figures: Figures
+) -> Path:
     results, category = outcome.results, outcome.verdicts.category
-    prefix, loadings = results.origin.prefix, loading_previews(results)
-    figures, gallery = write_figures(outcome, loadings, folder), gallery_content(results)
+    prefix, gallery = results.origin.prefix, gallery_content(results)
     methods, citations = describe_methods(outcome)
     about_what = f"{results.origin.name} {prefix.replace('_', ' ')}".strip()
     about = {check.name: check.about for check in results.model.kind.every_check}
@@ -56,15 +57,12 @@ def write_report(outcome: Outcome, folder: Path, history: Mapping[str, Any]) -> 
         "marks": Counter(filter(None, history["marks"])),
         "decisions": outcome.decisions,
         "comparisons": sorted(outcome.comparisons, key=lambda each: each.p),
-        "covariates": figures.pop("covariates", None),
         "gallery": gallery,
         "cards": cards_of(outcome),
         "checks": [(label, about.get(name, "")) for name, label in check_labels(results).items()],
         "notable_below": NOTABLE_BELOW,
-        "traces": figures.pop("traces", None),
-        "figures": list(figures.values()),
         "maps": list(_cohort_maps(results)),
-        "loadings": list(_loadings(results, loadings)),
+        "loadings": list(_loadings(results, figures.loadings)),
         "methods": methods,
         "citations": citations,
         "command": results.origin.command,
@@ -72,7 +70,9 @@ def write_report(outcome: Outcome, folder: Path, history: Mapping[str, Any]) -> 
             [f"ours-neuro {results.origin.version}", *(f"{n} {version(n)}" for n in _PACKAGES)]
         ),
     }
-    return write_text(REPORT.at(folder, prefix), render("page.html", content))
+    page, shown = template("page.html"), figures.write(folder, prefix)  # waits for them, so last
+    content |= {name: shown.pop(name, None) for name in ("covariates", "traces")}
+    return write_text(REPORT.at(folder, prefix), page.render(content, figures=[*shown.values()]))
 
 
 def _table(outcome: Outcome) -> dict[str, Any]:

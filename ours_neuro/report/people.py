@@ -13,7 +13,7 @@ from ours_neuro.inputs.bids.names import REPEATS, entities_in
 from ours_neuro.inputs.text import write_tsv
 from ours_neuro.outputs import names
 from ours_neuro.outputs.people import worst
-from ours_neuro.report.templates import render
+from ours_neuro.report.templates import template
 
 _TITLE = "Verdicts across the analyses"
 _FIRST_COLUMNS = ("person", "n_analyses", "n_flagged", "n_outliers", "n_extreme")
@@ -90,7 +90,7 @@ def write_people(
         ],
         "people": [(person, *counts[person][2:], people[person]) for person in ranked],
     }
-    return table, write_text(page, render("index.html", content))
+    return table, write_text(page, template("index.html").render(content))
 
 
 def _counts(scans: Mapping[int, list[Scan]]) -> tuple[int, int, int, int]:

@@ -9,7 +9,8 @@ import numpy as np
 
 from ours_neuro.checks.base import roughly
 from ours_neuro.outputs.results import Preview
-from ours_neuro.report.views import Panel, panels_of
+from ours_neuro.report.panel import Panel
+from ours_neuro.report.views import panels_of
 
 # Stored pictures hold these numbers, so they are frozen.
 _TOP_SHADE = 62  # few enough to keep the page small

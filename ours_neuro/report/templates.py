@@ -1,15 +1,15 @@
-"""Fill a page of ``assets``. Users' text is escaped."""
+"""The pages of ``assets``. Users' text is escaped."""
 
-from collections.abc import Mapping
-from typing import Any
+from functools import cache
+
+import jinja2
 
 
-def render(name: str, content: Mapping[str, Any]) -> str:
-    import jinja2
-
+@cache
+def template(name: str) -> jinja2.Template:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("ours_neuro.report", "assets"),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
     )
-    return environment.get_template(name).render(content)
+    return environment.get_template(name)

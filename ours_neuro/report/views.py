@@ -1,7 +1,6 @@
 """Small views of maps: cuts through a volume, the sides of a mesh, a matrix or a profile."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import nibabel as nib
 import numpy as np
@@ -12,6 +11,7 @@ from ours_neuro.inputs.formats.parcels import EdgeSpace
 from ours_neuro.inputs.images.masks import Layout
 from ours_neuro.inputs.images.meshes import Mesh
 from ours_neuro.outputs.results import Preview, Results
+from ours_neuro.report.panel import Panel
 
 _LONGEST_SIDE = 96
 _MIDDLE = (0.42, 0.5, 0.55)  # of a volume: beside the midline, and through the ventricles
@@ -22,18 +22,6 @@ _CELLS = 10
 _MATRIX_SIDE = 128
 _MESH_PIXELS = 110
 _MESH_SAMPLES = 400_000  # enough to leave no pixel of the near side empty
-
-
-@dataclass(frozen=True)
-class Panel:
-    """One cut through a volume, one side of a surface, or a connectivity matrix."""
-
-    values: np.ndarray  # as an image: rows from the top
-    ratio: float  # width over height
-    sides: tuple[str, str]
-    label: str = ""
-    mark: tuple[float, float] | None = None  # the peak, in percent from the left and the bottom
-    axis: int | None = None  # that a cut lies across
 
 
 def project_meshes(meshes: Sequence[Mesh]) -> dict[str, np.ndarray]:
