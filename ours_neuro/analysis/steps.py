@@ -16,14 +16,15 @@ from ours_neuro.compute.matrix import Matrix
 from ours_neuro.compute.sharing import require_shared
 from ours_neuro.detection.columns import Columns
 from ours_neuro.detection.covariates import Study, without_effects
-from ours_neuro.detection.fit import fit_cohort
+from ours_neuro.detection.explaining import with_causes
+from ours_neuro.detection.fit import measure_cohort
 from ours_neuro.detection.kinds import Kind
 from ours_neuro.detection.model import RowResults
 from ours_neuro.files import scratch_in
 from ours_neuro.inputs.ledger import Reading
 from ours_neuro.inputs.paths import dataset_name
 from ours_neuro.log import stage
-from ours_neuro.methods.verdicts import Variables, run_methods
+from ours_neuro.methods.verdicts import MethodResult, Variables, run_methods
 from ours_neuro.options import METHODS, DesignOptions, Resources, Settings, VerdictOptions
 from ours_neuro.outputs.maps import write_maps
 from ours_neuro.outputs.names import describe_dataset
@@ -35,7 +36,7 @@ from ours_neuro.report.figure_files import Figures
 from ours_neuro.report.history import history_of
 from ours_neuro.report.previews import rows_with_cards, with_previews
 from ours_neuro.verdicts.published import published_of
-from ours_neuro.verdicts.rules import rule_for
+from ours_neuro.verdicts.rules import Rule, rule_for
 
 _TABLE_COPIES = 3
 _MEAN_FD = re.compile(r"(func_)?(mean[_ .]?(fd|framewise_displacement)|fd([_ .]?mean)?)", re.I)
@@ -73,14 +74,33 @@ class Job(Generic[Made]):
 
 
 def analyse(data: Data, out_dir: Path, settings: Settings) -> Outcome:
-    return write(classify(fit(data, settings), settings.verdict), data.matrix, out_dir, settings)
+    """The causes change only the reasons, so the figures can be drawn while they are tested."""
+    measured, budget = _measured(data, settings, None)
+    measured, warnings = with_covariates(measured)
+    first = classify(measured, settings.verdict)
+    figures = Figures.start(with_record(first, out_dir)) if settings.output.report else None
+    results = _explained(measured, data, budget)
+    rule = rule_for(settings.verdict, results.model, results.rows)
+    outcome = _outcome(results, rule, first.methods, warnings)
+    return write(outcome, data.matrix, out_dir, settings, figures)
+
+
+def fit(data: Data, settings: Settings, origin: Origin | None = None) -> Results:
+    measured, budget = _measured(data, settings, origin)
+    return _explained(measured, data, budget)
+
+
+def _explained(results: Results, data: Data, budget: Budget) -> Results:
+    model = with_causes(results.model, data.matrix, budget)
+    warnings = describe_subgroups(model, data.observations, data.study.known) + results.warnings
+    return replace(results, model=model, rows=model.rows, warnings=warnings)
 
 
 @stage("Fitting")
-def fit(data: Data, settings: Settings, origin: Origin | None = None) -> Results:
+def _measured(data: Data, settings: Settings, origin: Origin | None) -> tuple[Results, Budget]:
     budget, table = Budget.of(settings.resources), None
     held = 0 if data.table is None else _TABLE_COPIES * data.table.nbytes
-    model = fit_cohort(data.matrix, data.kind, data.study, settings.fit, budget, held)
+    model, admitted = measure_cohort(data.matrix, data.kind, data.study, settings.fit, budget, held)
     if settings.verdict.rule == "published":
         model = replace(model, published=published_of(model, budget))
     if data.table is not None and settings.methods.methods != METHODS[:1]:
@@ -91,7 +111,7 @@ def fit(data: Data, settings: Settings, origin: Origin | None = None) -> Results
     observations = replace(data.observations, people=data.study.people)
     origin = origin or Origin(command=settings.command)
     name = dataset_name([origin.dataset] if origin.dataset else observations.sources)
-    return Results(
+    results = Results(
         model=model,
         cohort=observations,
         observations=observations,
@@ -100,9 +120,7 @@ def fit(data: Data, settings: Settings, origin: Origin | None = None) -> Results
         methods=settings.methods,
         table=table,
         extras=dict(data.study.covariates) | data.extras | traces,
-        warnings=describe_subgroups(model, data.observations, data.study.known)
-        + data.warnings
-        + model.warnings,
+        warnings=data.warnings + model.warnings,
         notes=[
             *data.notes,
             *data.study.notes,
@@ -112,6 +130,7 @@ def fit(data: Data, settings: Settings, origin: Origin | None = None) -> Results
         projections=data.projections,
         **kept_of(data),
     )
+    return results, admitted
 
 
 def kept_of(data: Data) -> dict[str, Any]:
@@ -150,14 +169,19 @@ def classify(
     results: Results, options: VerdictOptions, resources: Resources | None = None
 ) -> Outcome:
     results, warnings = with_covariates(results)
-    model, places, wanted = results.model, results.model.kind.places, results.methods.methods
-    table = None
+    places, table = results.model.kind.places, None
     if results.table is not None and isinstance(places, Columns):
         table = Variables(results.table, places.names, places.categories)
-    methods = run_methods(model, table, results.methods, options.alpha)
+    methods = run_methods(results.model, table, results.methods, options.alpha)
+    rule = rule_for(options, results.model, results.rows, resources)
+    return _outcome(results, rule, methods, warnings)
+
+
+def _outcome(
+    results: Results, rule: Rule, methods: dict[str, MethodResult], warnings: list[str]
+) -> Outcome:
     by_method = {name: result.verdicts for name, result in methods.items()}
-    rule = rule_for(options, model, results.rows, resources)
-    if "split-half" in wanted:
+    if "split-half" in (wanted := results.methods.methods):
         by_method["split-half"] = rule.classify(results.row_names)
     main = by_method[wanted[0]]
     several = by_method if len(by_method) > 1 else {}
@@ -165,9 +189,16 @@ def classify(
 
 
 @stage("Writing")
-def write(outcome: Outcome, matrix: Matrix, out_dir: Path, settings: Settings) -> Outcome:
+def write(
+    outcome: Outcome,
+    matrix: Matrix,
+    out_dir: Path,
+    settings: Settings,
+    figures: Figures | None = None,
+) -> Outcome:
     outcome = with_record(outcome, out_dir)
-    figures = Figures.start(outcome) if settings.output.report else None
+    if settings.output.report:
+        figures = figures or Figures.start(outcome)
     outcome = with_pictures(outcome, matrix, settings)
     origin = outcome.results.origin
     with staging(out_dir, origin.prefix) as folder:

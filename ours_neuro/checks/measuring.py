@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from ours_neuro.checks.base import Arrays, Check, CohortFit, Field
-from ours_neuro.checks.row import Moments, Reference, Row, rms, unit_spread
+from ours_neuro.checks.row import Moments, Others, Reference, Row, rms, unit_spread
 from ours_neuro.compute.budget import Budget
 from ours_neuro.compute.matrix import Matrix, spans
 from ours_neuro.compute.stopping import raise_if_stopped
@@ -216,13 +216,12 @@ class Measurer:
         return {key: field for check in self.checks for key, field in check.fields(row).items()}
 
     def rows(self, indices: np.ndarray, is_reference: bool) -> Iterator[Row]:
-        matrix = self.residuals.matrix
+        matrix, everyone = self.residuals.matrix, Others(self.reference.moments)
         for index, (raw, *maps) in zip(indices, self.residuals.each(indices), strict=True):
             raise_if_stopped()
             deviation, residual, gaps = maps
             spread, gain = float(matrix.row_spreads[index]), float(matrix.gains[index])
-            others = self.reference.moments
-            others = others.without(deviation, residual) if is_reference else others
+            others = Others(everyone.moments, (deviation, residual)) if is_reference else everyone
             facts = gain, max(spread, 1 / spread), matrix.effects_of(index, self.n_named)
             yield Row(raw, deviation, residual, gaps, *facts, self.reference, others)
 

@@ -1,7 +1,7 @@
 """One row beside the cohort, as the checks see it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self, TypeVar
 
@@ -20,8 +20,7 @@ Value = TypeVar("Value")
 
 @dataclass(frozen=True)
 class Moments:
-    """Sums over reference rows. A row that is among them takes its own part out before comparing,
-    so that the cohort's rows and new ones are measured alike."""
+    """Sums over reference rows."""
 
     count: int
     deviations: np.ndarray  # of the prepared rows
@@ -29,12 +28,32 @@ class Moments:
     smooth_squares: np.ndarray  # of those residuals, smoothed where there is a grid
     limits: np.ndarray | float = np.inf  # at which the residuals were clipped for ``squares``
 
-    def without(self, deviation: np.ndarray, residual: np.ndarray) -> "Moments":
-        own = np.minimum(np.abs(unit_spread(residual)), self.limits)
-        squares = np.maximum(self.squares - own**2, 0)
-        return replace(
-            self, count=self.count - 1, deviations=self.deviations - deviation, squares=squares
-        )
+
+@dataclass(frozen=True)
+class Others:
+    """The reference rows, less the row that is compared with them if it is one of them.
+
+    So the cohort's rows and new ones are measured alike.
+    """
+
+    moments: Moments
+    own: tuple[np.ndarray, np.ndarray] | None = None  # that row's deviation and residual
+
+    @cached_property
+    def mean(self) -> np.ndarray:
+        """Of their deviations."""
+        if not self.own:
+            return self.moments.deviations / self.moments.count
+        return (self.moments.deviations - self.own[0]) / (self.moments.count - 1)
+
+    @cached_property
+    def spread(self) -> np.ndarray:
+        """Of their residuals."""
+        moments = self.moments
+        if not self.own:
+            return spread_from(moments.squares, moments.count)
+        own = np.minimum(np.abs(unit_spread(self.own[1])), moments.limits)
+        return spread_from(np.maximum(moments.squares - own**2, 0), moments.count - 1)
 
 
 def spread_from(squares: np.ndarray, count: int) -> np.ndarray:
@@ -79,7 +98,7 @@ class Row(Remembering):
     inflation: float  # turns the deviation into one from effects fitted without this row
     named: np.ndarray | float  # the effects of the covariates that the user named
     reference: Reference
-    others: Moments  # the reference's, without this row's part if it had one
+    others: Others
 
     @property
     def grid(self) -> Grid:
@@ -92,11 +111,11 @@ class Row(Remembering):
 
     @cached_property
     def typical(self) -> np.ndarray:
-        return self.reference.centre + self.others.deviations / self.others.count
+        return self.reference.centre + self.others.mean
 
-    @cached_property
+    @property
     def spread(self) -> np.ndarray:
-        return spread_from(self.others.squares, self.others.count)
+        return self.others.spread
 
     @cached_property
     def z(self) -> np.ndarray:

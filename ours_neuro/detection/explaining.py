@@ -244,7 +244,7 @@ class _Patient:
         prepared = self.examiner.measurer.residuals.matrix
         deviation = prepared.prepare(values[None], np.array([self.index]))[0]
         deviation[gaps] = 0
-        centred = (deviation - row.others.deviations / row.others.count) * ~gaps
+        centred = (deviation - row.others.mean) * ~gaps
         residual = (centred - loadings @ centred @ loadings) * ~gaps
         return replace(row, raw=values, deviation=deviation, residual=residual, gaps=gaps)
 
@@ -260,31 +260,23 @@ class _Patient:
     def _md(self, row: Row) -> float:
         """On the components of the whole cohort."""
         model = self.examiner.model
-        scores = model.loadings @ (
-            (row.deviation - row.others.deviations / row.others.count) * ~row.gaps
-        )
+        scores = model.loadings @ ((row.deviation - row.others.mean) * ~row.gaps)
         spreads = model.rows.scores[model.support, : len(scores)].std(axis=0)
         return float(np.linalg.norm(scores / (spreads + TINY))) + TINY
-
-    def _measured(self, row: Row) -> CheckStatistics:
-        examiner = self.examiner
-        return examiner.measurer.repaired_row(row, examiner.model.field_moments, self._trained)
 
     @cached_property
     def _corrections(self) -> Arrays:
         """That projection is not held out. With these, a repair that does nothing gains nothing."""
-        before, direct = (
-            self.examiner.rows.statistics.values,
-            self._measured(self.as_row(self._row.raw)).values,
-        )
-        held_out = [key for key in direct if key.startswith("od") and key in before]
-        return {key: before[key][[self.index]] - direct[key] for key in held_out}
+        before, row = self.examiner.rows.statistics.values, self.as_row(self._row.raw)
+        checks = (each for each in self.examiner.model.checks if each.name == "od")
+        direct = {key: value for check in checks for key, value in check.measure(row).items()}
+        return {key: before[key][[self.index]] - direct[key] for key in direct.keys() & before}
 
     def retest(self, values: np.ndarray) -> tuple[Scan, dict[str, float]]:
         examiner, row = self.examiner, self.as_row(values)
         before, measured = (
             examiner.rows.statistics.take(np.array([self.index])),
-            self._measured(row),
+            examiner.measurer.repaired_row(row, examiner.model.field_moments, self._trained),
         )
         after = before.values | {k: v for k, v in measured.values.items() if k in before.values}
         after |= {key: after[key] + each for key, each in self._corrections.items()}

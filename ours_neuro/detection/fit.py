@@ -56,9 +56,17 @@ _LOADING_SPLITS = 16
 
 
 def fit_cohort(
-    matrix: Matrix, kind: Kind, study: Study, options: FitOptions, budget: Budget, held: int = 0
+    matrix: Matrix, kind: Kind, study: Study, options: FitOptions, budget: Budget
 ) -> Model:
-    """``matrix`` has NaN where a row has no data. ``held`` bytes of the budget are taken."""
+    """``matrix`` has NaN where a row has no data."""
+    model, budget = measure_cohort(matrix, kind, study, options, budget)
+    return with_causes(model, matrix, budget)
+
+
+def measure_cohort(
+    matrix: Matrix, kind: Kind, study: Study, options: FitOptions, budget: Budget, held: int = 0
+) -> tuple[Model, Budget]:
+    """All but the causes, and the budget for them. ``held`` bytes of this one are taken."""
     fit = _Fit.plan(matrix, kind, study, options, budget, held)
     fit, kinship = fit.check_labels()
     subgroups, membership = fit.find_subgroups()
@@ -67,7 +75,7 @@ def fit_cohort(
     support, n_components = pca.find_support(kind, population, membership)
     model = fit.measure(pca, membership, population, support, n_components)
     model = fit.compare_scans(replace(model, subgroups=subgroups, published=published), kinship)
-    return with_causes(model, matrix, fit.budget)
+    return model, fit.budget
 
 
 @dataclass(frozen=True)

@@ -67,15 +67,13 @@ def view_of(results: Results, maps: np.ndarray, peak: int | None, n_slices: int 
         return {"cells": cells, "bars": maps[:, cells]}
 
     # Pictures of feature numbers serve every map at once. Number 0 is for no data.
-    numbers, through = (
-        np.append(layout.features + 1, np.int32(0)),
-        None if peak is None else peak + 1,
-    )
+    numbers, through = layout.features + 1, None if peak is None else peak + 1
     padded = np.pad(maps.astype(np.float32), ((0, 0), (1, 0)), constant_values=np.nan)
     if isinstance(layout.space, EdgeSpace):
-        return _matrix(padded, layout.space.square(numbers[:-1], 0), through or 1)
-    if part := layout.space.volume_around(int(layout.places[peak or 0])):
-        return _cuts(padded, numbers[part[0]], part[1], through, n_slices)
+        return _matrix(padded, layout.space.square(numbers, 0), through or 1)
+    if part := layout.space.volume_around(int(layout.places[peak or 0]), numbers):
+        return _cuts(padded, *part, through, n_slices)
+    numbers = np.append(numbers, 0)  # for the pixels that show no vertex
     if any(numbers[seen].any() for seen in results.projections.values()):
         sides = {name: padded[:, numbers[seen]] for name, seen in results.projections.items()}
         sizes = [np.nan_to_num(np.abs(each[telling])) for each in sides.values()]

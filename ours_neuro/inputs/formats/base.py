@@ -38,8 +38,8 @@ class Space:
         """Per hemisphere, left first: its side if known, and each vertex's place in a map or -1."""
         return [("", np.arange(self.size))]
 
-    def volume_around(self, index: int) -> tuple[np.ndarray, np.ndarray] | None:
-        """If that location is a voxel: each voxel's place in a map or -1, and the affine."""
+    def volume_around(self, index: int, values: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        """If that location is a voxel: the volume that these values make, and its affine."""
         return None
 
     @property

@@ -55,13 +55,13 @@ class CiftiSpace(Space):
                 surfaces.append((side, locations))
         return surfaces
 
-    def volume_around(self, index: int) -> tuple[np.ndarray, np.ndarray] | None:
+    def volume_around(self, index: int, values: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
         places = np.flatnonzero(self.axis.volume_mask)
         if index not in places:
             return None
-        locations = np.full(self.axis.volume_shape, -1)
-        locations[tuple(self.axis.voxel[places].T)] = places
-        return locations, self.axis.affine
+        volume = np.zeros(self.axis.volume_shape, values.dtype)
+        volume[tuple(self.axis.voxel[places].T)] = values[places]
+        return volume, self.axis.affine
 
     def describe(self, index: int) -> str:
         kind, place, structure = self.axis.get_element(index)
@@ -93,7 +93,7 @@ class CiftiParcelSpace(CiftiSpace, OfParcels):
                 surfaces.append((side, locations))
         return surfaces
 
-    def volume_around(self, index: int) -> None:
+    def volume_around(self, index: int, values: np.ndarray) -> None:
         return None
 
     def describe(self, index: int) -> str:

@@ -96,8 +96,8 @@ class VolumeSpace(Space):
     def surfaces(self) -> list[tuple[str, np.ndarray]]:
         return []
 
-    def volume_around(self, index: int) -> tuple[np.ndarray, np.ndarray]:
-        return self.volume(np.arange(self.size)), self.affine
+    def volume_around(self, index: int, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.volume(values), self.affine
 
     def record(self) -> dict[str, Any]:
         return super().record() | {"affine": self.rows, "code": self.code, "unit": self.unit}
