@@ -7,7 +7,7 @@ demo: .venv/.installed
 	$(BIN)/ours-neuro demo demo-output
 
 test: .venv/.test-installed
-	$(BIN)/pytest -n 2 --dist worksteal
+	$(BIN)/pytest -n 3 --dist worksteal
 
 lint: .venv/.test-installed
 	$(BIN)/ruff check .

@@ -3,6 +3,7 @@ import os
 import runpy
 import subprocess
 import sys
+from contextlib import nullcontext
 from functools import cache
 from pathlib import Path
 from unittest.mock import patch
@@ -19,6 +20,20 @@ def one_core():
     gc.freeze()  # Nipype collects garbage at every poll
     gc.set_threshold(50_000)
     with patch("dask.system.cpu_count", lambda: 1):
+        yield
+
+
+@pytest.fixture(scope="module", autouse=True)
+def blank_figures(request):
+    """Every figure is built, but only modules marked `figures` wait for Matplotlib to render it."""
+
+    from ours_neuro.report.figures import row_positions
+
+    def build(drawing):
+        return {"pdf": b"", "png": b""}, row_positions(drawing())
+
+    is_marked = request.node.get_closest_marker("figures")
+    with nullcontext() if is_marked else patch("ours_neuro.report.drawing.draw", build):
         yield
 
 

@@ -4,8 +4,11 @@ Loading Matplotlib and drawing hold the interpreter's lock, so a thread would ga
 process writes no file, and if it fails in any way the figures are drawn here.
 """
 
+import atexit
+import gc
 import os
 import pickle
+import signal
 import subprocess
 import sys
 from collections.abc import Callable, Iterator, Sequence
@@ -81,18 +84,21 @@ def second_process() -> Iterator[None]:
             yield
         finally:
             _waiting.clear()
-            process.kill()
+            process.terminate()
 
 
 def _serve() -> None:
     """If the command is killed, the pipes close, which ends this too."""
-    import gc
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit())  # Matplotlib clears up its font cache
+    gc.disable()
+    atexit.register(gc.freeze)
 
     from ours_neuro.report.figures import panels
 
-    gc.disable()
     draw(lambda: panels(1, 1, 1)[0])  # loads the fonts and both formats' libraries
-    pickle.dump(list(map(draw, pickle.load(sys.stdin.buffer))), sys.stdout.buffer)
+    drawn = list(map(draw, pickle.load(sys.stdin.buffer)))
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)  # it is about to end anyway
+    pickle.dump(drawn, sys.stdout.buffer)
     sys.stdout.buffer.flush()
 
 

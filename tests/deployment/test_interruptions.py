@@ -172,11 +172,12 @@ def test_ctrl_c_at_any_step_leaves_one_runs_files_and_nothing_hidden(tmp_path):
             for name in names:
                 write_text(folder / name, text)
 
-    outcomes = set()
+    outcomes, last = set(), None
     for step in itertools.count():
-        write("old")
+        if last != ("old", "old"):
+            write("old")
         if not interrupted_at(step, lambda: write("new")):
             break
         assert not list(tmp_path.rglob("*.part")), step
-        outcomes.add(tuple((tmp_path / name).read_text() for name in names))
+        outcomes.add(last := tuple((tmp_path / name).read_text() for name in names))
     assert outcomes == {("old", "old"), ("new", "new")}

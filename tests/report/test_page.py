@@ -17,6 +17,8 @@ from ours_neuro.report.pictures import MISSING, OUTLINE
 from tests.naive import low_rank
 from tests.support import BRAIN, QUICK, cohort, read_excluded, run, save_maps, save_volume, tiny_map
 
+pytestmark = pytest.mark.figures
+
 ODD = '=é <b>"x" &<script>'
 
 

@@ -14,6 +14,8 @@ from ours_neuro.outputs.model_file import load_results
 from ours_neuro.report.views import panels_of
 from tests.support import BRAIN, QUICK, cohort, run, save_maps
 
+pytestmark = pytest.mark.figures
+
 FSAVERAGE = files("nilearn") / "datasets/data/fsaverage5"
 MESHES = [FSAVERAGE / f"infl_{side}.gii.gz" for side in ("left", "right")]
 N_VERTICES = 10_242

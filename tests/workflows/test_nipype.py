@@ -1,3 +1,4 @@
+import gc
 import subprocess
 import sys
 from pathlib import Path
@@ -18,6 +19,11 @@ def files(tmp_path):
     maps, faults = cohort(22)
     maps[[2, 21]] = faults.units(maps[[2, 21]], 50)
     return list(map(str, save_maps(maps, tmp_path / "maps")))
+
+
+@pytest.fixture(autouse=True)
+def quick_polls():
+    gc.freeze()  # MultiProc collects garbage at every poll, and would search all earlier tests'
 
 
 @pytest.mark.parametrize("plugin", ["Linear", "MultiProc"])
