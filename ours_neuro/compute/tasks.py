@@ -1,13 +1,16 @@
 """Run independent tasks with Dask: on the active ``Client`` if there is one, else on threads."""
 
+import pickle
 import sys
 import threading
 import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import lru_cache, partial
+from dataclasses import dataclass
+from functools import cached_property, lru_cache, partial
 from typing import Any, TypeVar
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from ours_neuro.compute.budget import Budget, active_client
@@ -98,7 +101,7 @@ def _run_on_cluster(
     # Submitted, not scattered: the scheduler can make it again if its worker dies.
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sending large graph")  # its advice is to scatter
-        shared = client.submit(_identity, function, pure=False)
+        shared = client.submit(_identity, _Sealed.of(function), pure=False)
         futures = [client.submit(partial(_call, item), shared, pure=False) for item in items]
     positions, results = {future.key: n for n, future in enumerate(futures)}, {}
     finishing = as_completed(futures)
@@ -115,11 +118,39 @@ def _run_on_cluster(
     return [results[position] for position in range(len(items))]
 
 
+@dataclass(frozen=True)
+class _Sealed:
+    """A function that is pickled once, before any task uses it.
+
+    Workers pass it on to each other while their tasks fill its caches. Pickling it then would
+    fail now and then, and Dask would wait for ever.
+    """
+
+    pickled: bytes
+    buffers: list[np.ndarray]  # its large arrays' own memory, so that no worker holds them twice
+
+    @classmethod
+    def of(cls, function: Callable) -> "_Sealed":
+        from distributed.protocol.pickle import dumps
+
+        buffers: list[pickle.PickleBuffer] = []
+        pickled = dumps(function, buffer_callback=buffers.append)
+        return cls(pickled, [np.asarray(each.raw()) for each in buffers])
+
+    @cached_property
+    def function(self) -> Callable:
+        return pickle.loads(self.pickled, buffers=self.buffers)
+
+    def __reduce__(self) -> tuple:
+        return _Sealed, (self.pickled, self.buffers)
+
+
 def _identity(value: Any) -> Any:
     return value
 
 
-def _call(item: Any, function: Callable) -> Any:
+def _call(item: Any, sealed: _Sealed) -> Any:
+    function = sealed.function
     with _blas_threads(1):
         return _as_task(function, item)
 

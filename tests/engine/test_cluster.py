@@ -1,5 +1,7 @@
 import json
+import os
 import threading
+import time
 
 import dask
 import dask.array as da
@@ -9,7 +11,8 @@ from numpy.testing import assert_allclose
 
 from ours_neuro import split_half_pca
 from ours_neuro.cli.main import main
-from ours_neuro.compute.budget import active_client
+from ours_neuro.compute.budget import Budget, active_client
+from ours_neuro.compute.tasks import run_tasks
 from tests.naive import low_rank
 from tests.support import QUICK, cohort, outliers, run, save_maps
 
@@ -78,3 +81,27 @@ def test_workers_read_the_voxels_and_a_scheduler_file_needs_no_sbatch(
             assert outliers(run("images", *paths, *flags, out=tmp_path / "out")) == [4]
     assert len(list(tmp_path.glob("out/sub-*/*/*desc-od_statmap.nii.gz"))) == len(maps)
     assert active_client() is None
+
+
+def test_a_task_may_fill_its_functions_caches_while_another_worker_fetches_it():
+    """Pickling an object that is being changed fails now and then, and Dask then waits for ever."""
+
+    class InUse:
+        def __init__(self):
+            self.home = os.getpid()
+
+        def __getstate__(self):
+            assert os.getpid() == self.home
+            return vars(self)
+
+        def __call__(self, item):
+            time.sleep(0.2)
+            return os.getpid()
+
+    with loopback_cluster() as cluster, Client(cluster) as client:
+        deadline = threading.Timer(60, client.close)
+        deadline.start()
+        try:
+            assert len(set(run_tasks(InUse(), range(12), Budget(2, 0), "A test"))) == 2
+        finally:
+            deadline.cancel()
