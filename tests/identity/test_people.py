@@ -109,6 +109,21 @@ def test_twins_of_one_family_are_not_one_person(tmp_path):
     assert not accused(table) and "duplicate" not in set(table.diagnosis)
 
 
+def test_apply_keeps_each_person_in_their_saved_family(tmp_path):
+    for seed in SEEDS:
+        values = measures(seed, n_visits=6)
+        values[1, :3] = values[0, 3:]
+        families = {"family": [f"f{n // 4}" for n in range(80)]}
+        analyse_table(values[:, :2], tmp_path, "--group-by", "family", **families)
+        values[[4, 9], 2] = values[[9, 4], 2]
+        columns = {f"v{n}": each for n, each in enumerate(values[:, 2].T)}
+        new = write_tsv(
+            tmp_path / "new.tsv", {"id": [f"sub-{p:02}_ses-2" for p in range(40)]} | columns
+        )
+        table = run("apply", tmp_path / "out", new, "--no-report", out=tmp_path / "new")
+        assert accused(table) == [4, 9]
+
+
 def test_data_that_cannot_tell_people_apart_accuse_nobody(tmp_path, capsys):
     values = measures(0, 120, 1).reshape(40, 3, -1)
     assert not accused(analyse_table(values, tmp_path))
