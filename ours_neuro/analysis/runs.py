@@ -159,7 +159,7 @@ def write_features(
         }
         paths = []
         for feature in options.features:
-            values = _feature_map(feature, run, cleaned, options, bold)
+            values = _feature_map(feature, run, cleaned, options, bold, settings.inputs.resample)
             own = sidecar | {
                 "Description": features.DESCRIPTIONS[feature],
                 KEY_FIELD: keys[feature],
@@ -177,6 +177,7 @@ def _feature_map(
     cleaned: Cleaned,
     options: FeatureOptions,
     bold: Path,
+    resample: bool,
 ) -> np.ndarray:
     layout = run.layout
     if feature in _SPECTRAL:
@@ -184,7 +185,7 @@ def _feature_map(
         alff, falff = features.low_frequency_amplitudes(cleaned, tr)
         return {"alff": alff, "malff": alff / alff.mean(), "falff": falff}[feature]
     if feature == "seed" and options.seed_region:
-        region = read_mask(options.seed_region, layout.space)[layout.mask]
+        region = read_mask(options.seed_region, layout.space, resample)[layout.mask]
         if not region.any():
             raise DataError(
                 f"{options.seed_region}: the seed lies outside the brain of {bold}. Give a region "

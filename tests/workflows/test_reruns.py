@@ -156,3 +156,20 @@ def test_the_mask_bounds_each_runs_own(tmp_path):
     assert app(tmp_path, "--mask", save_volume(tmp_path / "m.nii", x > 3), level="participant") == 0
     (made,) = tmp_path.glob("out/*/*/*boldmap.nii.gz")
     assert np.array_equal(nib.load(made).get_fdata() != 0, (x > 3) & (y > 2))
+
+
+def test_a_seed_on_another_grid_is_resampled_on_request(tmp_path, capsys):
+    save_runs(tmp_path / "in", 1)
+    region = np.indices(TINY.shape)[0] < 2
+    own, other = save_volume(tmp_path / "own.nii", region), tmp_path / "other.nii"
+    save_volume(other, np.pad(region, (0, 3)))
+
+    def seeded(*flags, out):
+        return app(
+            tmp_path, "--feature", "seed", "--seed-region", *flags, level="participant", out=out
+        )
+
+    assert seeded(other, out="a") == 65 and "--resample" in capsys.readouterr().err
+    assert seeded(other, "--resample", out="a") == seeded(own, out="b") == 0
+    a, b = (nib.load(*tmp_path.glob(f"{out}/*/*/*boldmap.nii.gz")).get_fdata() for out in "ab")
+    assert a.any() and np.array_equal(a, b)
