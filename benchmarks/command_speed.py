@@ -15,6 +15,7 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 import pandas as pd
+from cohorts import real_table
 from scipy.ndimage import gaussian_filter
 
 from ours_neuro.simulation.cohorts import Brain, simulate_maps
@@ -98,6 +99,13 @@ def write_table(folder, rng, n_rows=1150, n_columns=208):
     table.to_csv(folder / "table.tsv", sep="\t", index_label="id", float_format="%.1f")
 
 
+def write_real_table(folder, rng):
+    """ABIDE's three FreeSurfer tables, joined."""
+    table = real_table("ABIDE FreeSurfer")
+    frame = pd.DataFrame(table.values, table.ids, table.columns)
+    frame.to_csv(folder / "table.tsv", sep="\t", index_label="id")
+
+
 def write_run(folder, rng, n_frames=600):
     brain = in_grid(Brain.with_voxels(49_000), (64, 64, 48))
     networks = np.array([brain.smooth_field(20, rng)[brain.mask] for _ in range(30)])
@@ -117,6 +125,7 @@ CASES = {
     "maps": (write_maps, READ_MAPS, "", "images {0} -o {1} --no-report --maps none"),
     "report": (write_maps, READ_MAPS, "", "images {0} -o {1}"),
     "table": (write_table, FOREST, "table.tsv", "table {0}/table.tsv -o {1} --no-report"),
+    "abide": (write_real_table, FOREST, "table.tsv", "table {0}/table.tsv -o {1} --no-report"),
     "volumes": (write_run, READ_RUN, RUN, f"volumes {{0}}/{RUN} -o {{1}} --no-report"),
     "participant": (write_run, READ_RUN, RUN, "{0}/bids {1} participant"),
     "lesions": (write_lesions, READ_ONLY, "", "images {0} -o {1}"),

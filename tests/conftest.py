@@ -37,6 +37,13 @@ def blank_figures(request):
         yield
 
 
+@pytest.fixture
+def no_causes():
+    """For a test of the verdicts alone. The causes change none, and take a third of a small fit."""
+    with patch("ours_neuro.analysis.steps.with_causes", lambda model, *_: model):
+        yield
+
+
 @pytest.fixture(scope="session")
 def shared():
     """Other people's data and reference numbers, kept beside the checkout."""

@@ -59,14 +59,13 @@ class Residuals:
         """Per row: itself, its deviation from the centre, its residual, and its gaps."""
         for span in spans(len(rows), _ROWS_AT_ONCE):
             raws = self.matrix.source.rows(rows[span])
-            deviations = self.matrix.prepare(raws, rows[span])
-            predicted = self.predictions[rows[span]].astype(deviations.dtype)
-            predicted = in_features(predicted, self.basis)
-            for raw, deviation, prediction in zip(raws, deviations, predicted, strict=True):
-                gaps = np.isnan(deviation)
+            predicted = in_features(self.predictions[rows[span]].astype(raws.dtype), self.basis)
+            for row, raw, prediction in zip(rows[span], raws, predicted, strict=True):
+                (deviation,) = self.matrix.prepare(raw[None], row[None])  # one stays in the cache
+                residual, gaps = deviation - prediction, np.isnan(deviation)
                 if gaps.any():
-                    deviation[gaps] = prediction[gaps] = 0
-                yield raw, deviation, deviation - prediction, gaps
+                    deviation[gaps] = residual[gaps] = 0
+                yield raw, deviation, residual, gaps
 
 
 def in_features(coordinates: np.ndarray, basis: np.ndarray | None) -> np.ndarray:

@@ -40,7 +40,11 @@ class ArrayMatrix:
         return np.asarray(self.array[:, span])
 
     def rows(self, indices: np.ndarray) -> np.ndarray:
-        return np.asarray(self.array[indices])
+        if len(indices) < 2 or (np.diff(indices) != 1).any() or indices[0] < 0:
+            return np.asarray(self.array[indices])
+        view = np.ascontiguousarray(self.array[indices[0] : indices[-1] + 1])
+        view.flags.writeable = False
+        return view
 
 
 def spans(length: int, width: int) -> list[slice]:

@@ -12,6 +12,7 @@ from tests.support import BRAIN, QUICK, cohort, outliers, run
 pytestmark = pytest.mark.parametrize("seed", range(3))
 
 
+@pytest.mark.usefixtures("no_causes")
 def test_maps_in_another_order_orientation_and_unit(tmp_path, seed):
     maps, faults = cohort(40, seed)
     maps[4], maps[9] = faults.noise(maps[4], 3), faults.lesion(maps[9], 15)

@@ -36,6 +36,7 @@ def test_differing_units_are_named_as_the_cause(verdicts, capsys):
     assert "units" not in capsys.readouterr().err
 
 
+@pytest.mark.usefixtures("no_causes")
 def test_noisy_contrast_maps_are_no_flood(verdicts):
     assert (verdicts("woo2014/heat_*").category == "outlier").sum() <= 2
 

@@ -35,11 +35,13 @@ def test_a_batch_of_a_fifth_does_not_hide_itself():
 
 
 @pytest.mark.parametrize("n_sites", [1, 4])
+@pytest.mark.usefixtures("no_causes")
 def test_a_long_tail_and_unadjusted_sites_are_no_flood(n_sites):
     maps = list(simulate_anatomy(BRAIN, 160, np.random.default_rng(0), n_sites))
     assert len(detect(maps)[0]) <= 0.03 * 160
 
 
+@pytest.mark.usefixtures("no_causes")
 def test_wild_rows_rank_without_ties():
     maps, _ = cohort(30)
     maps[:3] *= np.float32([1e3, 1e6, 1e9])[:, None, None, None]

@@ -30,6 +30,7 @@ def analyse(tmp_path_factory):
 
 
 @pytest.mark.parametrize("solver", ["randomized", "sketch"])
+@pytest.mark.usefixtures("no_causes")
 def test_same_components_ranks_and_faults(analyse, solver):
     (exact, exact_r2), with_solver = analyse
     table, r2 = with_solver(solver)

@@ -25,6 +25,7 @@ def test_the_long_end_of_a_continuum_is_listed_and_a_long_good_side_is_not():
     assert 0.08 < extreme_share(misfits) < 0.2 and extreme_share(-misfits) < 0.02
 
 
+@pytest.mark.usefixtures("no_causes")
 def test_plain_clean_cohorts_are_left_alone():
     categories = np.array([detect(cohort(30, seed)[0])[1].categories_ for seed in range(20)])
     assert np.mean(categories == "outlier") < 0.01 and np.mean(categories != "regular") < 0.03

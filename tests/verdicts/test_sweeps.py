@@ -49,6 +49,7 @@ def test_no_share_of_misplaced_scans_passes_for_a_site(alike):
     assert detector.diagnoses_[:20].count("misregistered") >= 18
 
 
+@pytest.mark.usefixtures("no_causes")
 def test_a_growing_subgroup_turns_into_a_site_by_degrees():
     flagged = []
     for count in 12, 15, 18, 26:
@@ -120,6 +121,7 @@ def test_missing_cells_count_alike_with_and_without_a_categorical_column():
         assert t[1] > 0.75 * t[0] > 2
 
 
+@pytest.mark.usefixtures("no_causes")
 def test_predict_agrees_with_the_categories_beside_a_batch():
     for seed in SEEDS:
         maps, faults = cohort(50, seed)
