@@ -6,6 +6,7 @@ BIN := .venv/bin
 demo: .venv/.installed
 	$(BIN)/ours-neuro demo demo-output
 
+# Three workers keep two cores busy, since many tests wait for a queue or another process.
 test: .venv/.test-installed
 	$(BIN)/pytest -n 3 --dist worksteal
 
