@@ -19,7 +19,6 @@ from ours_neuro.analysis.images import (
 from ours_neuro.analysis.steps import Data, Job, classify, kept_of, work_folder, write
 from ours_neuro.analysis.study import StudyTable
 from ours_neuro.analysis.tables import load_table, observations_of, reading_of
-from ours_neuro.checks.people import Identity
 from ours_neuro.compute.budget import Budget
 from ours_neuro.compute.matrix import ArrayMatrix
 from ours_neuro.detection.apply import checks_left_out, measure_new, needs_of_new
@@ -263,7 +262,7 @@ def measure(saved: Results, data: Data, settings: Settings) -> Results:
     )
     # A scan that is given again is not its own other scan.
     people = [f"/{n}" if repeated[n] else each for n, each in enumerate(old)] + own
-    study = replace(data.study, groups=_families(people, old, saved.model), people=people)
+    study = replace(data.study, groups=np.unique(people, return_inverse=True)[1], people=people)
     model = replace(saved.model, kind=data.kind)  # which knows any new levels
     rows = measure_new(model, data.matrix, study, repeated, Budget.of(settings.resources))
     if left_out := checks_left_out(model):
@@ -283,15 +282,3 @@ def measure(saved: Results, data: Data, settings: Settings) -> Results:
         projections=saved.projections,
         **kept_of(data),
     )
-
-
-def _families(people: list[str], of_cohort: list[str], model: Model) -> np.ndarray:
-    """Each of the cohort's people stays in their saved group. A newcomer has one of their own."""
-    saved = {}
-    if (groups := model.groups) is not None:
-        # Those that a wrong label has joined are no family: the labels are checked anew.
-        wrong = model.rows.statistics.values.get(Identity.key, np.zeros(len(groups))) > 0
-        is_family = ~np.isin(groups, groups[wrong])
-        saved = {of_cohort[row]: groups[row] for row in np.flatnonzero(is_family)}
-    labels = [f"group {saved[each]}" if each in saved else f"person {each}" for each in people]
-    return np.unique(labels, return_inverse=True)[1]

@@ -40,7 +40,8 @@ class ArrayMatrix:
         return np.asarray(self.array[:, span])
 
     def rows(self, indices: np.ndarray) -> np.ndarray:
-        if len(indices) < 2 or (np.diff(indices) != 1).any() or indices[0] < 0:
+        is_run = len(indices) > 1 and (np.diff(indices) == 1).all()
+        if not (is_run and 0 <= indices[0] < indices[-1] < self.shape[0]):
             return np.asarray(self.array[indices])
         view = np.ascontiguousarray(self.array[indices[0] : indices[-1] + 1])
         view.flags.writeable = False

@@ -1,5 +1,6 @@
 """Measure new rows against a fitted cohort, as if each were held out of every split."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from ours_neuro.checks.base import CohortFit
 from ours_neuro.checks.measuring import CheckStatistics, Measurer, Residuals
+from ours_neuro.checks.people import Identity
 from ours_neuro.checks.retired import HEIRS
 from ours_neuro.compute.budget import Budget, Needs
 from ours_neuro.compute.matrix import Matrix, spans
@@ -77,7 +79,7 @@ def measure_new(
         saved = model.rows.statistics.values[key][: n_old + n_new - len(values)]
         both.values[key] = np.concatenate([saved, values])
     # The cohort's images are not at hand, so its fingerprints stand in for signatures.
-    kinship = Kinship.of_signatures(both.fingerprints, study.people, study.groups)
+    kinship = Kinship.of_signatures(both.fingerprints, study.people, _families(model, study.people))
     both = both.with_comparisons(checks, kinship.corrected(replace(study, covariates={})).groups)
     both, claims = kinship.added_to(both, np.zeros(n_old + n_new)), kinship.claims()
 
@@ -96,6 +98,19 @@ def measure_new(
         identity=kinship.note and f"{kinship.note} {_ROUGH_IDENTITY}",
     )
     return replace(rows, diagnoses=Examiner(model, rows, matrix, budget).diagnoses())
+
+
+def _families(model: Model, people: Sequence[str]) -> np.ndarray:
+    """Each of the cohort's people stays in their saved group. A newcomer has one of their own."""
+    saved = {}
+    if (groups := model.groups) is not None:
+        # Those that a wrong label has joined are no family: the labels are checked anew.
+        wrong = model.rows.statistics.values.get(Identity.key, np.zeros(len(groups))) > 0
+        saved = {
+            people[row]: groups[row] for row in np.flatnonzero(~np.isin(groups, groups[wrong]))
+        }
+    labels = [f"group {saved[each]}" if each in saved else f"person {each}" for each in people]
+    return np.unique(labels, return_inverse=True)[1]
 
 
 def checks_left_out(model: Model) -> list[str]:

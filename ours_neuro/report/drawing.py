@@ -11,6 +11,7 @@ import pickle
 import signal
 import subprocess
 import sys
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from io import BytesIO
@@ -54,10 +55,13 @@ def start_drawing(drawings: Sequence[Drawing]) -> Callable[[], list[Drawn]]:
             pickle.dump(drawings, process.stdin)
 
     def finish() -> list[Drawn]:
-        if process:
-            with suppress(EOFError, pickle.UnpicklingError):
-                return pickle.load(process.stdout)
-        return list(map(draw, drawings))
+        try:
+            drawn, messages = pickle.load(process.stdout) if process else (None, [])
+        except Exception:  # it died, or the site's Python printed something as it started
+            drawn, messages = None, []
+        for message in messages:
+            warnings.warn(message, stacklevel=1)
+        return drawn or list(map(draw, drawings))
 
     return finish
 
@@ -96,9 +100,11 @@ def _serve() -> None:
     from ours_neuro.report.figures import panels
 
     draw(lambda: panels(1, 1, 1)[0])  # loads the fonts and both formats' libraries
-    drawn = list(map(draw, pickle.load(sys.stdin.buffer)))
+    drawings = pickle.load(sys.stdin.buffer)
+    with warnings.catch_warnings(record=True) as caught:  # such as of a letter that the font lacks
+        drawn = list(map(draw, drawings))
     signal.signal(signal.SIGTERM, signal.SIG_IGN)  # it is about to end anyway
-    pickle.dump(drawn, sys.stdout.buffer)
+    pickle.dump((drawn, [str(each.message) for each in caught]), sys.stdout.buffer)
     sys.stdout.buffer.flush()
 
 

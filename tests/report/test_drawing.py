@@ -72,6 +72,18 @@ def test_the_files_are_the_same_whoever_draws_them(monkeypatch, killed):
     assert bool(drawn_here) == (killed != "never") and helper.poll() is not None
 
 
+def test_its_warnings_are_passed_on():
+    with drawing.second_process(), pytest.warns(UserWarning, match="missing from font"):
+        drawing.start_drawing([partial(figures.flag_overlap, {"海馬": np.ones(3)})])()
+
+
+def test_a_python_that_prints_as_it_starts_stops_nothing(tmp_path, monkeypatch):
+    (tmp_path / "sitecustomize.py").write_text("print('Loaded module x', flush=True)")
+    monkeypatch.syspath_prepend(tmp_path)
+    with drawing.second_process():
+        assert drawing.start_drawing([OVERLAP])() == [drawing.draw(OVERLAP)]
+
+
 def test_it_does_not_outlive_a_killed_command(command, tmp_path):
     job = psutil.Popen([*command, "--n-splits=100000", "--nprocs=2"], cwd=tmp_path)
     while not (helpers := helpers_of(job)):
