@@ -106,9 +106,8 @@ def _families(model: Model, people: Sequence[str]) -> np.ndarray:
     if (groups := model.groups) is not None:
         # Those that a wrong label has joined are no family: the labels are checked anew.
         wrong = model.rows.statistics.values.get(Identity.key, np.zeros(len(groups))) > 0
-        saved = {
-            people[row]: groups[row] for row in np.flatnonzero(~np.isin(groups, groups[wrong]))
-        }
+        rows = np.flatnonzero(~np.isin(groups, groups[wrong])).tolist()
+        saved = {people[row]: groups[row] for row in rows}
     labels = [f"group {saved[each]}" if each in saved else f"person {each}" for each in people]
     return np.unique(labels, return_inverse=True)[1]
 

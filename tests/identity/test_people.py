@@ -207,15 +207,15 @@ def test_apply_checks_new_sessions_against_the_cohort(tmp_path):
 
 
 def test_in_apply_a_family_does_not_make_a_follow_up_a_copy(tmp_path):
-    maps = visits(0, 2)
-    maps[:, 1] = (maps[:, 0] + maps[:, 1]) / 2
-    people = [f"sub-{p:02}" for p in range(16)]
-    families = write_tsv(tmp_path / "c.tsv", {"id": people, "family": [n // 2 for n in range(16)]})
+    rng, people = np.random.default_rng(0), [f"sub-{p:02}" for p in range(40)]
+    firsts = list(simulate_anatomy(BRAIN, 40, rng))
+    maps = np.array([[*simulate_visits(each, BRAIN, 2, rng)] for each in firsts])
+    families = write_tsv(tmp_path / "c.tsv", {"id": people, "family": np.arange(40) // 2})
     analyse(maps[:, :1], tmp_path, *QUICK, "--covariates", families, "--group-by", "family")
-    paths = save_maps(maps[:6, 1], tmp_path / "new")
+    paths = save_maps(0.4 * maps[:6, 0] + 0.6 * maps[:6, 1], tmp_path / "new")
     paths = [p.rename(p.with_name(f"{people[n]}_ses-1.nii.gz")) for n, p in enumerate(paths)]
     table = run("apply", tmp_path / "out", *paths, "--no-report", out=tmp_path / "applied")
-    assert table.p_duplicate.min() > 0.05
+    assert set(table.category) == {"regular"}
 
 
 def test_real_connectomes_with_a_swap_and_a_copy_that_was_processed_again(shared, tmp_path):
