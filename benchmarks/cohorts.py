@@ -11,7 +11,8 @@ import pandas as pd
 from ours_neuro.compute.budget import Budget, Needs
 from ours_neuro.compute.matrix import ArrayMatrix
 from ours_neuro.detection.covariates import Study
-from ours_neuro.detection.fit import fit_cohort
+from ours_neuro.detection.explaining import with_causes
+from ours_neuro.detection.fit import measure_cohort
 from ours_neuro.detection.kinds import Kind, kind_of_maps, kind_of_table
 from ours_neuro.inputs.formats.parcels import EdgeSpace
 from ours_neuro.inputs.images.masks import Layout
@@ -64,7 +65,9 @@ class Sample:
 
     def fit(self):
         options = FitOptions(N_SPLITS, scale=self.scale)
-        return fit_cohort(ArrayMatrix(self.values), self.kind, self.study, options, BUDGET)
+        matrix = ArrayMatrix(self.values)
+        model, budget = measure_cohort(matrix, self.kind, self.study, options, BUDGET)
+        return with_causes(model, matrix, budget)
 
 
 def judge(model, rows, rule="calibrated"):

@@ -47,7 +47,7 @@ def run(trial):
 
 def without_causes():
     """They change no verdict, and take half of the time."""
-    return patch("ours_neuro.detection.fit.with_causes", lambda model, *_: model)
+    return patch("cohorts.with_causes", lambda model, *_: model)
 
 
 def joined(tables):

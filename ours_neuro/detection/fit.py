@@ -14,7 +14,7 @@ from ours_neuro.checks.measuring import (
 from ours_neuro.compute.budget import Budget, Needs
 from ours_neuro.compute.matrix import Matrix
 from ours_neuro.detection.covariates import Study, Term, design_matrix, design_terms, memberships
-from ours_neuro.detection.explaining import failures_of_subgroups, with_causes
+from ours_neuro.detection.explaining import failures_of_subgroups
 from ours_neuro.detection.kinds import Kind
 from ours_neuro.detection.model import (
     Model,
@@ -55,18 +55,13 @@ _MAX_SUSPECTS = 0.35
 _LOADING_SPLITS = 16
 
 
-def fit_cohort(
-    matrix: Matrix, kind: Kind, study: Study, options: FitOptions, budget: Budget
-) -> Model:
-    """``matrix`` has NaN where a row has no data."""
-    model, budget = measure_cohort(matrix, kind, study, options, budget)
-    return with_causes(model, matrix, budget)
-
-
 def measure_cohort(
     matrix: Matrix, kind: Kind, study: Study, options: FitOptions, budget: Budget, held: int = 0
 ) -> tuple[Model, Budget]:
-    """All but the causes, and the budget for them. ``held`` bytes of this one are taken."""
+    """The model without its causes, and the budget in which ``with_causes`` may add them.
+
+    ``matrix`` has NaN where a row has no data. ``held`` bytes of the given budget are taken.
+    """
     fit = _Fit.plan(matrix, kind, study, options, budget, held)
     fit, kinship = fit.check_labels()
     subgroups, membership = fit.find_subgroups()

@@ -71,7 +71,7 @@ def test_maps_match_the_naive_ones(shape):
     X[2] *= 3
     matrix, options = ArrayMatrix(X), FitOptions(n_splits=8, n_components=2)
     kind = Surfaces(Columns(list(map(str, range(shape[1])))))
-    model = fitting.fit_cohort(matrix, kind, Study(), options, budget)
+    model, _ = fitting.measure_cohort(matrix, kind, Study(), options, budget)
     first = draw_splits(len(X), 8, 0.5, np.random.default_rng(0))
     naive = naive_split_half(X, list(map(np.flatnonzero, first)), 2, trains=model.support)
     maps = list(row_maps(model, model.rows, matrix, np.arange(len(X)), budget))
