@@ -17,7 +17,7 @@ from sklearn.metrics import roc_auc_score
 from threadpoolctl import threadpool_limits
 from trials import all_trials
 
-from ours_neuro.verdicts.significance import Calibration
+from ours_neuro.calibration.significance import Calibration
 
 CHECKS = (
     *("blank", "coverage", "duplicate", "od", "md", "batch", "correlation", "size", "ties"),
@@ -37,7 +37,7 @@ def tails(**fields):
 # What changes in every check.
 OF_CHECKS = {
     "the core": lambda check: {"core_weight": 0},
-    "unequal weights in the misfit": lambda check: {"core_weight": check.core_weight > 0},
+    "unequal weights in the misfit": lambda check: {"core_weight": check.composite_weight > 0},
     "the core's skew": lambda check: {"core_skew": 1e-6},
     "plain sizes": lambda check: {"plain": 0},
     "least spreads": tails(floor=1e-4),

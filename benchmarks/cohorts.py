@@ -10,10 +10,8 @@ import pandas as pd
 
 from ours_neuro.compute.budget import Budget, Needs
 from ours_neuro.compute.matrix import ArrayMatrix
-from ours_neuro.detection.covariates import Study
 from ours_neuro.detection.explaining import with_causes
 from ours_neuro.detection.fit import measure_cohort
-from ours_neuro.detection.kinds import Kind, kind_of_maps, kind_of_table
 from ours_neuro.inputs.formats.parcels import EdgeSpace
 from ours_neuro.inputs.images.masks import Layout
 from ours_neuro.inputs.images.stack import load_stack
@@ -22,7 +20,9 @@ from ours_neuro.inputs.people.matching import Names
 from ours_neuro.inputs.tables.categories import Category
 from ours_neuro.inputs.tables.reading import read_tables, without_useless_columns
 from ours_neuro.inputs.tables.rows import Table
+from ours_neuro.model.kinds import Kind, kind_of_maps, kind_of_table
 from ours_neuro.options import FitOptions, InputOptions, Resources, TableOptions, VerdictOptions
+from ours_neuro.preparation.covariates import Study
 from ours_neuro.simulation.cohorts import Brain, simulate_anatomy, simulate_maps
 from ours_neuro.verdicts.rules import rule_for
 
@@ -142,7 +142,7 @@ def table_sample(table, truth=None, covariates=None):
     study = Study(covariates or {}, cells=table.values)
     kind = kind_of_table(table, TableOptions(), True, study)
     truth = sound(len(table.ids)) if truth is None else truth
-    return Sample(kind.places.transform(table.values), kind, truth, study, "robust")
+    return Sample(kind.layout.transform(table.values), kind, truth, study, "robust")
 
 
 @cache

@@ -7,7 +7,7 @@ from sklearn.ensemble import IsolationForest
 from sklearn.metrics import roc_auc_score
 
 from ours_neuro import SplitHalfDetector, mcd
-from ours_neuro.verdicts.significance import discovery_threshold
+from ours_neuro.calibration.significance import discovery_threshold
 
 N_SEEDS, N_EACH = 10, 3
 

@@ -15,9 +15,9 @@ from cohorts import BUDGET, DATA, Maps, connectome_sample, real_maps, real_table
 from threadpoolctl import threadpool_limits
 
 from ours_neuro.compute.matrix import ArrayMatrix
-from ours_neuro.detection.covariates import Study
-from ours_neuro.identity.kinship import Kinship
+from ours_neuro.identity.identity_check import IdentityCheck
 from ours_neuro.inputs.people.matching import Names
+from ours_neuro.preparation.covariates import Study
 from ours_neuro.simulation.cohorts import Brain, simulate_anatomy, simulate_visits
 
 FIRST_SEED, N_SEEDS = int(os.environ.get("FIRST_SEED", 100)), 60
@@ -87,7 +87,7 @@ COHORTS = {
 def accused(sample, rows, people):
     """A scan that matches nobody is accused only in a whole fit, where it is known to be sound."""
     matrix, study = ArrayMatrix(sample.values[rows]), Study(people=list(people))
-    return set(Kinship.of_cohort(matrix, sample.kind, study, BUDGET).claims())
+    return set(IdentityCheck.of_cohort(matrix, sample.kind, study, BUDGET).claims())
 
 
 def trial(name, seed):

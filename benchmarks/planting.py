@@ -131,7 +131,7 @@ def planted_table(name, seed):
     """Slips of units, swapped columns and failed segmentations."""
     rng, table = np.random.default_rng(seed), real_table(name)
     X, truth = table.values.copy(), sound(len(table.ids))
-    quality = table_sample(table).kind.places.quality
+    quality = table_sample(table).kind.layout.quality
     of_quality = quality.features if quality else ()
     for slip, swap, failure in rng.permutation(len(X))[:9].reshape(3, 3):
         X[slip, (column := rng.integers(X.shape[1]))] *= 10

@@ -24,7 +24,7 @@ from cohorts import (
 )
 from planting import SETS, planted_maps, planted_series, planted_table
 
-from ours_neuro.detection.covariates import Study
+from ours_neuro.preparation.covariates import Study
 from ours_neuro.simulation.cohorts import Brain, simulate_visits
 from ours_neuro.simulation.faults import Faults
 

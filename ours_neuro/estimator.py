@@ -17,8 +17,6 @@ from ours_neuro.analysis.objects import Design, Given
 from ours_neuro.analysis.record import require_limit_columns, with_record
 from ours_neuro.analysis.steps import Data
 from ours_neuro.compute.matrix import ArrayMatrix
-from ours_neuro.detection.columns import Columns
-from ours_neuro.detection.sizing import MIN_OBSERVATIONS
 from ours_neuro.engine.split_half import seed_from
 from ours_neuro.errors import DataError, listed
 from ours_neuro.inputs.images.discovery import names_of
@@ -27,6 +25,7 @@ from ours_neuro.inputs.objects.frames import DATA, has_words, is_frame
 from ours_neuro.inputs.objects.images import is_path, is_surface
 from ours_neuro.inputs.tables.categories import Coder
 from ours_neuro.inputs.tables.rows import Table
+from ours_neuro.model.sizing import MIN_OBSERVATIONS
 from ours_neuro.options import (
     FitOptions,
     InputOptions,
@@ -36,6 +35,7 @@ from ours_neuro.options import (
     VerdictOptions,
 )
 from ours_neuro.outputs.results import Observations, Outcome
+from ours_neuro.preparation.columns import Columns
 from ours_neuro.report.notebook import HTMLReport
 from ours_neuro.screening import Screening
 from ours_neuro.verdicts.rules import CalibratedRule
@@ -206,7 +206,7 @@ class SplitHalfDetector(OutlierMixin, BaseEstimator):
             table = objects.plain_table(self._array(given.rows, reset=True), given.rows)
             table = table.without_columns(design.columns if covariates is None else [])
             data, ids = objects.data_of_array(table, given, design), table.ids
-        names = data.kind.places.names if isinstance(data.kind.places, Columns) else []
+        names = data.kind.layout.names if isinstance(data.kind.layout, Columns) else []
         require_limit_columns(settings.verdict, [*data.study.known, *names])
         self._outcome = steps.classify(steps.fit(data, settings), settings.verdict)
         self._data, self._screening = (
@@ -363,7 +363,7 @@ class SplitHalfDetector(OutlierMixin, BaseEstimator):
         model, settings = self._outcome.results.model, self._settings
         model = model if can_adjust else replace(model, terms=[])
         design = Design(apply.adjusted_by(model), covariates, None, None)
-        if isinstance(places := model.kind.places, Layout):
+        if isinstance(places := model.kind.layout, Layout):
             cohort = objects.cohort_of_items(given, None, settings, places)
             study = design.table(names_of([each for each, _ in cohort.entries]), given)
             return apply.data_of_new_maps(model, cohort, study, settings, None)

@@ -14,7 +14,6 @@ from ours_neuro.analysis.reloading import rows_from_files
 from ours_neuro.analysis.review import reopened
 from ours_neuro.compute.budget import Budget
 from ours_neuro.compute.matrix import Matrix
-from ours_neuro.detection.columns import Columns
 from ours_neuro.detection.maps import row_maps
 from ours_neuro.errors import OursNeuroError, UsageError, listed
 from ours_neuro.inputs.formats import as_image, extension_for, open_image
@@ -27,6 +26,7 @@ from ours_neuro.outputs.model_file import models_in
 from ours_neuro.outputs.results import Outcome
 from ours_neuro.outputs.staging import require_output_folder
 from ours_neuro.outputs.tables import verdict_columns
+from ours_neuro.preparation.columns import Columns
 from ours_neuro.report.notebook import HTMLReport
 
 
@@ -106,7 +106,7 @@ class Screening:
     def _written_maps(self, row: int) -> dict[str, Any]:
         """Those in the output folder, for when the inputs are gone."""
         results, found = self._outcome.results, {}
-        layout, own = results.model.kind.places, results.observations
+        layout, own = results.model.kind.layout, results.observations
         if not (self._folder and isinstance(layout, Layout)):
             return {}
         for name in names.ROW_MAPS:
@@ -123,7 +123,7 @@ class Screening:
         import pandas as pd
 
         kind = self._outcome.results.model.kind
-        if isinstance(places := kind.places, Columns):
+        if isinstance(places := kind.layout, Columns):
             is_array = places.names[0] == "column 0"
             return values if is_array else pd.Series(places.by_column(values), places.names)
         space, values = places.space, places.unmask(values.astype(np.float32))

@@ -26,22 +26,6 @@ MODULES = {
     ): path.read_text()
     for path in (ROOT / "ours_neuro").rglob("*.py")
 }
-LAYERS = [
-    "__init__ errors options files log",
-    "compute",
-    "engine",
-    "geometry",
-    "checks",
-    "causes",
-    "verdicts detection identity methods inputs bold simulation",
-    "outputs report",
-    "analysis",
-    "screening",
-    "interfaces estimator",
-    "workflows",
-    "cli",
-    "__main__",
-]
 
 
 @pytest.mark.parametrize(("language", "code"), SNIPPETS)
@@ -65,14 +49,41 @@ def imports_in(source):
     return found & set(MODULES)
 
 
-def test_imports_point_down_the_layers():
-    def height(module):
-        package = (module.split(".") + ["__init__"])[1]
-        return next(number for number, layer in enumerate(LAYERS) if package in layer.split())
+def layers_in_the_manual():
+    """Return the height of each package in the table of architecture.md, from 0 at the bottom."""
+    page = (ROOT / "docs/architecture.md").read_text()
+    table = page.partition("\n## ")[0]
+    first_cells = re.findall(r"^\| (`.*?) \|", table, re.M)
+    heights = {}
+    for height, cell in enumerate(reversed(first_cells)):
+        heights |= dict.fromkeys(re.findall(r"`(\w+)`", cell), height)
+    return heights
 
-    for module, source in MODULES.items():
+
+def imports_that_do_not_point_down(modules):
+    """Return the pairs of packages in which the first imports one beside it or above it."""
+    heights = layers_in_the_manual() | {"__init__": -1, "__main__": 100}
+    wrong = set()
+    for module, source in modules.items():
         for imported in imports_in(source):
-            assert height(imported) <= height(module), f"{module} imports {imported}"
+            importer, target = package_of(module), package_of(imported)
+            if importer != target and heights[target] >= heights[importer]:
+                wrong.add((importer, target))
+    return wrong
+
+
+def package_of(module):
+    return (module.split(".") + ["__init__"])[1]
+
+
+def test_imports_point_down_the_manuals_table():
+    assert imports_that_do_not_point_down(MODULES) == set()
+
+
+@pytest.mark.parametrize("target", ["detection.fit", "identity.similarity"])
+def test_an_import_upwards_or_sideways_is_noticed(target):
+    modules = {"ours_neuro.verdicts.rules": f"import ours_neuro.{target}"}
+    assert imports_that_do_not_point_down(modules) == {("verdicts", target.partition(".")[0])}
 
 
 def test_no_files_import_each_other_in_a_circle():

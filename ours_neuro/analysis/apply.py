@@ -22,9 +22,6 @@ from ours_neuro.analysis.tables import load_table, observations_of, reading_of
 from ours_neuro.compute.budget import Budget
 from ours_neuro.compute.matrix import ArrayMatrix
 from ours_neuro.detection.apply import checks_left_out, measure_new, needs_of_new
-from ours_neuro.detection.columns import Columns
-from ours_neuro.detection.covariates import Study
-from ours_neuro.detection.model import Model
 from ours_neuro.errors import DataError, UsageError
 from ours_neuro.files import require_file
 from ours_neuro.inputs.formats import open_image
@@ -38,10 +35,13 @@ from ours_neuro.inputs.tables.categories import Coder
 from ours_neuro.inputs.tables.reading import without_empty_rows
 from ours_neuro.inputs.tables.rows import Table
 from ours_neuro.log import stage
+from ours_neuro.model.fitted import Model
 from ours_neuro.options import DesignOptions, Settings
 from ours_neuro.outputs import names
-from ours_neuro.outputs.model_file import load_results, models_in
+from ours_neuro.outputs.model_file import load_model_file, models_in
 from ours_neuro.outputs.results import Origin, Outcome, Results
+from ours_neuro.preparation.columns import Columns
+from ours_neuro.preparation.covariates import Study
 from ours_neuro.verdicts.rules import require_own_cohort
 
 _SHARING = (
@@ -61,7 +61,7 @@ def plan_apply(
     """New observations, on the model's own voxels or columns."""
     require_own_cohort(settings.verdict, new=True)
     saved = _load_model(model_path, out_dir)
-    unused, places = _unused_options(saved.model, settings, id_column), saved.model.kind.places
+    unused, places = _unused_options(saved.model, settings, id_column), saved.model.kind.layout
     if isinstance(places, Columns):
         job = _plan_new_rows(
             saved, places, [Path(each).absolute() for each in inputs], settings, id_column
@@ -89,7 +89,7 @@ def _load_model(path: Path, out_dir: Path | None) -> Results:
         path, *others = models_in(path)
         if others:
             raise UsageError(f"{path.parent} holds several models. Name one.")
-    saved = load_results(path)
+    saved = load_model_file(path)
     if (
         saved.applied and saved.model.embedding.coordinates.size == 0
     ):  # it only points to its cohort
@@ -128,7 +128,7 @@ def wanted_of(places: Columns) -> list[str]:
 def data_of_new_rows(
     model: Model, table: Table, source: Path, covariates: StudyTable, settings: Settings
 ) -> Data:
-    places, position = model.kind.places, {name: n for n, name in enumerate(table.columns)}
+    places, position = model.kind.layout, {name: n for n, name in enumerate(table.columns)}
     assert isinstance(places, Columns)
     gaps = np.pad(table.values, ((0, 0), (0, 1)), constant_values=np.nan)
     values = gaps[
@@ -138,7 +138,7 @@ def data_of_new_rows(
     return Data(
         ArrayMatrix(places.transform(values)),
         observations_of(table, source),
-        replace(model.kind, places=places.with_levels(table.categories)),
+        replace(model.kind, layout=places.with_levels(table.categories)),
         replace(study, cells=values),
         table.warnings + warnings,
         reading=reading_of(replace(table, values=values), settings),
@@ -228,7 +228,7 @@ def _in_the_models_terms(
 
 def _unused_options(model: Model, settings: Settings, id_column: str | None) -> list[str]:
     """Warnings about the flags that the model overrules. Their files must exist all the same."""
-    mask, design, places = settings.inputs.mask, settings.design, model.kind.places
+    mask, design, places = settings.inputs.mask, settings.design, model.kind.layout
     for path in filter(None, (mask, design.covariates)):
         require_file(path)
     is_table = isinstance(places, Columns)

@@ -11,7 +11,6 @@ from ours_neuro.analysis.participant import RunPlan, plan_runs
 from ours_neuro.analysis.record import of_the_inputs, require_limit_columns
 from ours_neuro.analysis.steps import Job
 from ours_neuro.analysis.study import StudyTable, wanted_columns
-from ours_neuro.detection.sizing import MIN_OBSERVATIONS
 from ours_neuro.errors import DataError, OursNeuroError, UsageError, listed
 from ours_neuro.inputs.bids import tree as bids
 from ours_neuro.inputs.bids.analyses import Analysis, by_analysis, joined_runs
@@ -19,6 +18,7 @@ from ours_neuro.inputs.bids.names import build_name
 from ours_neuro.inputs.formats import FORMATS, OF_CONNECTOMES, open_image, stem_of
 from ours_neuro.inputs.people.covariates import session_tables
 from ours_neuro.inputs.people.matching import Names
+from ours_neuro.model.sizing import MIN_OBSERVATIONS
 from ours_neuro.options import FeatureOptions, Settings
 from ours_neuro.outputs.names import FEATURE_MAP
 from ours_neuro.outputs.results import Outcome
@@ -150,7 +150,7 @@ def _participants_table(dataset: Path) -> Path:
     return next((each for each in tables if each.exists() or session_tables(each)), tables[0])
 
 
-def reading_of(analysis: Analysis, plan: Plan) -> Job[Outcome] | None:
+def plan_analysis(analysis: Analysis, plan: Plan) -> Job[Outcome] | None:
     """How its files would be read; None while some are still to be made."""
     if not all(os.path.lexists(file.path) for file in analysis.files):
         return None

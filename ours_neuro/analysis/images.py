@@ -11,8 +11,6 @@ from ours_neuro.analysis.record import require_limit_columns
 from ours_neuro.analysis.steps import Data, Job, analyse, work_folder
 from ours_neuro.analysis.study import StudyTable, exclusions
 from ours_neuro.compute.budget import Budget, Needs
-from ours_neuro.detection.kinds import kind_of_maps
-from ours_neuro.detection.sizing import MIN_OBSERVATIONS, plan_fit
 from ours_neuro.errors import DataError
 from ours_neuro.inputs.bids.companions import mean_displacement, sidecar_of
 from ours_neuro.inputs.formats import FORMATS, OF_CONNECTOMES, Formats, open_image
@@ -28,10 +26,12 @@ from ours_neuro.inputs.images.meshes import MeshFile, meshes_for, read_mesh
 from ours_neuro.inputs.images.stack import Stack, load_stack
 from ours_neuro.inputs.ledger import EXCLUDED, Input
 from ours_neuro.log import stage
-from ours_neuro.methods.verdicts import require_applicable
+from ours_neuro.model.kinds import kind_of_maps
+from ours_neuro.model.sizing import MIN_OBSERVATIONS, plan_fit
 from ours_neuro.options import DesignOptions, Settings
 from ours_neuro.outputs.results import Observations, Outcome
 from ours_neuro.report.views import project_meshes
+from ours_neuro.verdicts.second_opinions import require_applicable
 
 
 def plan_images(

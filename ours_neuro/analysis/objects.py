@@ -14,9 +14,6 @@ from ours_neuro.analysis.tables import data_of_table, load_table, observations_o
 from ours_neuro.checks.integrity import MIN_FEATURES
 from ours_neuro.compute.budget import Budget
 from ours_neuro.compute.matrix import ArrayMatrix
-from ours_neuro.detection.columns import Columns
-from ours_neuro.detection.kinds import Surfaces, kind_of_table
-from ours_neuro.detection.sizing import MIN_OBSERVATIONS
 from ours_neuro.errors import DataError, UsageError, listed
 from ours_neuro.inputs.bids.names import subject_of
 from ours_neuro.inputs.images.cohort import Cohort
@@ -37,7 +34,10 @@ from ours_neuro.inputs.people.ids import id_position
 from ours_neuro.inputs.people.matching import Names
 from ours_neuro.inputs.tables.categories import Coder
 from ours_neuro.inputs.tables.rows import Table
+from ours_neuro.model.kinds import Surfaces, kind_of_table
+from ours_neuro.model.sizing import MIN_OBSERVATIONS
 from ours_neuro.options import DesignOptions, Settings, TableOptions
+from ours_neuro.preparation.columns import Columns
 
 _MAP_COLUMN = "effects_map_path"  # of nilearn's second-level frame
 
@@ -238,9 +238,9 @@ def data_of_array(table: Table, given: Given, design: Design) -> Data:
             )
     else:
         kind = Surfaces(Columns(table.columns))
-    assert isinstance(kind.places, Columns)
+    assert isinstance(kind.layout, Columns)
     matrix, study = (
-        ArrayMatrix(kind.places.transform(table.values)),
+        ArrayMatrix(kind.layout.transform(table.values)),
         replace(study, cells=table.values),
     )
     return Data(

@@ -15,7 +15,7 @@ from ours_neuro.inputs.people.ids import person_in
 from ours_neuro.inputs.people.matching import Names
 from ours_neuro.inputs.text import unguarded
 from ours_neuro.outputs import names
-from ours_neuro.report.people import Analysis, Scan, is_ours, write_people
+from ours_neuro.report.people import PeopleColumn, PersonScan, is_ours, write_people
 
 _SUFFIX = names.OUTLIERS.pattern.partition("{prefix}")[2]
 
@@ -56,7 +56,7 @@ def _tables_in(folder: Path) -> list[Path]:
     return sorted(folder.glob(names.OUTLIERS.pattern.format(prefix="*")))
 
 
-def _analyses_in(folder: Path, label: str) -> list[Analysis]:
+def _analyses_in(folder: Path, label: str) -> list[PeopleColumn]:
     if not (tables := _tables_in(folder)):
         raise MissingInputError(
             f"{folder}: no group/outliers.tsv here. Give an earlier run's output."
@@ -66,11 +66,13 @@ def _analyses_in(folder: Path, label: str) -> list[Analysis]:
         prefix = table.name.removesuffix(_SUFFIX)
         name = " ".join([label, prefix.replace("_", " ")]).strip() or folder.name
         page = names.REPORT.at(folder, prefix)
-        analyses.append(Analysis(name, table, page if page.is_file() else None, _scans_in(table)))
+        analyses.append(
+            PeopleColumn(name, table, page if page.is_file() else None, _scans_in(table))
+        )
     return analyses
 
 
-def _scans_in(table: Path) -> list[Scan]:
+def _scans_in(table: Path) -> list[PersonScan]:
     with reading(table, "a table of verdicts"), table.open(encoding="utf-8", newline="") as file:
         rows = [
             {k: unguarded(v) * (v != "n/a") for k, v in row.items()}
@@ -79,7 +81,7 @@ def _scans_in(table: Path) -> list[Scan]:
         if "dvars" in rows[0] and "leverage" in rows[0]:
             raise DataError(f"{table}: these are one run's frames, not people. Leave it out.")
         return [
-            Scan(
+            PersonScan(
                 number,
                 row["id"],
                 row.get("ours_person") or row.get("person") or person_in(row["id"]),
@@ -91,9 +93,11 @@ def _scans_in(table: Path) -> list[Scan]:
         ]
 
 
-def _by_person(analyses: Sequence[Analysis]) -> tuple[dict[str, dict[int, list[Scan]]], list[str]]:
+def _by_person(
+    analyses: Sequence[PeopleColumn],
+) -> tuple[dict[str, dict[int, list[PersonScan]]], list[str]]:
     """Each person's scans by analysis; and warnings."""
-    people: dict[str, dict[int, list[Scan]]] = {}
+    people: dict[str, dict[int, list[PersonScan]]] = {}
     warnings = []
     for number, analysis in enumerate(analyses):
         labels = [*dict.fromkeys(scan.person for scan in analysis.scans)]

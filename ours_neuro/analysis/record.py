@@ -7,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 
-from ours_neuro.detection.columns import Columns
 from ours_neuro.errors import OursNeuroError, listed
 from ours_neuro.inputs.people.covariates import read_covariates
 from ours_neuro.inputs.people.decisions import Decisions, read_decisions
@@ -15,6 +14,7 @@ from ours_neuro.options import Limit, VerdictOptions
 from ours_neuro.outputs import names
 from ours_neuro.outputs.results import Outcome, Results
 from ours_neuro.outputs.tables import verdict_columns
+from ours_neuro.preparation.columns import Columns
 from ours_neuro.verdicts.limits import require_known, with_limits
 from ours_neuro.verdicts.losses import Comparison, compare
 
@@ -67,7 +67,7 @@ def limited(outcome: Outcome) -> Outcome:
 
 
 def _table_columns(results: Results) -> Iterator[tuple[str, np.ndarray]]:
-    places = results.model.kind.places
+    places = results.model.kind.layout
     if results.cells is None or not isinstance(places, Columns):
         return
     for name, values in zip(places.names, results.cells.T, strict=True):

@@ -8,7 +8,6 @@ import numpy as np
 from ours_neuro.checks.measuring import in_features
 from ours_neuro.compute.budget import Budget, Needs
 from ours_neuro.compute.matrix import ArrayMatrix, Matrix
-from ours_neuro.detection.columns import Columns
 from ours_neuro.errors import DataError, listed
 from ours_neuro.inputs.images.cohort import open_cohort
 from ours_neuro.inputs.images.discovery import Found, Observation
@@ -16,6 +15,7 @@ from ours_neuro.inputs.images.stack import load_stack
 from ours_neuro.inputs.ledger import Ledger
 from ours_neuro.options import InputOptions, Settings
 from ours_neuro.outputs.results import Results
+from ours_neuro.preparation.columns import Columns
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class _SomeRows:
 def rows_from_files(results: Results, rows: Sequence[int], settings: Settings) -> Matrix:
     """``rows`` ascend. A table needs no files, since its model holds its values."""
     model, own, choices = results.model, results.observations, results.reading.choices
-    if isinstance(places := model.kind.places, Columns):
+    if isinstance(places := model.kind.layout, Columns):
         return ArrayMatrix(_values_of_table(results, places))
     if model.kind.in_time:
         raise DataError("A frame cannot be read by itself. Run `volumes` again with --maps all.")

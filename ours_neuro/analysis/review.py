@@ -20,7 +20,7 @@ from ours_neuro.inputs.ledger import ANALYSED, Input, Reading
 from ours_neuro.inputs.people.decisions import read_decisions
 from ours_neuro.options import Settings, VerdictOptions
 from ours_neuro.outputs import names
-from ours_neuro.outputs.model_file import load_results, models_in
+from ours_neuro.outputs.model_file import load_model_file, models_in
 from ours_neuro.outputs.results import Outcome, Results
 from ours_neuro.outputs.staging import staging
 from ours_neuro.outputs.tables import write_verdicts
@@ -60,7 +60,7 @@ def plan_review(
 
 def reopened(path: Path, changes: Mapping[str, Any], settings: Settings) -> Outcome:
     """A model's results under the rule, the alpha and the limits that were last used."""
-    results, design = load_results(path), settings.design
+    results, design = load_model_file(path), settings.design
     results = results.made_by(" && ".join(filter(None, [results.origin.command, settings.command])))
     last = _last_sidecar(results, path.absolute().parents[1])
     if table := last.get("Covariates"):

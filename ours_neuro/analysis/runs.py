@@ -13,8 +13,6 @@ from ours_neuro.analysis.images import likely_needs
 from ours_neuro.bold import features
 from ours_neuro.bold.cleaning import BLOCK, Cleaned, clean, drifts
 from ours_neuro.compute.budget import Budget, Needs
-from ours_neuro.detection.covariates import Study
-from ours_neuro.detection.kinds import Frames
 from ours_neuro.errors import DataError, UsageError
 from ours_neuro.files import write_json
 from ours_neuro.inputs.bids.companions import inherited_sidecar, is_skull_stripped
@@ -29,11 +27,13 @@ from ours_neuro.inputs.images.runs import Run, header_tr, load_run, open_run, re
 from ours_neuro.inputs.ledger import ANALYSED, Input, Reading
 from ours_neuro.inputs.text import write_tsv
 from ours_neuro.log import stage
+from ours_neuro.model.kinds import Frames
 from ours_neuro.options import FeatureOptions, Settings
 from ours_neuro.outputs.maps import write_map
 from ours_neuro.outputs.names import FEATURE_MAP, RUN_OUTLIERS, RUN_SPIKES, sidecar_path, source_uri
 from ours_neuro.outputs.results import Observations, Origin, Outcome
 from ours_neuro.outputs.tables import column_sidecar, verdict_columns, write_spikes
+from ours_neuro.preparation.covariates import Study
 from ours_neuro.report.views import project_meshes
 
 KEY_FIELD = "InputsDigest"  # in a sidecar

@@ -14,29 +14,29 @@ from ours_neuro.analysis.subgroup_names import describe_subgroups
 from ours_neuro.compute.budget import Budget
 from ours_neuro.compute.matrix import Matrix
 from ours_neuro.compute.sharing import require_shared
-from ours_neuro.detection.columns import Columns
-from ours_neuro.detection.covariates import Study, without_effects
 from ours_neuro.detection.explaining import with_causes
 from ours_neuro.detection.fit import measure_cohort
-from ours_neuro.detection.kinds import Kind
-from ours_neuro.detection.model import RowResults
 from ours_neuro.files import scratch_in
 from ours_neuro.inputs.ledger import Reading
 from ours_neuro.inputs.paths import dataset_name
 from ours_neuro.log import stage
-from ours_neuro.methods.verdicts import MethodResult, Variables, run_methods
+from ours_neuro.model.fitted import RowResults
+from ours_neuro.model.kinds import Kind
 from ours_neuro.options import METHODS, DesignOptions, Resources, Settings, VerdictOptions
 from ours_neuro.outputs.maps import write_maps
 from ours_neuro.outputs.names import describe_dataset
 from ours_neuro.outputs.results import Observations, Origin, Outcome, Results
 from ours_neuro.outputs.staging import require_output_folder, staging
 from ours_neuro.outputs.tables import write_model, write_verdicts
+from ours_neuro.preparation.columns import Columns
+from ours_neuro.preparation.covariates import Study, without_effects
 from ours_neuro.report import page
 from ours_neuro.report.figure_files import Figures
 from ours_neuro.report.history import history_of
 from ours_neuro.report.previews import rows_with_cards, with_previews
 from ours_neuro.verdicts.published import published_of
 from ours_neuro.verdicts.rules import Rule, rule_for
+from ours_neuro.verdicts.second_opinions import MethodResult, Variables, run_methods
 
 _TABLE_COPIES = 3
 _MEAN_FD = re.compile(r"(func_)?(mean[_ .]?(fd|framewise_displacement)|fd([_ .]?mean)?)", re.I)
@@ -105,7 +105,7 @@ def _measured(data: Data, settings: Settings, origin: Origin | None) -> tuple[Re
         model = replace(model, published=published_of(model, budget))
     if data.table is not None and settings.methods.methods != METHODS[:1]:
         table = without_effects(data.table, model.rows.design)
-        if isinstance(places := data.kind.places, Columns) and places.categories:
+        if isinstance(places := data.kind.layout, Columns) and places.categories:
             table = np.where(np.isin(places.names, list(places.categories)), data.table, table)
     traces = data.kind.traces(model.rows.statistics.values)
     observations = replace(data.observations, people=data.study.people)
@@ -169,7 +169,7 @@ def classify(
     results: Results, options: VerdictOptions, resources: Resources | None = None
 ) -> Outcome:
     results, warnings = with_covariates(results)
-    places, table = results.model.kind.places, None
+    places, table = results.model.kind.layout, None
     if results.table is not None and isinstance(places, Columns):
         table = Variables(results.table, places.names, places.categories)
     methods = run_methods(results.model, table, results.methods, options.alpha)
@@ -227,7 +227,7 @@ def write_report(
 ) -> Path:
     """``out_dir`` may hold an earlier page. ``again`` says that it was of this very run."""
     history = history_of(outcome.results, out_dir, again)
-    return page.write_report(outcome, folder, history, figures or Figures.start(outcome))
+    return page.write_page(outcome, folder, history, figures or Figures.start(outcome))
 
 
 @contextmanager

@@ -6,12 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
-from ours_neuro.detection.covariates import Study
 from ours_neuro.errors import DataError, OursNeuroError, UsageError, listed
 from ours_neuro.inputs.people.covariates import CATEGORY, Covariates, read_covariates
 from ours_neuro.inputs.people.decisions import EXCLUDE, read_decisions
 from ours_neuro.inputs.people.matching import Names
 from ours_neuro.options import DesignOptions
+from ours_neuro.preparation.covariates import Study
 
 _MIN_PEOPLE = 4
 _MOST_NAMED = 200  # inputs.tsv has any more

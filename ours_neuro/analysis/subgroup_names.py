@@ -10,10 +10,10 @@ import numpy as np
 
 from ours_neuro.causes.wording import OF_SITES, commonest_cause, shared_cause
 from ours_neuro.checks.base import roughly
-from ours_neuro.checks.distance import FULL_STANDING
-from ours_neuro.detection.model import Model
+from ours_neuro.checks.distance import FULL_RELATIVE_SIZE
 from ours_neuro.errors import OursNeuroError
 from ours_neuro.inputs.formats import Formats, open_image
+from ours_neuro.model.fitted import Model
 from ours_neuro.outputs.results import Observations
 
 _ROWS_PER_LEVEL = 3
@@ -55,7 +55,7 @@ def describe_subgroups(
 def _how_they_were_judged(model: Model) -> Iterator[str]:
     subgroups, rows = model.subgroups, model.rows
     assert subgroups
-    for label, standing in enumerate(subgroups.standings[:_SHOWN_SUBGROUPS], start=1):
+    for label, standing in enumerate(subgroups.relative_sizes[:_SHOWN_SUBGROUPS], start=1):
         members = np.flatnonzero(rows.subgroups == label).tolist()
         causes = [rows.diagnoses[row][0].cause if row in rows.diagnoses else "" for row in members]
         if standing < 1:
@@ -63,7 +63,7 @@ def _how_they_were_judged(model: Model) -> Iterator[str]:
             yield f"The scans of subgroup {label} are outliers.{shared}"
             if commonest_cause(causes) in ("", *OF_SITES):
                 yield "If that difference is expected, name it with --adjust."
-        elif standing < FULL_STANDING:
+        elif standing < FULL_RELATIVE_SIZE:
             yield f"Subgroup {label} is small, so its least typical scans are called extreme."
     if len(subgroups.sites) > 1:
         others = "other " * (len(subgroups.sites) < len(subgroups.counts))

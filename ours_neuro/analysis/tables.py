@@ -12,9 +12,6 @@ from ours_neuro.analysis.steps import Data, Job, analyse
 from ours_neuro.analysis.study import StudyTable, exclusions, wanted_columns
 from ours_neuro.compute.budget import MIB, Budget, Needs
 from ours_neuro.compute.matrix import ArrayMatrix
-from ours_neuro.detection.columns import Columns
-from ours_neuro.detection.kinds import kind_of_table
-from ours_neuro.detection.sizing import MIN_OBSERVATIONS
 from ours_neuro.errors import DataError, listed
 from ours_neuro.inputs.ledger import EXCLUDED, Reading
 from ours_neuro.inputs.people.covariates import CATEGORY
@@ -27,10 +24,13 @@ from ours_neuro.inputs.tables.reading import (
 )
 from ours_neuro.inputs.tables.rows import Table
 from ours_neuro.log import stage
-from ours_neuro.methods.verdicts import require_applicable
+from ours_neuro.model.kinds import kind_of_table
+from ours_neuro.model.sizing import MIN_OBSERVATIONS
 from ours_neuro.options import DesignOptions, Settings
 from ours_neuro.outputs.results import Observations, Outcome
 from ours_neuro.outputs.staging import require_output_folder
+from ours_neuro.preparation.columns import Columns
+from ours_neuro.verdicts.second_opinions import require_applicable
 
 _READING_COPIES = 5  # of a file, as text and as numbers
 
@@ -67,8 +67,8 @@ def _limited_columns(
     data: Data, paths: Sequence[Path], settings: Settings, id_column: str | None
 ) -> dict[str, np.ndarray]:
     """Those that --flag-if names, and that are in the tables without being analysed."""
-    assert isinstance(data.kind.places, Columns)
-    known, extras = {*data.kind.places.names, *data.study.known}, {}
+    assert isinstance(data.kind.layout, Columns)
+    known, extras = {*data.kind.layout.names, *data.study.known}, {}
     if lacking := {each.name for each in of_the_inputs(settings.verdict.limits)} - known:
         whole = load_table(paths, settings, id_column, (), Coder(settings.table))
         position = {id_: row for row, id_ in enumerate(whole.ids)}
@@ -121,8 +121,8 @@ def data_of_table(
     covariates = covariates or StudyTable.read(table.names, settings.design)
     study, warnings = covariates.study(table.ids)
     kind = kind_of_table(table, settings.table, settings.fit.scale == "robust", study)
-    assert isinstance(kind.places, Columns)
-    matrix = ArrayMatrix(kind.places.transform(table.values))
+    assert isinstance(kind.layout, Columns)
+    matrix = ArrayMatrix(kind.layout.transform(table.values))
     warnings = table.warnings + warnings
     study, notes = replace(study, cells=table.values), table.notes
     if kind.dense:
@@ -131,8 +131,8 @@ def data_of_table(
             "The columns have no names and share their size, so they were taken for the "
             "vertices of one map.",
         ]
-    if kind.places.quality:
-        names = list(map(kind.places.describe, kind.places.quality.features))
+    if kind.layout.quality:
+        names = list(map(kind.layout.describe, kind.layout.quality.features))
         notes = [*notes, f"Quality measures lead the ranking: {listed(names)}."]
     design = settings.design if covariates.covariates.columns else DesignOptions()
     reading = reading_of(table, settings)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ours_neuro.compute.matrix import Columns, Matrix, spans
+from ours_neuro.compute.matrix import ColumnSource, Matrix, spans
 
 BLOCK = 1024  # locations at a time
 
@@ -29,7 +29,7 @@ class Cleaned:
         return self.source.rows(indices) - self.regressors[indices] @ self.effects
 
 
-def by_block(series: Columns, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+def by_block(series: ColumnSource, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
     """``function`` of each block of locations, in float64, joined along the last axis."""
     blocks = (series.columns(span).astype(float) for span in spans(series.shape[1], BLOCK))
     return np.concatenate(list(map(function, blocks)), axis=-1)

@@ -5,7 +5,7 @@ from itertools import product
 import numpy as np
 
 from ours_neuro.bold.cleaning import BLOCK, by_block
-from ours_neuro.compute.matrix import Columns, spans
+from ours_neuro.compute.matrix import ColumnSource, spans
 from ours_neuro.engine.decomposition import reciprocal
 from ours_neuro.errors import DataError
 
@@ -21,21 +21,21 @@ DESCRIPTIONS = {
 }
 
 
-def _lengths(series: Columns) -> np.ndarray:
+def _lengths(series: ColumnSource) -> np.ndarray:
     return by_block(series, lambda block: np.linalg.norm(block, axis=0))
 
 
-def _weighted_sum(series: Columns, weights: np.ndarray) -> np.ndarray:
+def _weighted_sum(series: ColumnSource, weights: np.ndarray) -> np.ndarray:
     blocks = spans(series.shape[1], BLOCK)
     return np.sum([series.columns(span) @ weights[span] for span in blocks], axis=0)
 
 
-def tsnr(series: Columns, raw: Columns) -> np.ndarray:
+def tsnr(series: ColumnSource, raw: ColumnSource) -> np.ndarray:
     mean = by_block(raw, lambda block: block.mean(axis=0))
     return mean * np.sqrt(series.shape[0]) * reciprocal(_lengths(series))
 
 
-def low_frequency_amplitudes(series: Columns, tr: float) -> np.ndarray:
+def low_frequency_amplitudes(series: ColumnSource, tr: float) -> np.ndarray:
     """ALFF (Zang and others, 2007) and fALFF (Zou and others, 2008)."""
     frequencies = np.fft.rfftfreq(series.shape[0], tr)
     band = (frequencies >= BAND[0]) & (frequencies <= BAND[1])
@@ -50,14 +50,14 @@ def low_frequency_amplitudes(series: Columns, tr: float) -> np.ndarray:
     return by_block(series, amplitudes)
 
 
-def global_connectivity(series: Columns) -> np.ndarray:
+def global_connectivity(series: ColumnSource) -> np.ndarray:
     """Each location's mean correlation with all the others."""
     weights = reciprocal(_lengths(series))
     sums = by_block(series, _weighted_sum(series, weights).dot) * weights
     return (sums - (weights > 0)) / max(1, len(weights) - 1)
 
 
-def seed_connectivity(series: Columns, region: np.ndarray) -> np.ndarray:
+def seed_connectivity(series: ColumnSource, region: np.ndarray) -> np.ndarray:
     """Fisher's z of the correlation with the region's mean."""
     seed = _weighted_sum(series, region.astype(float))
     correlations = by_block(series, seed.dot) * reciprocal(_lengths(series) * np.linalg.norm(seed))
@@ -69,7 +69,7 @@ def neighbour_window(mask: np.ndarray) -> int:
     return int(min(mask.sum(), 4 * mask.sum(axis=(0, 1)).max()) + 2 * BLOCK)
 
 
-def regional_homogeneity(series: Columns, mask: np.ndarray) -> np.ndarray:
+def regional_homogeneity(series: ColumnSource, mask: np.ndarray) -> np.ndarray:
     """Kendall's W over each voxel's cube of 27 (Zang and others, 2004)."""
     n_frames, n_voxels = series.shape
     numbers = np.full(np.add(mask.T.shape, 2), -1)

@@ -7,13 +7,14 @@ from typing import ClassVar
 
 import numpy as np
 
-from ours_neuro.checks.base import Seen
-from ours_neuro.checks.row import TINY, Remembering
+from ours_neuro.causes.wording import CAUSES
+from ours_neuro.checks.base import CheckResult
+from ours_neuro.checks.row import TINY, Memoized
 from ours_neuro.geometry.grid import Grid
 from ours_neuro.geometry.network import Network
 
 NO_CAUSE = "other"
-CORE = "core"  # stands beside the checks' names, for the misfit
+COMPOSITE = "core"  # stands beside the checks' names, for the misfit
 _SIZE_OF_NOISE = np.sqrt(2 / np.pi)  # the mean absolute value of a standard normal
 
 
@@ -26,6 +27,10 @@ class Diagnosis:
     other: int | None = None  # the other row, numbered cohort first and new ones after
     check: str = ""  # "" for the strongest
     repair: str = ""  # the name of the Cause, if its repair changes the scan
+
+    def __post_init__(self) -> None:
+        if self.cause not in CAUSES:
+            raise ValueError(f"The cause {self.cause!r} has no words in causes/wording.py.")
 
     def words(self, ids: Sequence[str]) -> str:
         return (
@@ -41,11 +46,13 @@ class Repair:
     values: Callable[[], np.ndarray] | None = (
         None  # the scan once repaired; NaN where it is cut out
     )
-    gain: float = 0.0  # of a flexible cause: how much it finds, to be held against ordinary scans
+    improvement: float = (
+        0.0  # of a flexible cause: how much it finds, to be held against ordinary scans
+    )
 
 
 @dataclass(frozen=True)
-class Scan(Remembering):
+class Scan(Memoized):
     """A suspect scan, or the centre of a subgroup, in the units in which it was read."""
 
     values: np.ndarray  # NaN in gaps
@@ -58,7 +65,7 @@ class Scan(Remembering):
     templates: Mapping[str, tuple[np.ndarray, np.ndarray]] = field(
         default_factory=dict
     )  # by view, with weights
-    seen: Mapping[str, Seen] = field(default_factory=dict)  # by check
+    seen: Mapping[str, CheckResult] = field(default_factory=dict)  # by check
     other: Callable[[int], "Scan | None"] = lambda row: None  # None for one of a saved cohort
 
     @property
@@ -95,7 +102,7 @@ class Cause:
     brings: ClassVar[tuple[str, ...]] = ()  # side effects, which count if it removes much besides
     freedom: ClassVar[float] = 0.0  # so large a share more than a simple repair it must remove
     # Above 0 for a flexible cause, which finds something in every scan.
-    least_gain: ClassVar[float] = 0.0
+    least_improvement: ClassVar[float] = 0.0
     settles: ClassVar[bool] = False  # whether, once found, it is the headline whatever else is odd
 
     @property

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ours_neuro.causes.base import CORE, AsSeen, Cause, Diagnosis, Repair, Scan
+from ours_neuro.causes.base import COMPOSITE, AsSeen, Cause, Diagnosis, Repair, Scan
 from ours_neuro.checks.base import NOTABLE_BELOW
 from ours_neuro.checks.levels import SLIP
 from ours_neuro.checks.quality import Quality
@@ -30,7 +30,7 @@ class Contradiction(AsSeen):
 class PoorQuality(Cause):
     """The repair leaves out the measures that are worse than usual."""
 
-    seen_by, explains = ("quality", CORE), ("quality",)
+    seen_by, explains = ("quality", COMPOSITE), ("quality",)
 
     def fit(self, scan: Scan) -> Repair | None:
         seen = scan.seen.get("quality")

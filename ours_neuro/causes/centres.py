@@ -11,7 +11,7 @@ import numpy as np
 from ours_neuro.causes.base import Cause, Diagnosis, Scan
 from ours_neuro.causes.moved import Mirrored, Moved, Warped
 from ours_neuro.causes.whole import Sign
-from ours_neuro.checks.row import fisher_z
+from ours_neuro.checks.row import correlation_z
 from ours_neuro.geometry.grid import Grid
 from ours_neuro.geometry.views import Views
 
@@ -54,4 +54,4 @@ def _agreement(grid: Grid | None, first: np.ndarray, second: np.ndarray) -> floa
     if grid and grid.axes:
         first, second = (Views.of(grid, each).anatomy["anatomy.detail"] for each in (first, second))
     both = ~np.isnan(first + second)
-    return float(np.tanh(fisher_z(first[both], second[both])))
+    return float(np.tanh(correlation_z(first[both], second[both])))

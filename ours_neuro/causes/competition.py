@@ -43,7 +43,7 @@ class _State:
 @dataclass(frozen=True)
 class Competition:
     causes: Sequence[Cause]
-    ordinary_gains: Mapping[str, float]
+    ordinary_improvements: Mapping[str, float]
     retest: Retest
 
     def diagnose(self, scan: Scan, p_values: dict[str, float]) -> list[Diagnosis]:
@@ -73,18 +73,24 @@ class Competition:
         for cause in self.causes:
             # A model of an earlier release does not say what is ordinary.
             least = (
-                max(cause.least_gain, _TIMES_ORDINARY * self.ordinary_gains.get(cause.name, np.inf))
-                if cause.least_gain
+                max(
+                    cause.least_improvement,
+                    _TIMES_ORDINARY * self.ordinary_improvements.get(cause.name, np.inf),
+                )
+                if cause.least_improvement
                 else -1
             )
             if cause.settles or least == np.inf or not _is_seen(cause, state.p_values):
                 continue
             repair = cause.fit(state.scan)
             named = [each.cause for each in state.found]
-            if repair and repair.gain > least and repair.diagnosis.cause not in named:
+            if repair and repair.improvement > least and repair.diagnosis.cause not in named:
                 after = self._after(state, cause, repair)
                 # A flexible repair can please the checks while it spoils the scan.
-                if not cause.least_gain or after.distances[-1] <= _NO_FURTHER * state.distances[-1]:
+                if (
+                    not cause.least_improvement
+                    or after.distances[-1] <= _NO_FURTHER * state.distances[-1]
+                ):
                     yield after
 
     def _after(self, state: _State, cause: Cause, repair: Repair) -> _State:

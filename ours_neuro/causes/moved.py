@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ours_neuro.causes.base import CORE, Cause, Diagnosis, Repair, Scan
+from ours_neuro.causes.base import COMPOSITE, Cause, Diagnosis, Repair, Scan
 from ours_neuro.checks.base import NOTABLE_BELOW
 from ours_neuro.checks.row import TINY
 from ours_neuro.geometry import registration
@@ -74,9 +74,9 @@ class Mirrored(Cause):
 
 class Moved(Cause):
     # No repair brings back what left the mask, so the worst place stays bad.
-    seen_by = explains = "shift", "detail", "mirror", CORE
+    seen_by = explains = "shift", "detail", "mirror", COMPOSITE
     brings = _OF_RESAMPLING
-    freedom, least_gain = 0.1, 0.02
+    freedom, least_improvement = 0.1, 0.02
 
     def fit(self, scan: Scan) -> Repair | None:
         if not _can_register(scan):

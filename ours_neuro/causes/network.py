@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ours_neuro.causes.base import CORE, AsSeen, Cause, Diagnosis, Repair, Scan
+from ours_neuro.causes.base import COMPOSITE, AsSeen, Cause, Diagnosis, Repair, Scan
 from ours_neuro.causes.whole import Offset
 from ours_neuro.checks.base import roughly
-from ours_neuro.checks.row import fisher_z
+from ours_neuro.checks.row import correlation_z
 from ours_neuro.errors import listed
 
 _OUT_OF_ORDER_BELOW = 0.4  # of the usual correlation
@@ -42,7 +42,7 @@ class Yield(Cause):
     """Counts scale as a whole. The values are their cube roots."""
 
     seen_by = "size", "shift"
-    brings = "od", "correlation", "focal", "coverage", CORE  # few counts are noisy, or none
+    brings = "od", "correlation", "focal", "coverage", COMPOSITE  # few counts are noisy, or none
 
     def fit(self, scan: Scan) -> Repair | None:
         strong = scan.known & (scan.expected >= np.quantile(scan.expected, _STRONG_FROM))
@@ -60,7 +60,7 @@ class Yield(Cause):
 
 class ShortRun(AsSeen):
     cause, seen_by, freedom = "noise", ("length",), 0.1
-    explains = "length", "od", "md", "correlation", "size", CORE
+    explains = "length", "od", "md", "correlation", "size", COMPOSITE
 
 
 class Reordered(Cause):
@@ -96,7 +96,7 @@ def _best_reordering(scan: Scan) -> tuple[float, np.ndarray]:
         options = {"maximize": True, "P0": start, "rng": rng}
         ends = tuple(quadratic_assignment(typical, own, options=options).col_ind[network.ends])
         found.append(
-            (np.tanh(fisher_z(own[ends], scan.expected)), network.square(scan.values)[ends])
+            (np.tanh(correlation_z(own[ends], scan.expected)), network.square(scan.values)[ends])
         )
     return max(found, key=lambda each: each[0])
 

@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from ours_neuro.causes.base import CORE, NO_CAUSE, Cause, Diagnosis, Repair, Scan
+from ours_neuro.causes.base import COMPOSITE, NO_CAUSE, Cause, Diagnosis, Repair, Scan
 from ours_neuro.causes.spectrum import smoothed
 from ours_neuro.checks.base import NOTABLE_BELOW, roughly
 from ours_neuro.checks.row import TINY
@@ -26,7 +26,7 @@ _SMALLEST_SLAB = 0.005  # of the map's summed size
 class Bias(Cause):
     """A polynomial in the log of the gain, by Poisson regression of the values' sizes."""
 
-    seen_by, freedom, least_gain = ("bias", "od", "focal", CORE), 0.1, np.log(1.3)
+    seen_by, freedom, least_improvement = ("bias", "od", "focal", COMPOSITE), 0.1, np.log(1.3)
 
     def fit(self, scan: Scan) -> Repair | None:
         some = np.flatnonzero(scan.known)

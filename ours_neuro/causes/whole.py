@@ -4,10 +4,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from ours_neuro.causes.base import CORE, Cause, Diagnosis, Repair, Scan
+from ours_neuro.causes.base import COMPOSITE, Cause, Diagnosis, Repair, Scan
 from ours_neuro.checks.base import roughly
 from ours_neuro.checks.integrity import IDENTICAL_FROM, PROCESSED_R, SMOOTHED
-from ours_neuro.checks.row import fisher_z, rms, unit_spread
+from ours_neuro.checks.row import correlation_z, rms, unit_spread
 
 _LEAST_FACTOR = 1.3
 _DETAIL_WITHIN = 0.5
@@ -38,18 +38,18 @@ class Copy(Cause):
         finding = scan.seen["duplicate"].finding
         if r := finding.values.get(PROCESSED_R):
             return Repair(_of_a_processed_copy(r, finding.values[SMOOTHED], finding.location))
-        likeness = 1 - np.exp(-finding.value)
-        if likeness < _COPY_FROM:
+        similarity = 1 - np.exp(-finding.value)
+        if similarity < _COPY_FROM:
             return None
         other = scan.other(finding.location)
-        if not (self.are_copies(scan, other) if other else likeness >= IDENTICAL_FROM):
+        if not (self.are_copies(scan, other) if other else similarity >= IDENTICAL_FROM):
             return None
         return Repair(Diagnosis("duplicate", "nearly identical to {other}", other=finding.location))
 
     def are_copies(self, scan: Scan, other: Scan) -> bool:
         both = scan.known & other.known
         own, copy = scan.values[both], unit_spread(other.values[both])
-        if np.tanh(fisher_z(own, copy)) < _COPY_FROM:
+        if np.tanh(correlation_z(own, copy)) < _COPY_FROM:
             return False
         # Two rows with one large artefact correlate too, but differ as any two people do.
         difference = rms(own - copy * (own @ copy / len(own)))
@@ -85,7 +85,7 @@ class Sign(Cause):
     seen_by = "correlation", "detail", "od"
 
     def fit(self, scan: Scan) -> Repair | None:
-        r = float(np.tanh(fisher_z(scan.values[scan.known], scan.expected[scan.known])))
+        r = float(np.tanh(correlation_z(scan.values[scan.known], scan.expected[scan.known])))
         usual = np.tanh(scan.seen["correlation"].finding.usual) if "correlation" in scan.seen else 0
         if r >= -abs(usual) / 3:
             return None
@@ -112,7 +112,7 @@ class Gain(Cause):
 
 
 class Offset(Cause):
-    seen_by: ClassVar[tuple[str, ...]] = "size", "od", "md", CORE
+    seen_by: ClassVar[tuple[str, ...]] = "size", "od", "md", COMPOSITE
     freedom = 0.05
     sentence = "all its values are about {size} {way} than the others'"
 

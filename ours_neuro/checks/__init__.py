@@ -1,1 +1,1 @@
-"""One file per family of checks. ``detection/kinds.py`` lists which run on what."""
+"""One file per family of checks. ``model/kinds.py`` lists which run on what."""

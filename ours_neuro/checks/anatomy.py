@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from scipy.special import fdtrc
 
-from ours_neuro.checks.base import Arrays, Check, Field, Finding, Scores, Tail
+from ours_neuro.checks.base import Arrays, Check, FeatureMap, Finding, Scores, Tail
 from ours_neuro.checks.row import TINY, Reference, Row
 from ours_neuro.geometry.registration import TEMPLATE_BLUR, changes, cosine
 
@@ -20,13 +20,13 @@ class Agreement(Check):
     name, key, about = "detail", "agreement", "how well its anatomy agrees where it agrees least"
     label = "Agreement of anatomy"
     low = "its detail agrees poorly with the others', most of all near {place}"
-    tail, core_weight, plain = Tail(0.03, skew=-0.3), 3, 0.35
+    tail, composite_weight, absolute_threshold = Tail(0.03, skew=-0.3), 3, 0.35
 
-    def fields(self, row: Row) -> Arrays:
+    def feature_maps(self, row: Row) -> Arrays:
         views, typical = row.views, row.views_of(row.typical)
         return {self.key: views.smoothed_points(views.detail * typical.detail, _AGREEMENT_OVER, 2)}
 
-    def score(self, fields: Mapping[str, Field], reference: Reference) -> Scores:
+    def score(self, fields: Mapping[str, FeatureMap], reference: Reference) -> Scores:
         z = fields[self.key].z
         lowest = np.sort(z)[: max(1, int(_WORST_SHARE * len(z)))]
         mean = float(
@@ -34,7 +34,7 @@ class Agreement(Check):
         )  # 0 for no agreement, and about 1 for a full one
         return {self.key: (float(lowest.mean()), int(z.argmin())), "agreement.mean": (mean, 0)}
 
-    def harm(self, values: Arrays) -> np.ndarray:
+    def effect_size(self, values: Arrays) -> np.ndarray:
         return -values["agreement.mean"]
 
     def feature(self, finding: Finding) -> int:
@@ -42,7 +42,7 @@ class Agreement(Check):
         return finding.grid.from_coarse(finding.locations[self.key], 2)
 
 
-def weights_of(field: Field) -> np.ndarray:
+def weights_of(field: FeatureMap) -> np.ndarray:
     return field.known / (field.variance + _VARIANCE_FLOOR * field.variance.mean())
 
 
@@ -52,10 +52,10 @@ class Mirror(Check):
     low = "its left and right sides do not differ in the usual way"
     tail = Tail(0.02)
 
-    def fields(self, row: Row) -> Arrays:
+    def feature_maps(self, row: Row) -> Arrays:
         return row.views.anatomy
 
-    def score(self, fields: Mapping[str, Field], reference: Reference) -> Scores:
+    def score(self, fields: Mapping[str, FeatureMap], reference: Reference) -> Scores:
         assert reference.grid
         mirror, cosines = reference.grid.coarse.grid.mirror, []
         for field in fields.values():
@@ -72,12 +72,12 @@ class Shift(Check):
     name, key, about = "shift", "displacement", "displacement against the typical map"
     label = "Alignment"
     high = low = "it lines up with the typical map less well than the others do"
-    tail = Tail(0.002, follows=False)
+    tail = Tail(0.002, corrects_skew=False)
 
-    def fields(self, row: Row) -> Arrays:
+    def feature_maps(self, row: Row) -> Arrays:
         return row.views.anatomy
 
-    def score(self, fields: Mapping[str, Field], reference: Reference) -> Scores:
+    def score(self, fields: Mapping[str, FeatureMap], reference: Reference) -> Scores:
         assert reference.grid
         grid, cosines, agreement = reference.grid.coarse.grid, np.zeros(7), 0.0
         for field in fields.values():

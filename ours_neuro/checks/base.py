@@ -28,12 +28,12 @@ class Tail:
 
     floor: float = 0  # the least spread: a difference far below it is of no practical interest
     skew: float = 0  # where the estimate of the cohort's own skew starts from
-    follows: bool = True  # whether a long tail among the cohort is taken as normal
+    corrects_skew: bool = True  # whether a long tail among the cohort is taken as normal
     max_degrees: float = 60  # real cohorts have heavier tails than the normal, however large
 
 
 @dataclass(frozen=True)
-class Field:
+class FeatureMap:
     """One row's small map, beside those of the reference rows other than itself."""
 
     values: np.ndarray  # the others' mean where the row has no data
@@ -55,7 +55,7 @@ class CohortFit:
     resampled: Resampled
     unit: float  # one prepared unit, in the units in which distances are reported
     sizes: np.ndarray  # of dense maps, over the typical size
-    standings: np.ndarray  # of each row's subgroup, as in ``Subgroups``
+    relative_sizes: np.ndarray  # of each row's subgroup, as in ``Subgroups``
     budget: Budget
     n_frames: np.ndarray | None = None  # of the runs behind the rows; NaN where it is not known
     cells: np.ndarray | None = None  # a table's rows as they were read, with levels as codes
@@ -123,12 +123,13 @@ class Check:
     low: ClassVar[str | None] = None
     tail: Tail | None = Tail()
     screens: ClassVar[bool] = False  # whether its ``estimate`` keeps rows from the training halves
-    centred_fields: ClassVar[bool] = False  # whether its fields lie about 0 in every cohort
+    centred_maps: ClassVar[bool] = False  # whether its fields lie about 0 in every cohort
     needs_residual: ClassVar[bool] = False  # so it is left out where the components fit all
     distance: ClassVar[str] = ""  # the plotted distance that it judges, if any
-    core_weight: ClassVar[float] = 0  # in the misfit, by which scans are extreme
-    core_skew: float = 0.06  # of the misfit, whose parts are the worst of many places
-    plain: ClassVar[float] = 0  # so much worse than usual, by ``harm``, is a failure in any cohort
+    composite_weight: ClassVar[float] = 0  # in the misfit, by which scans are extreme
+    composite_skew: float = 0.06  # of the misfit, whose parts are the worst of many places
+    # So much worse than usual, by ``effect_size``, is a failure in any cohort.
+    absolute_threshold: ClassVar[float] = 0
     excusable: ClassVar[bool] = False  # whether a subgroup may differ by that much, as sites do
 
     def __init_subclass__(cls) -> None:
@@ -147,21 +148,13 @@ class Check:
         """The statistics, or nearly, without a pass over the data."""
         return self.measure_fit(fit)
 
-    def fields(self, row: Row) -> Arrays:
+    def feature_maps(self, row: Row) -> Arrays:
         """Small maps of one row, which ``score`` gets beside the reference rows'. NaN in gaps."""
         return {}
 
-    def score(self, fields: Mapping[str, Field], reference: Reference) -> Scores:
+    def score(self, fields: Mapping[str, FeatureMap], reference: Reference) -> Scores:
         """Statistics from the fields, each with the point of its field that it refers to."""
         return {}
-
-    def fingerprint(self, row: Row) -> np.ndarray | None:
-        """A few numbers by which ``compare`` tells rows apart."""
-        return None
-
-    def compare(self, fingerprints: np.ndarray, groups: np.ndarray | None) -> tuple[Arrays, Arrays]:
-        """Statistics of every row against the others, and which other row each refers to."""
-        return {}, {}
 
     def p_values(self, values: np.ndarray, t: np.ndarray, degrees: float) -> np.ndarray:
         """From its statistics and their t, both (parts, rows). These are then combined."""
@@ -176,12 +169,12 @@ class Check:
         """
         return np.log(distances)
 
-    def head_starts(self, values: Arrays) -> np.ndarray | float:
-        """How much nearer to being extreme it brings each row, beside its ``core_weight``."""
+    def prior_offsets(self, values: Arrays) -> np.ndarray | float:
+        """How much nearer to being extreme it brings each row, beside its ``composite_weight``."""
         return 0.0
 
-    def harm(self, values: Arrays) -> np.ndarray:
-        """What ``plain`` is measured on. Higher is worse, or else either side if both are."""
+    def effect_size(self, values: Arrays) -> np.ndarray:
+        """Return what ``absolute_threshold`` applies to. Higher is worse, unless both sides are."""
         return values[self.key] * (1 if self.high else -1)
 
     def sentence(self, finding: Finding) -> str:
@@ -199,7 +192,7 @@ class Check:
 
 
 @dataclass(frozen=True)
-class Seen:
+class CheckResult:
     """What one check saw in one row."""
 
     check: Check

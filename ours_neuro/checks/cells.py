@@ -7,7 +7,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ours_neuro.checks.base import Arrays, CohortFit, Field, Finding, Scores, Tail
+from ours_neuro.checks.base import Arrays, CohortFit, FeatureMap, Finding, Scores, Tail
 from ours_neuro.checks.distance import LongTailedMahalanobisDistance, OrthogonalDistance
 from ours_neuro.checks.focal import Focal
 from ours_neuro.checks.integrity import MIN_FEATURES, Coverage, ExactDuplicate
@@ -20,7 +20,7 @@ _WILD = 3.0  # a cell's z
 
 
 class MissingCells(Coverage):
-    label, counts_from, plain = "Missing cells", 0.4, 0
+    label, counts_from, absolute_threshold = "Missing cells", 0.4, 0
 
     def __init__(self, owners: np.ndarray) -> None:
         self.shares = 1 / np.bincount(owners)[owners]  # a column counts once, whatever its levels
@@ -38,7 +38,7 @@ class DuplicateRow(ExactDuplicate):
     def __init__(self, features: np.ndarray) -> None:
         self.features = features  # the continuous ones, since people may share all their levels
 
-    def fingerprint(self, row: Row) -> np.ndarray:
+    def count_sketch(self, row: Row) -> np.ndarray:
         traits = np.arcsinh(row.deviation[self.features])
         if len(traits) < MIN_FEATURES or row.gaps[self.features].mean() > 0.5:
             return np.zeros(len(traits) + 1 if len(traits) >= MIN_FEATURES else 0, np.float32)
@@ -70,7 +70,9 @@ class RowResidual(OrthogonalDistance):
     def __init__(self, graded: np.ndarray) -> None:
         """The length of a few values is skewed by nature."""
         self.graded, count = graded, max(int(graded.sum()), 2)
-        self.tail = Tail(0.03, follows=False, max_degrees=min(_DEGREES_PER_COLUMN * count, 20))
+        self.tail = Tail(
+            0.03, corrects_skew=False, max_degrees=min(_DEGREES_PER_COLUMN * count, 20)
+        )
 
     def p_values(self, values: np.ndarray, t: np.ndarray, degrees: float) -> np.ndarray:
         """The bar stays as high as for two sides, and the low rows still keep their order."""
@@ -110,21 +112,21 @@ class OddCell(Focal):
     """A cell can be odd for its column, or given the rest of its row."""
 
     label, about = "Unusual cell", "its most unusual cell"
-    high, core_weight, needs_residual = "unusual {place}", 1, False
-    tail = Tail(0.1, follows=False, max_degrees=10)
+    high, composite_weight, needs_residual = "unusual {place}", 1, False
+    tail = Tail(0.1, corrects_skew=False, max_degrees=10)
 
     def __init__(self, of_numbers: np.ndarray, graded: np.ndarray) -> None:
         self.of_numbers = of_numbers  # False for the features of levels, which have other checks
         self.graded = graded
-        self.core_skew = _SKEW_OF_ONE_COLUMN / max(int(graded.sum()), 2)
+        self.composite_skew = _SKEW_OF_ONE_COLUMN / max(int(graded.sum()), 2)
 
-    def fields(self, row: Row) -> Arrays:
+    def feature_maps(self, row: Row) -> Arrays:
         # Neither value of a yes-or-no column is odd, but a third one is.
         counts = self.graded | self.of_numbers & (np.abs(row.deviation) > _WILD)
         parts = enumerate((row.deviation, row.residual)) if self.of_numbers.any() else ()
         return {f"{self.key}/{number}": each * counts for number, each in parts}
 
-    def score(self, fields: Mapping[str, Field], reference: Reference) -> Scores:
+    def score(self, fields: Mapping[str, FeatureMap], reference: Reference) -> Scores:
         sizes = {
             k: np.abs(f.values - f.mean) / np.sqrt(f.variance + SLACK**2) for k, f in fields.items()
         }

@@ -5,9 +5,9 @@ from typing import ClassVar
 import numpy as np
 
 from ours_neuro.checks.base import Arrays, Check, CohortFit, Finding, Tail, roughly
-from ours_neuro.checks.row import TINY, Row, fisher_z, rms, safe_log
+from ours_neuro.checks.row import TINY, Row, correlation_z, rms, safe_log
 
-FULL_STANDING = 1.8  # see ``Subgroups``; beside one bulk, it is 40% of the scans
+FULL_RELATIVE_SIZE = 1.8  # see ``Subgroups``; beside one bulk, it is 40% of the scans
 _HEAD_START = 4.0  # in SDs of the core
 _IN_A_BATCH = 1e-12  # a p-value
 
@@ -20,7 +20,7 @@ class OrthogonalDistance(Check):
     high = "it differs from the cohort {ratio} times as much as usual"
     low: ClassVar[str | None] = "it differs from the cohort only {ratio} times as much as usual"
     distance = "od"
-    tail, core_weight, screens, needs_residual = Tail(0.03), 1, True, True
+    tail, composite_weight, screens, needs_residual = Tail(0.03), 1, True, True
     slack = 0.0  # a residual far below this hardly counts
 
     def measure(self, row: Row) -> dict[str, float]:
@@ -61,7 +61,7 @@ class MahalanobisDistance(Check):
 class LongTailedMahalanobisDistance(MahalanobisDistance):
     """The scores of tables and sparse maps have far longer tails."""
 
-    tail = Tail(0.03, follows=False, max_degrees=20)
+    tail = Tail(0.03, corrects_skew=False, max_degrees=20)
     _transform = np.log1p
 
 
@@ -74,26 +74,26 @@ class Batch(Check):
     tail = None
 
     def measure_fit(self, fit: CohortFit) -> Arrays:
-        return {self.key: fit.standings}
+        return {self.key: fit.relative_sizes}
 
     def p_values(self, values: np.ndarray, t: np.ndarray, degrees: float) -> np.ndarray:
         return np.where(values < 1, _IN_A_BATCH, 1.0)
 
-    def head_starts(self, values: Arrays) -> np.ndarray:
-        return np.interp(values[self.key], [1, FULL_STANDING], [_HEAD_START, 0])
+    def prior_offsets(self, values: Arrays) -> np.ndarray:
+        return np.interp(values[self.key], [1, FULL_RELATIVE_SIZE], [_HEAD_START, 0])
 
 
 class Correlation(Check):
     name, about = "correlation", "correlation with the typical map"
     label = "Likeness to the typical map"
     low = "it correlates poorly with the typical map (r = {r}, usually {usual})"
-    tail, plain = Tail(0.05), 0.6
+    tail, absolute_threshold = Tail(0.05), 0.6
 
-    def harm(self, values: Arrays) -> np.ndarray:
+    def effect_size(self, values: Arrays) -> np.ndarray:
         return -np.tanh(values[self.key])
 
     def measure(self, row: Row) -> dict[str, float]:
-        return {self.key: fisher_z(row.known(row.values), row.known(row.typical))}
+        return {self.key: correlation_z(row.known(row.values), row.known(row.typical))}
 
     def words(self, finding: Finding) -> dict[str, str]:
         return {"r": f"{np.tanh(finding.value):.2f}", "usual": f"{np.tanh(finding.usual):.2f}"}

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ours_neuro.checks.base import Arrays, Check, Field, Finding, Scores, Tail
+from ours_neuro.checks.base import Arrays, Check, FeatureMap, Finding, Scores, Tail
 from ours_neuro.checks.row import TINY, Reference, Row, safe_log
 from ours_neuro.engine.columns import MAD_TO_SD, median_of
 from ours_neuro.geometry.grid import neighbours, slice_sums
@@ -20,13 +20,13 @@ _BIAS_WIDTH = 4.0
 class Peak(Check):
     """The highest z of a field, over the field's own spread."""
 
-    needs_residual = centred_fields = True
+    needs_residual = centred_maps = True
 
     def weights(self, reference: Reference) -> Arrays:
         """Per field, how far each of its points counts."""
         return {}
 
-    def score(self, fields: Mapping[str, Field], reference: Reference) -> Scores:
+    def score(self, fields: Mapping[str, FeatureMap], reference: Reference) -> Scores:
         weights = reference.once(self.weights)
         return {key: peak_of(np.abs(f.z), weights.get(key, 1)) for key, f in fields.items()}
 
@@ -45,9 +45,9 @@ class Focal(Peak):
     name, about = "focal", "the strongest local deviation"
     label = "Local deviation"
     high = "it differs from the others most at {place}"
-    tail, core_weight = Tail(0.02, PEAK_SKEW), 2
+    tail, composite_weight = Tail(0.02, PEAK_SKEW), 2
 
-    def fields(self, row: Row) -> Arrays:
+    def feature_maps(self, row: Row) -> Arrays:
         return {f"{self.key}/0": row.z}
 
     def feature(self, finding: Finding) -> int:
@@ -57,7 +57,7 @@ class Focal(Peak):
 class SmoothedFocal(Focal):
     """In a volume, at three scales."""
 
-    def fields(self, row: Row) -> Arrays:
+    def feature_maps(self, row: Row) -> Arrays:
         fine, surround, coarse = (smoother(row.z_box) for smoother in row.grid.smoothers)
         return {f"{self.key}/{n}": each for n, each in enumerate([fine, fine - surround, coarse])}
 
@@ -89,9 +89,9 @@ class Patch(Peak):
     label = "Flat or noisy region"
     high = "it is flatter or noisier than the others near {place}"
     tail = Tail(0.05, PEAK_SKEW)
-    needs_residual = centred_fields = False
+    needs_residual = centred_maps = False
 
-    def fields(self, row: Row) -> Arrays:
+    def feature_maps(self, row: Row) -> Arrays:
         views = row.views
         return {self.key: views.smoothed_points(views.amplitude, _PATCH_WIDTH, 2)}
 
@@ -110,13 +110,15 @@ class Unevenness(Check):
     name, about = "bias", "slow changes of its amplitude across the brain"
     label = "Uneven brightness"
     high = "it is stronger in some parts of the brain than in others, unlike the other scans"
-    tail = Tail(0.3, follows=False)  # atrophy gives it a long tail, but a gain field goes beyond
+    tail = Tail(
+        0.3, corrects_skew=False
+    )  # atrophy gives it a long tail, but a gain field goes beyond
 
-    def fields(self, row: Row) -> Arrays:
+    def feature_maps(self, row: Row) -> Arrays:
         views = row.views
         return {self.key: views.smoothed_points(views.amplitude, _BIAS_WIDTH, 3)}
 
-    def score(self, fields: Mapping[str, Field], reference: Reference) -> Scores:
+    def score(self, fields: Mapping[str, FeatureMap], reference: Reference) -> Scores:
         return {self.key: (safe_log(np.abs(fields[self.key].z).mean()), 0)}
 
 
@@ -126,9 +128,9 @@ class Slice(Peak):
     name, key, about = "slice", "slices", "single slices against their neighbours"
     label = "Odd slice"
     high = "the {f.slices} slice through {place} stands out from its neighbours"
-    tail, centred_fields = Tail(0.05, PEAK_SKEW), False
+    tail, centred_maps = Tail(0.05, PEAK_SKEW), False
 
-    def fields(self, row: Row) -> Arrays:
+    def feature_maps(self, row: Row) -> Arrays:
         grid, fields = row.grid, {}
         sizes = grid.box(row.without_gaps(np.abs(row.raw)))
         for axis, whole in grid.triples.items():

@@ -1,5 +1,6 @@
 """Whether a row is there at all, whole, and its own."""
 
+from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -12,7 +13,7 @@ from ours_neuro.engine.columns import centre_and_spread
 
 _MOSTLY_COVERED = 0.5
 _ORDINARY_GAP = 0.02  # added before the log, so that gaps far smaller than this hardly count
-_FINGERPRINT = 512
+_SKETCH_WIDTH = 512
 MIN_FEATURES = 8  # with fewer, rows are alike by chance
 _ALIKE_FROM = 0.8  # a correlation, as is the next
 IDENTICAL_FROM = 0.98
@@ -42,7 +43,7 @@ class Coverage(Check):
     label = "Missing data"
     high = "{gaps} of {whole} has no data"
     tail = Tail(0.2, skew=0.1)
-    plain = 0.12
+    absolute_threshold = 0.12
     counts_from = 0.0  # a smaller share of gaps counts as none
 
     def measure(self, row: Row) -> dict[str, float]:
@@ -50,7 +51,7 @@ class Coverage(Check):
         rarity = float(np.log(missing * (missing >= self.counts_from) + _ORDINARY_GAP))
         return {self.key: rarity, "missing": row.missing}
 
-    def harm(self, values: Arrays) -> np.ndarray:
+    def effect_size(self, values: Arrays) -> np.ndarray:
         return values.get("missing", np.exp(values[self.key]))
 
     def words(self, finding: Finding) -> dict[str, str]:
@@ -74,17 +75,19 @@ class Duplicate(Check):
 
     def traits(self, row: Row) -> np.ndarray:
         """What the typical map leaves unexplained, at whatever scale the row is."""
-        own, expected = (unit_spread(each / row.spread) for each in (row.own, row.expected))
+        own, expected = (
+            unit_spread(each / row.spread) for each in (row.with_effects, row.expected)
+        )
         return (own - expected * (own @ expected / len(own))).astype(np.float32, copy=False)
 
-    def fingerprint(self, row: Row) -> np.ndarray:
-        sketch = sketch_of(self.traits(row), _FINGERPRINT)
+    def count_sketch(self, row: Row) -> np.ndarray:
+        sketch = sketch_of(self.traits(row), _SKETCH_WIDTH)
         return (unit_spread(sketch) / np.sqrt(len(sketch))).astype(np.float32)
 
-    def compare(self, fingerprints: np.ndarray, groups: np.ndarray | None) -> tuple[Arrays, Arrays]:
-        if fingerprints.shape[1] < MIN_FEATURES:
+    def compare(self, sketches: np.ndarray, groups: np.ndarray | None) -> tuple[Arrays, Arrays]:
+        if sketches.shape[1] < MIN_FEATURES:
             return {}, {}
-        similarity, partners = _nearest_rows(fingerprints, groups)
+        similarity, partners = _nearest_rows(sketches, groups)
         similarity[similarity < self.counts_from] = 0
         return {self.key: -np.log(np.maximum(1 - similarity, 1e-6))}, {self.key: partners}
 
@@ -92,6 +95,18 @@ class Duplicate(Check):
         return np.where(
             1 - np.exp(-values) < _ALIKE_FROM, 1.0, super().p_values(values, t, degrees)
         )
+
+
+def duplicate_check(checks: Sequence[Check]) -> Duplicate | None:
+    """Return the one check that looks for duplicates, or None if there is none.
+
+    A model stores a single count sketch for each row, so two such checks cannot run together.
+    """
+    candidates = [check for check in checks if isinstance(check, Duplicate)]
+    if len(candidates) > 1:
+        names = " and ".join(type(check).__name__ for check in candidates)
+        raise TypeError(f"{names} both look for duplicates, but a kind can have only one of them.")
+    return candidates[0] if candidates else None
 
 
 class ExactDuplicate(Duplicate):
@@ -121,33 +136,31 @@ def _signs(count: int) -> np.ndarray:
 
 
 def copy_bar(
-    fingerprints: np.ndarray, groups: np.ndarray | None, unknown: float = IDENTICAL_FROM
+    sketches: np.ndarray, groups: np.ndarray | None, unknown: float = IDENTICAL_FROM
 ) -> float:
     """The correlation that lies far beyond those between one person's scans, if those are known."""
     order = np.argsort(groups, kind="stable") if groups is not None else np.zeros(0, int)
     follows = groups[order[1:]] == groups[order[:-1]] if groups is not None else order > 0
     if follows.sum() < _FEWEST_PAIRS:
         return unknown if groups is None else IDENTICAL_FROM
-    r = np.einsum("ij,ij->i", fingerprints[order[1:][follows]], fingerprints[order[:-1][follows]])
+    r = np.einsum("ij,ij->i", sketches[order[1:][follows]], sketches[order[:-1][follows]])
     centre, spread = centre_and_spread(np.arctanh(r.clip(-0.99999, 0.99999)))
     bar = centre + _BEYOND_OWN * max(spread, _LEAST_OWN_SPREAD)
     return float(np.clip(np.tanh(bar), _ALIKE_FROM, 0.99995))
 
 
-def _nearest_rows(
-    fingerprints: np.ndarray, groups: np.ndarray | None
-) -> tuple[np.ndarray, np.ndarray]:
+def _nearest_rows(sketches: np.ndarray, groups: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
     """The best correlation and its partner, for each row.
 
     Scans of one person are expected to be alike, and count only far beyond that.
     """
-    rows = np.arange(len(fingerprints))
+    rows = np.arange(len(sketches))
     best, partners = np.full(len(rows), -np.inf), np.zeros(len(rows), int)
-    blocks, bar = spans(len(rows), _ROWS_AT_ONCE), copy_bar(fingerprints, groups)
+    blocks, bar = spans(len(rows), _ROWS_AT_ONCE), copy_bar(sketches, groups)
     for number, first in enumerate(blocks):
         raise_if_stopped()
         for second in blocks[: number + 1]:  # each pair of blocks serves the rows of both
-            similarity = fingerprints[first] @ fingerprints[second].T
+            similarity = sketches[first] @ sketches[second].T
             if groups is not None:
                 same = groups[first, None] == groups[second]
                 similarity[same & (similarity < bar)] = -1

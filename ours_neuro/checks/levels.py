@@ -170,7 +170,7 @@ class Combination(Check):
     name, about = "combination", "its least expected pair of values"
     label = "Unexpected combination"
     high = "{first} is unexpected with {second}"
-    tail = Tail(0.3, follows=False)
+    tail = Tail(0.3, corrects_skew=False)
 
     def __init__(self, counts: Counts) -> None:
         self.counts = counts

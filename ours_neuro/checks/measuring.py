@@ -7,7 +7,8 @@ from typing import Protocol
 
 import numpy as np
 
-from ours_neuro.checks.base import Arrays, Check, CohortFit, Field
+from ours_neuro.checks.base import Arrays, Check, CohortFit, FeatureMap
+from ours_neuro.checks.integrity import duplicate_check
 from ours_neuro.checks.row import Moments, Others, Reference, Row, rms, unit_spread
 from ours_neuro.compute.budget import Budget
 from ours_neuro.compute.matrix import Matrix, spans
@@ -25,7 +26,7 @@ _SMALL_ROW = 2000
 
 # Per field, four rows: the centre and the limit at which the reference rows are clipped, and
 # their sum and their sum of squares about that centre.
-FieldMoments = Arrays
+MapMoments = Arrays
 _Scored = tuple[dict[str, float], dict[str, int], np.ndarray]  # one row of CheckStatistics
 
 
@@ -78,7 +79,7 @@ class CheckStatistics:
 
     values: Arrays
     locations: Arrays  # the point of a field, or the other row, that the value refers to
-    fingerprints: np.ndarray
+    sketches: np.ndarray
 
     @classmethod
     def join(cls, parts: Sequence["CheckStatistics"]) -> "CheckStatistics":
@@ -89,13 +90,13 @@ class CheckStatistics:
             return {key: np.concatenate([arrays[key] for arrays in each]) for key in keys}
 
         values, locations = [part.values for part in parts], [part.locations for part in parts]
-        width = min(part.fingerprints.shape[1] for part in parts)  # 0 if some have none
-        fingerprints = np.concatenate([part.fingerprints[:, :width] for part in parts])
-        return cls(join(values), join(locations), fingerprints)
+        width = min(part.sketches.shape[1] for part in parts)  # 0 if some have none
+        sketches = np.concatenate([part.sketches[:, :width] for part in parts])
+        return cls(join(values), join(locations), sketches)
 
     def take(self, rows: np.ndarray | slice) -> "CheckStatistics":
         values, locations = take_rows(self.values, rows), take_rows(self.locations, rows)
-        return CheckStatistics(values, locations, self.fingerprints[rows])
+        return CheckStatistics(values, locations, self.sketches[rows])
 
     def with_fit(self, checks: Sequence[Check], fit: CohortFit) -> "CheckStatistics":
         more = {key: values for check in checks for key, values in check.measure_fit(fit).items()}
@@ -104,11 +105,11 @@ class CheckStatistics:
     def with_comparisons(
         self, checks: Sequence[Check], groups: np.ndarray | None
     ) -> "CheckStatistics":
-        values, locations = dict(self.values), dict(self.locations)
-        for check in checks:
-            more_values, more_locations = check.compare(self.fingerprints, groups)
-            values, locations = values | more_values, locations | more_locations
-        return CheckStatistics(values, locations, self.fingerprints)
+        check = duplicate_check(checks)
+        if check is None:
+            return self
+        values, partners = check.compare(self.sketches, groups)
+        return replace(self, values=self.values | values, locations=self.locations | partners)
 
 
 def take_rows(arrays: Arrays, rows: np.ndarray | slice) -> Arrays:
@@ -163,7 +164,7 @@ def _sum_rows(
 class _Measured:
     values: dict[str, float]
     fields: list[Arrays]  # per check
-    fingerprint: np.ndarray
+    count_sketch: np.ndarray
 
     @property
     def every_field(self) -> Arrays:
@@ -178,7 +179,7 @@ class Measurer:
     n_named: int  # terms of the design
     budget: Budget
 
-    def cohort(self, reference_rows: np.ndarray) -> tuple[CheckStatistics, FieldMoments]:
+    def cohort(self, reference_rows: np.ndarray) -> tuple[CheckStatistics, MapMoments]:
         """Measure every row. The ``reference_rows`` made the moments, and make the fields'."""
         tasks = run_tasks(self._reference_task, self._parts(reference_rows), self.budget, "Checks")
         measured = [row for task in tasks for row in task]
@@ -188,7 +189,7 @@ class Measurer:
 
         def summed(key: str) -> np.ndarray:
             fields = [row.fields[homes[key]][key] for row in measured]
-            return _field_moments(fields, self.checks[homes[key]].centred_fields)
+            return _field_moments(fields, self.checks[homes[key]].centred_maps)
 
         moments = dict(zip(homes, run_here(summed, list(homes), self.budget), strict=True))
         scored = run_here(
@@ -200,19 +201,21 @@ class Measurer:
         order = np.argsort(np.concatenate([reference_rows, others]))
         return CheckStatistics.join(parts).take(order), dict(sorted(moments.items()))
 
-    def other_rows(self, moments: FieldMoments, rows: np.ndarray) -> CheckStatistics:
+    def other_rows(self, moments: MapMoments, rows: np.ndarray) -> CheckStatistics:
         """Measure rows that had no part in the moments."""
         task = partial(self._other_task, moments)
         return CheckStatistics.join(run_tasks(task, self._parts(rows), self.budget, "Checks"))
 
     def repaired_row(
-        self, row: Row, moments: FieldMoments, trained: Arrays | None
+        self, row: Row, moments: MapMoments, trained: Arrays | None
     ) -> CheckStatistics:
         """``trained`` has the fields that the row gave to the moments before its repair, if any."""
         return _together([self._scored(self._measure(row), moments, trained)])
 
-    def fields_of(self, row: Row) -> Arrays:
-        return {key: field for check in self.checks for key, field in check.fields(row).items()}
+    def feature_maps_of(self, row: Row) -> Arrays:
+        return {
+            key: field for check in self.checks for key, field in check.feature_maps(row).items()
+        }
 
     def rows(self, indices: np.ndarray, is_reference: bool) -> Iterator[Row]:
         matrix, everyone = self.residuals.matrix, Others(self.reference.moments)
@@ -233,44 +236,44 @@ class Measurer:
     def _reference_task(self, rows: np.ndarray) -> list[_Measured]:
         return list(map(self._measure, self.rows(rows, is_reference=True)))
 
-    def _other_task(self, moments: FieldMoments, rows: np.ndarray) -> CheckStatistics:
+    def _other_task(self, moments: MapMoments, rows: np.ndarray) -> CheckStatistics:
         scored = [self._scored(self._measure(row), moments, None) for row in self.rows(rows, False)]
         return _together(scored)
 
     def _measure(self, row: Row) -> _Measured:
-        values, fingerprint = {}, np.zeros(0, np.float32)
+        values, count_sketch = {}, np.zeros(0, np.float32)
         for check in self.checks:
             values.update(check.measure(row))
-            if (own := check.fingerprint(row)) is not None:
-                fingerprint = own
-        return _Measured(values, [check.fields(row) for check in self.checks], fingerprint)
+        if check_of_duplicates := duplicate_check(self.checks):
+            count_sketch = check_of_duplicates.count_sketch(row)
+        return _Measured(values, [check.feature_maps(row) for check in self.checks], count_sketch)
 
-    def _scored(self, row: _Measured, moments: FieldMoments, trained: Arrays | None) -> _Scored:
+    def _scored(self, row: _Measured, moments: MapMoments, trained: Arrays | None) -> _Scored:
         values, locations = dict(row.values), {}
         count = self.reference.moments.count
         compared = {
-            key: compare_field(field, moments[key], count, trained[key] if trained else None)
+            key: compare_map(field, moments[key], count, trained[key] if trained else None)
             for key, field in row.every_field.items()
         }
         for check, fields in zip(self.checks, row.fields, strict=True):
             scores = check.score({key: compared[key] for key in fields}, self.reference)
             for key, (value, location) in scores.items():
                 values[key], locations[key] = value, location
-        return values, locations, row.fingerprint
+        return values, locations, row.count_sketch
 
 
 def _together(rows: Sequence[_Scored]) -> CheckStatistics:
-    values, locations, fingerprints = zip(*rows, strict=True)
+    values, locations, sketches = zip(*rows, strict=True)
 
     def by_key(each: Sequence[dict]) -> Arrays:
         return {key: np.array([row[key] for row in each]) for key in each[0]}
 
-    return CheckStatistics(by_key(values), by_key(locations), np.array(fingerprints))
+    return CheckStatistics(by_key(values), by_key(locations), np.array(sketches))
 
 
-def compare_field(
+def compare_map(
     field: np.ndarray, moments: np.ndarray, count: int, trained: np.ndarray | None
-) -> Field:
+) -> FeatureMap:
     """``trained`` is what the row itself gave to the moments, if anything."""
     centre, limits, sums, squares = moments
     known = ~np.isnan(field)
@@ -280,7 +283,7 @@ def compare_field(
     scatter = np.maximum(squares - sums**2 / count, 0)
     scatter += _FIELD_PRIOR * float(scatter.mean()) / count or 1.0
     mean = centre + sums / count
-    return Field(
+    return FeatureMap(
         field if known.all() else np.where(known, field, mean), known, mean, scatter / count
     )
 

@@ -8,7 +8,7 @@ from ours_neuro.checks.base import (
     Arrays,
     Check,
     CohortFit,
-    Field,
+    FeatureMap,
     Finding,
     Scores,
     Tail,
@@ -43,7 +43,7 @@ class DeadParcels(Check):
     name, key, about = "coverage", "dead_parcels", "constant or missing parcels"
     label = "Dead parcels"
     high = "it lacks parcels or edges that the others have"
-    tail = Tail(0.12, follows=False)
+    tail = Tail(0.12, corrects_skew=False)
 
     def measure(self, row: Row) -> dict[str, float]:
         """A parcel that one in twenty lacks, at the edge of the field of view, hardly counts."""
@@ -73,7 +73,7 @@ class RunLength(Check):
     name, about = "length", "the number of frames"
     label = "Length of the run"
     low = "the run is short: {frames} frames, where {usual} are usual"
-    tail = Tail(0.2, follows=False)
+    tail = Tail(0.2, corrects_skew=False)
 
     def measure_fit(self, fit: CohortFit) -> Arrays:
         """NaN for a matrix, which does not say."""
@@ -94,9 +94,9 @@ class OddParcel(Check):
     name, key, about = "focal", "parcel", "the parcel whose edges deviate most"
     label = "Odd parcel"
     high = "the edges of the parcel {parcel} are unusual"
-    tail, core_weight, needs_residual = Tail(0.03, PEAK_SKEW), 1, True
+    tail, composite_weight, needs_residual = Tail(0.03, PEAK_SKEW), 1, True
 
-    def fields(self, row: Row) -> Arrays:
+    def feature_maps(self, row: Row) -> Arrays:
         network, known = _network(row.reference), ~row.gaps
         counts = network.sums(known)
 
@@ -117,7 +117,7 @@ class OddParcel(Check):
         views = means(row.z), np.log(means(row.z**2) + TINY), np.arctanh(0.99 * r.clip(-1, 1))
         return {f"{self.key}/{number}": relative(each) for number, each in enumerate(views)}
 
-    def score(self, fields: Mapping[str, Field], reference: Reference) -> Scores:
+    def score(self, fields: Mapping[str, FeatureMap], reference: Reference) -> Scores:
         mean, scatter, pattern = (field.z for field in fields.values())
         sizes = (
             np.abs(mean),

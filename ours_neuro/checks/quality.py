@@ -42,7 +42,7 @@ class Quality(Check):
     name, about = "quality", "the quality measures, each in its bad direction"
     label = "Quality measures"
     high = "{measures}"
-    tail, core_weight = Tail(0.05, skew=0.1), 2
+    tail, composite_weight = Tail(0.05, skew=0.1), 2
 
     def __init__(self, measures: QualityMeasures, untransform: Callable) -> None:
         self.measures, self.untransform = measures, untransform

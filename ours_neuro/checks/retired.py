@@ -9,7 +9,7 @@ from ours_neuro.geometry.grid import Grid
 from ours_neuro.geometry.texture import power_of
 
 # A merged check keeps its column, with the p-value of the check that took it over.
-HEIRS = {"spread": "od", "histogram": "od", "grain": "roughness", "noise": "roughness"}
+ALIASES = {"spread": "od", "histogram": "od", "grain": "roughness", "noise": "roughness"}
 _CELL_LIMIT = 1.5  # spreads
 
 

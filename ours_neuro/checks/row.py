@@ -37,22 +37,22 @@ class Others:
     """
 
     moments: Moments
-    own: tuple[np.ndarray, np.ndarray] | None = None  # that row's deviation and residual
+    left_out: tuple[np.ndarray, np.ndarray] | None = None  # that row's deviation and residual
 
     @cached_property
     def mean(self) -> np.ndarray:
         """Of their deviations."""
-        if not self.own:
+        if not self.left_out:
             return self.moments.deviations / self.moments.count
-        return (self.moments.deviations - self.own[0]) / (self.moments.count - 1)
+        return (self.moments.deviations - self.left_out[0]) / (self.moments.count - 1)
 
     @cached_property
     def spread(self) -> np.ndarray:
         """Of their residuals."""
         moments = self.moments
-        if not self.own:
+        if not self.left_out:
             return spread_from(moments.squares, moments.count)
-        own = np.minimum(np.abs(unit_spread(self.own[1])), moments.limits)
+        own = np.minimum(np.abs(unit_spread(self.left_out[1])), moments.limits)
         return spread_from(np.maximum(moments.squares - own**2, 0), moments.count - 1)
 
 
@@ -62,7 +62,7 @@ def spread_from(squares: np.ndarray, count: int) -> np.ndarray:
     return np.sqrt((squares + (floor or 1.0)) / count)
 
 
-class Remembering:
+class Memoized:
     @cached_property
     def _derived(self) -> dict[Callable, Any]:
         return {}
@@ -75,7 +75,7 @@ class Remembering:
 
 
 @dataclass(frozen=True)
-class Reference(Remembering):
+class Reference(Memoized):
     """What the cohort is like, in prepared units."""
 
     centre: np.ndarray
@@ -87,7 +87,7 @@ class Reference(Remembering):
 
 
 @dataclass(frozen=True)
-class Row(Remembering):
+class Row(Memoized):
     """``values`` and ``typical`` are free of the covariates' and the subgroup's effects."""
 
     raw: np.ndarray  # as read; NaN in gaps
@@ -96,7 +96,7 @@ class Row(Remembering):
     gaps: np.ndarray
     gain: float  # by which the row was divided, in a cohort of mixed units
     inflation: float  # turns the deviation into one from effects fitted without this row
-    named: np.ndarray | float  # the effects of the covariates that the user named
+    covariate_effects: np.ndarray | float  # the effects of the covariates that the user named
     reference: Reference
     others: Others
 
@@ -154,14 +154,14 @@ class Row(Remembering):
         return values
 
     @cached_property
-    def own(self) -> np.ndarray:
+    def with_effects(self) -> np.ndarray:
         """The row with its covariates' and its subgroup's effects; 0 in gaps."""
         return self.without_gaps(self.raw / (self.reference.scale * self.gain))
 
     @cached_property
     def views(self) -> Views:
         """With its subgroup's effects left in: no subgroup excuses misplaced anatomy."""
-        return self.views_of(self.own - self.named)
+        return self.views_of(self.with_effects - self.covariate_effects)
 
     def views_of(self, values: np.ndarray) -> Views:
         """Of a prepared map, with this row's gaps."""
@@ -171,7 +171,7 @@ class Row(Remembering):
     @cached_property
     def expected(self) -> np.ndarray:
         """The typical map with those effects; 0 in gaps."""
-        return self.without_gaps(self.own - self.inflation * (self.values - self.typical))
+        return self.without_gaps(self.with_effects - self.inflation * (self.values - self.typical))
 
 
 def _relative_scale(reference: Reference) -> np.ndarray:
@@ -194,7 +194,7 @@ def safe_log(value: float) -> float:
     return float(np.log(max(value, TINY)))
 
 
-def fisher_z(first: np.ndarray, second: np.ndarray) -> float:
+def correlation_z(first: np.ndarray, second: np.ndarray) -> float:
     """Fisher's z of the correlation."""
     if len(first) < 3:
         return 0.0

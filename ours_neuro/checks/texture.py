@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from ours_neuro.checks.base import Arrays, Check, Field, Finding, Scores, Tail
+from ours_neuro.checks.base import Arrays, Check, FeatureMap, Finding, Scores, Tail
 from ours_neuro.checks.focal import PEAK_SKEW, Peak, bends, solid_core
 from ours_neuro.checks.row import TINY, Reference, Row
 from ours_neuro.engine.columns import median_of
@@ -103,11 +103,11 @@ class Spectrum(Check):
     def box_shape(self, grid: Grid) -> tuple[int, ...]:
         return grid.upright(grid.inside).shape
 
-    def fields(self, row: Row) -> Arrays:
+    def feature_maps(self, row: Row) -> Arrays:
         tops = np.log(_block_tops(self.power(row), _block_width(row.grid)) + TINY)
         return {self.key: (tops - tops.mean()).ravel()}
 
-    def score(self, fields: Mapping[str, Field], reference: Reference) -> Scores:
+    def score(self, fields: Mapping[str, FeatureMap], reference: Reference) -> Scores:
         assert reference.grid
         field, width = fields[self.key], _block_width(reference.grid)
         *shape, last = spectrum_shape(self.box_shape(reference.grid))
@@ -153,9 +153,9 @@ class Ghost(Peak):
     label = "Ghosting"
     high = "its fine detail repeats at a distance, as it does in a ghost"
     tail = Tail(0.05, PEAK_SKEW)
-    centred_fields = False
+    centred_maps = False
 
-    def fields(self, row: Row) -> Arrays:
+    def feature_maps(self, row: Row) -> Arrays:
         grid, fields = row.grid, {}
         power, shape = row.once(_power), spectrum_shape(grid.upright(grid.inside).shape)
         for axis in grid.axes:

@@ -14,7 +14,7 @@ class Size(Check):
     label = "Size of the values"
     high = low = "its values are {f.ratio} times as large as usual"
     tail, screens = Tail(0.03), True
-    plain, excusable = np.log(10), True
+    absolute_threshold, excusable = np.log(10), True
 
     def measure_fit(self, fit: CohortFit) -> Arrays:
         return {self.key: np.log(fit.sizes)}

@@ -68,7 +68,7 @@ def build_parser() -> flags.Parser:
 
 
 def _run(arguments: argparse.Namespace, settings: Settings) -> None:
-    from ours_neuro.analysis.bids import plan_level, reading_of
+    from ours_neuro.analysis.bids import plan_analysis, plan_level
     from ours_neuro.inputs.bids.tree import read_filter_file
 
     path = arguments.bids_filter_file
@@ -95,7 +95,7 @@ def _run(arguments: argparse.Namespace, settings: Settings) -> None:
             print(f"  {run.bold}")
         for each in plan.analyses:
             print(f"  {len(each.files)} maps: {' '.join(map('-'.join, each.entities.items()))}")
-            if job := reading_of(each, plan):
+            if job := plan_analysis(each, plan):
                 print_reading(job, in_full=True)
                 job.check()
         return

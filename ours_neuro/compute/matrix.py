@@ -6,7 +6,7 @@ from typing import Any, Protocol
 import numpy as np
 
 
-class Columns(Protocol):
+class ColumnSource(Protocol):
     """Anything that hands out blocks of columns. It must pickle: workers do the reading.
 
     Callers never write to a block: it may be a view.
@@ -19,7 +19,7 @@ class Columns(Protocol):
         """All rows of a run of columns."""
 
 
-class Matrix(Columns, Protocol):
+class Matrix(ColumnSource, Protocol):
     """A matrix that can be read both ways."""
 
     def rows(self, indices: np.ndarray) -> np.ndarray:

@@ -6,27 +6,27 @@ from functools import partial
 
 import numpy as np
 
+from ours_neuro.calibration.significance import Calibration
+from ours_neuro.calibration.tail_null import Population
 from ours_neuro.checks.base import CohortFit
 from ours_neuro.checks.measuring import CheckStatistics, Measurer, Residuals
 from ours_neuro.checks.people import Identity
-from ours_neuro.checks.retired import HEIRS
+from ours_neuro.checks.retired import ALIASES
 from ours_neuro.compute.budget import Budget, Needs
 from ours_neuro.compute.matrix import Matrix, spans
 from ours_neuro.compute.tasks import run_tasks
-from ours_neuro.detection.covariates import Study, design_matrix, memberships
-from ours_neuro.detection.explaining import Examiner
-from ours_neuro.detection.kinds import OF_PEOPLE
-from ours_neuro.detection.model import Model, RowResults, reference_of
-from ours_neuro.detection.preprocessing import PreparedMatrix, prepare_new
-from ours_neuro.detection.sizing import plan_fit
+from ours_neuro.detection.explaining import CauseSearch
 from ours_neuro.engine.embedding import Embedding
 from ours_neuro.engine.resampling import Request, resample
 from ours_neuro.engine.solvers import EmbeddedSolver
 from ours_neuro.engine.splits import draw_splits, usable_splits
-from ours_neuro.identity.kinship import Kinship, numbered
-from ours_neuro.verdicts.nulls import Population
-from ours_neuro.verdicts.significance import Calibration
-from ours_neuro.verdicts.subgroups import Membership
+from ours_neuro.identity.identity_check import IdentityCheck, numbered
+from ours_neuro.model.fitted import Model, RowResults, reference_of
+from ours_neuro.model.kinds import OF_PEOPLE
+from ours_neuro.model.sizing import plan_fit
+from ours_neuro.preparation.covariates import Study, design_matrix, memberships
+from ours_neuro.preparation.preprocessing import PreparedMatrix, prepare_new
+from ours_neuro.preparation.subgroups import Membership
 
 _MAX_SPLITS = 200
 _ROWS_AT_ONCE = 16
@@ -67,21 +67,23 @@ def measure_new(
     reference = reference_of(model.kind, model.preprocessing, model.moments)
     measurer = Measurer(checks, residuals, reference, len(model.terms), budget)
     both = CheckStatistics.join(
-        [model.rows.statistics, measurer.other_rows(model.field_moments, np.arange(n_new))]
+        [model.rows.statistics, measurer.other_rows(model.map_moments, np.arange(n_new))]
     )
-    both.fingerprints[old][repeated] = 0
-    facts = model.preprocessing.unit, membership.sizes, membership.standings
+    both.sketches[old][repeated] = 0
+    facts = model.preprocessing.unit, membership.sizes, membership.relative_sizes
     fit = CohortFit(matrix, embedding, resampled, *facts, budget, study.n_frames, study.cells, True)
-    for key, values in (
-        CheckStatistics({}, {}, both.fingerprints).with_fit(checks, fit).values.items()
-    ):
+    for key, values in CheckStatistics({}, {}, both.sketches).with_fit(checks, fit).values.items():
         # Distances come for the cohort too, from the same splits as the new rows'.
         saved = model.rows.statistics.values[key][: n_old + n_new - len(values)]
         both.values[key] = np.concatenate([saved, values])
     # The cohort's images are not at hand, so its fingerprints stand in for signatures.
-    kinship = Kinship.of_signatures(both.fingerprints, study.people, _families(model, study.people))
-    both = both.with_comparisons(checks, kinship.corrected(replace(study, covariates={})).groups)
-    both, claims = kinship.added_to(both, np.zeros(n_old + n_new)), kinship.claims()
+    identity_check = IdentityCheck.of_fingerprints(
+        both.sketches, study.people, _families(model, study.people)
+    )
+    both = both.with_comparisons(
+        checks, identity_check.corrected(replace(study, covariates={})).groups
+    )
+    both, claims = identity_check.added_to(both, np.zeros(n_old + n_new)), identity_check.claims()
 
     calibration = Calibration.fit([*checks, *OF_PEOPLE], both.take(old).values, model.population)[0]
     population = Population(prepared.design, levels, membership.eligible, n_named=len(model.terms))
@@ -95,9 +97,9 @@ def measure_new(
         rows,
         diagnoses={row - n_old: [claim] for row, claim in claims.items() if row >= n_old},
         people=numbered(study.people[n_old:]),
-        identity=kinship.note and f"{kinship.note} {_ROUGH_IDENTITY}",
+        identity=identity_check.note and f"{identity_check.note} {_ROUGH_IDENTITY}",
     )
-    return replace(rows, diagnoses=Examiner(model, rows, matrix, budget).diagnoses())
+    return replace(rows, diagnoses=CauseSearch(model, rows, matrix, budget).diagnoses())
 
 
 def _families(model: Model, people: Sequence[str]) -> np.ndarray:
@@ -117,7 +119,7 @@ def checks_left_out(model: Model) -> list[str]:
     newer = [check.name for check in model.kind.checks if check.key not in model.check_keys]
     names = dict.fromkeys([*model.rows.significance.p_values, *newer])
     run = {check.name for check in model.checks}
-    return [name for name in names if HEIRS.get(name, name) not in run]
+    return [name for name in names if ALIASES.get(name, name) not in run]
 
 
 def needs_of_new(model: Model, n_new: int, budget: Budget) -> Needs:

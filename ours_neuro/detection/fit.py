@@ -5,6 +5,8 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from ours_neuro.calibration.significance import Calibration, discovery_threshold
+from ours_neuro.calibration.tail_null import Population
 from ours_neuro.checks.base import CohortFit
 from ours_neuro.checks.measuring import (
     Measurer,
@@ -13,25 +15,7 @@ from ours_neuro.checks.measuring import (
 )
 from ours_neuro.compute.budget import Budget, Needs
 from ours_neuro.compute.matrix import Matrix
-from ours_neuro.detection.covariates import Study, Term, design_matrix, design_terms, memberships
 from ours_neuro.detection.explaining import failures_of_subgroups
-from ours_neuro.detection.kinds import Kind
-from ours_neuro.detection.model import (
-    Model,
-    PublishedDistances,
-    Reproducibility,
-    RowResults,
-    reference_of,
-)
-from ours_neuro.detection.preprocessing import PreparedMatrix, prepare_cohort
-from ours_neuro.detection.sizing import (
-    MAX_REFERENCE_ROWS,
-    MIN_OBSERVATIONS,
-    TRIAL_SPLITS,
-    basis_rank,
-    kept_splits,
-    plan_fit,
-)
 from ours_neuro.engine.planning import build_solver
 from ours_neuro.engine.products import combine_rows
 from ours_neuro.engine.resampling import Request, Resampled, count_reproducible, resample
@@ -39,13 +23,29 @@ from ours_neuro.engine.solvers import EmbeddedSolver, Solver
 from ours_neuro.engine.splits import draw_splits, usable_splits
 from ours_neuro.engine.whole_sample import loading_maps, whole_sample_pca
 from ours_neuro.identity.copies import with_processed_copies, with_processed_rows
-from ours_neuro.identity.kinship import Kinship, numbered
+from ours_neuro.identity.identity_check import IdentityCheck, numbered
 from ours_neuro.log import stage
+from ours_neuro.model.fitted import (
+    Model,
+    PublishedDistances,
+    Reproducibility,
+    RowResults,
+    reference_of,
+)
+from ours_neuro.model.kinds import Kind
+from ours_neuro.model.sizing import (
+    MAX_REFERENCE_ROWS,
+    MIN_OBSERVATIONS,
+    TRIAL_SPLITS,
+    basis_rank,
+    kept_splits,
+    plan_fit,
+)
 from ours_neuro.options import FitOptions
-from ours_neuro.verdicts.nulls import Population
+from ours_neuro.preparation.covariates import Study, Term, design_matrix, design_terms, memberships
+from ours_neuro.preparation.preprocessing import PreparedMatrix, prepare_cohort
+from ours_neuro.preparation.subgroups import Membership, Subgroups, find_subgroups
 from ours_neuro.verdicts.published import published_distances
-from ours_neuro.verdicts.significance import Calibration, discovery_threshold
-from ours_neuro.verdicts.subgroups import Membership, Subgroups, find_subgroups
 
 _COMPARED = 20  # components; also the most that are kept unless more are asked for
 _FEWEST_COMPARED = 10
@@ -63,13 +63,15 @@ def measure_cohort(
     ``matrix`` has NaN where a row has no data. ``held`` bytes of the given budget are taken.
     """
     fit = _Fit.plan(matrix, kind, study, options, budget, held)
-    fit, kinship = fit.check_labels()
+    fit, identity_check = fit.check_labels()
     subgroups, membership = fit.find_subgroups()
     pca, published = fit.embed(membership)
     population = fit.population(pca, membership)
     support, n_components = pca.find_support(kind, population, membership)
     model = fit.measure(pca, membership, population, support, n_components)
-    model = fit.compare_scans(replace(model, subgroups=subgroups, published=published), kinship)
+    model = fit.compare_scans(
+        replace(model, subgroups=subgroups, published=published), identity_check
+    )
     return model, fit.budget
 
 
@@ -106,9 +108,9 @@ class _Fit:
         return cls(matrix, kind, study, options, budget, solver_name, terms, warnings, rng)
 
     @stage("Checking who is who")
-    def check_labels(self) -> tuple["_Fit", Kinship]:
-        kinship = Kinship.of_cohort(self.matrix, self.kind, self.study, self.budget)
-        return replace(self, study=kinship.corrected(self.study)), kinship
+    def check_labels(self) -> tuple["_Fit", IdentityCheck]:
+        identity_check = IdentityCheck.of_cohort(self.matrix, self.kind, self.study, self.budget)
+        return replace(self, study=identity_check.corrected(self.study)), identity_check
 
     @cached_property
     def first(self) -> np.ndarray:
@@ -196,7 +198,7 @@ class _Fit:
             # Where the components fit all, the residual is only rounding.
             checks = [c for c in kind.checks if np.median(resampled.od) > 0 or not c.needs_residual]
             reference = reference_of(kind, prepared.preprocessing, moments)
-            statistics, field_moments = Measurer(
+            statistics, map_moments = Measurer(
                 checks, residuals, reference, len(self.terms), budget
             ).cohort(reference_rows)
             together = replace(
@@ -225,7 +227,7 @@ class _Fit:
             groups=study.groups,
             strata=study.strata,
             moments=moments,
-            field_moments=field_moments,
+            map_moments=map_moments,
             loadings=loadings,
             loading_z=loading_z,
             reproducibility=Reproducibility.of(resampled, whole.variance_explained),
@@ -236,7 +238,7 @@ class _Fit:
             warnings=self.warnings,
         )
 
-    def compare_scans(self, model: Model, kinship: Kinship) -> Model:
+    def compare_scans(self, model: Model, identity_check: IdentityCheck) -> Model:
         """With each other, now that it is known which are odd by themselves."""
         rows, statistics = model.rows, model.rows.statistics
         if self.kind.dense:
@@ -246,10 +248,10 @@ class _Fit:
         p_values = rows.significance.combined()
         rows = replace(
             rows,
-            statistics=kinship.added_to(statistics, p_values),
-            diagnoses={row: [claim] for row, claim in kinship.claims(p_values).items()},
+            statistics=identity_check.added_to(statistics, p_values),
+            diagnoses={row: [claim] for row, claim in identity_check.claims(p_values).items()},
             people=numbered(self.study.people),
-            identity=kinship.note,
+            identity=identity_check.note,
         )
         is_the_same, model = rows.statistics is model.rows.statistics, replace(model, rows=rows)
         if is_the_same:
@@ -320,7 +322,7 @@ class _SplitHalf:
 
     def cohort_fit(self, resampled: Resampled, membership: Membership) -> CohortFit:
         source, unit = self.prepared.source, self.prepared.preprocessing.unit
-        facts = membership.sizes, membership.standings
+        facts = membership.sizes, membership.relative_sizes
         return CohortFit(source, self.solver.embedding, resampled, unit, *facts, self.budget)
 
     def loadings(self, support: np.ndarray, axes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -11,9 +11,9 @@ from ours_neuro.checks.row import spread_from, unit_spread
 from ours_neuro.compute.budget import Budget
 from ours_neuro.compute.matrix import Matrix, spans
 from ours_neuro.compute.tasks import run_tasks, worker_count
-from ours_neuro.detection.model import Model, RowResults
-from ours_neuro.detection.preprocessing import PreparedMatrix
 from ours_neuro.engine.products import column_spans, combine_rows
+from ours_neuro.model.fitted import Model, RowResults
+from ours_neuro.preparation.preprocessing import PreparedMatrix
 
 _BYTES_PER_VALUE = 20
 _EXACT_UP_TO = 256  # rows; for more, the saved basis stands in, as it does in the checks

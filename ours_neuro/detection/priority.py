@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ours_neuro.checks.measuring import in_features
-from ours_neuro.detection.kinds import Table
-from ours_neuro.detection.model import Model, RowResults
+from ours_neuro.model.fitted import Model, RowResults
+from ours_neuro.model.kinds import TableRows
 
 FEWEST_OF_EACH, FEWEST_RATINGS = 3, 15
 _FOLDS, _TREES, _SHRINKAGE = 5, 200, 0.1
@@ -27,7 +27,7 @@ def row_features(model: Model, rows: RowResults, score: np.ndarray) -> np.ndarra
     tested = set(map(str, np.concatenate(list(rows.significance.strongest.values()))))
     parts = [score, *(each for key, each in rows.statistics.values.items() if key in tested)]
     parts += [*rows.significance.t_values.values(), *rows.medians.values(), *rows.scores.T]
-    if not rows.are_new and isinstance(model.kind, Table):
+    if not rows.are_new and isinstance(model.kind, TableRows):
         parts += list(in_features(model.embedding.coordinates, model.basis).T[:_MOST_COLUMNS])
     features = np.column_stack([*parts, *rows.design.T, rows.subgroups])
     return np.nan_to_num(features)

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from ours_neuro.compute.budget import Budget, Needs
-from ours_neuro.compute.matrix import Columns
+from ours_neuro.compute.matrix import ColumnSource
 from ours_neuro.engine.embedding import Embedding, embed_features, embed_gram, embed_randomized
 from ours_neuro.engine.products import energies_and_sums, gram_and_sums, gram_times
 from ours_neuro.engine.solvers import EmbeddedSolver, HalfScaledSolver, RandomizedSolver, Solver
@@ -46,7 +46,7 @@ def _rank(name: str, shape: tuple[int, int], options: FitOptions) -> int:
     return min(*shape, max(_RANKS[name], 4 * (options.n_components or 0)))
 
 
-def build_solver(centred: Columns, name: str, options: FitOptions, budget: Budget) -> Solver:
+def build_solver(centred: ColumnSource, name: str, options: FitOptions, budget: Budget) -> Solver:
     """Make the passes over the features that the solver needs. Columns must be near zero mean."""
     n_rows, n_features = centred.shape
     if name == "exact":

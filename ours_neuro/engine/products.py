@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from ours_neuro.compute.budget import MIB, Budget
-from ours_neuro.compute.matrix import Columns, spans
+from ours_neuro.compute.matrix import ColumnSource, spans
 from ours_neuro.compute.tasks import run_tasks, worker_count
 
 _BLOCK_COPIES = 4  # a block, in float64, and the temporaries made from it
@@ -26,7 +26,7 @@ def column_spans(shape: tuple[int, int], budget: Budget) -> list[slice]:
     return spans(n_columns, max(_MIN_WIDTH, min(wanted, affordable)))
 
 
-def gram_and_sums(matrix: Columns, budget: Budget) -> tuple[np.ndarray, np.ndarray]:
+def gram_and_sums(matrix: ColumnSource, budget: Budget) -> tuple[np.ndarray, np.ndarray]:
     """X Xᵀ and the row sums of X, in float64."""
     n_rows = matrix.shape[0]
     total = _sum_blocks(matrix, _add_gram, n_rows + 1, budget, "Gram matrix")
@@ -44,7 +44,7 @@ def _add_gram(total: np.ndarray, block: np.ndarray) -> None:
     total[:, -1] += block.sum(axis=1)
 
 
-def energies_and_sums(matrix: Columns, budget: Budget) -> tuple[np.ndarray, np.ndarray]:
+def energies_and_sums(matrix: ColumnSource, budget: Budget) -> tuple[np.ndarray, np.ndarray]:
     """Each row's sum of squares and its sum."""
     total = _sum_blocks(matrix, _add_energies, 2, budget, "Row lengths")
     return total[:, 0], total[:, 1]
@@ -55,7 +55,7 @@ def _add_energies(total: np.ndarray, block: np.ndarray) -> None:
     total[:, 1] += block.sum(axis=1, dtype=np.float64)
 
 
-def gram_times(matrix: Columns, budget: Budget, vectors: np.ndarray) -> np.ndarray:
+def gram_times(matrix: ColumnSource, budget: Budget, vectors: np.ndarray) -> np.ndarray:
     """X Xᵀ ``vectors``, without forming X Xᵀ."""
     add = partial(_add_gram_times, vectors)
     return _sum_blocks(matrix, add, vectors.shape[1], budget, "Randomized SVD")
@@ -66,18 +66,18 @@ def _add_gram_times(vectors: np.ndarray, total: np.ndarray, block: np.ndarray) -
     total += block @ (block.T @ vectors)
 
 
-def combine_rows(weights: np.ndarray, matrix: Columns, budget: Budget) -> np.ndarray:
+def combine_rows(weights: np.ndarray, matrix: ColumnSource, budget: Budget) -> np.ndarray:
     """``weights`` X, summed in float64 and kept in float32."""
     combine = partial(_combine_block, weights, matrix)
     return np.hstack(run_tasks(combine, column_spans(matrix.shape, budget), budget, "Maps"))
 
 
-def _combine_block(weights: np.ndarray, matrix: Columns, span: slice) -> np.ndarray:
+def _combine_block(weights: np.ndarray, matrix: ColumnSource, span: slice) -> np.ndarray:
     return (weights @ matrix.columns(span)).astype(np.float32)
 
 
 def _sum_blocks(
-    matrix: Columns, add: Accumulate, width: int, budget: Budget, label: str
+    matrix: ColumnSource, add: Accumulate, width: int, budget: Budget, label: str
 ) -> np.ndarray:
     """Each lane adds its blocks into one array of its own, so memory does not grow with J."""
     blocks = column_spans(matrix.shape, budget)
@@ -92,7 +92,7 @@ def _sum_blocks(
     return total
 
 
-def _sum_lane(matrix: Columns, add: Accumulate, width: int, blocks: list[slice]) -> np.ndarray:
+def _sum_lane(matrix: ColumnSource, add: Accumulate, width: int, blocks: list[slice]) -> np.ndarray:
     total = np.zeros((matrix.shape[0], width))
     for span in blocks:
         add(total, matrix.columns(span))

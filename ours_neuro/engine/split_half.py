@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ours_neuro.compute.budget import Budget
-from ours_neuro.compute.matrix import ArrayMatrix, Columns
+from ours_neuro.compute.matrix import ArrayMatrix, ColumnSource
 from ours_neuro.engine.columns import column_medians, column_spreads
 from ours_neuro.engine.planning import build_solver, choose_solver, solver_needs
 from ours_neuro.engine.resampling import Request, count_reproducible, resample
@@ -152,7 +152,7 @@ def _as_array(X: Any) -> Any:
 class _Centred:
     """Any point inside the cloud keeps the products precise; a mean would follow a wild row."""
 
-    source: Columns
+    source: ColumnSource
     robust_scale: bool
 
     @property

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from ours_neuro.compute.budget import Budget
-from ours_neuro.compute.matrix import Columns
+from ours_neuro.compute.matrix import ColumnSource
 from ours_neuro.compute.tasks import run_tasks
 from ours_neuro.engine.embedding import Embedding
 from ours_neuro.engine.products import column_spans
@@ -32,7 +32,7 @@ def whole_sample_pca(embedding: Embedding, support: np.ndarray, count: int) -> W
 
 
 def loading_maps(
-    matrix: Columns,
+    matrix: ColumnSource,
     embedding: Embedding,
     first: np.ndarray,
     support: np.ndarray,
@@ -62,7 +62,7 @@ def loading_maps(
     return loadings, z
 
 
-def _loading_block(weights: np.ndarray, matrix: Columns, span: slice) -> np.ndarray:
+def _loading_block(weights: np.ndarray, matrix: ColumnSource, span: slice) -> np.ndarray:
     maps = weights.reshape(-1, matrix.shape[0]) @ matrix.columns(span)
     maps = maps.reshape(*weights.shape[:2], -1)
     noise = np.sqrt(np.mean(maps[1:] ** 2, axis=0))

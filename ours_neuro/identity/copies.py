@@ -14,9 +14,9 @@ from ours_neuro.checks.row import TINY
 from ours_neuro.compute.budget import Budget
 from ours_neuro.compute.matrix import Matrix
 from ours_neuro.compute.tasks import run_tasks
-from ours_neuro.detection.model import Model
 from ours_neuro.engine.columns import centre_and_spread
-from ours_neuro.identity.likeness import Likeness, without_shared_patterns
+from ours_neuro.identity.similarity import Similarity, without_shared_patterns
+from ours_neuro.model.fitted import Model
 
 _MOST_TRIED, _MOST_PATTERNS, _MOST_VALUES = 24, 4, 50_000
 _STANDS_OUT = 4  # robust SDs above everyone's likeness to their nearest
@@ -38,12 +38,12 @@ def with_processed_copies(model: Model, matrix: Matrix, budget: Budget) -> Check
     pairs = [*dict.fromkeys(_candidates(statistics, model.rows.significance.p_values))][
         :_MOST_TRIED
     ]
-    bar = max(_COPY_FROM, copy_bar(statistics.fingerprints, groups, 0))
+    bar = max(_COPY_FROM, copy_bar(statistics.sketches, groups, 0))
     fits = run_tasks(partial(_fit, model, matrix), pairs, budget, "Copies")
-    likeness, partners = (
+    similarity, partners = (
         each[Duplicate.key].copy() for each in (statistics.values, statistics.locations)
     )
-    found, smoothed = np.zeros((2, len(likeness)))
+    found, smoothed = np.zeros((2, len(similarity)))
     for (copy, source), (r, is_smoothed) in zip(pairs, fits, strict=True):
         related = groups is not None and groups[copy] == groups[source]
         if r >= max(bar, found[copy], _OWN_SMOOTHED_FROM * (related and is_smoothed)):
@@ -55,8 +55,8 @@ def with_processed_copies(model: Model, matrix: Matrix, budget: Budget) -> Check
             )
     if not found.any():
         return statistics
-    likeness = np.maximum(likeness, np.where(found > 0, _CONFIRMED, -np.inf))
-    values = statistics.values | {Duplicate.key: likeness, PROCESSED_R: found, SMOOTHED: smoothed}
+    similarity = np.maximum(similarity, np.where(found > 0, _CONFIRMED, -np.inf))
+    values = statistics.values | {Duplicate.key: similarity, PROCESSED_R: found, SMOOTHED: smoothed}
     return replace(
         statistics, values=values, locations=statistics.locations | {Duplicate.key: partners}
     )
@@ -64,18 +64,18 @@ def with_processed_copies(model: Model, matrix: Matrix, budget: Budget) -> Check
 
 def with_processed_rows(model: Model) -> CheckStatistics:
     """The same for a table without repeated people: two rows that are far more alike than any."""
-    statistics, prints = model.rows.statistics, model.rows.statistics.fingerprints
+    statistics, prints = model.rows.statistics, model.rows.statistics.sketches
     if model.groups is not None or prints.shape[1] <= _FEWEST_COLUMNS or len(prints) > _MOST_ROWS:
         return statistics
     everyone, cells = np.arange(len(prints)), prints[:, :-1] / np.maximum(prints[:, -1:], TINY)
-    likeness = Likeness(without_shared_patterns(cells, 2), everyone, everyone)
-    (z, nearest), key = (each[:, 0] for each in likeness.foreign), DuplicateRow.key
+    similarity = Similarity(without_shared_patterns(cells, 2), everyone, everyone)
+    (z, nearest), key = (each[:, 0] for each in similarity.foreign), DuplicateRow.key
     centre, spread = centre_and_spread(z)
     bar = centre + 2 * _STANDS_OUT * spread
     copies = (z > max(bar, np.arctanh(_ROW_COPY_FROM))) & prints.any(axis=1)
     if not (copies := copies & (statistics.values[key] < _CONFIRMED)).any():
         return statistics
-    found = np.array([likeness.r(*pair) for pair in enumerate(nearest)]) * copies
+    found = np.array([similarity.r(*pair) for pair in enumerate(nearest)]) * copies
     values = {
         key: np.where(copies, _CONFIRMED, statistics.values[key]),
         PROCESSED_R: found,
@@ -91,19 +91,19 @@ def _candidates(
     statistics: CheckStatistics, p_values: dict[str, np.ndarray]
 ) -> Iterator[tuple[int, int]]:
     """Pairs of a possible copy and its source."""
-    likeness, nearest = statistics.values[Duplicate.key], statistics.locations[Duplicate.key]
+    similarity, nearest = statistics.values[Duplicate.key], statistics.locations[Duplicate.key]
     ordinary = (
         np.min([p for name, p in p_values.items() if name != Duplicate.name], axis=0)
         > _ORDINARY_ABOVE
     )
-    centre, spread = centre_and_spread(likeness)
-    high = likeness > centre + _STANDS_OUT * spread
-    for row in np.argsort(-likeness).tolist():
-        if high[row] and likeness[row] < _CONFIRMED:
+    centre, spread = centre_and_spread(similarity)
+    high = similarity > centre + _STANDS_OUT * spread
+    for row in np.argsort(-similarity).tolist():
+        if high[row] and similarity[row] < _CONFIRMED:
             pairs = (row, int(nearest[row])), (int(nearest[row]), row)
             yield from (pair for pair in pairs if ordinary[pair[1]])
     for row in np.flatnonzero(p_values.get("roughness", np.ones(1)) < NOTABLE_BELOW).tolist():
-        alike = np.where(ordinary, statistics.fingerprints @ statistics.fingerprints[row], -1)
+        alike = np.where(ordinary, statistics.sketches @ statistics.sketches[row], -1)
         closest = np.argsort(-alike)[:2].tolist()
         yield from ((row, other) for other in closest if ordinary[other] and other != row)
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ours_neuro.causes.base import Diagnosis
-from ours_neuro.identity.likeness import Evidence, Likeness
+from ours_neuro.identity.similarity import Evidence, Similarity
 
 # A relabelling must be so many times as likely, times the number of its kind that there are.
 _ODDS = 5
@@ -28,14 +28,14 @@ class Relabelling:
 
 @dataclass(frozen=True)
 class Search:
-    likeness: Likeness
+    similarity: Similarity
     evidence: Evidence
     labels: Sequence[str]  # of each row's person
 
     def relabellings(self) -> list[Relabelling]:
         """The likeliest first. A scan that one explains is no evidence for another."""
-        likeness, found = self.likeness, list[Relabelling]()
-        values, rows = likeness.foreign
+        similarity, found = self.similarity, list[Relabelling]()
+        values, rows = similarity.foreign
         plausible = values > self.evidence.between[0] + 2 * self.evidence.between[1]
         pairs = set()
         for row, number in np.argwhere(plausible).tolist():
@@ -43,7 +43,7 @@ class Search:
             if self._is_adrift(row, values[row, number]):
                 found += [*self._swaps(row, other), self._move(row, other)]
             elif self._in_range(values[row, number]):
-                pairs.add(tuple(sorted(likeness.people[[row, other]])))
+                pairs.add(tuple(sorted(similarity.people[[row, other]])))
         found += [each for pair in sorted(pairs) for each in self._one_person(*pair)]
         found = sorted((each for each in found if each.margin > 0), key=lambda each: -each.margin)
         kept, used = [], set[int]()
@@ -58,7 +58,7 @@ class Search:
 
     def _is_adrift(self, row: int, foreign: float) -> bool:
         centre = self.evidence.between[0]
-        return bool(self.likeness.own[0][row] - centre < _ANCHORED_FROM * (foreign - centre))
+        return bool(self.similarity.own[0][row] - centre < _ANCHORED_FROM * (foreign - centre))
 
     def _in_range(self, value: float) -> bool:
         """Relatives are alike too, and scans with one artefact, but less than one person's."""
@@ -69,11 +69,11 @@ class Search:
         return float(np.log(_ODDS * n_possible))
 
     def _gain(self, row: int, value: float) -> float:
-        return self.evidence.of(value) - self.evidence.of(self.likeness.own[0][row])
+        return self.evidence.of(value) - self.evidence.of(self.similarity.own[0][row])
 
     def _claim(self, row: int, other: int, ending: str = "") -> Diagnosis:
-        likeness = self.likeness
-        r, own = likeness.r(row, other), likeness.r(row, likeness.own[1][row])
+        similarity = self.similarity
+        r, own = similarity.r(row, other), similarity.r(row, similarity.own[1][row])
         sentence = (
             f"it matches {{other}} (r = {r:.2f}), not the other scans of {self.labels[row]} "
             f"({own:.2f}){ending}"
@@ -81,9 +81,9 @@ class Search:
         return Diagnosis("mislabelled", sentence, {"r": r, "own": own}, other=other)
 
     def _move(self, row: int, other: int) -> Relabelling:
-        likeness = self.likeness
-        value = likeness.best(row, np.array([other]))[0]
-        margin = self._gain(row, value) - self._bar(len(likeness.people) * len(likeness.scans))
+        similarity = self.similarity
+        value = similarity.best(row, np.array([other]))[0]
+        margin = self._gain(row, value) - self._bar(len(similarity.people) * len(similarity.scans))
         margin = margin if self._in_range(value) else -np.inf
         if self._is_adrift(other, value):
             claims = {a: self._claim(a, b, _EITHER) for a, b in ((row, other), (other, row))}
@@ -94,26 +94,26 @@ class Search:
 
     def _swaps(self, row: int, other: int) -> Iterator[Relabelling]:
         """With any scan of the other person that matches this row's siblings."""
-        likeness = self.likeness
-        value, siblings = likeness.best(row, np.array([other]))[0], likeness.siblings(row)
-        for partner in likeness.siblings(other).tolist():
-            back, match = likeness.best(partner, siblings)
+        similarity = self.similarity
+        value, siblings = similarity.best(row, np.array([other]))[0], similarity.siblings(row)
+        for partner in similarity.siblings(other).tolist():
+            back, match = similarity.best(partner, siblings)
             if not self._is_adrift(partner, back):
                 continue
             margin = self._gain(row, value) + self._gain(partner, back)
-            margin -= self._bar(len(likeness.people) ** 2 / 2)
+            margin -= self._bar(len(similarity.people) ** 2 / 2)
             pairs = [(row, other), (partner, match)]
             names = " and ".join(sorted([self.labels[row], self.labels[other]]))
             ending = f", so {names} have probably swapped a scan"
-            if len(siblings) == len(likeness.siblings(other)) == 1:
+            if len(siblings) == len(similarity.siblings(other)) == 1:
                 pairs += [(other, row), (match, partner)]
                 ending += "; with two scans each, it cannot be told which"
             yield Relabelling(margin, {a: self._claim(a, b, ending) for a, b in pairs})
 
     def _one_person(self, first: int, second: int) -> Iterator[Relabelling]:
-        likeness = self.likeness
-        own, others = likeness.scans[first], likeness.scans[second]
-        cross = likeness.between(own, others)
+        similarity = self.similarity
+        own, others = similarity.scans[first], similarity.scans[second]
+        cross = similarity.between(own, others)
         mean, rows = float(cross.mean()), np.concatenate([own, others]).tolist()
         if np.quantile(cross, 0.25) < mean / 2 or not self._in_range(mean):
             return
@@ -122,8 +122,8 @@ class Search:
         names = " and ".join(sorted([self.labels[own[0]], self.labels[others[0]]]))
         claims = {}
         for row in rows:
-            match = likeness.best(row, others if row in own else own)[1]
-            r = likeness.r(row, match)
+            match = similarity.best(row, others if row in own else own)[1]
+            r = similarity.r(row, match)
             sentence = (
                 f"it matches {{other}} (r = {r:.2f}) as one person's scans do, so {names} are "
                 "probably one person, unless they are twins"
@@ -131,17 +131,17 @@ class Search:
             claims[row] = Diagnosis("mislabelled", sentence, {"r": r}, other=match)
         # The same two people are in every pair, so more pairs add only a little.
         gain = self.evidence.of(mean) * cross.size ** (1 / 4)
-        yield Relabelling(gain - self._bar(len(likeness.scans) ** 2 / 2), claims)
+        yield Relabelling(gain - self._bar(len(similarity.scans) ** 2 / 2), claims)
 
     def _strangers(self) -> Iterator[Relabelling]:
         """Where everyone else matches their own person beyond doubt, a scan that does not."""
-        likeness, (centre, spread) = self.likeness, self.evidence.between
-        values, nearest = likeness.own
+        similarity, (centre, spread) = self.similarity, self.evidence.between
+        values, nearest = similarity.own
         for row in np.flatnonzero(values < centre + 3 * spread).tolist():
             margin = -self.evidence.of(values[row], poor_share=0) - self._bar(len(values))
             if margin > 0:
-                pair = [row, int(nearest[row])] if len(likeness.siblings(row)) == 1 else [row]
-                r = likeness.r(row, nearest[row])
+                pair = [row, int(nearest[row])] if len(similarity.siblings(row)) == 1 else [row]
+                r = similarity.r(row, nearest[row])
                 sentence = (
                     f"it does not match the other scans of {self.labels[row]} (r = {r:.2f}), as "
                     f"everyone else's do, nor anybody else's{_EITHER * (len(pair) > 1)}"

@@ -44,7 +44,7 @@ from ours_neuro.interfaces.base import (
 )
 from ours_neuro.options import MAP_CHOICES, ROWS, VALUES, Settings
 from ours_neuro.outputs.maps import write_maps
-from ours_neuro.outputs.model_file import load_results
+from ours_neuro.outputs.model_file import load_model_file
 from ours_neuro.outputs.names import INFLUENCE, OUTLIERS, T_MAPS, describe_dataset
 from ours_neuro.outputs.results import Origin, Outcome
 from ours_neuro.outputs.staging import publish
@@ -178,7 +178,7 @@ class _RecordInputs(_ModelInputs, ResourceSpec):
 def _classify(inputs: Any, cwd: Path) -> tuple[Outcome, Settings, Path]:
     settings, folder = settings_of(inputs), cwd / "out"
     folder.mkdir(exist_ok=True)
-    results = load_results(Path(inputs.model))
+    results = load_model_file(Path(inputs.model))
     results = results.made_by(settings.command or results.origin.command)
     outcome = steps.classify(results, settings.verdict, settings.resources)
     return with_record(outcome, given_path(inputs, "derivatives")), settings, folder

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtri, fdtri, ndtri
 
+from ours_neuro.calibration.categories import categories
 from ours_neuro.errors import DataError
 from ours_neuro.options import LIMIT_TYPES, MethodOptions, VerdictOptions, require, require_choice
-from ours_neuro.verdicts.rules import categories
 
 
 @dataclass(frozen=True)

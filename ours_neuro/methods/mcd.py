@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtr, chdtri, fdtrc, stdtr
 
+from ours_neuro.calibration.tail_null import Population, TailNull
 from ours_neuro.checks.base import Tail
-from ours_neuro.detection.preprocessing import learn_skew, unskew
 from ours_neuro.engine.columns import column_medians, column_spreads
 from ours_neuro.engine.split_half import seed_from
 from ours_neuro.errors import DataError
@@ -20,7 +20,7 @@ from ours_neuro.methods.concentration import Concentration, Scatter, subset_size
 from ours_neuro.methods.corrmax import corrmax
 from ours_neuro.methods.inputs import require_size, tall_matrix
 from ours_neuro.options import MCD_CENTRES, MethodOptions, TableOptions, require, require_choice
-from ours_neuro.verdicts.nulls import Null, Population
+from ours_neuro.preparation.skew import learn_skew, unskew
 
 _STARTS = 500
 _KEPT_WITHIN = 0.975  # of χ²
@@ -275,18 +275,18 @@ class Problem:
             return fdtrc(known, np.maximum(others - known, 1), ratios / trimmed)
         # No law holds for levels and ranks, so the null follows the table's own distances.
         roots = np.cbrt(squares / np.maximum(known, 1) / (np.median(squares / known.max()) or 1))
-        everyone = Population.plain(np.ones(n_rows, bool))
-        null = Null.fit(roots, everyone, _TAIL)
+        everyone = Population.without_covariates(np.ones(n_rows, bool))
+        null = TailNull.fit(roots, everyone, _TAIL)
         assert null
         return stdtr(null.degrees, -null.t(roots, everyone, own=True))
 
 
 def _up_to_a_gap(column: np.ndarray) -> np.ndarray:
     """NaN for the values beyond a gap: a distant cluster is no long tail, and must stay distant."""
-    everyone = Population.plain(np.isfinite(column))
+    everyone = Population.without_covariates(np.isfinite(column))
     if not np.nanmedian(np.abs(column - np.nanmedian(column))):
         return column
-    null = Null.fit(column, everyone, Tail())
+    null = TailNull.fit(column, everyone, Tail())
     near = null is None or np.abs(null.t(column, everyone, own=True)) < _GAP_FROM
     return np.where(near, column, np.nan)
 

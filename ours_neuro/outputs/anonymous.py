@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from ours_neuro.checks.measuring import CheckStatistics
-from ours_neuro.detection.model import Model, RowResults
+from ours_neuro.model.fitted import Model, RowResults
 from ours_neuro.outputs.results import Observations, Results
 
 

@@ -12,18 +12,18 @@ from ours_neuro.compute.budget import Budget
 from ours_neuro.compute.matrix import Matrix
 from ours_neuro.compute.sharing import require_written
 from ours_neuro.compute.tasks import run_here, run_tasks
-from ours_neuro.detection.columns import Columns
 from ours_neuro.detection.maps import row_batches, row_maps
-from ours_neuro.detection.sizing import row_needs
 from ours_neuro.files import write_json
 from ours_neuro.inputs.bids.companions import is_skull_stripped
 from ours_neuro.inputs.bids.names import parse_name
 from ours_neuro.inputs.formats import save_maps
 from ours_neuro.inputs.images.masks import Layout
 from ours_neuro.inputs.text import write_numbers
+from ours_neuro.model.sizing import row_needs
 from ours_neuro.options import Settings
 from ours_neuro.outputs import names
 from ours_neuro.outputs.results import Outcome, Results
+from ours_neuro.preparation.columns import Columns
 
 # What BIDS requires of a sidecar, by the entities in the name.
 _GRID_FIELDS = {"res": "Resolution", "den": "Density"}
@@ -34,7 +34,7 @@ _STANDARD_SPACE = re.compile(
 
 
 def write_maps(outcome: Outcome, matrix: Matrix, settings: Settings, folder: Path) -> None:
-    results, places = outcome.results, outcome.results.model.kind.places
+    results, places = outcome.results, outcome.results.model.kind.layout
     budget = Budget.of(settings.resources).admit(row_needs(matrix.shape[1]), "the maps")
     if isinstance(places, Columns):
         _write_contributions(results, places, matrix, budget, folder)

@@ -48,14 +48,14 @@ def from_format_1(arrays: Arrays) -> Record:
     old = _plain(json.loads(arrays["manifest"].tobytes()), arrays)
     if old["class"] != "Results":
         raise ValueError(f"it holds a {old['class']}")
-    model, fingerprints = old["model"], old["model"]["survey"]["fingerprints"]
+    model, sketches = old["model"], old["model"]["survey"]["fingerprints"]
     observations = _observations(old["ids"], old["sources"])
     record = old | {
         "kind": _kind(old),
         "terms": model["terms"],
         "table": old["values"],
         "cohort": observations,
-        "rows": _rows(model["findings"], fingerprints),
+        "rows": _rows(model["findings"], sketches),
         "model": model
         | {
             "check_keys": list(_FORMAT_1_CHECKS),
@@ -117,7 +117,7 @@ def _kind(old: Record) -> str:
     return "volume" if "roughness" in old["model"]["findings"]["statistics"] else "surface"
 
 
-def _rows(findings: Record, fingerprints: np.ndarray) -> Record:
+def _rows(findings: Record, sketches: np.ndarray) -> Record:
     evidence, locations = findings["evidence"], findings["peaks"] | {"duplicate": findings["twins"]}
     ones, statistics = np.ones(len(findings["scores"]), int), findings["statistics"]
     blank = np.flatnonzero(statistics.get("blank", 0 * ones))
@@ -128,7 +128,7 @@ def _rows(findings: Record, fingerprints: np.ndarray) -> Record:
         "statistics": {
             "values": findings["statistics"],
             "locations": locations,
-            "fingerprints": fingerprints,
+            "fingerprints": sketches,
         },
         "significance": evidence | {"p": evidence["p_values"], "t": evidence["t_values"]},
         "distances": {name: findings["distances"][f"{name}_quantiles"] for name in _DISTANCES},

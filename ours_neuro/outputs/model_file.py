@@ -9,16 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from ours_neuro.calibration.significance import Significance
 from ours_neuro.causes.base import Diagnosis
 from ours_neuro.checks.levels import Counts, Variable
 from ours_neuro.checks.measuring import CheckStatistics
 from ours_neuro.checks.quality import QualityMeasures
 from ours_neuro.checks.row import Moments
-from ours_neuro.detection.columns import Columns
-from ours_neuro.detection.covariates import Term
-from ours_neuro.detection.kinds import KINDS
-from ours_neuro.detection.model import Model, PublishedDistances, Reproducibility, RowResults
-from ours_neuro.detection.preprocessing import Preprocessing
 from ours_neuro.engine.embedding import Embedding
 from ours_neuro.errors import DataError, MissingInputError
 from ours_neuro.files import reading, require_file
@@ -26,13 +22,17 @@ from ours_neuro.inputs.archive import Record, load_arrays, record_in, save_recor
 from ours_neuro.inputs.images.masks import Layout
 from ours_neuro.inputs.ledger import Reading
 from ours_neuro.inputs.tables.categories import Category
+from ours_neuro.model.fitted import Model, PublishedDistances, Reproducibility, RowResults
+from ours_neuro.model.kinds import KINDS
 from ours_neuro.options import FitOptions, MethodOptions
 from ours_neuro.outputs.anonymous import without_cohort
 from ours_neuro.outputs.migrations import from_format_1, from_format_2
 from ours_neuro.outputs.names import MODEL
 from ours_neuro.outputs.results import Observations, Origin, Results
-from ours_neuro.verdicts.significance import Significance
-from ours_neuro.verdicts.subgroups import Sampler, Subgroups
+from ours_neuro.preparation.columns import Columns
+from ours_neuro.preparation.covariates import Term
+from ours_neuro.preparation.preprocessing import Preprocessing
+from ours_neuro.preparation.subgroups import Sampler, Subgroups
 
 FORMAT_VERSION = 3
 _HALF_SCALE = 2**14  # brings the entries of a unit vector into the range of float16
@@ -162,10 +162,15 @@ _PUBLISHED = Schema(
     exceedances="exceedances",
 )
 _STATISTICS = Schema(
-    CheckStatistics, values="values", locations="locations", fingerprints="fingerprints"
+    CheckStatistics, values="values", locations="locations", fingerprints="sketches"
 )
 _SIGNIFICANCE = Schema(
-    Significance, p="p_values", t="t_values", strongest="strongest", core="core", leader="leader"
+    Significance,
+    p="p_values",
+    t="t_values",
+    strongest="strongest",
+    core="composite_p",
+    leader="leader",
 )
 _DIAGNOSIS = Schema(
     Diagnosis,
@@ -201,7 +206,7 @@ _SUBGROUPS = Schema(
     parents="parents",
     leaf_labels="leaf_labels",
     counts="counts",
-    standings="standings",
+    standings="relative_sizes",
     failures=("failures", _DIAGNOSIS),
     mixed_units="mixed_units",
 )
@@ -222,9 +227,9 @@ _MODEL = Schema(
     levels="levels",
     groups="groups",
     strata="strata",
-    ordinary_gains="ordinary_gains",
+    ordinary_gains="ordinary_improvements",
     moments=("moments", _MOMENTS),
-    field_moments="field_moments",
+    field_moments="map_moments",
     loadings="loadings",
     loading_z="loading_z",
     reproducibility=("reproducibility", _REPRODUCIBILITY),
@@ -266,9 +271,9 @@ _RESULTS = Schema(
 )
 
 
-def save_results(path: Path, results: Results) -> Path:
+def save_model_file(path: Path, results: Results) -> Path:
     results = without_cohort(results) if results.applied else results
-    model, places = results.model, results.model.kind.places
+    model, places = results.model, results.model.kind.layout
     record = _RESULTS.write(results) | {
         "model": _MODEL.write(model),
         "rows": _write_rows(model.rows),
@@ -294,7 +299,7 @@ def save_results(path: Path, results: Results) -> Path:
     return save_record(path, record, FORMAT_VERSION)
 
 
-def load_results(path: Path) -> Results:
+def load_model_file(path: Path) -> Results:
     require_file(path)
     with reading(path, "a model that ours-neuro saved"):
         arrays = load_arrays(path)

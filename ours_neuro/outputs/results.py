@@ -8,20 +8,20 @@ from pathlib import Path
 import numpy as np
 
 from ours_neuro import __version__
+from ours_neuro.calibration.empirical_null import MOST_FLAGGED
 from ours_neuro.causes.wording import shared_cause
-from ours_neuro.detection.columns import Columns
-from ours_neuro.detection.model import Model, RowResults
 from ours_neuro.inputs.bids.names import build_name
 from ours_neuro.inputs.ledger import EXCLUDED, Reading
 from ours_neuro.inputs.people.covariates import CATEGORY
 from ours_neuro.inputs.people.decisions import Decisions
 from ours_neuro.inputs.people.ids import named_like_ids, person_in
 from ours_neuro.inputs.people.matching import Names
-from ours_neuro.methods.verdicts import MethodResult
+from ours_neuro.model.fitted import Model, RowResults
 from ours_neuro.options import MethodOptions, VerdictOptions
-from ours_neuro.verdicts.core import MOST_FLAGGED
+from ours_neuro.preparation.columns import Columns
 from ours_neuro.verdicts.losses import Comparison, can_be_compared
-from ours_neuro.verdicts.rules import CalibratedRule, Rule, Verdicts
+from ours_neuro.verdicts.rules import CalibratedRule, RowVerdicts, Rule
+from ours_neuro.verdicts.second_opinions import MethodResult
 
 Preview = dict[str, np.ndarray]
 
@@ -119,7 +119,7 @@ class Results:
     def covariates(self) -> dict[str, np.ndarray]:
         """Those by which scans can be compared: the ones that were used, then the others."""
         places, used = (
-            self.model.kind.places,
+            self.model.kind.layout,
             {n.removesuffix(CATEGORY): v for n, v in self.extras.items()},
         )
         measures = set(places.names) if isinstance(places, Columns) else set()
@@ -155,9 +155,9 @@ class Outcome:
 
     results: Results
     rule: Rule
-    verdicts: Verdicts  # of the first method
+    verdicts: RowVerdicts  # of the first method
     methods: dict[str, MethodResult]  # of the second opinions
-    by_method: dict[str, Verdicts]  # of every method, if there are several
+    by_method: dict[str, RowVerdicts]  # of every method, if there are several
     priority: np.ndarray | None = None  # learnt from ratings; NaN for the rated rows
     remarks: Sequence[str] = ()  # warnings that depend on the verdicts
     decisions: Decisions | None = None  # of raters, by the results' ``names_with_excluded``
@@ -185,7 +185,7 @@ class Outcome:
             )
         # The cohort's own batches have a message that says more.
         unexplained = np.count_nonzero(
-            results.model.in_bulk(results.rows)[flagged] | results.applied
+            results.model.outside_batches(results.rows)[flagged] | results.applied
         )
         if unexplained <= max(_FLOOD * len(results.ids), _FEWEST_IN_A_FLOOD):
             return warnings

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from ours_neuro.checks.retired import HEIRS
+from ours_neuro.checks.retired import ALIASES
 from ours_neuro.files import write_json
 from ours_neuro.inputs.ledger import Reading
 from ours_neuro.inputs.people.ids import person_in
 from ours_neuro.inputs.text import write_tsv
 from ours_neuro.outputs import names
-from ours_neuro.outputs.model_file import save_results
+from ours_neuro.outputs.model_file import save_model_file
 from ours_neuro.outputs.people import PEOPLE_COLUMNS, people_columns
 from ours_neuro.outputs.results import Outcome, Results
 
@@ -53,7 +53,7 @@ def write_model(results: Results, folder: Path) -> Path:
     write_json(names.sidecar_path(table), {"Description": names.REPRODUCIBILITY.description})
     if results.reading.inputs:
         write_inputs(results.reading, names.INPUTS.at(folder, results.origin.prefix))
-    return save_results(names.MODEL.at(folder, results.origin.prefix), results)
+    return save_model_file(names.MODEL.at(folder, results.origin.prefix), results)
 
 
 def write_inputs(reading: Reading, path: Path) -> None:
@@ -76,7 +76,7 @@ def verdict_columns(outcome: Outcome) -> dict[str, Any]:
     # A check that was merged into another, or that `apply` had to leave out, keeps its column.
     model, p_values = results.model, significance.p_values
     for name in dict.fromkeys([*model.rows.significance.p_values, *_merged(results)]):
-        unknown = p_values.get(HEIRS.get(name, name), np.full(len(results.ids), np.nan))
+        unknown = p_values.get(ALIASES.get(name, name), np.full(len(results.ids), np.nan))
         columns[f"p_{name}"] = p_values.get(name, unknown)
     if verdicts := {name.replace("-", "_"): each for name, each in outcome.by_method.items()}:
         columns |= {f"category_{name}": each.category for name, each in verdicts.items()}
@@ -87,8 +87,8 @@ def verdict_columns(outcome: Outcome) -> dict[str, Any]:
     tested = {"diagnosis": outcome.verdicts.diagnosis, "subgroup": results.rows.subgroups}
     if outcome.priority is not None:
         tested["priority"] = outcome.priority
-    if significance.core is not None:
-        tested["p_core"] = significance.core
+    if significance.composite_p is not None:
+        tested["p_core"] = significance.composite_p
     if (persons := results.observations.persons) != [
         *map(person_in, results.ids)
     ] or results.rows.people is not None:
@@ -105,7 +105,7 @@ def covariate_columns(outcome: Outcome, columns: Collection[str]) -> dict[str, s
 
 def _merged(results: Results) -> list[str]:
     checks = results.model.rows.significance.p_values
-    return [name for name in results.model.kind.merged if HEIRS[name] in checks]
+    return [name for name in results.model.kind.merged if ALIASES[name] in checks]
 
 
 def _own_name(name: str, outcome: Outcome) -> str:
@@ -123,7 +123,7 @@ def describe_columns(outcome: Outcome, columns: Collection[str]) -> dict[str, st
         for check in kind.every_check
     }
     texts |= {
-        f"p_{name}": f"The same as p_{HEIRS[name]}."
+        f"p_{name}": f"The same as p_{ALIASES[name]}."
         for name in kind.merged
         if name not in outcome.results.rows.significance.p_values
     }

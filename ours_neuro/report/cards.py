@@ -105,12 +105,12 @@ def _kin(results: Results, preview: Preview) -> dict[str, Any] | None:
             "views": [view(kin, n, title, _KIN_LIMITS, "signed") for n, title in enumerate(titles)]
         }
     cells = kin["as_given"] if "as_given" in kin else np.char.mod("%+.1f", kin["bars"])
-    names = map(results.model.kind.places.describe, kin["cells"])
+    names = map(results.model.kind.layout.describe, kin["cells"])
     return {"titles": titles, "rows": list(zip(names, cells.T.tolist(), strict=True))}
 
 
 def _cell_names(results: Results, preview: Preview) -> list[str]:
-    names = [results.model.kind.places.describe(cell) for cell in preview["cells"]]
+    names = [results.model.kind.layout.describe(cell) for cell in preview["cells"]]
     copy = results.ids[int(preview["copy"])] if "copy" in preview else ""
     for number, (own, other, usual) in enumerate(zip(*preview.get("as_given", ()), strict=True)):
         beside = f"{other} in {copy}" if copy and other else usual and f"usually {usual}"
@@ -174,7 +174,7 @@ def _with_outline(own: np.ndarray, typical: np.ndarray, level: float) -> np.ndar
 
 def _legend(results: Results, preview: Preview, cause: str) -> list[str]:
     feature = preview.get("place", preview.get("gap"))  # format 2 marked only a gap
-    place = results.model.kind.places.describe(int(preview["peak"] if feature is None else feature))
+    place = results.model.kind.layout.describe(int(preview["peak"] if feature is None else feature))
     if "profile" in preview:
         return [f"Look at {place}. Give --mesh to see these maps on the surface."]
     what = "where it differs most from the others" if feature is None else "the place of the fault"

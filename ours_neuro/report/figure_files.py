@@ -35,7 +35,7 @@ class Figures:
         loadings, chosen = _loading_previews(outcome.results), list(_shown(outcome))
         components = [panels_of(preview, 0) for preview in loadings]
         if components and all(components):
-            chosen.append(("loadings", "", partial(figures.loading_maps, components)))
+            chosen.append(("loadings", "", partial(figures.loadings_figure, components)))
         captions = {name: caption for name, caption, _ in chosen}
         return cls(loadings, captions, start_drawing([drawing for *_, drawing in chosen]))
 

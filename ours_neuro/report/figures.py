@@ -125,7 +125,7 @@ def sd_against_od(
     return figure
 
 
-def loading_maps(components: Sequence[Sequence[Panel]]) -> Figure:
+def loadings_figure(components: Sequence[Sequence[Panel]]) -> Figure:
     """A row per component, from blue to red."""
     width, pitch = max(sum(each.ratio + _GAP for each in row) for row in components), 1 + 4 * _GAP
     figure = new_figure(2 * width, 2 * pitch * len(components))

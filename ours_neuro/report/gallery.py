@@ -22,7 +22,7 @@ _FOLDED = (32, 64)  # the pixels of a map that has no geometry
 def gallery_of(results: Results, matrix: Matrix, budget: Budget) -> Preview:
     """What is saved: the rows shown, their pixels as shades, and the ends of the scale."""
     model = results.model
-    if not isinstance(model.kind.places, Layout):
+    if not isinstance(model.kind.layout, Layout):
         return {}
     ranked = np.argsort(-results.scores, kind="stable")
     rest = np.random.default_rng(0).permutation(ranked[_STRANGEST:])

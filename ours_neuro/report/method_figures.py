@@ -14,9 +14,9 @@ from ours_neuro.methods.forward_search import ForwardSearchResult
 from ours_neuro.methods.inputs import squared_distances
 from ours_neuro.methods.limits import CriticalLimits
 from ours_neuro.methods.ogk import OGKResult
-from ours_neuro.methods.verdicts import MethodResult
 from ours_neuro.report.drawing import Drawing
 from ours_neuro.report.figures import BLUE, new_figure, panels, plot_categories
+from ours_neuro.verdicts.second_opinions import MethodResult
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -35,7 +35,7 @@ _COHORT_MAPS = {
 }
 
 
-def write_report(
+def write_page(
     outcome: Outcome, folder: Path, history: Mapping[str, Any], figures: Figures
 ) -> Path:
     results, category = outcome.results, outcome.verdicts.category
@@ -134,5 +134,5 @@ def _one_map(
 ) -> dict[str, Any]:
     if "cells" not in preview:
         return view(preview, 0, title, limits, colours)
-    names = [results.model.kind.places.describe(cell) for cell in preview["cells"]]
+    names = [results.model.kind.layout.describe(cell) for cell in preview["cells"]]
     return bars(title, names, preview["bars"][0])

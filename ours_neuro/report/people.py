@@ -20,7 +20,7 @@ _FIRST_COLUMNS = ("person", "n_analyses", "n_flagged", "n_outliers", "n_extreme"
 
 
 @dataclass(frozen=True)
-class Scan:
+class PersonScan:
     row: int
     id: str
     person: str
@@ -36,14 +36,14 @@ class Scan:
 
 
 @dataclass(frozen=True)
-class Analysis:
+class PeopleColumn:
     name: str
     table: Path
     page: Path | None
-    scans: list[Scan]
+    scans: list[PersonScan]
 
 
-People = Mapping[str, Mapping[int, list[Scan]]]  # by person, then by the analysis
+People = Mapping[str, Mapping[int, list[PersonScan]]]  # by person, then by the analysis
 
 
 def is_ours(folder: Path) -> bool:
@@ -56,7 +56,7 @@ def is_ours(folder: Path) -> bool:
 
 
 def write_people(
-    analyses: Sequence[Analysis], people: People, folder: Path, report: bool
+    analyses: Sequence[PeopleColumn], people: People, folder: Path, report: bool
 ) -> tuple[Path, Path | None]:
     if not is_ours(folder):
         raise UsageError(
@@ -93,7 +93,7 @@ def write_people(
     return table, write_text(page, template("index.html").render(content))
 
 
-def _counts(scans: Mapping[int, list[Scan]]) -> tuple[int, int, int, int]:
+def _counts(scans: Mapping[int, list[PersonScan]]) -> tuple[int, int, int, int]:
     """As in the first columns."""
     categories = [scan.category for own in scans.values() for scan in own]
     flagged = sum(any(scan.category != "regular" for scan in own) for own in scans.values())

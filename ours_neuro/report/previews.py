@@ -10,12 +10,12 @@ from ours_neuro.causes.base import NO_CAUSE, Diagnosis
 from ours_neuro.compute.budget import Budget
 from ours_neuro.compute.matrix import Matrix
 from ours_neuro.compute.tasks import run_tasks
-from ours_neuro.detection.columns import Columns
-from ours_neuro.detection.explaining import SUSPECT_BELOW, Examiner
+from ours_neuro.detection.explaining import SUSPECT_BELOW, CauseSearch
 from ours_neuro.detection.maps import cohort_maps, row_batches, row_maps
-from ours_neuro.detection.sizing import row_needs
 from ours_neuro.inputs.images.masks import Layout
+from ours_neuro.model.sizing import row_needs
 from ours_neuro.outputs.results import Outcome, Preview, Results
+from ours_neuro.preparation.columns import Columns
 from ours_neuro.report.gallery import gallery_of
 from ours_neuro.report.pictures import is_signed, to_shades
 from ours_neuro.report.views import view_of
@@ -50,7 +50,7 @@ def with_previews(
 
 
 def with_cohort_maps(results: Results, matrix: Matrix, budget: Budget) -> Results:
-    if results.cohort_maps or results.applied or not isinstance(results.model.kind.places, Layout):
+    if results.cohort_maps or results.applied or not isinstance(results.model.kind.layout, Layout):
         return results
     return replace(results, cohort_maps=cohort_maps(results.model, matrix, budget))
 
@@ -86,8 +86,8 @@ def _previews(
     results: Results, matrix: Matrix, budget: Budget, n_slices: int, rows: np.ndarray
 ) -> dict[str, Preview]:
     maps_of = partial(row_maps, results.model, results.rows, matrix, budget=budget, exact=False)
-    previews, places = {}, results.model.kind.places
-    examiner = Examiner(results.model, results.rows, matrix, budget)
+    previews, places = {}, results.model.kind.layout
+    search = CauseSearch(results.model, results.rows, matrix, budget)
     first_row = len(results.cohort.ids) * results.applied
     for row, maps in zip(rows, maps_of(rows), strict=True):
         layers = [maps.values, results.model.preprocessing.centre, maps.od_z, maps.sd_z]
@@ -105,7 +105,7 @@ def _previews(
         ):
             layers.append(next(maps_of(np.array([copy]))).values)
             preview["copy"] = np.array(copy)
-        elif not isinstance(places, Columns) and (repaired := examiner.repaired(row)) is not None:
+        elif not isinstance(places, Columns) and (repaired := search.repaired(row)) is not None:
             layers.append(repaired)
             preview["repaired"] = np.array(True)
         through = int(preview.get("place", preview["peak"]))
@@ -144,7 +144,7 @@ def _kin(results: Results, matrix: Matrix, row: int, through: int | None) -> Pre
     preprocessing = model.preprocessing
     values = matrix.rows(np.array(shown)) / rows.gains[shown, None] - preprocessing.centre
     z = values / model.kind.scaling.divisors(preprocessing.spread)
-    if not isinstance(places := model.kind.places, Layout):
+    if not isinstance(places := model.kind.layout, Layout):
         cells = np.argsort(-np.nan_to_num(np.abs(z[0])) * places.of_numbers)[:_KIN_CELLS]
         given = [
             [places.as_given(each, cell) for cell in cells] for each in matrix.rows(np.array(shown))

@@ -57,7 +57,7 @@ def _seen_from(points: np.ndarray, triangles: np.ndarray, right: bool) -> np.nda
 
 def view_of(results: Results, maps: np.ndarray, peak: int | None, n_slices: int = 0) -> Preview:
     """Through the feature ``peak``, or else the middle. A volume also gets parallel slices."""
-    layout = results.model.kind.places
+    layout = results.model.kind.layout
     telling = min(2, len(maps) - 1)  # the OD z-map, or the only map
     if not isinstance(layout, Layout) or (
         isinstance(layout.space, OfParcels)

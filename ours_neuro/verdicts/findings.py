@@ -2,15 +2,15 @@
 
 from functools import partial
 
-from ours_neuro.checks.base import Finding, Seen
+from ours_neuro.calibration.significance import Significance, key_root
+from ours_neuro.checks.base import CheckResult, Finding
 from ours_neuro.checks.measuring import CheckStatistics
-from ours_neuro.detection.model import Model
-from ours_neuro.verdicts.significance import Significance, key_root
+from ours_neuro.model.fitted import Model
 
 
-def seen_in(
+def check_results_of(
     model: Model, statistics: CheckStatistics, significance: Significance, row: int, subgroup: int
-) -> dict[str, Seen]:
+) -> dict[str, CheckResult]:
     """By name, for the checks whose statistics this release knows."""
     by_key, kind, seen = {check.key: check for check in model.kind.every_check}, model.kind, {}
     values = {key: float(each[row]) for key, each in statistics.values.items()}
@@ -21,7 +21,7 @@ def seen_in(
                 significance.t_values[name][row] > 0,
                 partial(model.usual, subgroup=subgroup),
             )
-            places = kind.places.describe, kind.grid, kind.network
+            places = kind.layout.describe, kind.grid, kind.network
             finding = Finding(key, bool(high), usual, values, locations, *places)
-            seen[name] = Seen(check, finding, float(significance.p_values[name][row]))
+            seen[name] = CheckResult(check, finding, float(significance.p_values[name][row]))
     return seen

@@ -8,7 +8,7 @@ import numpy as np
 
 from ours_neuro.errors import UsageError, listed
 from ours_neuro.options import Limit
-from ours_neuro.verdicts.rules import Verdicts
+from ours_neuro.verdicts.rules import RowVerdicts
 
 _TESTS = {
     ">": (np.greater, "above the limit of"),
@@ -47,11 +47,11 @@ def beyond(limit: Limit, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def with_limits(
-    verdicts: Verdicts,
+    verdicts: RowVerdicts,
     limits: Sequence[Limit],
     columns: Mapping[str, np.ndarray],
     ids: Sequence[str],
-) -> tuple[Verdicts, list[str]]:
+) -> tuple[RowVerdicts, list[str]]:
     """The rows that break one are outliers. Warnings name those that could not be tested."""
     require_known(limits, columns)
     broken, warnings = [list[str]() for _ in ids], []

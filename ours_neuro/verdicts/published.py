@@ -3,12 +3,12 @@
 import numpy as np
 
 from ours_neuro.compute.budget import Budget
-from ours_neuro.detection.model import Model, PublishedDistances, distance_quantiles
-from ours_neuro.detection.sizing import TRIAL_SPLITS, kept_splits
 from ours_neuro.engine.resampling import Request, count_reproducible, resample
 from ours_neuro.engine.solvers import EmbeddedSolver, Solver
 from ours_neuro.engine.splits import draw_splits, usable_splits
 from ours_neuro.engine.whole_sample import whole_sample_pca
+from ours_neuro.model.fitted import Model, PublishedDistances, distance_quantiles
+from ours_neuro.model.sizing import TRIAL_SPLITS, kept_splits
 from ours_neuro.options import FitOptions
 
 LEVEL = 0.75

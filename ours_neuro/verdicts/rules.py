@@ -6,18 +6,19 @@ from functools import cached_property
 
 import numpy as np
 
+from ours_neuro.calibration.categories import categories
+from ours_neuro.calibration.empirical_null import MOST_FLAGGED, beyond_empirical_null
+from ours_neuro.calibration.significance import discovery_threshold
+from ours_neuro.calibration.tail_null import Population, TailNull
 from ours_neuro.causes.base import NO_CAUSE, Diagnosis
 from ours_neuro.checks.base import NOTABLE_BELOW, Arrays
 from ours_neuro.compute.budget import Budget
-from ours_neuro.detection.model import Model, PublishedDistances, RowResults
 from ours_neuro.errors import UsageError
+from ours_neuro.model.fitted import Model, PublishedDistances, RowResults
 from ours_neuro.options import Resources, VerdictOptions
-from ours_neuro.verdicts.core import MOST_FLAGGED, beyond_core
-from ours_neuro.verdicts.findings import seen_in
-from ours_neuro.verdicts.nulls import Null, Population
-from ours_neuro.verdicts.people import recurrence
+from ours_neuro.verdicts.findings import check_results_of
 from ours_neuro.verdicts.published import LEVEL, published_of
-from ours_neuro.verdicts.significance import discovery_threshold
+from ours_neuro.verdicts.recurrence import recurrence
 
 EXTREME_SHARE_OF_ALPHA = 0.2
 _ALONE_SHARE_OF_ALPHA = 0.1  # the same for the misfit, where it has no crowded tail
@@ -25,7 +26,7 @@ _SURE_FROM = 6  # a score; among outliers that are this sure, the size of the mi
 
 
 @dataclass(frozen=True)
-class Verdicts:
+class RowVerdicts:
     category: np.ndarray  # "regular", "extreme" or "outlier"
     score: np.ndarray  # higher is stranger
     reasons: list[str]  # "" for a regular row
@@ -37,7 +38,7 @@ class Verdicts:
     @classmethod
     def of(
         cls, outlier: np.ndarray, extreme: np.ndarray, score: np.ndarray, reason: str
-    ) -> "Verdicts":
+    ) -> "RowVerdicts":
         """With one reason for all that are flagged."""
         reasons = [reason if flagged else "" for flagged in outlier | extreme]
         return cls(categories(outlier, extreme), score, reasons, _untested(reasons))
@@ -70,7 +71,7 @@ class CalibratedRule:
     )
     threshold_note = f"Dashed: where that median alone would reach p = {NOTABLE_BELOW}."
 
-    def classify(self, ids: Sequence[str]) -> Verdicts:
+    def classify(self, ids: Sequence[str]) -> RowVerdicts:
         """``ids`` are those of the cohort's rows, then of any new ones."""
         category, n_unlisted = self.categories()
         diagnosis, reasons, recurs = ([""] * len(category) for _ in range(3))
@@ -82,7 +83,7 @@ class CalibratedRule:
                 recurs[row], clause = recurrence(self.model, self.rows, row)
                 words += [clause] * bool(clause)
             reasons[row] = "; ".join(words)
-        return Verdicts(category, self.scores(), reasons, diagnosis, n_unlisted, recurs)
+        return RowVerdicts(category, self.scores(), reasons, diagnosis, n_unlisted, recurs)
 
     @cached_property
     def _family(self) -> list[RowResults]:
@@ -95,26 +96,33 @@ class CalibratedRule:
 
     def threshold(self, alpha: float) -> float:
         """One more row would be an outlier below this p-value. A batch does not lower the bar."""
-        p_values = self._p_values[np.concatenate([self.model.in_bulk(e) for e in self._family])]
+        p_values = self._p_values[
+            np.concatenate([self.model.outside_batches(e) for e in self._family])
+        ]
         found = np.count_nonzero(p_values <= discovery_threshold(p_values, alpha))
         return alpha * (found + 1) / (len(p_values) + 1)
 
     def categories(self) -> tuple[np.ndarray, int]:
         """Also how many more rows would be extreme, but for the length of the list."""
         alpha, p_values, count = self.options.alpha, self._p_values, len(self.rows.scores)
-        in_batch = ~np.concatenate([self.model.in_bulk(each) for each in self._family])
+        in_batch = ~np.concatenate([self.model.outside_batches(each) for each in self._family])
         outlier = p_values < self.threshold(alpha)
         outlier |= in_batch & (p_values <= discovery_threshold(p_values, alpha))
         flagged = outlier | (p_values <= EXTREME_SHARE_OF_ALPHA * alpha)
         waiting = np.zeros(0, int)
         cores = [
-            each.significance.core for each in self._family if each.significance.core is not None
+            each.significance.composite_p
+            for each in self._family
+            if each.significance.composite_p is not None
         ]
         if len(cores) == len(self._family):
             core = np.concatenate(cores)
             ranked = np.argsort(np.concatenate([e.significance.both_nulls() for e in self._family]))
             # Failures beyond a gap make no tail, but they belong to one that is there.
-            crowded = beyond_core(core, alpha) & beyond_core(core[~outlier], alpha).any()
+            crowded = (
+                beyond_empirical_null(core, alpha)
+                & beyond_empirical_null(core[~outlier], alpha).any()
+            )
             wanted = (crowded | (core <= _ALONE_SHARE_OF_ALPHA * alpha)) & ~flagged
             room = max(int(MOST_FLAGGED * len(core)) - int(flagged.sum()), 0)
             listed, waiting = np.split(ranked[wanted[ranked]], [room])
@@ -125,26 +133,30 @@ class CalibratedRule:
         """About -log10 p. The outliers at the default alpha come first, the most ruined ahead."""
         significance = self.rows.significance
         p_values = significance.combined()
-        if significance.core is None:  # the second term orders p-values that are equally small
+        if (
+            significance.composite_p is None
+        ):  # the second term orders p-values that are equally small
             largest = np.abs(list(significance.t_values.values())).max(axis=0)
             return -np.log10(p_values) + 1e-3 * np.log1p(largest)
         bar, rarity = -np.log10(self.threshold(VerdictOptions.alpha)), -np.log10(p_values)
         by_both = -np.log10(significance.both_nulls())
         below = np.maximum(rarity, bar * by_both / np.hypot(bar, by_both))
         # A wrong label leads: nobody would find it by looking.
-        misfit = np.minimum(significance.core, significance.p_values.get("identity", 1) ** 4)
+        misfit = np.minimum(significance.composite_p, significance.p_values.get("identity", 1) ** 4)
         ruin = np.log1p(-np.log10(misfit)) * np.minimum(rarity - bar, 1)
         return np.where(rarity > bar, np.minimum(rarity, max(bar, _SURE_FROM)) + ruin, below)
 
     def _observed(self, row: int, check: str, ids: Sequence[str]) -> str:
         """What one or two checks measured, which claims no cause."""
         rows, p_values = self.rows, self.rows.significance.p_values
-        seen = seen_in(self.model, rows.statistics, rows.significance, row, rows.subgroups[row])
+        seen = check_results_of(
+            self.model, rows.statistics, rows.significance, row, rows.subgroups[row]
+        )
         first, *others = sorted(p_values, key=lambda name: p_values[name][row])
         names = [first, *(name for name in others[:1] if p_values[name][row] < NOTABLE_BELOW)]
-        if (core := rows.significance.core) is not None and core[row] < p_values[first][row]:
+        if (core := rows.significance.composite_p) is not None and core[row] < p_values[first][row]:
             # Its misfit flagged it, so only a notable check may speak before those that add to it.
-            parts = {each.name for each in self.model.checks if each.core_weight}
+            parts = {each.name for each in self.model.checks if each.composite_weight}
             ahead = (n for n in [first, *others] if n in parts or p_values[n][row] < NOTABLE_BELOW)
             names[0] = next(ahead, first)
         if (
@@ -181,7 +193,9 @@ class CalibratedRule:
             distances = model.rows.medians.get(check.distance, np.zeros(1))
             if check.tail and distances.min() > 0:
                 statistics = check.of_distances(distances, unit_length)
-                null = Null.fit(statistics, Population.plain(model.eligible), check.tail)
+                null = TailNull.fit(
+                    statistics, Population.without_covariates(model.eligible), check.tail
+                )
                 notable = null.value_at(NOTABLE_BELOW / (2 if check.low else 1)) if null else np.inf
                 # A table of the statistic, about the median, gives its inverse.
                 tried = np.median(distances) * np.geomspace(1e-3, 1e3, 2001)
@@ -212,7 +226,7 @@ class CalibratedRule:
             "faults, whose p-values were combined by their harmonic mean (Wilson, 2019). Outliers "
             f"were declared at a false discovery rate of {self.options.alpha} (Benjamini and "
             "Hochberg, 1995)."
-        ) + extreme * (model.rows.significance.core is not None)
+        ) + extreme * (model.rows.significance.composite_p is not None)
 
 
 @dataclass(frozen=True)
@@ -231,13 +245,13 @@ class PublishedRule:
     threshold_note = "Dashed: the pooled 75% point."
     ranked = ("sd", "md")
 
-    def classify(self, ids: Sequence[str]) -> Verdicts:
+    def classify(self, ids: Sequence[str]) -> RowVerdicts:
         flags, thresholds = self.flags(), self.thresholds()
         outlier = np.logical_or.reduce(list(flags.values()))
         ratios = [each / max(thresholds[name], 1e-300) for name, each in self.distances.items()]
         above = [[n.upper() for n in flags if flags[n][row]] for row in range(len(outlier))]
         reasons = [f"{' and '.join(each)} above the 75% point" if each else "" for each in above]
-        return Verdicts(
+        return RowVerdicts(
             categories(outlier, outlier), np.max(ratios, axis=0), reasons, _untested(reasons)
         )
 
@@ -289,10 +303,6 @@ def _untested(reasons: list[str]) -> list[str]:
 
 def counted(number: int, noun: str) -> str:
     return f"1 {noun} was" if number == 1 else f"{number or 'No'} {noun}s were"
-
-
-def categories(outlier: np.ndarray, extreme: np.ndarray) -> np.ndarray:
-    return np.where(outlier, "outlier", np.where(extreme, "extreme", "regular"))
 
 
 def often_exceeds(shares: np.ndarray) -> np.ndarray:

@@ -19,7 +19,7 @@ from ours_neuro.inputs.bids.names import build_name
 from ours_neuro.inputs.images.decoded import digest
 from ours_neuro.interfaces.base import traits_of
 from ours_neuro.log import say
-from ours_neuro.outputs.model_file import load_results
+from ours_neuro.outputs.model_file import load_model_file
 from ours_neuro.outputs.names import MODEL, RUN_OUTLIERS, describe_dataset
 from ours_neuro.outputs.results import Outcome
 from ours_neuro.workflows.builders import init_group_wf, init_participant_wf
@@ -72,7 +72,7 @@ class App:
             for error in self._run(workflow, plugin).values():
                 raise error
             if not plugin.only_submits:
-                results = load_results(MODEL.at(plan.out_dir, build_name(analysis.entities, "")))
+                results = load_model_file(MODEL.at(plan.out_dir, build_name(analysis.entities, "")))
                 outcome = classify(results, plan.settings.verdict, plan.settings.resources)
                 yield with_record(outcome, plan.out_dir)
 

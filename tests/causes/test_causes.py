@@ -156,7 +156,7 @@ def test_sound_scans_beside_them_are_seldom_outliers_and_never_mirrored(family):
 def test_a_slab_is_named_whole_and_its_place_is_inside_it():
     row = list(IN_GREY_MATTER).index("thick slab")
     for detector in (fitted("grey matter", seed) for seed in SEEDS):
-        found, layout = headline(detector, row), detector._outcome.results.model.kind.places
+        found, layout = headline(detector, row), detector._outcome.results.model.kind.layout
         assert found.numbers["last"] - found.numbers["first"] == 3
         voxel = np.unravel_index(layout.places[found.feature], FINE_BRAIN.mask.shape, "F")
         assert 7 <= voxel[2] <= 10

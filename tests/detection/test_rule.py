@@ -6,12 +6,12 @@ from ours_neuro import SplitHalfDetector
 from ours_neuro.compute.budget import Budget
 from ours_neuro.compute.matrix import ArrayMatrix
 from ours_neuro.detection import fit as fitting
-from ours_neuro.detection.columns import Columns
-from ours_neuro.detection.covariates import Study
-from ours_neuro.detection.kinds import Surfaces
 from ours_neuro.detection.maps import row_maps
 from ours_neuro.engine.splits import draw_splits
+from ours_neuro.model.kinds import Surfaces
 from ours_neuro.options import FitOptions, Resources
+from ours_neuro.preparation.columns import Columns
+from ours_neuro.preparation.covariates import Study
 from ours_neuro.simulation.cohorts import simulate_anatomy
 from tests.naive import low_rank, naive_split_half
 from tests.support import BRAIN, as_images, cohort, detect

@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from ours_neuro.checks.retired import HEIRS
+from ours_neuro.checks.retired import ALIASES
 from ours_neuro.cli.main import main
 from tests.released.record import CASES, LATER_CASES, LATEST_CASES, QUICK, public_surface
 from tests.support import RELEASED, outliers, read_outliers, run
@@ -52,7 +52,7 @@ def test_a_new_fit_has_every_released_column(stored, case, tmp_path, monkeypatch
     table = run(*ALL_CASES[case][0].split(), *QUICK, "--no-report", out=tmp_path)
     released = read_outliers(stored / case)
     assert set(released) <= set(table) and outliers(table) == outliers(released)
-    for merged, heir in HEIRS.items():
+    for merged, heir in ALIASES.items():
         assert f"p_{merged}" not in table or table[f"p_{merged}"].equals(table[f"p_{heir}"])
 
 

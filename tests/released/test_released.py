@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 from ours_neuro.checks.distance import Correlation
 from ours_neuro.cli.main import main
-from ours_neuro.outputs.model_file import FORMAT_VERSION, Schema, load_results, save_results
+from ours_neuro.outputs.model_file import FORMAT_VERSION, Schema, load_model_file, save_model_file
 from tests.released.record import CASES, QUICK, public_surface
 from tests.support import RELEASED, outliers, read_outliers, run
 
@@ -85,7 +85,7 @@ def test_apply_judges_new_rows_against_a_stored_model(case, suffix):
     assert_allclose(table[["sd", "md", "od"]], released[["sd", "md", "od"]], rtol=1e-4)
     # A statistic's formula is frozen under its key.
     now, then = (
-        load_results(Path(each, "group/model.npz")).rows.statistics.values
+        load_model_file(Path(each, "group/model.npz")).rows.statistics.values
         for each in ("out", f"{case}-applied")
     )
     assert {"od", "coverage", "duplicate"} <= set(now)
@@ -134,7 +134,7 @@ def test_a_renamed_field_changes_no_file():
 @pytest.mark.parametrize("case", [*CASES, "table-applied"])
 def test_a_migrated_model_is_saved_and_read_again_whole(case):
     path = Path(case, "group/model.npz")
-    save_results(path, load_results(path))
+    save_model_file(path, load_model_file(path))
     assert np.load(path)["format_version"] == FORMAT_VERSION
     assert main(["review", case, "--no-report"]) == 0
     assert_same_table(read_outliers(Path(case)), read_outliers(RELEASED / case))

@@ -10,7 +10,7 @@ from ours_neuro.analysis.steps import classify
 from ours_neuro.checks.base import NOTABLE_BELOW
 from ours_neuro.cli.main import main
 from ours_neuro.options import VerdictOptions
-from ours_neuro.outputs.model_file import load_results
+from ours_neuro.outputs.model_file import load_model_file
 from ours_neuro.report.views import panels_of
 from tests.support import BRAIN, QUICK, cohort, run, save_maps
 
@@ -22,7 +22,7 @@ N_VERTICES = 10_242
 
 
 def panels(out, id_):
-    return panels_of(load_results(out / "group/model.npz").previews[id_], 2)
+    return panels_of(load_model_file(out / "group/model.npz").previews[id_], 2)
 
 
 def frontal_patch(mesh, outwards):
@@ -84,7 +84,7 @@ def test_the_drawn_thresholds_part_the_notable_from_the_rest(tmp_path):
     maps[:12] *= np.geomspace(1.2, 6, 12, dtype=np.float32)[:, None, None, None]
     table = run("images", *save_maps(maps, tmp_path / "maps"), "--n-splits", 40, out=tmp_path)
     limits = classify(
-        load_results(tmp_path / "group/model.npz"), VerdictOptions()
+        load_model_file(tmp_path / "group/model.npz"), VerdictOptions()
     ).rule.thresholds()
     for name in "md", "od":
         limit = limits[name]

@@ -9,12 +9,13 @@ import numpy as np
 from ours_neuro.checks.levels import Counts, Variable
 from ours_neuro.checks.quality import NOT_COMPUTED, QualityMeasures
 from ours_neuro.checks.quality_measures import HIGHER, LOWER, Measure, known_measures
-from ours_neuro.detection.covariates import MIN_LEVEL, without_effects
-from ours_neuro.detection.preprocessing import ColumnScaling, learn_skew, reskew, unskew
 from ours_neuro.engine.columns import column_medians
 from ours_neuro.errors import UsageError
 from ours_neuro.inputs.tables.categories import Category, matches, names_in
 from ours_neuro.options import TableOptions
+from ours_neuro.preparation.covariates import MIN_LEVEL, without_effects
+from ours_neuro.preparation.preprocessing import ColumnScaling
+from ours_neuro.preparation.skew import learn_skew, reskew, unskew
 
 
 @dataclass(frozen=True)

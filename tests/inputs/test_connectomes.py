@@ -15,7 +15,7 @@ from ours_neuro.inputs.images.cohort import open_cohort
 from ours_neuro.inputs.images.discovery import find_observations
 from ours_neuro.inputs.text import write_tsv
 from ours_neuro.options import InputOptions, Resources
-from ours_neuro.outputs.model_file import load_results
+from ours_neuro.outputs.model_file import load_model_file
 from tests.support import QUICK, networks, outliers, read_outliers, run, save_series
 
 SERIES = networks(1, n_parcels=12)[0]
@@ -220,7 +220,7 @@ def test_counts_scale_as_a_whole(tmp_path, share):
         np.save(tmp_path / "stack.npy", counts + counts.transpose(0, 2, 1))
         table = run("connectomes", tmp_path / "stack.npy", *QUICK, out=tmp_path / "out")
         assert (table.category[4], table.diagnosis[4]) == ("outlier", "scale")
-        (diagnosis, *_) = load_results(tmp_path / "out/group/model.npz").rows.diagnoses[4]
+        (diagnosis, *_) = load_model_file(tmp_path / "out/group/model.npz").rows.diagnoses[4]
         assert diagnosis.numbers["factor"] == pytest.approx(share, rel=0.25)
         n_false += len(outliers(table)) - 1
     assert n_false <= 1

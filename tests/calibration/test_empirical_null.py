@@ -4,13 +4,13 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ours_neuro.verdicts.core import Core, beyond_core
+from ours_neuro.calibration.empirical_null import EmpiricalNull, beyond_empirical_null
 from tests.support import QUICK, cohort, detect, run
 
 
-def extreme_share(misfits):
-    p_values = Core.fit(misfits).p_values(misfits, np.zeros(1))
-    return np.mean(beyond_core(p_values, 0.05) | (p_values <= 0.01))
+def extreme_share(composite_z):
+    p_values = EmpiricalNull.fit(composite_z).p_values(composite_z, np.zeros(1))
+    return np.mean(beyond_empirical_null(p_values, 0.05) | (p_values <= 0.01))
 
 
 @pytest.mark.parametrize("n_rows", [20, 100, 1000])
@@ -21,8 +21,8 @@ def test_a_normal_cohort_has_about_one_in_a_hundred(n_rows):
 
 def test_the_long_end_of_a_continuum_is_listed_and_a_long_good_side_is_not():
     rng = np.random.default_rng(0)
-    misfits = rng.normal(size=1000) + rng.exponential(4, 1000) * (rng.random(1000) < 0.15)
-    assert 0.08 < extreme_share(misfits) < 0.2 and extreme_share(-misfits) < 0.02
+    composite_z = rng.normal(size=1000) + rng.exponential(4, 1000) * (rng.random(1000) < 0.15)
+    assert 0.08 < extreme_share(composite_z) < 0.2 and extreme_share(-composite_z) < 0.02
 
 
 @pytest.mark.usefixtures("no_causes")

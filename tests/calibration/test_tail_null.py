@@ -3,20 +3,20 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
+from ours_neuro.calibration.significance import discovery_threshold
+from ours_neuro.calibration.tail_null import Population, TailNull
 from ours_neuro.checks.base import Tail
-from ours_neuro.verdicts.nulls import Null, Population
-from ours_neuro.verdicts.significance import discovery_threshold
 
 
 def t_of(values, tail):
-    population = Population.plain(np.ones(len(values), bool))
-    null = Null.fit(values, population, tail)
+    population = Population.without_covariates(np.ones(len(values), bool))
+    null = TailNull.fit(values, population, tail)
     return null.t(values, population, own=True), null
 
 
 def test_t_is_the_distance_from_the_other_rows():
     values = np.random.default_rng(0).uniform(size=15)
-    t, null = t_of(values, Tail(follows=False))
+    t, null = t_of(values, Tail(corrects_skew=False))
     others = [np.delete(values, row) for row in range(15)]
     expected = (values - np.mean(others, axis=1)) / np.std(others, axis=1, ddof=1)
     assert_allclose(t, expected / np.sqrt(1 + 1 / 14))
@@ -41,7 +41,9 @@ def test_rows_beyond_a_gap_do_not_widen_the_null():
 
 def test_the_notable_value_is_where_the_tail_is_that_small():
     null = t_of(np.random.default_rng(0).lognormal(0, 0.5, 200), Tail())[1]
-    t = null.t(np.array([null.value_at(0.002)]), Population.plain(np.ones(1, bool)), own=False)
+    t = null.t(
+        np.array([null.value_at(0.002)]), Population.without_covariates(np.ones(1, bool)), own=False
+    )
     assert_allclose(stats.t.sf(t, null.degrees), 0.002)
 
 

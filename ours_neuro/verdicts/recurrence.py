@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from ours_neuro.checks.base import NOTABLE_BELOW
-from ours_neuro.detection.model import Model, RowResults
-from ours_neuro.verdicts.findings import seen_in
+from ours_neuro.model.fitted import Model, RowResults
+from ours_neuro.verdicts.findings import check_results_of
 
 TRAIT, ACCIDENT, MIXED = "trait", "accident", "mixed"
 _OF_PAIRS = "identity", "change", "duplicate"  # checks that are not about the scan alone
@@ -50,7 +50,9 @@ def recurrence(model: Model, rows: RowResults, row: int) -> tuple[str, str]:
 
 def _in_one_place(model: Model, rows: RowResults, name: str, row: int, other: int) -> bool:
     both = [
-        seen_in(model, rows.statistics, rows.significance, each, rows.subgroups[each]).get(name)
+        check_results_of(model, rows.statistics, rows.significance, each, rows.subgroups[each]).get(
+            name
+        )
         for each in (row, other)
     ]
     if not (both[0] and both[1]):
@@ -69,7 +71,7 @@ def _in_one_place(model: Model, rows: RowResults, name: str, row: int, other: in
 
 def _deviate_alike(model: Model, rows: RowResults, row: int, others: Any) -> np.ndarray:
     """A table's fingerprint ends in a constant. Without one, the scores stand in."""
-    prints = rows.statistics.fingerprints[:, : None if model.kind.dense else -1]
+    prints = rows.statistics.sketches[:, : None if model.kind.dense else -1]
     prints = prints if prints.shape[1] else rows.scores
     own, theirs = prints[row], prints[others]
     return theirs @ own > _ALIKE_FROM * np.linalg.norm(own) * np.linalg.norm(theirs, axis=1)

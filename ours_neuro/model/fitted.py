@@ -5,21 +5,21 @@ from functools import cached_property
 
 import numpy as np
 
+from ours_neuro.calibration.significance import Significance, key_root
+from ours_neuro.calibration.tail_null import Population
 from ours_neuro.causes.base import Diagnosis
 from ours_neuro.checks.base import Arrays, Check
-from ours_neuro.checks.measuring import CheckStatistics, FieldMoments, take_rows
+from ours_neuro.checks.measuring import CheckStatistics, MapMoments, take_rows
 from ours_neuro.checks.row import Moments, Reference
 from ours_neuro.compute.matrix import Matrix
-from ours_neuro.detection.covariates import Term
-from ours_neuro.detection.kinds import Kind
-from ours_neuro.detection.preprocessing import PreparedMatrix, Preprocessing
 from ours_neuro.engine.columns import column_medians
 from ours_neuro.engine.embedding import Embedding
 from ours_neuro.engine.resampling import Resampled
+from ours_neuro.model.kinds import Kind
 from ours_neuro.options import FitOptions
-from ours_neuro.verdicts.nulls import Population
-from ours_neuro.verdicts.significance import Significance, key_root
-from ours_neuro.verdicts.subgroups import Subgroups
+from ours_neuro.preparation.covariates import Term
+from ours_neuro.preparation.preprocessing import PreparedMatrix, Preprocessing
+from ours_neuro.preparation.subgroups import Subgroups
 
 QUANTILES = (0.025, 0.25, 0.5, 0.75, 0.975)
 
@@ -118,7 +118,7 @@ class Model:
     levels: np.ndarray
     groups: np.ndarray | None
     moments: Moments
-    field_moments: FieldMoments
+    map_moments: MapMoments
     loadings: np.ndarray
     loading_z: np.ndarray
     reproducibility: Reproducibility
@@ -126,7 +126,7 @@ class Model:
     published: PublishedDistances | None  # see ``published_of``
     warnings: list[str]
     strata: np.ndarray | None = None
-    ordinary_gains: dict[str, float] = field(default_factory=dict)  # by flexible repair
+    ordinary_improvements: dict[str, float] = field(default_factory=dict)  # by flexible repair
 
     @property
     def checks(self) -> list[Check]:
@@ -144,16 +144,18 @@ class Model:
             len(self.terms),
         )
 
-    def in_bulk(self, rows: RowResults) -> np.ndarray:
+    def outside_batches(self, rows: RowResults) -> np.ndarray:
         """True for the rows that are in no batch."""
         return np.isin(rows.subgroups, self.subgroups.sites if self.subgroups else 1)
 
     def population_of(self, rows: RowResults) -> Population:
         """A level's column of the design is above 0 for its rows. A batch is in no site."""
-        in_bulk, named = self.in_bulk(rows), len(self.terms)
+        outside_batches, named = self.outside_batches(rows), len(self.terms)
         levels = (rows.design > 0) & self.levels.any(axis=0)
-        levels[~in_bulk, named:] = False
-        return Population(rows.design, levels if rows.are_new else self.levels, in_bulk, 1, named)
+        levels[~outside_batches, named:] = False
+        return Population(
+            rows.design, levels if rows.are_new else self.levels, outside_batches, 1, named
+        )
 
     def usual(self, key: str, subgroup: int) -> float:
         """A statistic's median in that subgroup; for a batch, in the scans of all the sites."""

@@ -16,7 +16,7 @@ _SPARE_ROWS = 2  # expected beyond that share, so that a few scans make no tail
 
 
 @dataclass(frozen=True)
-class Core:
+class EmpiricalNull:
     """Failures lengthen only the bad side of the misfit, so the good side gives its spread."""
 
     centre: float
@@ -25,20 +25,20 @@ class Core:
     skew: float  # that the misfit has in a plain cohort
 
     @classmethod
-    def fit(cls, misfits: np.ndarray, skew: float = Check.core_skew) -> "Core":
+    def fit(cls, composite_z: np.ndarray, skew: float = Check.composite_skew) -> "EmpiricalNull":
         """To those of the rows that are no outliers."""
-        good_end, centre = np.quantile(misfits, [_GOOD_END, 0.5])
-        spreads = (good_end - centre) / ndtri(_GOOD_END), misfits.std()
-        spread = np.average(spreads, weights=[len(misfits), _PRIOR_ROWS])
-        return cls(centre, float(max(spread, TINY)), max(len(misfits) / 2, 1), skew)
+        good_end, centre = np.quantile(composite_z, [_GOOD_END, 0.5])
+        spreads = (good_end - centre) / ndtri(_GOOD_END), composite_z.std()
+        spread = np.average(spreads, weights=[len(composite_z), _PRIOR_ROWS])
+        return cls(centre, float(max(spread, TINY)), max(len(composite_z) / 2, 1), skew)
 
-    def p_values(self, misfits: np.ndarray, head_starts: np.ndarray) -> np.ndarray:
-        t = (misfits - self.centre) / self.spread
-        t = np.minimum(t, np.log1p(self.skew * t.clip(0)) / self.skew) + head_starts
+    def p_values(self, composite_z: np.ndarray, prior_offsets: np.ndarray) -> np.ndarray:
+        t = (composite_z - self.centre) / self.spread
+        t = np.minimum(t, np.log1p(self.skew * t.clip(0)) / self.skew) + prior_offsets
         return np.maximum(stdtr(self.degrees, -t), CERTAIN)
 
 
-def beyond_core(p_values: np.ndarray, alpha: float) -> np.ndarray:
+def beyond_empirical_null(p_values: np.ndarray, alpha: float) -> np.ndarray:
     """The rows of a tail that holds far more scans than the core would put there."""
     ordered, ranks = np.sort(p_values), np.arange(1, len(p_values) + 1)
     crowded = ordered * len(ordered) + _SPARE_ROWS <= min(_CHANCE_SHARE * alpha, 0.5) * ranks

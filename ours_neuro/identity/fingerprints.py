@@ -12,12 +12,12 @@ from ours_neuro.compute.budget import Budget
 from ours_neuro.compute.matrix import Matrix, spans
 from ours_neuro.compute.stopping import raise_if_stopped
 from ours_neuro.compute.tasks import run_tasks, worker_count
-from ours_neuro.detection.columns import Columns
-from ours_neuro.detection.kinds import Kind
 from ours_neuro.engine.columns import column_medians
 from ours_neuro.geometry.views import Views
+from ours_neuro.model.kinds import Kind
+from ours_neuro.preparation.columns import Columns
 
-_WIDTHS, _SIGNATURE_VALUES = (1024, 4096), 2**23
+_WIDTHS, _FINGERPRINT_VALUES = (1024, 4096), 2**23
 _SAMPLED_ROWS, _SAMPLED_VALUES = (24, 200), 2**22
 _ROWS_AT_ONCE = 16
 _DETAIL_BELOW, _CHANGE_OVER = 1.0, 1.0  # sigmas, in the coarse grid's steps
@@ -36,15 +36,15 @@ class Changes:
     places: np.ndarray  # of each peak
 
 
-def signature_width(shape: tuple[int, int]) -> int:
-    return min(shape[1], int(np.clip(_SIGNATURE_VALUES // shape[0], *_WIDTHS)))
+def fingerprint_width(shape: tuple[int, int]) -> int:
+    return min(shape[1], int(np.clip(_FINGERPRINT_VALUES // shape[0], *_WIDTHS)))
 
 
 def sampled_rows(shape: tuple[int, int]) -> int:
     return min(shape[0], int(np.clip(_SAMPLED_VALUES // shape[1], *_SAMPLED_ROWS)))
 
 
-def signatures_of(
+def fingerprints_of(
     matrix: Matrix, kind: Kind, people: np.ndarray, budget: Budget
 ) -> tuple[np.ndarray, Changes]:
     """No covariate is removed, since adjusting for the person would remove just what is sought."""
@@ -54,11 +54,11 @@ def signatures_of(
     tasks = np.array_split(np.arange(len(own_rows)), min(len(own_rows), 4 * worker_count(budget)))
     shares = [[own_rows[person] for person in task] for task in tasks]
     parts = run_tasks(partial(_read_people, reader), shares, budget, "People")
-    signatures = np.empty((len(people), parts[0][0].shape[1]), np.float32)
+    fingerprints = np.empty((len(people), parts[0][0].shape[1]), np.float32)
     for share, (own, _) in zip(shares, parts, strict=True):
-        signatures[np.concatenate(share)] = own
+        fingerprints[np.concatenate(share)] = own
     found = np.array([each for _, changes in parts for each in changes]).reshape(-1, 6)
-    return signatures, Changes(found[:, :2].astype(int), found[:, 2:5], found[:, 5].astype(int))
+    return fingerprints, Changes(found[:, :2].astype(int), found[:, 2:5], found[:, 5].astype(int))
 
 
 @dataclass(frozen=True)
@@ -91,7 +91,7 @@ class _Reader:
 
     @property
     def is_table(self) -> bool:
-        return isinstance(self.kind.places, Columns) and not self.kind.dense
+        return isinstance(self.kind.layout, Columns) and not self.kind.dense
 
     def each(self, rows: np.ndarray) -> Iterator[tuple[np.ndarray, float]]:
         """Each row in spreads from the centre, with NaN in gaps; and its gain."""
@@ -122,12 +122,12 @@ class _Reader:
             grid.box(values.astype(np.float32)), grid.inside.astype(np.float32), width
         )[grid.inside]
 
-    def signature(self, z: np.ndarray) -> np.ndarray:
+    def fingerprint(self, z: np.ndarray) -> np.ndarray:
         """People differ most surely in their detail.
 
         Scanners and states change the broad levels.
         """
-        known, z, width = ~np.isnan(z), np.nan_to_num(z), signature_width(self.matrix.shape)
+        known, z, width = ~np.isnan(z), np.nan_to_num(z), fingerprint_width(self.matrix.shape)
         if self.is_table:
             return sketch_of(np.arcsinh(z), width)
         if network := self.kind.network:
@@ -150,8 +150,8 @@ class _Reader:
 
     @property
     def _graded(self) -> np.ndarray:
-        assert isinstance(self.kind.places, Columns)
-        return self.kind.places.graded
+        assert isinstance(self.kind.layout, Columns)
+        return self.kind.layout.graded
 
 
 def _usual_size(steps: np.ndarray) -> np.ndarray:
@@ -163,16 +163,16 @@ def _usual_size(steps: np.ndarray) -> np.ndarray:
 
 
 def _read_people(reader: _Reader, own_rows: list[np.ndarray]) -> tuple[np.ndarray, list[tuple]]:
-    signatures, changes = [], []
+    fingerprints, changes = [], []
     scans = reader.each(np.concatenate(own_rows))
     for rows in own_rows:
         recent: list[tuple[int, np.ndarray, float]] = []
         for row, (z, gain) in zip(rows, scans, strict=False):
-            signatures.append(reader.signature(z))
+            fingerprints.append(reader.fingerprint(z))
             for other, before, its_gain in recent:
                 size, peak, point = reader.change(z - before)
                 changes.append(
                     (other, row, size, peak, abs(np.log(gain / its_gain)), reader.place(point))
                 )
             recent = [*recent, (row, z, gain)][-_COMPARED:]
-    return np.array(signatures, np.float32), changes
+    return np.array(fingerprints, np.float32), changes

@@ -42,7 +42,7 @@ class Population:
         return cls(design, levels, eligible, people_per_row, n_named)
 
     @classmethod
-    def plain(cls, eligible: np.ndarray) -> "Population":
+    def without_covariates(cls, eligible: np.ndarray) -> "Population":
         nothing = np.zeros((len(eligible), 0))
         return cls(nothing, nothing > 0, eligible)
 
@@ -98,7 +98,7 @@ class _Regression:
 
 
 @dataclass(frozen=True)
-class Null:
+class TailNull:
     """Student's t about a fit to the bulk, with any long tail of the bulk pulled in.
 
     The bulk starts from the rows near the median and takes in every row that it finds plausible.
@@ -112,7 +112,7 @@ class Null:
     spread: float = 1.0
 
     @classmethod
-    def fit(cls, values: np.ndarray, population: Population, tail: Tail) -> "Null | None":
+    def fit(cls, values: np.ndarray, population: Population, tail: Tail) -> "TailNull | None":
         """None if too few rows have a value."""
         eligible = population.eligible & np.isfinite(values)
         if eligible.sum() < 3:
@@ -123,10 +123,10 @@ class Null:
             degrees = (regression.degrees - 1) * _EFFICIENCY * population.independence
             null = cls(regression, float(np.clip(degrees, 1, tail.max_degrees)))
             t = regression.t(values, population, bulk)
-            if tail.follows:
+            if tail.corrects_skew:
                 null = null._following(t[bulk], tail.skew)
             limit = -stdtrit(min(regression.degrees - 1, tail.max_degrees), _MEMBERSHIP_TAIL)
-            plausible = eligible & (np.abs(null.pulled_in(t)) < limit)
+            plausible = eligible & (np.abs(null.skew_corrected(t)) < limit)
             if np.array_equal(plausible, bulk) or 2 * plausible.sum() <= eligible.sum():
                 break
             bulk = plausible
@@ -134,9 +134,9 @@ class Null:
 
     def t(self, values: np.ndarray, population: Population, own: bool) -> np.ndarray:
         """``own`` says that these are the rows that it was fitted to. A missing value gives 0."""
-        return self.pulled_in(self.straight_t(values, population, own))
+        return self.skew_corrected(self.uncorrected_t(values, population, own))
 
-    def straight_t(self, values: np.ndarray, population: Population, own: bool) -> np.ndarray:
+    def uncorrected_t(self, values: np.ndarray, population: Population, own: bool) -> np.ndarray:
         """With its long tail as it is."""
         inside = self.regression.bulk if own else np.zeros(len(values), bool)
         t = self.regression.t(values, population, inside)
@@ -145,13 +145,13 @@ class Null:
     def value_at(self, tail: float) -> float:
         """The high value that has this tail probability, where there are no covariates."""
         probes = np.array([0.0, 1.0])
-        zero, one = self.regression.t(probes, Population.plain(probes > 0), probes < 0)
+        zero, one = self.regression.t(probes, Population.without_covariates(probes > 0), probes < 0)
         t = -stdtrit(self.degrees, tail)
         if self.skew > 0:
             t = np.expm1(self.skew * (t * self.spread + self.centre)) / self.skew
         return float((t - zero) / (one - zero))
 
-    def _following(self, t: np.ndarray, prior: float) -> "Null":
+    def _following(self, t: np.ndarray, prior: float) -> "TailNull":
         """With the shifted logarithm that makes the bulk symmetric."""
         if t.std() < 0.5:  # the floor rules, and the bulk's shape says nothing
             return self
@@ -165,7 +165,7 @@ class Null:
         bent = _bend(t, skew)
         return replace(self, skew=float(skew), centre=bent.mean(), spread=bent.std() / t.std())
 
-    def pulled_in(self, t: np.ndarray) -> np.ndarray:
+    def skew_corrected(self, t: np.ndarray) -> np.ndarray:
         if not self.skew:
             return t
         bent = (_bend(t, self.skew) - self.centre) / self.spread

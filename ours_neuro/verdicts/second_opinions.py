@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtrc, chdtri
 
-from ours_neuro.detection.model import Model
+from ours_neuro.calibration.significance import discovery_threshold
 from ours_neuro.engine.columns import column_medians
 from ours_neuro.errors import UsageError
 from ours_neuro.inputs.tables.categories import Category
@@ -17,9 +17,9 @@ from ours_neuro.methods.limits import critical_limits
 from ours_neuro.methods.mcd import Problem
 from ours_neuro.methods.ogk import ogk
 from ours_neuro.methods.tls import tls_influence
+from ours_neuro.model.fitted import Model
 from ours_neuro.options import MethodOptions
-from ours_neuro.verdicts.rules import EXTREME_SHARE_OF_ALPHA, Verdicts
-from ours_neuro.verdicts.significance import discovery_threshold
+from ours_neuro.verdicts.rules import EXTREME_SHARE_OF_ALPHA, RowVerdicts
 
 _ROWS_PER_COLUMN = 5  # with fewer, a table is wide and its scores stand in
 _NAMED_SHARE = 0.1  # of a distance
@@ -42,7 +42,7 @@ class Variables:
 
 @dataclass(frozen=True)
 class MethodResult:
-    verdicts: Verdicts
+    verdicts: RowVerdicts
     variables: Variables  # what the method saw
     fit: Any  # what its function returned
 
@@ -97,7 +97,7 @@ def _limits(
         X, count, kind=options.limit_type, alpha=alpha, gamma=options.gamma, scale=scale
     )
     extreme, outlier = limits.excess(X)
-    verdicts = Verdicts.of(outlier > 1, extreme > 1, extreme, "beyond the critical limits")
+    verdicts = RowVerdicts.of(outlier > 1, extreme > 1, extreme, "beyond the critical limits")
     return MethodResult(verdicts, table, limits)
 
 
@@ -109,7 +109,7 @@ def _ogk(
     p_values = _tail(fit.squared_distances, len(variables.names))
     outlier = ~fit.kept & (p_values <= discovery_threshold(p_values, alpha))
     score = np.sqrt(fit.squared_distances)
-    verdicts = Verdicts.of(outlier, ~fit.kept, score, "far from the OGK centre")
+    verdicts = RowVerdicts.of(outlier, ~fit.kept, score, "far from the OGK centre")
     return MethodResult(verdicts, variables, fit)
 
 
@@ -131,7 +131,7 @@ def _mcd(
     fit = problem.result(problem.search(options.mcd_support, model.options.seed))
     outlier = fit.p_values <= discovery_threshold(fit.p_values, alpha)
     extreme = fit.p_values <= EXTREME_SHARE_OF_ALPHA * alpha
-    verdicts = Verdicts.of(outlier, extreme, -np.log10(fit.p_values.clip(1e-300)), "far")
+    verdicts = RowVerdicts.of(outlier, extreme, -np.log10(fit.p_values.clip(1e-300)), "far")
     for row in np.flatnonzero(outlier | extreme):
         shares = fit.contributions[row] / fit.contributions[row].sum()
         largest = np.argsort(-shares)[: np.clip(np.count_nonzero(shares >= _NAMED_SHARE), 1, 3)]
@@ -147,7 +147,7 @@ def _search(
     fit = forward_search(variables.values)
     outlier = np.isin(np.arange(len(model.support)), fit.outliers)
     score = np.sqrt(fit.squared_distances)
-    verdicts = Verdicts.of(outlier, outlier, score, "left out by the forward search")
+    verdicts = RowVerdicts.of(outlier, outlier, score, "left out by the forward search")
     return MethodResult(verdicts, variables, fit)
 
 
@@ -159,5 +159,5 @@ def _tls(
     A, b = np.delete(table.values, at, axis=1), table.values[:, at]
     fit = tls_influence(A, b, intercept=options.intercept, weights=options.tls_weights)
     size, reason = np.abs(fit.indices) * np.sqrt(len(b)), f"sways the TLS fit of {options.response}"
-    verdicts = Verdicts.of(size > _TLS_OUTLIER, size > _TLS_EXTREME, np.abs(fit.indices), reason)
+    verdicts = RowVerdicts.of(size > _TLS_OUTLIER, size > _TLS_EXTREME, np.abs(fit.indices), reason)
     return MethodResult(verdicts, table, fit)

@@ -6,11 +6,11 @@ The estimates are upper bounds, which benchmarks/memory.py holds against measure
 import numpy as np
 
 from ours_neuro.compute.budget import Budget, Needs
-from ours_neuro.detection.kinds import Kind
 from ours_neuro.engine.planning import choose_solver, solver_needs
 from ours_neuro.errors import DataError
+from ours_neuro.model.kinds import Kind
 from ours_neuro.options import FitOptions, require
-from ours_neuro.verdicts.subgroups import sampled_pairs
+from ours_neuro.preparation.subgroups import sampled_pairs
 
 MIN_OBSERVATIONS = 8
 MAX_REFERENCE_ROWS = 200

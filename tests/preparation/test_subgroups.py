@@ -6,7 +6,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from ours_neuro.verdicts.gaps import gap_in_numbers, gap_in_patterns
+from ours_neuro.preparation.gaps import gap_in_numbers, gap_in_patterns
 from tests.support import BRAIN, QUICK, cohort, detect, outliers, run, save_maps
 
 

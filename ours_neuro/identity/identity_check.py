@@ -10,11 +10,11 @@ from ours_neuro.checks.measuring import CheckStatistics
 from ours_neuro.checks.people import Change, Identity
 from ours_neuro.compute.budget import Budget
 from ours_neuro.compute.matrix import Matrix
-from ours_neuro.detection.covariates import Study
-from ours_neuro.detection.kinds import Kind
-from ours_neuro.identity.likeness import Evidence, Likeness, without_shared_patterns
+from ours_neuro.identity.fingerprints import Changes, fingerprints_of
 from ours_neuro.identity.relabelling import Relabelling, Search
-from ours_neuro.identity.signatures import Changes, signatures_of
+from ours_neuro.identity.similarity import Evidence, Similarity, without_shared_patterns
+from ours_neuro.model.kinds import Kind
+from ours_neuro.preparation.covariates import Study
 
 FEWEST_PEOPLE = 5  # with several scans
 _FEWEST_VALUES = 3
@@ -27,51 +27,55 @@ def numbered(people: Sequence[str]) -> np.ndarray | None:
 
 
 @dataclass(frozen=True)
-class Kinship:
+class IdentityCheck:
     note: str
-    likeness: Likeness | None = None
+    similarity: Similarity | None = None
     relabellings: Sequence[Relabelling] = ()
     changes: Changes | None = None
 
     @classmethod
-    def of_cohort(cls, matrix: Matrix, kind: Kind, study: Study, budget: Budget) -> "Kinship":
+    def of_cohort(cls, matrix: Matrix, kind: Kind, study: Study, budget: Budget) -> "IdentityCheck":
         if too_few := _too_few(study.people, kind.n_graded(matrix.shape[1])):
             return too_few
         codes = np.unique(study.people, return_inverse=True)[1]
-        signatures, changes = signatures_of(matrix, kind, codes, budget)
-        return replace(cls.of_signatures(signatures, study.people, study.groups), changes=changes)
+        fingerprints, changes = fingerprints_of(matrix, kind, codes, budget)
+        return replace(
+            cls.of_fingerprints(fingerprints, study.people, study.groups), changes=changes
+        )
 
     @classmethod
-    def of_signatures(
-        cls, signatures: np.ndarray, people: Sequence[str], groups: np.ndarray | None
-    ) -> "Kinship":
-        if too_few := _too_few(people, signatures.shape[1]):
+    def of_fingerprints(
+        cls, fingerprints: np.ndarray, people: Sequence[str], groups: np.ndarray | None
+    ) -> "IdentityCheck":
+        if too_few := _too_few(people, fingerprints.shape[1]):
             return too_few
         codes = np.unique(people, return_inverse=True)[1]
         families = codes if groups is None else _merged(codes, groups)
         if len(set(families)) < FEWEST_PEOPLE:  # --group-by names sites, not families
             families = codes
-        likeness = Likeness(
-            without_shared_patterns(signatures, int(np.median(np.bincount(codes)[codes]).clip(2))),
+        similarity = Similarity(
+            without_shared_patterns(
+                fingerprints, int(np.median(np.bincount(codes)[codes]).clip(2))
+            ),
             codes,
             families,
         )
-        evidence, repeated = Evidence.learn(likeness), ~np.isnan(likeness.own[0])
-        share = np.mean(likeness.own[0][repeated] > likeness.foreign[0][repeated, 0])
+        evidence, repeated = Evidence.learn(similarity), ~np.isnan(similarity.own[0])
+        share = np.mean(similarity.own[0][repeated] > similarity.foreign[0][repeated, 0])
         note = f"{share:.0%} of the repeated scans match their own person best"
         if not evidence.tells_people_apart:
             return cls(
-                f"These data cannot tell people apart, so no label was checked: {note}.", likeness
+                f"These data cannot tell people apart, so no label was checked: {note}.", similarity
             )
-        relabellings = Search(likeness, evidence, people).relabellings()
-        return cls(f"The labels were checked: {note}.", likeness, relabellings)
+        relabellings = Search(similarity, evidence, people).relabellings()
+        return cls(f"The labels were checked: {note}.", similarity, relabellings)
 
     def corrected(self, study: Study) -> Study:
         """A scan of someone else goes into their half, and its covariates are not its own."""
         claims = self.claims()
-        if not claims or self.likeness is None:
+        if not claims or self.similarity is None:
             return study
-        groups = (self.likeness.people if study.groups is None else study.groups).copy()
+        groups = (self.similarity.people if study.groups is None else study.groups).copy()
         for row, claim in claims.items():
             groups[groups == groups[claim.other]] = groups[row]
         # Where both ids are one person, or either scan may be the wrong one, nothing is known.
@@ -93,14 +97,14 @@ class Kinship:
 
     def added_to(self, statistics: CheckStatistics, p_values: np.ndarray) -> CheckStatistics:
         """``p_values`` are those of the other checks together."""
-        if (likeness := self.likeness) is None:
+        if (similarity := self.similarity) is None:
             return statistics
         rows = np.arange(len(p_values))
         claimed = np.isin(rows, list(self.claims(p_values)))
-        nearest = {"own_r": likeness.own[1], "other_r": likeness.foreign[1][:, 0]}
+        nearest = {"own_r": similarity.own[1], "other_r": similarity.foreign[1][:, 0]}
         values = {
             key: np.array(
-                [likeness.r(a, b) if b >= 0 else np.nan for a, b in zip(rows, own, strict=True)]
+                [similarity.r(a, b) if b >= 0 else np.nan for a, b in zip(rows, own, strict=True)]
             )
             for key, own in nearest.items()
         }
@@ -113,16 +117,16 @@ class Kinship:
         )
 
 
-def _too_few(people: Sequence[str], n_values: int) -> Kinship | None:
+def _too_few(people: Sequence[str], n_values: int) -> IdentityCheck | None:
     if len(set(people)) == len(people):
-        return Kinship("")
+        return IdentityCheck("")
     count = np.sum(np.unique(people, return_counts=True)[1] > 1)
     if count < FEWEST_PEOPLE:
-        return Kinship(
+        return IdentityCheck(
             f"No label was checked: that takes {FEWEST_PEOPLE} people with several scans."
         )
     if n_values < _FEWEST_VALUES:
-        return Kinship("So few measures cannot tell people apart, so no label was checked.")
+        return IdentityCheck("So few measures cannot tell people apart, so no label was checked.")
     return None
 
 

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from ours_neuro.cli.main import main
-from ours_neuro.detection import sizing
 from ours_neuro.inputs.text import write_tsv
+from ours_neuro.model import sizing
 from tests.naive import low_rank
 from tests.support import BRAIN, QUICK, RELEASED, cohort, outliers, run, save_maps
 

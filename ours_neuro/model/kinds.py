@@ -24,9 +24,6 @@ from ours_neuro.checks import (
 )
 from ours_neuro.checks import retired as earlier
 from ours_neuro.checks.base import Arrays, Check
-from ours_neuro.detection.columns import Columns
-from ours_neuro.detection.covariates import Study, design_matrix, design_terms
-from ours_neuro.detection.preprocessing import ColumnScaling, Scaling
 from ours_neuro.engine.columns import column_medians
 from ours_neuro.geometry.grid import Grid
 from ours_neuro.geometry.network import Network
@@ -36,7 +33,11 @@ from ours_neuro.inputs.formats.nifti import VolumeSpace
 from ours_neuro.inputs.formats.parcels import EdgeSpace
 from ours_neuro.inputs.images.masks import Layout
 from ours_neuro.inputs.tables.rows import Table as NamedColumns
+from ours_neuro.model.consistency import require_consistent
 from ours_neuro.options import TableOptions
+from ours_neuro.preparation.columns import Columns
+from ours_neuro.preparation.covariates import Study, design_matrix, design_terms
+from ours_neuro.preparation.preprocessing import ColumnScaling, Scaling
 
 _ONE_MEASURE_WITHIN = 10  # times
 
@@ -49,7 +50,7 @@ class Kind:
     name: ClassVar[str]  # frozen in the model file
     checks: ClassVar[Checks]  # in the order of their columns
     retired: ClassVar[Checks] = ()  # only for the models that an earlier release fitted
-    merged: ClassVar[tuple[str, ...]] = ()  # earlier checks whose columns stay; see ``HEIRS``
+    merged: ClassVar[tuple[str, ...]] = ()  # earlier checks whose columns stay; see ``ALIASES``
     causes: ClassVar[Causes] = ()
     scaling: ClassVar[Scaling] = Scaling()
     dense: ClassVar[bool] = False  # a map with a value everywhere; subgroups are looked for
@@ -63,20 +64,23 @@ class Kind:
         "--adjust for what divides them, such as the site."
     )
 
-    places: Layout | Columns
+    layout: Layout | Columns
+
+    def __post_init__(self) -> None:
+        require_consistent(self.checks, self.causes)
 
     @cached_property
     def grid(self) -> Grid | None:
-        places = self.places
-        if isinstance(places, Layout) and isinstance(places.space, VolumeSpace):
-            return Grid(places.space.volume(places.mask), places.space.affine_in_mm)
+        layout = self.layout
+        if isinstance(layout, Layout) and isinstance(layout.space, VolumeSpace):
+            return Grid(layout.space.volume(layout.mask), layout.space.affine_in_mm)
         return None
 
     @cached_property
     def network(self) -> Network | None:
-        places = self.places
-        if isinstance(places, Layout) and isinstance(places.space, EdgeSpace):
-            return Network(places.space.parcels, places.space.ends[:, places.mask])
+        layout = self.layout
+        if isinstance(layout, Layout) and isinstance(layout.space, EdgeSpace):
+            return Network(layout.space.parcels, layout.space.ends[:, layout.mask])
         return None
 
     def people(self, groups: np.ndarray | None) -> np.ndarray | None:
@@ -85,7 +89,7 @@ class Kind:
 
     def n_graded(self, n_features: int) -> int:
         """How many features are no levels."""
-        return int(self.places.graded.sum()) if isinstance(self.places, Columns) else n_features
+        return int(self.layout.graded.sum()) if isinstance(self.layout, Columns) else n_features
 
     @property
     def every_check(self) -> Checks:
@@ -203,15 +207,15 @@ class CountedConnectomes(Connectomes):
     method_note = "The values were the cube roots of the weights of the edges between parcels."
 
 
-class Table(Kind):
+class TableRows(Kind):
     name, suspect_below, causes = "table", 0.01, lists.OF_TABLES
     scaling = ColumnScaling()
 
-    places: Columns
+    layout: Columns
 
     @cached_property
     def checks(self) -> Checks:  # type: ignore[override]  # they depend on the columns
-        columns = self.places
+        columns = self.layout
         distances: Checks = cells.RowResidual(columns.graded), cells.RowDistance()
         if not columns.graded.all():
             distances = cells.NumbersResidual(columns.graded), cells.NumbersDistance(columns.graded)
@@ -229,11 +233,11 @@ class Table(Kind):
 
     @cached_property
     def retired(self) -> Checks:  # type: ignore[override]
-        if self.places.graded.all():
+        if self.layout.graded.all():
             return (earlier.ClippedDuplicateRow(),)
         return (
             earlier.ClippedDuplicateRow(),
-            cells.RowResidual(self.places.graded),
+            cells.RowResidual(self.layout.graded),
             cells.RowDistance(),
         )
 
@@ -265,7 +269,7 @@ KINDS = {
         Parcels,
         Connectomes,
         CountedConnectomes,
-        Table,
+        TableRows,
         Frames,
     )
 }
@@ -292,7 +296,7 @@ def kind_of_table(
         return Surfaces(Columns(table.columns))
     covariates = study.covariates if study else {}
     design = design_matrix(design_terms(covariates)[0], covariates, len(table.values))
-    return Table(
+    return TableRows(
         Columns.learn(table.columns, table.values, table.categories, options, skewed, design)
     )
 

@@ -17,12 +17,12 @@ _DEGREES = (6, 20)  # of the t for one person's scans, and for two people's
 _UNLIKE_SHARE = 0.02  # of rightly labelled scans are too poor to match their own person
 
 
-def without_shared_patterns(signatures: np.ndarray, most_scans: int) -> np.ndarray:
+def without_shared_patterns(fingerprints: np.ndarray, most_scans: int) -> np.ndarray:
     """Sites, sessions and head size make strangers alike.
 
     No pattern of one person can weigh more than their scans do, so all are cut down to that.
     """
-    centred = signatures - signatures.mean(axis=0)
+    centred = fingerprints - fingerprints.mean(axis=0)
     rank = min(_SHARED_PATTERNS, *centred.shape)
     basis = np.random.default_rng(0).standard_normal((centred.shape[1], rank), np.float32)
     for _ in range(3):
@@ -38,27 +38,27 @@ def without_shared_patterns(signatures: np.ndarray, most_scans: int) -> np.ndarr
 
 
 @dataclass(frozen=True)
-class Likeness:
+class Similarity:
     """Fisher's z of a concordance, which is a correlation that also counts a difference in size."""
 
-    signatures: np.ndarray
+    fingerprints: np.ndarray
     people: np.ndarray
     families: np.ndarray  # whose members are never taken for each other
 
     @cached_property
     def _squares(self) -> np.ndarray:
-        return np.einsum("ij,ij->i", self.signatures, self.signatures) + np.float32(TINY)
+        return np.einsum("ij,ij->i", self.fingerprints, self.fingerprints) + np.float32(TINY)
 
     def between(self, rows: np.ndarray | slice, others: np.ndarray | slice) -> np.ndarray:
         return np.arctanh(self._concordance(rows, others).clip(-0.9999, 0.9999))
 
     def _concordance(self, rows: np.ndarray | slice, others: np.ndarray | slice) -> np.ndarray:
-        products = self.signatures[rows] @ self.signatures[others].T
+        products = self.fingerprints[rows] @ self.fingerprints[others].T
         products /= (self._squares[rows, None] + self._squares[others]) / 2
         return products
 
     def r(self, row: int | np.integer, other: int | np.integer) -> float:
-        product = self.signatures[row] @ self.signatures[other]
+        product = self.fingerprints[row] @ self.fingerprints[other]
         return float(product / np.sqrt(self._squares[row] * self._squares[other]))
 
     @cached_property
@@ -115,12 +115,12 @@ class Evidence:
     degrees: float  # of the t between people, whose tails are long if there are few measures
 
     @classmethod
-    def learn(cls, likeness: Likeness) -> "Evidence":
-        own, nearest = likeness.own[0], likeness.foreign[0][:, 0]
+    def learn(cls, similarity: Similarity) -> "Evidence":
+        own, nearest = similarity.own[0], similarity.foreign[0][:, 0]
         own, count = own[~np.isnan(own)], len(own)
         some = np.arange(count)[:: -(-count // 200)]
-        strangers = likeness.between(some, some)[
-            likeness.families[some, None] != likeness.families[some]
+        strangers = similarity.between(some, some)[
+            similarity.families[some, None] != similarity.families[some]
         ]
         centre, spread = centre_and_spread(strangers)
         # Everyone's closest stranger shows the tail, which is what matters.
@@ -131,7 +131,7 @@ class Evidence:
             (usual, max(scatter, spread)),
             (centre, spread),
             bool(apart),
-            min(likeness.signatures.shape[1], _DEGREES[1]),
+            min(similarity.fingerprints.shape[1], _DEGREES[1]),
         )
 
     def of(self, value: float, poor_share: float = _UNLIKE_SHARE) -> float:

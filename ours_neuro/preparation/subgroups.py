@@ -5,16 +5,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ours_neuro.calibration.absolute_thresholds import MajorityRange
 from ours_neuro.causes.base import Diagnosis
-from ours_neuro.checks.distance import FULL_STANDING
+from ours_neuro.checks.distance import FULL_RELATIVE_SIZE
 from ours_neuro.checks.values import Size
 from ours_neuro.compute.budget import Budget
 from ours_neuro.compute.matrix import Matrix
-from ours_neuro.detection.covariates import robust_projector
-from ours_neuro.detection.preprocessing import take_columns
 from ours_neuro.engine.columns import column_medians, column_spreads
-from ours_neuro.verdicts.gaps import SMALLEST_SIDE, Gap, gap_in_numbers, gap_in_patterns
-from ours_neuro.verdicts.plain import Ordinary
+from ours_neuro.preparation.covariates import robust_projector
+from ours_neuro.preparation.gaps import SMALLEST_SIDE, Gap, gap_in_numbers, gap_in_patterns
+from ours_neuro.preparation.preprocessing import take_columns
 
 _SAMPLED_VALUES, _SAMPLED_PAIRS = 2**21, (256, 2048)
 _SEARCHED_ROWS = 1000
@@ -84,7 +84,7 @@ class Membership:
 
     labels: np.ndarray  # 1 for the largest subgroup, and so on
     sizes: np.ndarray  # over the typical size
-    standings: np.ndarray  # of its subgroup
+    relative_sizes: np.ndarray  # of its subgroup
     design: np.ndarray  # centred columns for the sites' own effects; NaN in a batch
     gains: np.ndarray  # by which each row is divided
 
@@ -92,12 +92,12 @@ class Membership:
     def of_one(cls, n_rows: int) -> "Membership":
         """Where no subgroups were looked for."""
         ones = np.ones(n_rows)
-        return cls(ones.astype(int), ones, ones * FULL_STANDING, np.zeros((n_rows, 0)), ones)
+        return cls(ones.astype(int), ones, ones * FULL_RELATIVE_SIZE, np.zeros((n_rows, 0)), ones)
 
     @property
     def eligible(self) -> np.ndarray:
         """True for the rows that are in no batch."""
-        return self.standings >= 1
+        return self.relative_sizes >= 1
 
 
 @dataclass(frozen=True)
@@ -106,7 +106,7 @@ class Subgroups:
 
     A subgroup's *standing* is its size over the size that it needs to pass for a site. Below 1 it
     is a batch, whose scans are outliers. From 1 on it is judged by its own mean, and up to
-    ``FULL_STANDING`` its scans are less and less worth a look.
+    ``FULL_RELATIVE_SIZE`` its scans are less and less worth a look.
     """
 
     sampler: Sampler
@@ -115,14 +115,14 @@ class Subgroups:
     parents: np.ndarray
     leaf_labels: np.ndarray
     counts: np.ndarray  # by label, from 1; as are the next two
-    standings: np.ndarray
+    relative_sizes: np.ndarray
     failures: list[Diagnosis | None]  # of each one's centre
     mixed_units: bool = False  # then each map is divided by its own size
 
     @property
     def sites(self) -> np.ndarray:
         """The labels of the subgroups that are no batches."""
-        return 1 + np.flatnonzero(self.standings >= 1)
+        return 1 + np.flatnonzero(self.relative_sizes >= 1)
 
     def assign(self, matrix: Matrix, design: np.ndarray, budget: Budget) -> Membership:
         described = self.sampler.describe(take_columns(matrix, self.sampler.columns, budget))
@@ -131,12 +131,15 @@ class Subgroups:
         return self._membership(labels, described)
 
     def _membership(self, labels: np.ndarray, described: np.ndarray) -> Membership:
-        sizes, standings = np.exp(described[:, 0], dtype=float), self.standings[labels - 1]
+        sizes, relative_sizes = (
+            np.exp(described[:, 0], dtype=float),
+            self.relative_sizes[labels - 1],
+        )
         sites = self.sites if len(self.sites) > 1 else self.sites[:0]
         design = (labels[:, None] == sites) - self.counts[sites - 1] / self.counts[sites - 1].sum()
-        design[standings < 1] = np.nan
+        design[relative_sizes < 1] = np.nan
         gains = sizes if self.mixed_units else np.ones(len(sizes))
-        return Membership(labels, sizes, standings, design, gains)
+        return Membership(labels, sizes, relative_sizes, design, gains)
 
 
 def find_subgroups(
@@ -171,8 +174,10 @@ def find_subgroups(
     labels, counts = leaf_labels[leaves], counts[order]
 
     failed: list[Diagnosis | None] = failures(labels) if gaps else [None]
-    standings = _standings(labels, adjusted[:, 0], np.array(list(map(bool, failed))))
-    found = Subgroups(sampler, weights, thresholds, parents, leaf_labels, counts, standings, failed)
+    relative_sizes = _standings(labels, adjusted[:, 0], np.array(list(map(bool, failed))))
+    found = Subgroups(
+        sampler, weights, thresholds, parents, leaf_labels, counts, relative_sizes, failed
+    )
     members = found._membership(labels, described)
     levels = np.hstack([levels, members.design > 0])[members.eligible]
     found = replace(found, mixed_units=_units_differ(described[members.eligible, 0], levels))
@@ -186,12 +191,17 @@ def _standings(labels: np.ndarray, log_sizes: np.ndarray, failed: np.ndarray) ->
     is_bulk = counts[largest] / np.maximum(len(labels) - counts, counts[largest])
     # Where most scans share their units, they are one bulk to a subgroup in other units.
     none = np.zeros((len(labels), 0), bool)
-    apart = Ordinary.fit(log_sizes, none).excess(log_sizes, none, both_sides=True) >= Size.plain
+    apart = (
+        MajorityRange.fit(log_sizes, none).excess(log_sizes, none, both_sides=True)
+        >= Size.absolute_threshold
+    )
     is_bulk[np.bincount(labels, apart)[1:] > counts / 2] = 1
     fewest = min(_FEWEST_IN_A_SITE, _LARGEST_BATCH * counts[largest])
-    standings = counts / np.maximum(_LARGEST_BATCH * len(labels) * is_bulk**_BULK_POWER, fewest)
-    standings[largest] = FULL_STANDING
-    return np.minimum(standings, FULL_STANDING) * ~failed
+    relative_sizes = counts / np.maximum(
+        _LARGEST_BATCH * len(labels) * is_bulk**_BULK_POWER, fewest
+    )
+    relative_sizes[largest] = FULL_RELATIVE_SIZE
+    return np.minimum(relative_sizes, FULL_RELATIVE_SIZE) * ~failed
 
 
 def _without_covariates(described: np.ndarray, design: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ours_neuro.calibration.tail_null import with_intercept
 from ours_neuro.engine.columns import column_medians, column_spreads
 from ours_neuro.errors import DataError
-from ours_neuro.verdicts.nulls import with_intercept
 
 MIN_LEVEL = 3  # with two members, nobody can tell which of them is off
 _MIN_SPARE_ROWS = 5

@@ -1,0 +1,1 @@
+"""Fit null distributions to a cohort, and turn the checks' statistics into p-values."""

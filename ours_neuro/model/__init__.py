@@ -1,0 +1,1 @@
+"""The types that the fit, the identity check and the verdicts share."""
