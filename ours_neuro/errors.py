@@ -55,6 +55,8 @@ class InputOutputError(OursNeuroError):
 
 
 def listed(names: Sequence[str], most: int = 8) -> str:
-    """For a message."""
-    more = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + more
+    """Return the first few names for a message, as in "a, b, c and 5 more"."""
+    text = ", ".join(names[:most])
+    if len(names) > most:
+        text += f" and {len(names) - most} more"
+    return text

@@ -18,13 +18,14 @@ from ours_neuro.errors import (
     OursNeuroError,
 )
 
+# These errors mean a full or failing disk, and not a folder that may not be written to.
 _DISK_TROUBLE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO)
 
 _scratch: set[Path] = set()  # the names that scratch_in has given out and not yet cleared
 
 
 def require_file(path: Path) -> bytes:
-    """Refuse a file that is absent or a placeholder. Returns its first bytes."""
+    """Return a file's first bytes, or refuse it if it is absent, empty or a placeholder."""
     if path.is_symlink() and not path.exists():
         raise MissingInputError(
             f"{path}: the link leads nowhere. In a DataLad dataset, fetch it with `datalad get`."
@@ -76,12 +77,13 @@ def scratch_in(folder: Path, prefix: str = "") -> Iterator[Path]:
 
 
 def remove_all_scratch() -> None:
-    """For a run that was stopped, since a signal can cut short the removal itself."""
+    """Remove what a stopped run has left, since a signal can cut short the usual removal."""
     for path in list(_scratch):
         _remove(path)
 
 
 def _remove(path: Path) -> None:
+    """Remove a scratch file or folder, and forget its name once it is gone."""
     with suppress(OSError):
         if path.is_dir():
             shutil.rmtree(path, ignore_errors=True)
@@ -113,10 +115,12 @@ def atomic_path(path: Path) -> Iterator[Path]:
 
 
 def write_text(path: Path, text: str) -> Path:
+    """Write UTF-8 text whole or not at all, and return the path."""
     with atomic_path(path) as partial:
         partial.write_text(text, encoding="utf-8", errors="backslashreplace", newline="")
     return path
 
 
 def write_json(path: Path, content: Mapping[str, Any]) -> Path:
+    """Write indented JSON whole or not at all, and return the path."""
     return write_text(path, json.dumps(content, indent=2, ensure_ascii=False, default=str) + "\n")

@@ -10,12 +10,13 @@ LOGGER = logging.getLogger("ours_neuro")
 
 
 def say(message: str) -> None:
-    """What the user should see even without ``-v``, such as what is being waited for."""
+    """Print what the user should see even without ``-v``, such as what is being waited for."""
     print(message, file=sys.stderr, flush=True)
 
 
 @contextmanager
 def stage(name: str) -> Iterator[None]:
+    """Log the start of a stage, and how long it took. It also serves as a decorator."""
     LOGGER.info("%s ...", name)
     start = time.perf_counter()
     yield
@@ -24,8 +25,9 @@ def stage(name: str) -> Iterator[None]:
 
 @contextmanager
 def shown(verbose: bool) -> Iterator[None]:
-    """Inside, the log goes to the standard error if ``verbose``."""
-    handler, level = logging.StreamHandler(), LOGGER.level
+    """Send the log to the standard error within this block, if ``verbose``."""
+    earlier_level = LOGGER.level
+    handler = logging.StreamHandler()
     handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%H:%M:%S"))
     if verbose:
         LOGGER.addHandler(handler)
@@ -34,4 +36,4 @@ def shown(verbose: bool) -> Iterator[None]:
         yield
     finally:
         LOGGER.removeHandler(handler)
-        LOGGER.setLevel(level)
+        LOGGER.setLevel(earlier_level)

@@ -4,9 +4,11 @@ import os
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import chain
 from pathlib import Path
 
 from ours_neuro.analysis.runs import KEY_FIELD, features_key, frames_key
+from ours_neuro.declaration import for_one_run
 from ours_neuro.errors import DataError, MissingInputError, OursNeuroError
 from ours_neuro.inputs.bids.companions import companions, sidecar_of
 from ours_neuro.inputs.bids.tree import read_json
@@ -15,61 +17,88 @@ from ours_neuro.inputs.images.masks import read_mask
 from ours_neuro.inputs.images.runs import open_run
 from ours_neuro.inputs.people.decisions import EXCLUDE, read_decisions
 from ours_neuro.inputs.people.matching import Names
-from ours_neuro.options import FeatureOptions, FitOptions, InputOptions, Settings, VerdictOptions
+from ours_neuro.options import FeatureOptions, Settings
 from ours_neuro.outputs import names
 from ours_neuro.outputs.staging import remove
 
-_SPLITS_PER_RUN = 100  # the medians of a run's distances have settled by then
+# The most splits for one run's frames. The medians of their distances have settled by then.
+_SPLITS_PER_RUN = 100
 
 
 @dataclass(frozen=True)
 class RunWork:
-    """What is missing or out of date for one run."""
+    """What is missing or out of date for one run.
+
+    ``features`` names only the maps that are still to be made, and ``frames`` says whether the
+    run's frames are still to be judged.
+    """
 
     bold: Path
     confounds: Path | None
     settings: Settings
-    features: FeatureOptions  # only the maps to make
-    frames: bool  # whether its frames are to be judged
+    features: FeatureOptions
+    frames: bool
 
 
 @dataclass(frozen=True)
 class RunPlan:
-    maps: dict[Path, list[Path]]  # each run's feature maps, made or not
+    """The BOLD runs of a dataset, and what is to be done with them.
+
+    Attributes
+    ----------
+    maps
+        The paths of each run's feature maps, whether or not they are made yet.
+    work
+        The runs that need processing.
+    bad
+        The runs that cannot be used, with the error of each.
+    """
+
+    maps: dict[Path, list[Path]]
     work: list[RunWork]
     bad: dict[Path, OursNeuroError]
 
     def without(self, failed: Mapping[Path, OursNeuroError], settings: Settings) -> "RunPlan":
-        """Refuses, unless bad files may be skipped."""
+        """Return the plan with these runs marked as bad, or refuse if none may be skipped."""
         bad = dict(sorted({**self.bad, **failed}.items()))
         if bad and not settings.inputs.skip_bad_files:
             cure = f"To go on without the {len(bad)} bad run(s), add --skip-bad-files or --exclude."
-            missing = all(isinstance(each, MissingInputError) for each in bad.values())
-            lines = dict.fromkeys(map(str, bad.values()))
-            raise (MissingInputError if missing else DataError)("\n".join([*lines, cure]))
+            all_absent = all(isinstance(error, MissingInputError) for error in bad.values())
+            error_class = MissingInputError if all_absent else DataError
+            messages = dict.fromkeys(str(error) for error in bad.values())
+            raise error_class("\n".join([*messages, cure]))
         return replace(self, bad=bad)
 
     @property
     def skipped(self) -> list[str]:
-        """The cause may lie in a run's mask or confounds, so the run is named too."""
+        """The error of each bad run. It names the run, even if its mask or confounds are bad."""
         return [
             str(error) if run.name in str(error) else f"{run}: {error}"
             for run, error in self.bad.items()
         ]
 
     def warnings(self) -> list[str]:
-        sidecars = (sidecar_of(path) for paths in self.maps.values() for path in paths)
-        said = dict.fromkeys(each["Warning"] for each in sidecars if "Warning" in each)
-        return [*said, *(f"Skipped {each}" for each in self.skipped)]
+        """Return the warnings in the feature maps' sidecars, each once, then the skipped runs."""
+        warnings = []
+        for path in chain.from_iterable(self.maps.values()):
+            warning = sidecar_of(path).get("Warning")
+            if warning and warning not in warnings:
+                warnings.append(warning)
+        return warnings + [f"Skipped {problem}" for problem in self.skipped]
 
 
 def plan_runs(
     runs: Sequence[Path], out_dir: Path, features: FeatureOptions, settings: Settings
 ) -> RunPlan:
-    stems = {r: [names.FEATURE_MAP.at(out_dir, r, stat=f) for f in features.features] for r in runs}
-    excluded, maps, work, bad = _excluded(stems, settings), {}, list[RunWork](), {}
+    """Open the header of each run that is not excluded, and return what is left to do for it."""
+    stems = {run: _stems_of_maps(run, out_dir, features) for run in runs}
+    excluded = _excluded(stems, settings)
+    maps = {}
+    work = []
+    bad = {}
     untried_mask = settings.inputs.mask
     for run in runs:
+        # The true extension is known only once the run has been opened.
         maps[run] = [Path(f"{stem}.nii.gz") for stem in stems[run]]
         if run in excluded:
             continue
@@ -81,67 +110,93 @@ def plan_runs(
         if untried_mask:  # it is no run's fault if this one does not fit
             read_mask(untried_mask, space, settings.inputs.resample)
             untried_mask = None
+
         maps[run] = [Path(f"{stem}{extension_for(space)}") for stem in stems[run]]
-        own = _work_for(run, maps[run], out_dir, features, settings)
-        work += [own] if own.features.features or own.frames else []
-    return RunPlan(maps, work, {}).without(bad, settings)
+        run_work = _work_for(run, maps[run], out_dir, features, settings)
+        if run_work.features.features or run_work.frames:
+            work.append(run_work)
+    return RunPlan(maps, work, bad={}).without(bad, settings)
+
+
+def _stems_of_maps(run: Path, out_dir: Path, features: FeatureOptions) -> list[Path]:
+    """Return the paths of a run's feature maps, without their extension."""
+    return [names.FEATURE_MAP.at(out_dir, run, stat=feature) for feature in features.features]
 
 
 def _excluded(stems: Mapping[Path, list[Path]], settings: Settings) -> set[Path]:
-    """The runs all of whose maps ``--exclude`` names."""
-    paths = [path for each in stems.values() for path in each]
-    called = Names([path.name for path in paths], paths)
-    path = settings.inputs.exclude
-    found = read_decisions(path, called, EXCLUDE).excluded() if path and paths else {}
-    named = {paths[row] for row in found}
-    return {run for run, own in stems.items() if named.issuperset(own)}
+    """Return the runs all of whose maps ``--exclude`` names."""
+    paths = list(chain.from_iterable(stems.values()))
+    excluded_maps = set()
+    if settings.inputs.exclude and paths:
+        map_names = Names([path.name for path in paths], paths)
+        decisions = read_decisions(settings.inputs.exclude, map_names, EXCLUDE)
+        excluded_maps = {paths[row] for row in decisions.excluded()}
+    return {run for run, run_stems in stems.items() if excluded_maps.issuperset(run_stems)}
+
+
+def settings_for_run(settings: Settings, brain_mask: Path | None) -> Settings:
+    """Return the App's settings as they apply to one run, whose own mask is ``brain_mask``."""
+    return replace(
+        settings,
+        inputs=replace(for_one_run(settings.inputs), mask=brain_mask, within=settings.inputs.mask),
+        fit=replace(
+            for_one_run(settings.fit),
+            n_splits=min(settings.fit.n_splits, _SPLITS_PER_RUN),
+            scale="robust",
+        ),
+        verdict=for_one_run(settings.verdict),
+    )
 
 
 def _work_for(
-    bold: Path, maps: list[Path], out_dir: Path, features: FeatureOptions, given: Settings
+    bold: Path, maps: list[Path], out_dir: Path, features: FeatureOptions, app_settings: Settings
 ) -> RunWork:
-    mask, confounds = companions(bold)
-    inputs = given.inputs
-    settings = replace(
-        given,
-        inputs=InputOptions(mask, inputs.resample, mesh=inputs.mesh, within=inputs.mask),
-        fit=FitOptions(
-            min(given.fit.n_splits, _SPLITS_PER_RUN), scale="robust", seed=given.fit.seed
-        ),
-        verdict=VerdictOptions(alpha=given.verdict.alpha),
-    )
-    missing = tuple(
+    """Return which of a run's outputs are missing, or were made from other inputs or options."""
+    brain_mask, confounds = companions(bold)
+    settings = settings_for_run(app_settings, brain_mask)
+    stale_features = tuple(
         feature
         for feature, path in zip(features.features, maps, strict=True)
         if _key_of(path) != features_key(bold, feature, features, settings, confounds)
     )
     table = names.RUN_OUTLIERS.at(out_dir, bold)
-    lacks_report = given.output.report and not names.RUN_REPORT.at(out_dir, bold).exists()
-    frames = lacks_report or _key_of(table) != frames_key(bold, settings)
-    return RunWork(bold, confounds, settings, replace(features, features=missing), frames)
+    lacks_report = settings.output.report and not names.RUN_REPORT.at(out_dir, bold).exists()
+    return RunWork(
+        bold=bold,
+        confounds=confounds,
+        settings=settings,
+        features=replace(features, features=stale_features),
+        frames=lacks_report or _key_of(table) != frames_key(bold, settings),
+    )
 
 
 def _key_of(path: Path) -> str | None:
-    with suppress(OursNeuroError):
-        return sidecar_of(path).get(KEY_FIELD) if path.exists() else None
-    return None
+    """Return the key of the inputs from which an output was made, or None if it is unknown."""
+    if not path.exists():
+        return None
+    try:
+        return sidecar_of(path).get(KEY_FIELD)
+    except OursNeuroError:
+        return None
 
 
 def tables_of_lost_runs(dataset: Path, out_dir: Path) -> list[Path]:
-    """The verdicts of runs that this dataset once had, and that were renamed or removed."""
+    """Return the verdict tables of runs that this dataset once had, and no longer has."""
     tables = []
     with suppress(OursNeuroError):
         links = read_json(names.DATASET_DESCRIPTION.at(out_dir)).get("DatasetLinks", {})
+        if links.get("source") != dataset.as_uri():
+            return []
         for table in out_dir.glob("sub-*/**/*volumes_outliers.tsv"):
             (source,) = sidecar_of(table).get("Sources", [""])
             run = dataset / source.removeprefix("bids:source:")
-            gone = source.startswith("bids:source:") and not os.path.lexists(run)
-            tables += [table] if gone and links.get("source") == dataset.as_uri() else []
+            if source.startswith("bids:source:") and not os.path.lexists(run):
+                tables.append(table)
     return tables
 
 
 def remove_results(tables: Iterable[Path], out_dir: Path) -> None:
-    """All that belongs to the runs of these tables."""
+    """Remove every output of the runs to which these verdict tables belong."""
     for table in tables:
         for path in (*names.feature_files(table), *names.frame_files(table)):
             remove(path, out_dir)

@@ -1,14 +1,21 @@
-"""The BIDS App."""
+"""The BIDS App's command line: ``ours-neuro BIDS_DIR OUT_DIR {participant,group}``."""
 
 import argparse
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from ours_neuro import __version__
 from ours_neuro.cli import flags
 from ours_neuro.cli.summary import print_reading, print_summary, print_warnings, printable
 from ours_neuro.errors import UsageError
-from ours_neuro.options import FEATURES, FeatureOptions, Settings
+from ours_neuro.options import FeatureOptions, InputOptions, Settings
 
+if TYPE_CHECKING:
+    from ours_neuro.analysis.bids import Plan
+    from ours_neuro.inputs.bids.tree import Filters
+    from ours_neuro.workflows.plugins import Plugin
+
+# Each filter's flag, and the BIDS entity that it selects by.
 _FILTERS = {
     "participant-label": "sub",
     "session-label": "ses",
@@ -22,43 +29,27 @@ _FILTERS = {
 
 
 def build_parser() -> flags.Parser:
+    """Return the parser of the BIDS App."""
     parser = flags.Parser(
         "ours-neuro", description="Find bad or unusual scans in BIDS derivatives."
     )
     parser.set_defaults(run=_run)
-    add = parser.add_argument
-    add("bids_dir", type=Path, help="fMRIPrep's output, or a dataset of maps")
-    add("out_dir", type=Path, help="folder for the results")
-    add("analysis_level", choices=("participant", "group"), help="features per run, or verdicts")
-    add("--version", action="version", version=f"ours-neuro {__version__}")
-    add("--dry-run", action="store_true", help="say what would be done, and write nothing")
-    add("--use-plugin", type=Path, metavar="FILE", help="YAML with Nipype's plugin and plugin_args")
-    add = parser.add_argument_group("filters").add_argument
-    for flag, entity in _FILTERS.items():
-        spellings = dict.fromkeys([f"--{flag}", f"--{flag.replace('-', '_')}"])
-        add(
-            *spellings,
-            dest=entity,
-            nargs="+",
-            action="extend",
-            metavar="LABEL",
-            help=f"only these values of {entity}",
-        )
-    add("--bids-filter-file", type=Path, metavar="FILE", help="JSON of entities and their values")
-    add = parser.add_argument_group("BOLD features").add_argument
-    add(
-        "--feature",
-        dest="features",
-        nargs="+",
-        action="extend",
-        type=str.lower,
-        choices=FEATURES,
-        help=f"default: {FeatureOptions.features[0]}",
+    parser.add_argument("bids_dir", type=Path, help="fMRIPrep's output, or a dataset of maps")
+    parser.add_argument("out_dir", type=Path, help="folder for the results")
+    parser.add_argument(
+        "analysis_level", choices=("participant", "group"), help="features per run, or verdicts"
     )
-    add("--seed-region", type=Path, metavar="MASK", help="for the seed feature")
-    add("--tr", type=float, metavar="SECONDS", help="default: from the sidecar or the header")
+    parser.add_argument("--version", action="version", version=f"ours-neuro {__version__}")
+    parser.add_argument(
+        "--dry-run", action="store_true", help="say what would be done, and write nothing"
+    )
+    parser.add_argument(
+        "--use-plugin", type=Path, metavar="FILE", help="YAML with Nipype's plugin and plugin_args"
+    )
+    _add_filter_flags(parser)
+    flags.add_options(parser.add_argument_group("BOLD features"), FeatureOptions)
     flags.add_image_flags(parser)
-    flags.add_mesh_flag(parser)
+    flags.add_option(parser, InputOptions, "mesh")
     flags.add_connectome_flags(parser)
     flags.add_design_flags(parser)
     flags.add_fit_flags(parser)
@@ -67,53 +58,108 @@ def build_parser() -> flags.Parser:
     return parser
 
 
-def _run(arguments: argparse.Namespace, settings: Settings) -> None:
-    from ours_neuro.analysis.bids import plan_analysis, plan_level
-    from ours_neuro.inputs.bids.tree import read_filter_file
+def _add_filter_flags(parser: argparse.ArgumentParser) -> None:
+    """Add a flag for each entity by which files can be chosen."""
+    group = parser.add_argument_group("filters")
+    for flag, entity in _FILTERS.items():
+        spellings = [f"--{flag}"]
+        if "-" in flag:  # BIDS Apps spell these flags in both ways
+            spellings.append(f"--{flag.replace('-', '_')}")
+        group.add_argument(
+            *spellings,
+            dest=entity,
+            nargs="+",
+            action="extend",
+            metavar="LABEL",
+            help=f"only these values of {entity}",
+        )
+    group.add_argument(
+        "--bids-filter-file", type=Path, metavar="FILE", help="JSON of entities and their values"
+    )
 
-    path = arguments.bids_filter_file
-    filters = read_filter_file(path, arguments.suffix or ()) if path else {}
-    for entity in _FILTERS.values():
-        if labels := getattr(arguments, entity):
-            filters[entity] = [
-                None if v == "none" else v.removeprefix(f"{entity}-") for v in labels
-            ]
-    dataset, out_dir = arguments.bids_dir.resolve(), arguments.out_dir.resolve()
-    features = flags.options_from(arguments, FeatureOptions)
-    plan = plan_level(dataset, out_dir, arguments.analysis_level, filters, features, settings)
-    plugin = None
+
+def _run(arguments: argparse.Namespace, settings: Settings) -> None:
+    """Plan the level that was asked for, and run it unless this is a dry run."""
+    from ours_neuro.analysis.bids import plan_level
+
+    plan = plan_level(
+        dataset=arguments.bids_dir.resolve(),
+        out_dir=arguments.out_dir.resolve(),
+        level=arguments.analysis_level,
+        filters=_filters_from(arguments),
+        features=flags.options_from(arguments, FeatureOptions),
+        settings=settings,
+    )
     if arguments.use_plugin or not arguments.dry_run:
         _require_nipype()
+    plugin = None
     if arguments.use_plugin:
         from ours_neuro.workflows.plugins import read_plugin
 
         plugin = read_plugin(arguments.use_plugin, plan)
+
     print(f"{len(plan.runs.work)} BOLD run(s) to process, and {len(plan.analyses)} analyses.")
     if arguments.dry_run:
-        print_warnings(plan.warnings + plan.runs.warnings())
-        for run in plan.runs.work:
-            print(f"  {run.bold}")
-        for each in plan.analyses:
-            print(f"  {len(each.files)} maps: {' '.join(map('-'.join, each.entities.items()))}")
-            if job := plan_analysis(each, plan):
-                print_reading(job, in_full=True)
-                job.check()
-        return
+        _print_plan(plan)
+    else:
+        _carry_out(plan, plugin)
 
+
+def _filters_from(arguments: argparse.Namespace) -> "Filters":
+    """Return the wanted labels of each entity. A flag overrules the filter file."""
+    from ours_neuro.inputs.bids.tree import read_filter_file
+
+    filters = {}
+    if arguments.bids_filter_file:
+        filters = read_filter_file(arguments.bids_filter_file, arguments.suffix or ())
+    for entity in _FILTERS.values():
+        labels = getattr(arguments, entity)
+        if labels:
+            # The label "none" chooses the files that lack this entity.
+            filters[entity] = [
+                None if label == "none" else label.removeprefix(f"{entity}-") for label in labels
+            ]
+    return filters
+
+
+def _print_plan(plan: "Plan") -> None:
+    """List the runs and analyses, and raise any error that they are already known to end in."""
+    from ours_neuro.analysis.bids import plan_analysis
+
+    print_warnings(plan.warnings + plan.runs.warnings())
+    for run in plan.runs.work:
+        print(f"  {run.bold}")
+    for analysis in plan.analyses:
+        entities = " ".join(f"{key}-{label}" for key, label in analysis.entities.items())
+        print(f"  {len(analysis.files)} maps: {entities}")
+        job = plan_analysis(analysis, plan)
+        if job:
+            print_reading(job, in_full=True)
+            job.check()
+
+
+def _carry_out(plan: "Plan", plugin: "Plugin | None") -> None:
+    """Process the runs, then the analyses, and print the findings of each."""
     from ours_neuro.analysis.people import update_index
     from ours_neuro.workflows.app import App
 
     with App.started(plan, plugin) as app:
         plan = app.process_runs()
-        print_warnings(plan.warnings + ([] if plan.analyses else plan.runs.warnings()))
+        print_warnings(plan.warnings)
+        if not plan.analyses:  # otherwise each analysis repeats the warnings of its runs
+            print_warnings(plan.runs.warnings())
         for outcome in app.analyse(plan):
             print(printable(outcome.results.reading.sentence()))
-            print_summary(outcome, out_dir, settings)
-    if plan.analyses and (index := update_index(out_dir, settings.output.report)):
-        print(f"All analyses: {index}")
+            print_summary(outcome, plan.out_dir, plan.settings)
+
+    if plan.analyses:
+        index = update_index(plan.out_dir, plan.settings.output.report)
+        if index:
+            print(f"All analyses: {index}")
 
 
 def _require_nipype() -> None:
+    """Refuse a system on which Nipype cannot be imported, as it needs the ``pwd`` module."""
     try:
         import pwd  # noqa: F401
     except ImportError:

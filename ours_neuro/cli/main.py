@@ -15,20 +15,28 @@ from ours_neuro.errors import InputOutputError, OursNeuroError
 from ours_neuro.log import shown
 from ours_neuro.options import ClusterOptions
 
-_DRAWING = commands.COMMANDS.keys() - {"people"}  # the App draws in Nipype's own processes
-_ROOMY = 2**30  # bytes
+# These draw figures in this process. The BIDS App draws in Nipype's own processes.
+_DRAWING_COMMANDS = commands.COMMANDS.keys() - {"people"}
+# A second process for drawing needs a few hundred MiB. With a budget above this many bytes, the
+# memory that the budget leaves free is judged to be enough for it.
+_ROOMY_BUDGET = 2**30
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    words = list(map(str, sys.argv[1:] if argv is None else argv))
-    if argv is None:
+    """Run a command line, print any error that a user can mend, and return the exit code.
+
+    Without ``argv``, this is the process's own command, and the whole process is tuned for it.
+    """
+    is_process = argv is None
+    words = [str(word) for word in (sys.argv[1:] if argv is None else argv)]
+    if is_process:
         tune_process()
     os.environ.update(NIPYPE_NO_ET="1", NO_ET="1")  # Nipype would ask a server for its version
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # an id may not fit the locale
     try:
         with on_signals():
-            _run(words, is_process=argv is None)
+            _run(words, is_process)
     except OursNeuroError as error:
         print(printable(f"ours-neuro: error: {error}"), file=sys.stderr)
         return error.exit_code
@@ -48,8 +56,11 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(words: list[str], is_process: bool) -> None:
-    is_app = bool({"participant", "group"} & set(words[2:])) and words[0] not in commands.COMMANDS
-    arguments = (bids if is_app else commands).build_parser().parse_args(words)
+    """Parse the words, and run their command within its limits on threads and its cluster."""
+    names_a_level = "participant" in words[2:] or "group" in words[2:]
+    is_app = names_a_level and words[0] not in commands.COMMANDS
+    parser = bids.build_parser() if is_app else commands.build_parser()
+    arguments = parser.parse_args(words)
     arguments.words = words
     settings = flags.settings_from(arguments)
     cluster = flags.options_from(arguments, ClusterOptions)
@@ -64,8 +75,11 @@ def _run(words: list[str], is_process: bool) -> None:
     if address_limit():  # BLAS reserves room for a thread per core as it loads
         os.environ.setdefault("OPENBLAS_NUM_THREADS", str(budget.workers))
     # No budget counts a second process, so it lives on the memory that the default leaves free.
-    has_room = budget.workers > 1 and settings.resources.memory is None and budget.memory > _ROOMY
-    draws = words[0] in _DRAWING and settings.output.report and not getattr(arguments, "dry_run", 0)
+    has_room = (
+        budget.workers > 1 and settings.resources.memory is None and budget.memory > _ROOMY_BUDGET
+    )
+    is_dry_run = getattr(arguments, "dry_run", False)
+    draws = words[0] in _DRAWING_COMMANDS and settings.output.report and not is_dry_run
 
     with second_process() if is_process and draws and has_room else nullcontext():
         import numpy  # noqa: F401  # loads the BLAS that is to be limited

@@ -2,7 +2,7 @@
 
 import sys
 from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -14,55 +14,68 @@ if TYPE_CHECKING:
     from ours_neuro.analysis.steps import Job
     from ours_neuro.outputs.results import Outcome
 
-_SHOWN = 25
+# So many flagged rows fit on a terminal's screen.
+_MOST_LISTED = 25
 
 
 def printable(text: str) -> str:
-    """With control characters spelt out, so that an id cannot steer the terminal."""
-    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
+    """Return the text with its control characters spelt out, so that no id steers the terminal."""
+    characters = []
+    for character in text:
+        is_safe = character.isprintable() or character == "\n"
+        characters.append(character if is_safe else repr(character)[1:-1])
+    return "".join(characters)
 
 
-def print_warnings(warnings: list[str]) -> None:
+def print_warnings(warnings: Iterable[str], already_said: Collection[str] = ()) -> None:
+    """Print to the standard error those warnings that have not been printed yet."""
     for warning in warnings:
-        print(printable(f"Warning: {warning}"), file=sys.stderr)
+        if warning not in already_said:
+            print(printable(f"Warning: {warning}"), file=sys.stderr)
 
 
 def print_reading(job: "Job", in_full: bool) -> set[str]:
-    """Returns the warnings and notes, which need not be said again."""
+    """Print how a job's inputs are read, and return the warnings and notes that were printed.
+
+    With ``in_full``, the inputs are also listed by what becomes of them.
+    """
     print(printable("\n".join([job.reading.sentence(), *job.notes])), flush=True)
-    left_out = defaultdict(list)
-    for each in job.reading.inputs if in_full else ():
-        left_out[each.status, each.reason].append(each.id or Path(each.source).name)
-    for (status, reason), names in left_out.items():
-        print(
-            printable(
-                f"  {len(names):,} {status}{f' ({reason})' * bool(reason)}: {listed(names, 5)}"
-            )
-        )
+    if in_full:
+        names_by_fate = defaultdict(list)
+        for entry in job.reading.inputs:
+            fate = f"{entry.status} ({entry.reason})" if entry.reason else entry.status
+            names_by_fate[fate].append(entry.id or Path(entry.source).name)
+        for fate, names in names_by_fate.items():
+            print(printable(f"  {len(names):,} {fate}: {listed(names, most=5)}"))
     print_warnings(job.warnings)
     return {*job.warnings, *job.notes}
 
 
 def print_summary(
-    outcome: "Outcome", out_dir: Path, settings: Settings, said: Collection[str] = ()
+    outcome: "Outcome", out_dir: Path, settings: Settings, already_said: Collection[str] = ()
 ) -> None:
+    """Print an analysis's warnings, its flagged rows with their reasons, and its files."""
     from ours_neuro.outputs.names import OUTLIERS, REPORT
 
-    results, category = outcome.results, outcome.verdicts.category.tolist()
-    print_warnings([each for each in outcome.warnings if each not in said])
+    results = outcome.results
+    categories = outcome.verdicts.category.tolist()
+    print_warnings(outcome.warnings, already_said)
     print(
         f"{len(results.ids)} analysed, {results.model.n_components} component(s) kept: "
-        f"{category.count('outlier')} outlier(s), {category.count('extreme')} extreme."
+        f"{categories.count('outlier')} outlier(s), {categories.count('extreme')} extreme."
     )
+
     flagged = outcome.verdicts.flagged
-    width = max((len(results.ids[row]) for row in flagged[:_SHOWN]), default=0)
-    for row in flagged[:_SHOWN]:
-        line = f"  {results.ids[row]:{width}}  {category[row]}  {outcome.verdicts.reasons[row]}"
+    width = max((len(results.ids[row]) for row in flagged[:_MOST_LISTED]), default=0)
+    for row in flagged[:_MOST_LISTED]:
+        line = f"  {results.ids[row]:{width}}  {categories[row]}  {outcome.verdicts.reasons[row]}"
         print(printable(line))
-    if len(flagged) > _SHOWN:
-        print(f"  and {len(flagged) - _SHOWN} more")
-    for note in (each for each in results.notes if each not in said):
-        print(printable(note))
+    if len(flagged) > _MOST_LISTED:
+        print(f"  and {len(flagged) - _MOST_LISTED} more")
+
+    for note in results.notes:
+        if note not in already_said:
+            print(printable(note))
     prefix = results.origin.prefix
     print(f"Table:  {OUTLIERS.at(out_dir, prefix)}")
     if settings.output.report:
@@ -70,10 +83,11 @@ def print_summary(
 
 
 def print_influence(
-    found: "Effects", out_dir: Path, settings: Settings, said: Collection[str]
+    effects: "Effects", out_dir: Path, settings: Settings, already_said: Collection[str]
 ) -> None:
+    """Print what the exclusions do to the group's t-map, and where the table is."""
     from ours_neuro.outputs.names import INFLUENCE
 
-    print_warnings([each for each in found.warnings if each not in said])
-    print(printable("\n".join(found.sentences)))
+    print_warnings(effects.warnings, already_said)
+    print(printable("\n".join(effects.sentences)))
     print(f"Table: {INFLUENCE.at(out_dir)}")

@@ -1,7 +1,6 @@
-"""What the interfaces share: traits that mirror the options, and the way back to them."""
+"""What the interfaces share: their base class, their cache key and their common inputs."""
 
 from contextlib import suppress
-from dataclasses import fields
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -12,35 +11,32 @@ from nipype.interfaces.base import (
     File,
     SimpleInterface,
     TraitedSpec,
-    isdefined,
     traits,
 )
 
 from ours_neuro import __version__
-from ours_neuro import options as o
 from ours_neuro.errors import OursNeuroError
 from ours_neuro.inputs.bids.companions import has_other_desc, read_with
 from ours_neuro.inputs.formats import FORMATS, OF_CONNECTOMES
 from ours_neuro.inputs.images.decoded import digest, state_of
 from ours_neuro.inputs.images.discovery import files_named_by
 from ours_neuro.inputs.people.covariates import session_tables
+from ours_neuro.interfaces.specs import file_options, given, spec_for, trait_for
+from ours_neuro.options import FitOptions, InputOptions, VerdictOptions
 
-_GROUPS = {
-    "inputs": o.InputOptions,
-    "design": o.DesignOptions,
-    "fit": o.FitOptions,
-    "verdict": o.VerdictOptions,
-    "output": o.OutputOptions,
-    "table": o.TableOptions,
-}
-_FILES = ("mask", "within", "exclude", "covariates", "seed_region", "mesh")
-_OTHER_FILES = ("bold", "confounds", "model", "stack")
+# The traits that name one input file or several, beside ``in_files``.
+_FILE_TRAITS = (*file_options(), "bold", "confounds", "model", "stack")
 
 
 class Interface(SimpleInterface):
-    """Nipype makes a failed node of any exception, even of Ctrl-C. Here that ends the workflow."""
+    """An interface that does its work in ``_work``, and that can be interrupted.
+
+    Nipype makes a failed node of any exception, even of Ctrl-C. Here an interruption ends the
+    whole workflow.
+    """
 
     def run(self, *args: Any, **kwargs: Any) -> Any:
+        """Run the interface, and raise again an interruption that Nipype has swallowed."""
         self._interruption: BaseException | None = None
         result = super().run(*args, **kwargs)
         if self._interruption:
@@ -56,39 +52,51 @@ class Interface(SimpleInterface):
         return runtime
 
     def _work(self, cwd: Path) -> dict[str, Any]:
-        """Works in the node's folder, and returns the outputs."""
+        """Do the work in the node's folder ``cwd``, and return the outputs by name."""
         raise NotImplementedError
 
 
 class InputSpec(BaseInterfaceInputSpec):
-    """Nipype's cache key has a file's size and time, but not its name or its companions."""
+    """Inputs whose cache key covers everything that is read.
+
+    Nipype's own key has a file's size and time, but not its name or its companion files.
+    """
 
     def get_hashval(self, hash_method: str | None = None) -> tuple[list, str]:
+        """Return what Nipype hashes and its key, both extended by the state of the files."""
         values, key = super().get_hashval(hash_method)
-        paths = [path for each in self._files() for path in (each, *session_tables(each))]
-        forms = list(map(has_other_desc, _paths_in(given(self, "bold"))))  # they name the outputs
-        states = [(path, state_of(read_with(path))) for path in paths]
-        key = digest(key, __version__, states, forms)
+        states = []
+        for file in self._files():
+            for path in file, *session_tables(file):
+                states.append((path, state_of(read_with(path))))
+        # A neighbour that differs only in its desc entity changes the names of a run's outputs.
+        has_neighbour = [has_other_desc(bold) for bold in _paths_in(given(self, "bold"))]
+        key = digest(key, __version__, states, has_neighbour)
         return [*values, ("files", key)], key
 
     def _files(self) -> list[Path]:
-        """Those that the traits name, and those that a folder, glob or list of inputs holds."""
+        """Return the files that the traits name, and those in a folder, glob or list of inputs."""
         in_files = _paths_in(given(self, "in_files"))
-        paths = _paths_in([given(self, name) for name in (*_FILES, *_OTHER_FILES)]) + in_files
-        for each, formats in product(in_files, (FORMATS, OF_CONNECTOMES)):
+        paths = _paths_in([given(self, name) for name in _FILE_TRAITS]) + in_files
+        for path, formats in product(in_files, (FORMATS, OF_CONNECTOMES)):
             with suppress(OursNeuroError):  # the node itself will say what is wrong
-                paths += files_named_by(each, formats)
+                paths += files_named_by(path, formats)
         return list(dict.fromkeys(paths))
 
 
 def _paths_in(value: Any) -> list[Path]:
-    """A MapNode nests its lists."""
-    if isinstance(value, list):
-        return [path for each in value for path in _paths_in(each)]
-    return [Path(value)] if value else []
+    """Return the paths in a trait's value as a flat list. A MapNode nests its lists."""
+    if not isinstance(value, list):
+        return [Path(value)] if value else []
+    paths = []
+    for item in value:
+        paths += _paths_in(item)
+    return paths
 
 
 class ResourceSpec(InputSpec):
+    """The cores and memory of a node. They change no result, so they are not hashed."""
+
     num_threads = traits.Int(
         1, usedefault=True, nohash=True, desc="cores; a Node's n_procs sets it"
     )
@@ -96,70 +104,30 @@ class ResourceSpec(InputSpec):
 
 
 class FilesSpec(ResourceSpec):
+    """The files of a cohort, and which of them are left out."""
+
     in_files = traits.List(File(), mandatory=True, desc="one per observation, or one 4D stack")
-    pool = traits.Bool(desc="go on although the files hold different quantities")
-    skip_bad_files = traits.Bool(desc="go on without files that cannot be read")
-    exclude = File(exists=True, desc="ids to leave out")
+    pool = trait_for(InputOptions, "pool")
+    skip_bad_files = trait_for(InputOptions, "skip_bad_files")
+    exclude = trait_for(InputOptions, "exclude")
 
 
 class ImageSpec(FilesSpec):
-    resample = traits.Bool(desc="bring other grids to the mask's or the commonest")
-    volume = traits.Str(desc="the map to take from each file: a number from 0, or an AFNI label")
+    """The files of a cohort of maps."""
+
+    resample = trait_for(InputOptions, "resample")
+    volume = trait_for(InputOptions, "volume")
 
 
-class FitSpec(ResourceSpec):
-    n_splits = traits.Int(desc="number of splits")
-    split_fraction = traits.Float(desc="the first half's share")
-    n_components = traits.Int(desc="components kept; default: the reproducible ones")
-    scale = traits.Enum(*o.SCALES, desc="column scaling")
-    solver = traits.Enum(*o.SOLVERS, desc="default: by shape and memory")
-    seed = traits.Int(desc="for the splits")
+class FitSpec(ResourceSpec, spec_for(FitOptions)):  # type: ignore[misc]
+    """Every option of the split-half PCA."""
 
 
-class VerdictSpec(InputSpec):
-    rule = traits.Enum(*o.RULES, desc="the decision rule")
-    alpha = traits.Float(desc="false discovery rate among outliers")
-    flag_if = traits.List(traits.Str, desc="fixed limits, such as fd_mean>0.2")
+class VerdictSpec(InputSpec, spec_for(VerdictOptions)):  # type: ignore[misc]
+    """Every option of the rule."""
 
 
 class FolderSpec(TraitedSpec):
+    """The output that ``WriteDerivatives`` takes."""
+
     folder = Directory(exists=True, desc="what was written, laid out as in the output dataset")
-
-
-def given(inputs: Any, name: str) -> Any:
-    """A trait's value, or None if it is unset or the interface has no such trait."""
-    value = getattr(inputs, name, None)
-    return value if isdefined(value) else None
-
-
-def given_path(inputs: Any, name: str) -> Path | None:
-    return Path(value) if (value := given(inputs, name)) else None
-
-
-def options_of(inputs: Any, kind: type) -> Any:
-    def option(name: str, value: Any) -> Any:
-        if isinstance(value, list):
-            return tuple(option(name, each) for each in value)
-        return Path(value) if name in _FILES else value
-
-    values = {field.name: given(inputs, field.name) for field in fields(kind)}
-    return kind(**{name: option(name, v) for name, v in values.items() if v is not None})
-
-
-def settings_of(inputs: Any) -> o.Settings:
-    memory = int((given(inputs, "mem_gb") or 0) * 2**30) or None
-    resources = o.Resources(given(inputs, "num_threads"), memory)
-    groups = {name: options_of(inputs, kind) for name, kind in _GROUPS.items()}
-    return o.Settings(**groups, resources=resources, command=given(inputs, "command") or "")
-
-
-def traits_of(*options: Any) -> dict[str, Any]:
-    """The options' values in the form that traits take."""
-    values = {field.name: getattr(each, field.name) for each in options for field in fields(each)}
-    return {name: _trait(value) for name, value in values.items() if value is not None}
-
-
-def _trait(value: Any) -> Any:
-    if isinstance(value, tuple):
-        return list(map(_trait, value))
-    return str(value.absolute()) if isinstance(value, Path) else value

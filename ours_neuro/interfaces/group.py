@@ -38,11 +38,20 @@ from ours_neuro.interfaces.base import (
     Interface,
     ResourceSpec,
     VerdictSpec,
+)
+from ours_neuro.interfaces.specs import (
     given,
     given_path,
     settings_of,
+    spec_for,
+    trait_for,
 )
-from ours_neuro.options import MAP_CHOICES, ROWS, VALUES, Settings
+from ours_neuro.options import (
+    DesignOptions,
+    InputOptions,
+    OutputOptions,
+    Settings,
+)
 from ours_neuro.outputs.maps import write_maps
 from ours_neuro.outputs.model_file import load_model_file
 from ours_neuro.outputs.names import INFLUENCE, OUTLIERS, T_MAPS, describe_dataset
@@ -60,13 +69,13 @@ class _CohortInputs(FilesSpec):
 
 
 class _ConnectomeInputs(_CohortInputs):
-    rows = traits.Enum(*ROWS, desc="what a time series' rows are; default: as the files show")
-    values = traits.Enum(*VALUES, desc="what the matrices hold; default: as the files show")
-    matrix = traits.Str(desc="which matrix of each .mat file")
+    rows = trait_for(InputOptions, "rows")
+    values = trait_for(InputOptions, "values")
+    matrix = trait_for(InputOptions, "matrix")
 
 
 class _StackInputs(_CohortInputs, ImageSpec):
-    mask = File(exists=True, desc="default: the voxels that most maps cover")
+    mask = trait_for(InputOptions, "mask")
 
 
 class _StackOutputs(TraitedSpec):
@@ -85,17 +94,21 @@ class StackImages(Interface):
     """
 
     input_spec: Any = _StackInputs
-    output_spec, _formats = _StackOutputs, FORMATS
+    output_spec = _StackOutputs
+    _formats = FORMATS
     _can_resume = True  # after a kill, the finished batches are reused
 
     def _work(self, cwd: Path) -> dict[str, Any]:
-        settings, folder = settings_of(self.inputs), cwd
-        settings = replace(settings, resources=replace(settings.resources, work_dir=folder))
-        found = find_inputs(self.inputs.in_files, self._formats, settings)
+        """Decode the files into the node's folder, and return the stack's files."""
+        settings = settings_of(self.inputs)
+        settings = replace(settings, resources=replace(settings.resources, work_dir=cwd))
+        inputs = find_inputs(self.inputs.in_files, self._formats, settings)
         left_out = Ledger.of_skipped((given(self.inputs, "left_out") or {}).items())
-        found = without_excluded(replace(found, ledger=found.ledger + left_out), settings)
-        stack = stack_cohort(open_found(found, self._formats, settings), settings, folder)
-        return {"stack": list(map(str, save_stack(stack, folder / "stack.npz")))}
+        inputs = without_excluded(replace(inputs, ledger=inputs.ledger + left_out), settings)
+
+        cohort = open_found(inputs, self._formats, settings)
+        stack = stack_cohort(cohort, settings, cwd)
+        return {"stack": [str(path) for path in save_stack(stack, cwd / "stack.npz")]}
 
 
 class StackConnectomes(StackImages):
@@ -108,18 +121,13 @@ class StackConnectomes(StackImages):
     'stack.npz'
     """
 
-    input_spec, _formats = _ConnectomeInputs, OF_CONNECTOMES
+    input_spec = _ConnectomeInputs
+    _formats = OF_CONNECTOMES
 
 
-class _FitInputs(FitSpec):
+class _FitInputs(FitSpec, spec_for(DesignOptions)):  # type: ignore[misc]
     stack = traits.List(File(exists=True), mandatory=True, desc="from StackImages")
-    covariates = File(exists=True, desc="a table such as participants.tsv")
-    covariates_id = traits.Str(desc="its column of ids; default: the one that matches")
-    adjust = traits.List(traits.Str, desc="covariates whose effects are removed")
-    person = traits.Str(desc="the covariate that says who is who; default: the sub- entity")
-    group_by = traits.Str(desc="a covariate whose levels stay in one half; default: sub-")
-    stratify_by = traits.Str(desc="a covariate whose levels are shared evenly")
-    mesh = traits.List(File(exists=True), desc="to draw surface maps on, left before right")
+    mesh = trait_for(InputOptions, "mesh")
     entities = traits.Dict(traits.Str, traits.Str, desc="BIDS entities for the output names")
     dataset = traits.Str(desc="the source BIDS dataset, for BIDS URIs")
     derivatives = traits.Str(desc="the output dataset, if it holds the maps")
@@ -141,18 +149,25 @@ class SplitHalfPCA(Interface):
     'model.npz'
     """
 
-    input_spec, output_spec = _FitInputs, _FitOutputs
+    input_spec = _FitInputs
+    output_spec = _FitOutputs
 
     def _work(self, cwd: Path) -> dict[str, Any]:
-        settings, folder = settings_of(self.inputs), cwd / "out"
-        roots = (given_path(self.inputs, name) for name in ("dataset", "derivatives"))
+        """Fit the stack, and write the model with the pictures that the report will need."""
+        settings = settings_of(self.inputs)
+        folder = cwd / "out"
         origin = Origin(
-            dict(given(self.inputs, "entities") or {}), next(roots), next(roots), settings.command
+            entities=dict(given(self.inputs, "entities") or {}),
+            dataset=given_path(self.inputs, "dataset"),
+            derivatives=given_path(self.inputs, "derivatives"),
+            command=settings.command,
         )
         stack = open_stack(Path(self.inputs.stack[0]))
         study = StudyTable.read(names_of(stack.observations), settings.design)
-        data = data_of(stack, study, list(map(read_mesh, settings.inputs.mesh)))
-        skipped = [f"Skipped {each}" for each in given(self.inputs, "skipped") or ()]
+        meshes = [read_mesh(path) for path in settings.inputs.mesh]
+        data = data_of(stack, study, meshes)
+        skipped = [f"Skipped {problem}" for problem in given(self.inputs, "skipped") or ()]
+
         results = steps.fit(replace(data, warnings=data.warnings + skipped), settings, origin)
         results = with_previews(results, data.matrix, Budget.of(settings.resources))
         return {"model": str(write_model(results, folder)), "folder": str(folder)}
@@ -163,20 +178,24 @@ class _ModelInputs(VerdictSpec):
 
 
 class _RecordInputs(_ModelInputs, ResourceSpec):
+    """The inputs of a node whose output also depends on the raters' decisions."""
+
     command = traits.Str(desc="for the record; default: the model's")
     derivatives = traits.Str(desc="the output dataset, for its decisions.tsv and its earlier page")
 
     def _files(self) -> list[Path]:
-        folder, patterns = (
-            given_path(self, "derivatives"),
-            ("*decisions.tsv", "group/*decisions.tsv"),
-        )
-        decisions = [path for each in patterns for path in folder.glob(each)] if folder else []
+        """Return the input files, and the raters' decisions that lie in the output dataset."""
+        folder = given_path(self, "derivatives")
+        if folder is None:
+            return super()._files()
+        decisions = [*folder.glob("*decisions.tsv"), *folder.glob("group/*decisions.tsv")]
         return super()._files() + sorted(decisions)
 
 
 def _classify(inputs: Any, cwd: Path) -> tuple[Outcome, Settings, Path]:
-    settings, folder = settings_of(inputs), cwd / "out"
+    """Return the saved model's verdicts, the node's settings, and its new folder for outputs."""
+    settings = settings_of(inputs)
+    folder = cwd / "out"
     folder.mkdir(exist_ok=True)
     results = load_model_file(Path(inputs.model))
     results = results.made_by(settings.command or results.origin.command)
@@ -191,6 +210,7 @@ class _VerdictOutputs(FolderSpec):
 
 
 def _verdict_outputs(outcome: Outcome, folder: Path) -> dict[str, Any]:
+    """Return the values of ``_VerdictOutputs``."""
     pairs = list(zip(outcome.results.observations.sources, outcome.verdicts.category, strict=True))
     return {
         "folder": str(folder),
@@ -210,7 +230,8 @@ class Verdicts(Interface):
     'outliers.tsv'
     """
 
-    input_spec, output_spec = _RecordInputs, _VerdictOutputs
+    input_spec = _RecordInputs
+    output_spec = _VerdictOutputs
 
     def _work(self, cwd: Path) -> dict[str, Any]:
         outcome, settings, folder = _classify(self.inputs, cwd)
@@ -222,7 +243,7 @@ class Verdicts(Interface):
 
 class _MapInputs(_ModelInputs, ResourceSpec):
     stack = traits.List(File(exists=True), mandatory=True, desc="from StackImages")
-    maps = traits.Enum(*MAP_CHOICES, desc="whose SD and OD maps are written")
+    maps = trait_for(OutputOptions, "maps")
 
 
 class DistanceMaps(Interface):
@@ -235,7 +256,8 @@ class DistanceMaps(Interface):
     'out'
     """
 
-    input_spec, output_spec = _MapInputs, FolderSpec
+    input_spec = _MapInputs
+    output_spec = FolderSpec
 
     def _work(self, cwd: Path) -> dict[str, Any]:
         outcome, settings, folder = _classify(self.inputs, cwd)
@@ -264,20 +286,24 @@ class Report(Interface):
     'report.html'
     """
 
-    input_spec, output_spec = _ReportInputs, _ReportOutputs
+    input_spec = _ReportInputs
+    output_spec = _ReportOutputs
 
     def _work(self, cwd: Path) -> dict[str, Any]:
         outcome, settings, folder = _classify(self.inputs, cwd)
-        if stack := given(self.inputs, "stack"):
+        stack = given(self.inputs, "stack")
+        if stack:
             outcome = steps.with_pictures(outcome, open_stack(Path(stack[0])).matrix, settings)
         report = steps.write_report(outcome, folder, given_path(self.inputs, "derivatives"))
         return {"report": str(report), "folder": str(folder)}
 
 
 class _ApplyInputs(_ModelInputs, ImageSpec):
-    covariates = File(exists=True, desc="the new scans' covariates, if the model adjusts for any")
-    person = traits.Str(desc="the covariate that says who is who; default: the sub- entity")
-    covariates_id = traits.Str(desc="their column of ids; default: the one that matches")
+    covariates = trait_for(
+        DesignOptions, "covariates", desc="the new scans' covariates, if the model adjusts for any"
+    )
+    person = trait_for(DesignOptions, "person")
+    covariates_id = trait_for(DesignOptions, "covariates_id")
 
 
 class ApplyModel(Interface):
@@ -290,20 +316,22 @@ class ApplyModel(Interface):
     'outliers.tsv'
     """
 
-    input_spec, output_spec = _ApplyInputs, _VerdictOutputs
+    input_spec = _ApplyInputs
+    output_spec = _VerdictOutputs
 
     def _work(self, cwd: Path) -> dict[str, Any]:
-        inputs, folder = self.inputs, cwd / "out"
+        inputs = self.inputs
+        folder = cwd / "out"
         outcome = plan_apply(Path(inputs.model), inputs.in_files, settings_of(inputs)).run(folder)
         return _verdict_outputs(outcome, folder)
 
 
 class _InfluenceInputs(ImageSpec):
-    mask = File(exists=True, desc="default: the voxels that most maps cover")
-    covariates = File(exists=True, desc="a table such as participants.tsv")
-    covariates_id = traits.Str(desc="its column of ids; default: the one that matches")
+    mask = trait_for(InputOptions, "mask")
+    covariates = trait_for(DesignOptions, "covariates")
+    covariates_id = trait_for(DesignOptions, "covariates_id")
     effect = traits.Str(desc="the covariate to test; default: the mean")
-    adjust = traits.List(traits.Str, desc="the other covariates")
+    adjust = trait_for(DesignOptions, "adjust", desc="the other covariates")
 
 
 class _InfluenceOutputs(FolderSpec):
@@ -322,10 +350,12 @@ class Influence(Interface):
     'stat-t_desc-kept_statmap.nii.gz'
     """
 
-    input_spec, output_spec = _InfluenceInputs, _InfluenceOutputs
+    input_spec = _InfluenceInputs
+    output_spec = _InfluenceOutputs
 
     def _work(self, cwd: Path) -> dict[str, Any]:
-        inputs, folder = self.inputs, cwd / "out"
+        inputs = self.inputs
+        folder = cwd / "out"
         plan_influence(inputs.in_files, given(inputs, "effect"), settings_of(inputs)).run(folder)
         outputs = {"folder": folder, "influence": INFLUENCE.at(folder)}
         for name, output in T_MAPS.items():
@@ -351,15 +381,17 @@ class WriteDerivatives(Interface):
     Examples
     --------
     >>> result = WriteDerivatives(folders=[folder], out_dir="qc").run()
-    >>> [Path(each).name for each in result.outputs.out_files[:2]]
+    >>> [Path(file).name for file in result.outputs.out_files[:2]]
     ['inputs.tsv', 'model.npz']
     """
 
-    input_spec, output_spec = _WriteInputs, _WriteOutputs
+    input_spec = _WriteInputs
+    output_spec = _WriteOutputs
     _always_run = True  # the dataset may have been removed since
 
     def _work(self, cwd: Path) -> dict[str, Any]:
-        out_dir, folders = Path(self.inputs.out_dir), list(map(Path, self.inputs.folders))
+        out_dir = Path(self.inputs.out_dir)
+        folders = [Path(folder) for folder in self.inputs.folders]
         describe_dataset(out_dir, given_path(self.inputs, "dataset"))
         files = publish(folders, out_dir, given(self.inputs, "prefix"))
         return {"out_files": list(map(str, files))}

@@ -11,18 +11,19 @@ from ours_neuro.interfaces.base import (
     FolderSpec,
     Interface,
     ResourceSpec,
+)
+from ours_neuro.interfaces.specs import (
     given,
     options_of,
     settings_of,
+    trait_for,
 )
 from ours_neuro.options import (
-    COMBINATIONS,
-    LIMIT_TYPES,
-    MCD_CENTRES,
-    OBSERVATIONS,
-    OGK_SCALES,
-    TLS_WEIGHTS,
+    DesignOptions,
+    FitOptions,
     MethodOptions,
+    TableOptions,
+    VerdictOptions,
 )
 from ours_neuro.outputs.names import MODEL, OUTLIERS
 
@@ -31,13 +32,13 @@ class _TableInputs(ResourceSpec):
     in_files = traits.List(File(exists=True), mandatory=True, desc="tables, joined on their ids")
     id_column = traits.Str(desc="default: detected")
     columns = traits.List(traits.Str, desc="names or patterns; default: all numeric")
-    observation = traits.Enum(*OBSERVATIONS, desc="what one is; default: as the files show")
-    combine = traits.Enum(*COMBINATIONS, desc="of several tables; default: as they show")
-    categorical = traits.List(traits.Str, desc="columns of levels without an order")
-    ordinal = traits.List(traits.Str, desc="columns of ranks; of words, as stage:mild,severe")
+    observation = trait_for(TableOptions, "observation")
+    combine = trait_for(TableOptions, "combine")
+    categorical = trait_for(TableOptions, "categorical")
+    ordinal = trait_for(TableOptions, "ordinal")
     scale = traits.Enum("robust", "none", usedefault=True, desc="column scaling")
-    n_components = traits.Int(desc="default: the reproducible ones")
-    alpha = traits.Float(desc="significance level")
+    n_components = trait_for(FitOptions, "n_components")
+    alpha = trait_for(VerdictOptions, "alpha", desc="significance level")
 
 
 class _TableOutputs(FolderSpec):
@@ -46,29 +47,33 @@ class _TableOutputs(FolderSpec):
 
 
 class _Method(Interface):
+    """An interface that runs the ``table`` command with the one method that ``_method`` names."""
+
     output_spec = _TableOutputs
     _method: str
 
     def _work(self, cwd: Path) -> dict[str, Any]:
-        inputs, folder = self.inputs, cwd / "out"
-        methods = replace(options_of(inputs, MethodOptions), methods=(self._method,))
-        settings = replace(settings_of(inputs), methods=methods)
-        paths, columns = list(map(Path, inputs.in_files)), given(inputs, "columns") or ()
-        plan_table(paths, settings, given(inputs, "id_column"), columns).run(folder)
+        """Analyse the tables, and return the paths of the verdicts and the model."""
+        folder = cwd / "out"
+        methods = replace(options_of(self.inputs, MethodOptions), methods=(self._method,))
+        settings = replace(settings_of(self.inputs), methods=methods)
+        paths = [Path(file) for file in self.inputs.in_files]
+        columns = given(self.inputs, "columns") or ()
+        plan_table(paths, settings, given(self.inputs, "id_column"), columns).run(folder)
         outputs = {"folder": folder, "outliers": OUTLIERS.at(folder), "model": MODEL.at(folder)}
         return {name: str(path) for name, path in outputs.items()}
 
 
 class _SplitHalfInputs(_TableInputs):
-    higher_is_worse = traits.List(traits.Str, desc="quality measures, beside the known ones")
-    lower_is_worse = traits.List(traits.Str, desc="likewise")
-    covariates = File(exists=True, desc="a table such as participants.tsv")
-    adjust = traits.List(traits.Str, desc="covariates whose effects are removed")
-    person = traits.Str(desc="the column that says who is who; default: the sub- entity")
-    group_by = traits.Str(desc="a covariate whose levels stay in one half, such as families")
-    flag_if = traits.List(traits.Str, desc="fixed limits, such as fd_mean>0.2")
-    n_splits = traits.Int(desc="number of splits")
-    seed = traits.Int(desc="for the splits")
+    higher_is_worse = trait_for(TableOptions, "higher_is_worse")
+    lower_is_worse = trait_for(TableOptions, "lower_is_worse")
+    covariates = trait_for(DesignOptions, "covariates")
+    adjust = trait_for(DesignOptions, "adjust")
+    person = trait_for(DesignOptions, "person")
+    group_by = trait_for(DesignOptions, "group_by")
+    flag_if = trait_for(VerdictOptions, "flag_if")
+    n_splits = trait_for(FitOptions, "n_splits")
+    seed = trait_for(FitOptions, "seed")
 
 
 class TableOutliers(_Method):
@@ -81,12 +86,13 @@ class TableOutliers(_Method):
     'model.npz'
     """
 
-    input_spec, _method = _SplitHalfInputs, "split-half"
+    input_spec = _SplitHalfInputs
+    _method = "split-half"
 
 
 class _MCDInputs(_TableInputs):
-    mcd_centre = traits.Enum(*MCD_CENTRES, desc="mean is the form of Beaton and others")
-    mcd_support = traits.Float(desc="about the share of the rows that are in the subset")
+    mcd_centre = trait_for(MethodOptions, "mcd_centre")
+    mcd_support = trait_for(MethodOptions, "mcd_support")
 
 
 class MCD(_Method):
@@ -99,12 +105,13 @@ class MCD(_Method):
     'outliers.tsv'
     """
 
-    input_spec, _method = _MCDInputs, "mcd"
+    input_spec = _MCDInputs
+    _method = "mcd"
 
 
 class _LimitInputs(_TableInputs):
-    limit_type = traits.Enum(*LIMIT_TYPES, desc="how the limits are estimated")
-    gamma = traits.Float(desc="the risk of any false outlier")
+    limit_type = trait_for(MethodOptions, "limit_type")
+    gamma = trait_for(MethodOptions, "gamma")
 
 
 class CriticalLimits(_Method):
@@ -117,12 +124,13 @@ class CriticalLimits(_Method):
     'outliers.tsv'
     """
 
-    input_spec, _method = _LimitInputs, "limits"
+    input_spec = _LimitInputs
+    _method = "limits"
 
 
 class _OGKInputs(_TableInputs):
-    ogk_scale = traits.Enum(*OGK_SCALES, desc="the robust scale")
-    ogk_cutoff = traits.Float(desc="the point of χ² within which rows are kept")
+    ogk_scale = trait_for(MethodOptions, "ogk_scale")
+    ogk_cutoff = trait_for(MethodOptions, "ogk_cutoff")
 
 
 class OGK(_Method):
@@ -135,7 +143,8 @@ class OGK(_Method):
     'outliers.tsv'
     """
 
-    input_spec, _method = _OGKInputs, "ogk"
+    input_spec = _OGKInputs
+    _method = "ogk"
 
 
 class ForwardSearch(_Method):
@@ -148,13 +157,14 @@ class ForwardSearch(_Method):
     'outliers.tsv'
     """
 
-    input_spec, _method = _TableInputs, "forward-search"
+    input_spec = _TableInputs
+    _method = "forward-search"
 
 
 class _TLSInputs(_TableInputs):
-    response = traits.Str(mandatory=True, desc="the column that the others predict")
-    intercept = traits.Bool(desc="fit an intercept")
-    tls_weights = traits.Enum(*TLS_WEIGHTS, desc="M = AᵀA or I")
+    response = trait_for(MethodOptions, "response", mandatory=True)
+    intercept = trait_for(MethodOptions, "intercept")
+    tls_weights = trait_for(MethodOptions, "tls_weights")
 
 
 class TLSInfluence(_Method):
@@ -167,4 +177,5 @@ class TLSInfluence(_Method):
     'outliers.tsv'
     """
 
-    input_spec, _method = _TLSInputs, "tls"
+    input_spec = _TLSInputs
+    _method = "tls"

@@ -7,32 +7,44 @@ from nipype.interfaces.base import File, traits
 from threadpoolctl import threadpool_limits
 
 from ours_neuro.analysis.runs import write_features, write_volume_outliers
+from ours_neuro.declaration import options_in
 from ours_neuro.interfaces.base import (
     FitSpec,
     FolderSpec,
     Interface,
     ResourceSpec,
     VerdictSpec,
+)
+from ours_neuro.interfaces.specs import (
     given_path,
     options_of,
     settings_of,
+    spec_for,
+    trait_for,
 )
-from ours_neuro.options import FEATURES, FeatureOptions
+from ours_neuro.options import (
+    FeatureOptions,
+    InputOptions,
+    OutputOptions,
+)
+
+# The options for reading a run. The mesh serves only the report, so only VolumeOutliers has it.
+_INPUT_OPTIONS_OF_A_RUN = [
+    name
+    for name, declared in options_in(InputOptions).items()
+    if not declared.cohort_only and name != "mesh"
+]
 
 
-class _RunInputs(ResourceSpec):
+class _RunInputs(ResourceSpec, spec_for(InputOptions, _INPUT_OPTIONS_OF_A_RUN)):  # type: ignore[misc]
     bold = File(exists=True, mandatory=True, desc="a preprocessed run")
+    # A workflow's inputnode hands on None for a run that has no mask.
     mask = traits.Union(None, File(exists=True), desc="default: the bright voxels that vary")
-    within = File(exists=True, desc="a further mask, which bounds the run's own")
-    resample = traits.Bool(desc="bring masks on other grids to the run's")
     dataset = traits.Str(desc="the source BIDS dataset, for BIDS URIs")
 
 
-class _FeatureInputs(_RunInputs):
+class _FeatureInputs(_RunInputs, spec_for(FeatureOptions)):  # type: ignore[misc]
     confounds = traits.Union(None, File(exists=True), desc="fMRIPrep's confounds table")
-    features = traits.List(traits.Enum(*FEATURES), desc="the maps to make")
-    seed_region = File(exists=True, desc="a mask, for the seed feature")
-    tr = traits.Float(desc="seconds; default: from the sidecar or the header")
 
 
 class _FeatureOutputs(FolderSpec):
@@ -49,23 +61,29 @@ class BoldFeatures(Interface):
     'sub-01_stat-tsnr_boldmap.nii.gz'
     """
 
-    input_spec, output_spec = _FeatureInputs, _FeatureOutputs
+    input_spec = _FeatureInputs
+    output_spec = _FeatureOutputs
 
     def _work(self, cwd: Path) -> dict[str, Any]:
+        """Write the run's feature maps, and return their paths."""
         # Nipype deletes what no later node asks for, such as the sidecars, except in _nipype.
-        folder, options = cwd / "_nipype", options_of(self.inputs, FeatureOptions)
-        more = {name: given_path(self.inputs, name) for name in ("confounds", "dataset")}
+        folder = cwd / "_nipype"
         with threadpool_limits(self.inputs.num_threads):
             paths = write_features(
-                Path(self.inputs.bold), folder, options, settings_of(self.inputs), **more
+                Path(self.inputs.bold),
+                folder,
+                options_of(self.inputs, FeatureOptions),
+                settings_of(self.inputs),
+                confounds=given_path(self.inputs, "confounds"),
+                dataset=given_path(self.inputs, "dataset"),
             )
         return {"feature_maps": list(map(str, paths)), "folder": str(folder)}
 
 
 class _VolumeInputs(_RunInputs, FitSpec, VerdictSpec):
     scale = traits.Enum("robust", "none", "half", usedefault=True, desc="voxel scaling")
-    report = traits.Bool(desc="write an HTML report beside the table; the default")
-    mesh = traits.List(File(exists=True), desc="to draw a surface run on, left before right")
+    report = trait_for(OutputOptions, "report")
+    mesh = trait_for(InputOptions, "mesh")
     command = traits.Str(desc="for the record")
 
 
@@ -84,10 +102,12 @@ class VolumeOutliers(Interface):
     'sub-01_desc-volumes_outliers.tsv'
     """
 
-    input_spec, output_spec = _VolumeInputs, _VolumeOutputs
+    input_spec = _VolumeInputs
+    output_spec = _VolumeOutputs
 
     def _work(self, cwd: Path) -> dict[str, Any]:
-        folder, dataset = cwd / "out", given_path(self.inputs, "dataset")
+        folder = cwd / "out"
+        dataset = given_path(self.inputs, "dataset")
         table, spikes = write_volume_outliers(
             Path(self.inputs.bold), folder, settings_of(self.inputs), dataset
         )

@@ -4,6 +4,8 @@ To store something new, add a key and read it with a default. To change what a k
 ``FORMAT_VERSION`` and add a step to ``migrations.py``.
 """
 
+from collections.abc import Collection
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -34,63 +36,74 @@ from ours_neuro.preparation.covariates import Term
 from ours_neuro.preparation.preprocessing import Preprocessing
 from ours_neuro.preparation.subgroups import Sampler, Subgroups
 
+# The format that this release writes. It reads all the earlier ones.
 FORMAT_VERSION = 3
-_HALF_SCALE = 2**14  # brings the entries of a unit vector into the range of float16
+# This power of two brings the entries of a unit vector into the precise range of float16.
+_HALF_SCALE = 2**14
 
 
 class Schema:
-    """A class's stored keys. Each is given as ``key=field``, so a renamed field changes no file."""
+    """The keys under which the fields of a dataclass are stored.
 
-    def __init__(self, cls: type, /, **fields: "str | tuple[str, Schema]") -> None:
+    Each is given as ``key="field"``, so that a renamed field changes no file. A field that holds
+    another dataclass, or a list of them, is given as ``key=("field", its_schema)``.
+
+    ``elsewhere`` names the fields that the functions below store by hand, or leave out on
+    purpose. A field that is named nowhere is refused, as it would reload as its default.
+    """
+
+    def __init__(
+        self, cls: type, elsewhere: Collection[str] = (), /, **keys: "str | tuple[str, Schema]"
+    ) -> None:
         self.cls = cls
-        self.fields = {key: (f, None) if isinstance(f, str) else f for key, f in fields.items()}
+        self.keys = {
+            key: (target, None) if isinstance(target, str) else target
+            for key, target in keys.items()
+        }
+        named = {name for name, _ in self.keys.values()} | set(elsewhere)
+        mismatched = named ^ {field.name for field in fields(cls)}
+        if mismatched:
+            raise TypeError(
+                f"{cls.__name__} and its schema in outputs/model_file.py differ in: "
+                f"{', '.join(sorted(mismatched))}."
+            )
+
+    @classmethod
+    def of_options(cls, group: type) -> "Schema":
+        """Return the schema of a group of options. Their names are public, and so are the keys."""
+        return cls(group, **{field.name: field.name for field in fields(group)})
 
     def write(self, value: object) -> Any:
+        """Return the record of an instance, a list of records for a list, or None for None."""
         if value is None:
             return None
         if isinstance(value, list):
-            return list(map(self.write, value))
-        return {
-            key: inner.write(getattr(value, name)) if inner else getattr(value, name)
-            for key, (name, inner) in self.fields.items()
-        }
+            return [self.write(item) for item in value]
+        record = {}
+        for key, (name, inner_schema) in self.keys.items():
+            content = getattr(value, name)
+            record[key] = inner_schema.write(content) if inner_schema else content
+        return record
 
-    def read(self, record: Record | None, /, **more: Any) -> Any:
-        """A field whose key is absent keeps its default."""
+    def read(self, record: Record | None, /, **by_hand: Any) -> Any:
+        """Return what ``write`` was given. A field whose key is absent keeps its default.
+
+        ``by_hand`` has the values of the fields that are stored elsewhere.
+        """
         if record is None:
             return None
         if isinstance(record, list):
-            return list(map(self.read, record))
-        values = {
-            name: inner.read(record[key]) if inner and record[key] else record[key]
-            for key, (name, inner) in self.fields.items()
-            if key in record
-        }
-        return self.cls(**values | more)
+            return [self.read(item) for item in record]
+        values = {}
+        for key, (name, inner_schema) in self.keys.items():
+            if key in record:
+                content = record[key]
+                values[name] = inner_schema.read(content) if inner_schema and content else content
+        return self.cls(**values | by_hand)
 
 
-_FIT_OPTIONS = Schema(
-    FitOptions,
-    n_splits="n_splits",
-    split_fraction="split_fraction",
-    n_components="n_components",
-    scale="scale",
-    solver="solver",
-    seed="seed",
-)
-_METHOD_OPTIONS = Schema(
-    MethodOptions,
-    methods="methods",
-    limit_type="limit_type",
-    gamma="gamma",
-    ogk_scale="ogk_scale",
-    ogk_cutoff="ogk_cutoff",
-    response="response",
-    intercept="intercept",
-    tls_weights="tls_weights",
-    mcd_centre="mcd_centre",
-    mcd_support="mcd_support",
-)
+_FIT_OPTIONS = Schema.of_options(FitOptions)
+_METHOD_OPTIONS = Schema.of_options(MethodOptions)
 _TERM = Schema(Term, name="name", level="level", mean="mean", scale="scale")
 _QUALITY = Schema(
     QualityMeasures,
@@ -117,6 +130,7 @@ _VARIABLE = Schema(
 _COUNTS = Schema(Counts, variables=("variables", _VARIABLE), pairs="pairs", rarest="rarest")
 _COLUMNS = Schema(
     Columns,
+    ["categories"],
     names="names",
     skew="skew",
     yes_or_no="yes_or_no",
@@ -143,6 +157,7 @@ _EMBEDDING = Schema(
 )
 _MOMENTS = Schema(
     Moments,
+    ["limits"],  # only the rows that made the moments need them
     count="count",
     deviations="deviations",
     squares="squares",
@@ -184,6 +199,7 @@ _DIAGNOSIS = Schema(
 )
 _ROWS = Schema(
     RowResults,
+    ["diagnoses", "are_new"],
     statistics=("statistics", _STATISTICS),
     significance=("significance", _SIGNIFICANCE),
     distances="distances",
@@ -212,6 +228,7 @@ _SUBGROUPS = Schema(
 )
 _MODEL = Schema(
     Model,
+    ["kind", "terms", "rows"],
     options=("options", _FIT_OPTIONS),
     solver="solver",
     n_components="n_components",
@@ -257,6 +274,7 @@ _ORIGIN = Schema(
 )
 _RESULTS = Schema(
     Results,
+    ["model", "cohort", "observations", "rows", "origin", "methods", "reading", "known"],
     table="table",
     extras="extras",
     previews="previews",
@@ -272,12 +290,15 @@ _RESULTS = Schema(
 
 
 def save_model_file(path: Path, results: Results) -> Path:
-    results = without_cohort(results) if results.applied else results
-    model, places = results.model, results.model.kind.layout
+    """Write the results in the current format, and return the path."""
+    if results.applied:
+        results = without_cohort(results)
+    model = results.model
+    layout = model.kind.layout
     record = _RESULTS.write(results) | {
         "model": _MODEL.write(model),
         "rows": _write_rows(model.rows),
-        "terms": list(map(_TERM.write, model.terms)),
+        "terms": _TERM.write(model.terms),
         "kind": model.kind.name,
         "cohort": _OBSERVATIONS.write(results.cohort),
         "origin": _ORIGIN.write(results.origin),
@@ -288,11 +309,13 @@ def save_model_file(path: Path, results: Results) -> Path:
     if model.basis is not None and weights is not None and len(model.basis) < weights.shape[1]:
         # It is most of the file, and being cut short changes far more than half precision does.
         record["model"]["basis"] = (model.basis * _HALF_SCALE).astype(np.float16)
-    if isinstance(places, Layout):
-        record["layout"] = places.record()
+    if isinstance(layout, Layout):
+        record["layout"] = layout.record()
     else:
-        record["columns"] = _COLUMNS.write(places)
-        record["categories"] = {n: _CATEGORY.write(each) for n, each in places.categories.items()}
+        record["columns"] = _COLUMNS.write(layout)
+        record["categories"] = {
+            name: _CATEGORY.write(category) for name, category in layout.categories.items()
+        }
     if results.applied:
         record["new"] = _OBSERVATIONS.write(results.observations)
         record["new_rows"] = _write_rows(results.rows)
@@ -300,6 +323,7 @@ def save_model_file(path: Path, results: Results) -> Path:
 
 
 def load_model_file(path: Path) -> Results:
+    """Return the results that this release or any earlier one saved."""
     require_file(path)
     with reading(path, "a model that ours-neuro saved"):
         arrays = load_arrays(path)
@@ -310,50 +334,84 @@ def load_model_file(path: Path) -> Results:
                 f"({FORMAT_VERSION}). Upgrade ours-neuro."
             )
         record = from_format_1(arrays) if version == 1 else record_in(arrays)
-        return _results(from_format_2(record) if version <= 2 else record)
+        if version <= 2:
+            record = from_format_2(record)
+        return _read_results(record)
 
 
-def _results(record: Record) -> Results:
-    categories = {name: _CATEGORY.read(c) for name, c in record.get("categories", {}).items()}
-    places = (
-        Layout.from_record(record["layout"])
-        if "layout" in record
-        else _COLUMNS.read(record["columns"], categories=categories)
-    )
-    if (basis := record["model"]["basis"]) is not None and basis.dtype == np.float16:
-        record["model"]["basis"] = basis.astype(np.float32) / _HALF_SCALE
-    terms = list(map(_TERM.read, record["terms"]))
-    kind, rows = KINDS[record["kind"]](places), _read_rows(record["rows"])
-    model = _MODEL.read(record["model"], kind=kind, terms=terms, rows=rows)
-    cohort, origin, methods = _observations(record["cohort"]), record["origin"], record["methods"]
-    roots = {key: Path(origin[key]) for key in ("dataset", "derivatives") if origin[key]}
+def _read_results(record: Record) -> Results:
+    """Return the results in a record of the current format."""
+    model = _read_model(record)
+    cohort = _read_observations(record["cohort"])
+    if "new" in record:
+        observations = _read_observations(record["new"])
+        rows = _read_rows(record["new_rows"], are_new=True)
+    else:
+        observations = cohort
+        rows = model.rows
+
+    origin = record["origin"]
+    folders = {key: Path(origin[key]) for key in ("dataset", "derivatives") if origin[key]}
     return _RESULTS.read(
         record,
         model=model,
         cohort=cohort,
-        observations=_observations(record["new"]) if "new" in record else cohort,
-        rows=_read_rows(record["new_rows"], are_new=True) if "new" in record else model.rows,
-        origin=_ORIGIN.read(origin | roots),
+        observations=observations,
+        rows=rows,
+        origin=_ORIGIN.read(origin | folders),
         reading=Reading.from_record(record["reading"]) if "reading" in record else Reading(),
-        methods=_METHOD_OPTIONS.read(methods | {"methods": tuple(methods["methods"])}),
+        methods=_read_options(_METHOD_OPTIONS, record["methods"]),
     )
 
 
+def _read_model(record: Record) -> Model:
+    """Return the fitted model in a record, with its kind and the cohort's rows."""
+    if "layout" in record:
+        layout = Layout.from_record(record["layout"])
+    else:
+        stored = record.get("categories", {})
+        categories = {name: _CATEGORY.read(category) for name, category in stored.items()}
+        layout = _COLUMNS.read(record["columns"], categories=categories)
+
+    basis = record["model"]["basis"]
+    if basis is not None and basis.dtype == np.float16:
+        basis = basis.astype(np.float32) / _HALF_SCALE
+    return _MODEL.read(
+        record["model"],
+        options=_read_options(_FIT_OPTIONS, record["model"]["options"]),
+        basis=basis,
+        kind=KINDS[record["kind"]](layout),
+        terms=_TERM.read(record["terms"]),
+        rows=_read_rows(record["rows"]),
+    )
+
+
+def _read_options(schema: Schema, record: Record) -> Any:
+    """Return a group of options. JSON has turned their tuples into lists."""
+    tuples = {key: tuple(value) for key, value in record.items() if isinstance(value, list)}
+    return schema.read(record | tuples)
+
+
 def _write_rows(rows: RowResults) -> Record:
-    diagnoses = [[row, _DIAGNOSIS.write(each)] for row, each in rows.diagnoses.items()]
-    return _ROWS.write(rows) | {"diagnoses": diagnoses}
+    """Return the record of the rows. Diagnoses are stored as pairs, since JSON's keys are text."""
+    pairs = [[row, _DIAGNOSIS.write(diagnoses)] for row, diagnoses in rows.diagnoses.items()]
+    return _ROWS.write(rows) | {"diagnoses": pairs}
 
 
 def _read_rows(record: Record, are_new: bool = False) -> RowResults:
-    diagnoses = {row: _DIAGNOSIS.read(each) for row, each in record["diagnoses"]}
+    diagnoses = {row: _DIAGNOSIS.read(stored) for row, stored in record["diagnoses"]}
     return _ROWS.read(record, diagnoses=diagnoses, are_new=are_new)
 
 
-def _observations(record: Record) -> Observations:
-    return _OBSERVATIONS.read(record | {"sources": list(map(Path, record["sources"]))})
+def _read_observations(record: Record) -> Observations:
+    return _OBSERVATIONS.read(record, sources=[Path(source) for source in record["sources"]])
 
 
 def models_in(out_dir: Path) -> list[Path]:
-    if paths := sorted(out_dir.glob(MODEL.pattern.format(prefix="*"))):
-        return paths
-    raise MissingInputError(f"{out_dir}: no group/model.npz here. Give an earlier run's output.")
+    """Return the model file of each analysis in an output folder, or refuse one that has none."""
+    paths = sorted(out_dir.glob(MODEL.pattern.format(prefix="*")))
+    if not paths:
+        raise MissingInputError(
+            f"{out_dir}: no group/model.npz here. Give an earlier run's output."
+        )
+    return paths

@@ -67,29 +67,34 @@ def init_group_wf(
     >>> workflow.get_node("verdicts").inputs.alpha
     0.01
     """
-    kinds = {
+    stages = {
         "stack": interfaces.StackConnectomes if connectomes else interfaces.StackImages,
         "fit": interfaces.SplitHalfPCA,
         "verdicts": interfaces.Verdicts,
         "maps": interfaces.DistanceMaps,
-    } | ({"report": interfaces.Report} if report else {})
-    inputs = ({"derivatives": str(Path(out_dir).absolute())} if out_dir else {}) | inputs
-    nodes = _nodes(kinds, n_procs, mem_gb, inputs)
-    stack, fit, verdicts, maps, *reports = nodes
-    judged = ["outliers", "kept_files", "outlier_files"]
-    workflow, inputnode, outputnode = _frame(name, ["in_files"], [*judged, "model", "report"])
+    }
+    if report:
+        stages["report"] = interfaces.Report
+    if out_dir:
+        inputs.setdefault("derivatives", str(Path(out_dir).absolute()))
+    stack, fit, verdicts, maps, *reports = _nodes(stages, n_procs, mem_gb, inputs)
+
+    verdict_fields = ["outliers", "kept_files", "outlier_files"]
+    workflow = Workflow(name)
+    inputnode = _identity_node("inputnode", ["in_files"])
+    outputnode = _identity_node("outputnode", [*verdict_fields, "model", "report"])
     workflow.connect(inputnode, "in_files", stack, "in_files")
     for node in fit, maps, *reports:
         workflow.connect(stack, "stack", node, "stack")
     for node in verdicts, maps, *reports, outputnode:
         workflow.connect(fit, "model", node, "model")
-    for field in judged:
+    for field in verdict_fields:
         workflow.connect(verdicts, field, outputnode, field)
     for node in reports:
         workflow.connect(node, "report", outputnode, "report")
     if out_dir:
-        prefix = build_name(inputs.get("entities", {}), "")
-        _connect_writer(workflow, nodes[1:], out_dir, inputs).inputs.prefix = prefix
+        writer = _connect_writer(workflow, [fit, verdicts, maps, *reports], out_dir, inputs)
+        writer.inputs.prefix = build_name(inputs.get("entities", {}), "")
     return workflow
 
 
@@ -143,11 +148,12 @@ def init_participant_wf(
     >>> workflow.get_node("features").inputs.features
     ['tsnr', 'reho']
     """
-    kinds = {"features": interfaces.BoldFeatures, "volumes": interfaces.VolumeOutliers}
-    features, volumes = _nodes(kinds, n_procs, mem_gb, inputs)
-    workflow, inputnode, outputnode = _frame(
-        name, ["bold", "mask", "confounds"], ["feature_maps", "outliers", "spikes"]
-    )
+    stages = {"features": interfaces.BoldFeatures, "volumes": interfaces.VolumeOutliers}
+    features, volumes = _nodes(stages, n_procs, mem_gb, inputs)
+
+    workflow = Workflow(name)
+    inputnode = _identity_node("inputnode", ["bold", "mask", "confounds"])
+    outputnode = _identity_node("outputnode", ["feature_maps", "outliers", "spikes"])
     run = [("bold", "bold"), ("mask", "mask")]
     workflow.connect(
         [
@@ -162,25 +168,35 @@ def init_participant_wf(
     return workflow
 
 
-def _frame(name: str, takes: list[str], gives: list[str]) -> tuple[Workflow, Node, Node]:
-    inputnode = Node(IdentityInterface(takes, mandatory_inputs=False), "inputnode")
-    return Workflow(name), inputnode, Node(IdentityInterface(gives, False), "outputnode")
+def _identity_node(name: str, fields: list[str]) -> Node:
+    """Return a node that hands on these fields, any of which may stay unset."""
+    return Node(IdentityInterface(fields, mandatory_inputs=False), name)
 
 
 def _nodes(
-    kinds: dict[str, Any], n_procs: int, mem_gb: float | None, inputs: dict[str, Any]
+    stages: dict[str, Any], n_procs: int, mem_gb: float | None, inputs: dict[str, Any]
 ) -> list[Node]:
-    nodes, unused = [], set(inputs)
-    for name, kind in kinds.items():
-        known = kind.input_spec().trait_names()
-        own = {key: value for key, value in inputs.items() if key in known}
-        unused -= set(own)
-        resources: dict[str, Any] = {"n_procs": n_procs} if "num_threads" in known else {}
-        if mem_gb and resources:
-            own["mem_gb"] = resources["mem_gb"] = mem_gb
-        nodes.append(Node(kind(**own), name, **resources))
+    """Return a node for each named interface, with those of the inputs for which it has traits.
+
+    An input that no interface takes is refused.
+    """
+    nodes = []
+    unused = set(inputs)
+    for name, interface in stages.items():
+        trait_names = interface.input_spec().trait_names()
+        node_inputs = {key: value for key, value in inputs.items() if key in trait_names}
+        unused -= set(node_inputs)
+
+        resources: dict[str, Any] = {}
+        if "num_threads" in trait_names:
+            resources["n_procs"] = n_procs
+            if mem_gb:
+                resources["mem_gb"] = mem_gb
+                node_inputs["mem_gb"] = mem_gb
+        node = Node(interface(**node_inputs), name, **resources)
         # Nipype would otherwise delete the outputs that only the outputnode takes.
-        nodes[-1].config = {"execution": {"remove_unnecessary_outputs": False}}
+        node.config = {"execution": {"remove_unnecessary_outputs": False}}
+        nodes.append(node)
     if unused:
         raise UsageError(f"No node takes {', '.join(sorted(unused))}. See the interfaces' help().")
     return nodes
@@ -189,6 +205,7 @@ def _nodes(
 def _connect_writer(
     workflow: Workflow, nodes: list[Node], out_dir: str | Path, inputs: dict[str, Any]
 ) -> Node:
+    """Add a node that copies these nodes' folders into the output dataset, and return it."""
     folders = Node(Merge(len(nodes)), "folders", run_without_submitting=True)
     for number, node in enumerate(nodes, start=1):
         workflow.connect(node, "folder", folders, f"in{number}")

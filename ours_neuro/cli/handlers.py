@@ -1,0 +1,153 @@
+"""What each subcommand does. Each imports its analysis only when it runs."""
+
+from argparse import Namespace
+from collections.abc import Callable, Collection
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ours_neuro.cli.flags import given_options
+from ours_neuro.cli.summary import print_influence, print_reading, print_summary
+from ours_neuro.errors import UsageError
+from ours_neuro.options import Settings, VerdictOptions
+
+if TYPE_CHECKING:
+    from ours_neuro.analysis.people import Everyone
+    from ours_neuro.analysis.steps import Job
+    from ours_neuro.outputs.results import Outcome
+
+# It takes a job's result, the output folder, the settings, and the messages already printed.
+PrintResult = Callable[[Any, Path, Settings, Collection[str]], None]
+
+
+def _carry_out(
+    plan: "Callable[[], Job[Any]]",
+    arguments: Namespace,
+    settings: Settings,
+    print_result: PrintResult = print_summary,
+) -> None:
+    """Plan a job and say how its inputs are read. Then run it, unless this is a dry run."""
+    if not (arguments.out_dir or arguments.dry_run):
+        raise UsageError("Give a folder for the results with -o/--out, or add --dry-run.")
+
+    job = plan()
+    already_said = print_reading(job, in_full=arguments.dry_run)
+    if arguments.dry_run:
+        job.check()
+        return
+    result = job.run(arguments.out_dir)
+    print_result(result, arguments.out_dir, settings, already_said)
+
+
+def images(arguments: Namespace, settings: Settings) -> None:
+    """Analyse a cohort of maps."""
+    from ours_neuro.analysis.images import plan_images
+
+    plan = partial(plan_images, arguments.inputs, settings, out_dir=arguments.out_dir)
+    _carry_out(plan, arguments, settings)
+
+
+def connectomes(arguments: Namespace, settings: Settings) -> None:
+    """Analyse a cohort of connectivity matrices or parcel time series."""
+    from ours_neuro.analysis.images import plan_images
+    from ours_neuro.inputs.formats import OF_CONNECTOMES
+
+    plan = partial(
+        plan_images, arguments.inputs, settings, formats=OF_CONNECTOMES, out_dir=arguments.out_dir
+    )
+    _carry_out(plan, arguments, settings)
+
+
+def table(arguments: Namespace, settings: Settings) -> None:
+    """Analyse the rows of one or more tables."""
+    from ours_neuro.analysis.tables import plan_table
+
+    plan = partial(plan_table, arguments.inputs, settings, arguments.id_column, arguments.columns)
+    _carry_out(plan, arguments, settings)
+
+
+def volumes(arguments: Namespace, settings: Settings) -> None:
+    """Analyse the frames of one BOLD run."""
+    from ours_neuro.analysis.runs import plan_volumes
+
+    _carry_out(partial(plan_volumes, arguments.bold, settings), arguments, settings)
+
+
+def apply(arguments: Namespace, settings: Settings) -> None:
+    """Judge new observations against a saved model."""
+    from ours_neuro.analysis.apply import plan_apply
+
+    plan = partial(
+        plan_apply,
+        arguments.model,
+        arguments.inputs,
+        settings,
+        id_column=arguments.id_column,
+        out_dir=arguments.out_dir,
+    )
+    _carry_out(plan, arguments, settings)
+
+
+def review(arguments: Namespace, settings: Settings) -> None:
+    """Classify saved results again. A verdict option that is not given keeps its last value."""
+    from ours_neuro.analysis.review import plan_review
+
+    changes = given_options(arguments, VerdictOptions)
+    plan = partial(
+        plan_review,
+        arguments.out_dir,
+        changes,
+        settings,
+        ratings=arguments.ratings,
+        show=arguments.show,
+    )
+    _carry_out(plan, arguments, settings, _print_summaries)
+
+
+def _print_summaries(
+    outcomes: "list[Outcome]", out_dir: Path, settings: Settings, already_said: Collection[str]
+) -> None:
+    for outcome in outcomes:
+        print_summary(outcome, out_dir, settings, already_said)
+
+
+def influence(arguments: Namespace, settings: Settings) -> None:
+    """Fit the group model with and without the excluded scans, and without each scan in turn."""
+    from ours_neuro.analysis.influence import plan_influence
+
+    plan = partial(plan_influence, arguments.inputs, arguments.effect, settings, arguments.out_dir)
+    _carry_out(plan, arguments, settings, print_influence)
+
+
+def people(arguments: Namespace, settings: Settings) -> None:
+    """Join earlier analyses into one table and page, by person."""
+    from ours_neuro.analysis.people import plan_people
+
+    plan = partial(plan_people, arguments.folders, settings.output.report)
+    _carry_out(plan, arguments, settings, _print_people)
+
+
+def _print_people(everyone: "Everyone", *_: object) -> None:
+    print(f"Table: {everyone.table}")
+    if everyone.page:
+        print(f"Page:  {everyone.page}")
+
+
+def demo(arguments: Namespace, settings: Settings) -> None:
+    """Simulate a cohort with planted faults, analyse it, and compare the two."""
+    from ours_neuro.analysis.demo import write_demo_cohort
+    from ours_neuro.analysis.images import plan_images
+    from ours_neuro.outputs.staging import require_output_folder
+
+    require_output_folder(arguments.out_dir)
+    files, planted = write_demo_cohort(arguments.out_dir / "sourcedata", settings.fit.seed)
+    outcome = plan_images(files, settings).run(arguments.out_dir)
+    print_summary(outcome, arguments.out_dir, settings)
+
+    verdicts = zip(outcome.results.ids, outcome.verdicts.category, strict=True)
+    outliers = {id_ for id_, category in verdicts if category == "outlier"}
+    print(f"\nFound {len(outliers & set(planted))} of {len(planted)} planted faults:")
+    for id_, fault in sorted(planted.items()):
+        print(f"  {id_}  {'found ' if id_ in outliers else 'MISSED'}  {fault}")
+    n_clean = len(files) - len(planted)
+    print(f"False alarms: {len(outliers - set(planted))} of {n_clean} clean maps.")
