@@ -6,7 +6,7 @@ from ours_neuro.causes.base import COMPOSITE, Cause, Diagnosis, Repair, Scan
 from ours_neuro.checks.base import NOTABLE_BELOW
 from ours_neuro.checks.row import TINY
 from ours_neuro.geometry import registration
-from ours_neuro.geometry.registration import Pair, agreement
+from ours_neuro.geometry.registration import ViewPair, agreement
 from ours_neuro.geometry.views import Views
 
 _BROAD_DETAIL_BELOW = 5.0  # a sigma, in steps; this view still overlaps after a large movement
@@ -19,15 +19,15 @@ _LEAST_MOVEMENT = 0.45  # steps, at the brain's typical radius; and of the large
 _OF_RESAMPLING = "roughness", "spectrum", "ghost", "spikes", "slice", "ties", "patch", "coverage"
 
 
-def pair_of(scan: Scan, values: np.ndarray) -> Pair:
+def pair_of(scan: Scan, values: np.ndarray) -> ViewPair:
     """The views of these values, beside the cohort's."""
     views = Views.of(scan.grid, values).anatomy
     own = np.array([views[key] for key in scan.templates])
     typical, weights = map(np.array, zip(*scan.templates.values(), strict=True))
-    return Pair(np.nan_to_num(own), typical, weights * ~np.isnan(own))
+    return ViewPair(np.nan_to_num(own), typical, weights * ~np.isnan(own))
 
 
-def _pair(scan: Scan) -> Pair:
+def _pair(scan: Scan) -> ViewPair:
     return pair_of(scan, scan.values)
 
 
@@ -41,14 +41,14 @@ def _gain(scan: Scan, start: np.ndarray, end: np.ndarray) -> float:
     return (after - before) / max(usual, TINY) * (fits or displaced)
 
 
-def _broad(scan: Scan) -> Pair:
+def _broad(scan: Scan) -> ViewPair:
     views = (
         Views.of(scan.grid, np.where(scan.known, e, np.nan)) for e in (scan.values, scan.expected)
     )
     own, typical = (
         each.points(np.tanh(each.high_passed(_BROAD_DETAIL_BELOW) / 2))[None] for each in views
     )
-    return Pair(np.nan_to_num(own), np.nan_to_num(typical), (~np.isnan(own)).astype(np.float32))
+    return ViewPair(np.nan_to_num(own), np.nan_to_num(typical), (~np.isnan(own)).astype(np.float32))
 
 
 def _movement(scan: Scan) -> np.ndarray:
@@ -82,8 +82,8 @@ class Moved(Cause):
         if not _can_register(scan):
             return None
         grid, movement = scan.grid.coarse.grid, scan.once(_movement)
-        places = registration.moved(grid.positions, movement)
-        reaches, turn = registration.reaches(grid, movement), movement[3:6]
+        places = registration.apply_movement(grid.positions, movement)
+        reaches, turn = registration.typical_displacements(grid, movement), movement[3:6]
         numbers = {
             "shift": float(reaches[0]),
             "degrees": float(np.degrees(np.linalg.norm(turn))),
@@ -103,7 +103,7 @@ class Moved(Cause):
         )
         return Repair(
             Diagnosis("misregistered", f"{words}: it fits once moved back", numbers),
-            (lambda: registration.pulled_back(scan.grid, scan.values, places)),
+            (lambda: registration.resample_to_template(scan.grid, scan.values, places)),
             _gain(scan, grid.positions, places)
             if reaches.max() >= _LEAST_MOVEMENT * grid.step
             else 0,
@@ -119,7 +119,7 @@ class Warped(Moved):
         if not _can_register(scan):
             return None
         grid = scan.grid.coarse.grid
-        start = registration.moved(grid.positions, scan.once(_movement))
+        start = registration.apply_movement(grid.positions, scan.once(_movement))
         places = registration.fit_warp(grid, scan.once(_pair), _broad(scan), start)
         lengths = np.linalg.norm(places - grid.positions, axis=0)
         size, feature = (
@@ -132,6 +132,6 @@ class Warped(Moved):
         )
         return Repair(
             Diagnosis("misregistered", sentence, {"warp": size}, feature),
-            lambda: registration.pulled_back(scan.grid, scan.values, places),
+            lambda: registration.resample_to_template(scan.grid, scan.values, places),
             _gain(scan, start, places),
         )

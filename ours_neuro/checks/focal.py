@@ -7,7 +7,7 @@ import numpy as np
 from ours_neuro.checks.base import Arrays, Check, FeatureMap, Finding, Scores, Tail
 from ours_neuro.checks.row import TINY, Reference, Row, safe_log
 from ours_neuro.engine.columns import MAD_TO_SD, median_of
-from ours_neuro.geometry.grid import neighbours, slice_sums
+from ours_neuro.geometry.boxes import neighbours, slice_sums
 from ours_neuro.geometry.texture import bends_of
 
 PEAK_SKEW = 0.12  # the highest of many values has a long tail in any cohort

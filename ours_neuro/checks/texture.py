@@ -9,7 +9,8 @@ from ours_neuro.checks.base import Arrays, Check, FeatureMap, Finding, Scores, T
 from ours_neuro.checks.focal import PEAK_SKEW, Peak, bends, solid_core
 from ours_neuro.checks.row import TINY, Reference, Row
 from ours_neuro.engine.columns import median_of
-from ours_neuro.geometry.grid import Grid, slice_sums
+from ours_neuro.geometry.boxes import slice_sums
+from ours_neuro.geometry.grid import Grid
 from ours_neuro.geometry.texture import (
     differences,
     laplacian,

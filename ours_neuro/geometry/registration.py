@@ -1,215 +1,385 @@
-"""Move or warp the cohort's typical views until they fit those of one map.
+"""Register the cohort's template to one map, to measure how far that map is out of place.
 
-A *movement* has three shifts in mm, three turns in radians, and the log of a zoom.
+The template is the cohort's typical *views* (see ``views.py``), so that gain and contrast do not
+matter. All the fitting happens on the coarse grid, and maximises the weighted cosine between the
+map's views and the template's.
+
+``fit_movement`` finds a rigid movement with a zoom. Cross-correlation gives the shift to start
+from, and Gauss-Newton steps refine it, first on blurred views and then on sharp ones. ``fit_warp``
+goes on to a smooth warp, by local least squares (Lucas and Kanade, 1981).
+
+A *movement* is a vector of seven parameters: three shifts in mm, a rotation vector in radians, and
+the log of a zoom. Any transform can also be given as *positions* ``(3, n_points)``: for each point
+of the map, where the template shows the same anatomy, in the coordinates of ``Grid.positions``.
 """
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from ours_neuro.geometry.grid import Grid
 
-TEMPLATE_BLUR = 0.7  # steps; the mean of few maps is noisy, and its derivatives more so
-_MOVE_BLURS = (2.0, TEMPLATE_BLUR)
-_WARP_SMOOTHNESS = 3.5  # a sigma, in steps
-_ITERATIONS = 6
-_FARTHEST_START = 8  # steps
+# Where each part lies in a movement.
+_SHIFT = slice(0, 3)
+_ROTATION = slice(3, 6)
+_LOG_ZOOM = 6  # the last parameter
+_N_SHIFTS = 3  # a warp is fitted by local shifts alone
+_N_PARAMETERS = 7  # of a whole movement
+
+# A sigma, in steps. The template is always blurred at least this much, because the mean of few
+# maps is noisy, and its derivatives more so.
+TEMPLATE_BLUR = 0.7
+# The sigmas of a movement's two passes, in steps. Blurred views still overlap when far apart.
+_MOVEMENT_BLURS = (2.0, TEMPLATE_BLUR)
+# The sigma of a warp's second pass, in steps, for the same reason.
+_WARP_BLUR = 1.5
+# The sigma, in steps, of the window in which each local shift is fitted. It keeps the warp smooth.
+_WARP_WINDOW = 3.5
+
+# The values from here on are judgements. This is the most Gauss-Newton updates in one pass.
+_MOVEMENT_ITERATIONS = 6
+# A warp has twice as many passes, with half as many updates in each.
+_WARP_ITERATIONS = 3
+# A pass ends once an update would move a typical voxel by less than this many steps.
+_TOLERANCE = 0.05
+# An update that does not improve the fit is divided by this, and tried again.
+_BACKTRACKING = 3
+# The template's noise steepens its derivatives, so a Gauss-Newton update falls short. It is
+# lengthened by this factor.
+_OVERSHOOT = 1.5
+# The share by which the diagonal of the normal equations is raised, to keep them well posed.
+_MOVEMENT_DAMPING = 1e-3
+# The same for a warp, as a share of the mean diagonal. It keeps featureless regions from moving.
+_WARP_DAMPING = 0.2
+# The largest shift that the cross-correlation tries along each axis, in coarse voxels.
+_MAX_INITIAL_SHIFT = 8
+
+# Keeps the divisions finite for an empty view.
 _TINY = 1e-12
 
 
+class BlurredViews(NamedTuple):
+    """A ``ViewPair`` at one level of blur, in the form in which it is fitted."""
+
+    observed: np.ndarray  # (n_views, n_points)
+    template_boxes: np.ndarray  # one box for each view, so that it can be interpolated
+    weights: np.ndarray  # (n_views, n_points)
+
+
 @dataclass(frozen=True)
-class Pair:
-    """A map's views beside the cohort's. Each array is (views, points of a coarse grid)."""
+class ViewPair:
+    """One map's views beside the template's. Each array is ``(n_views, n_points)``.
 
-    own: np.ndarray
-    typical: np.ndarray
-    weights: np.ndarray  # 0 where the map has no data
-    _blurred: dict[float, tuple] = field(default_factory=dict, repr=False)
+    Attributes
+    ----------
+    observed : ndarray
+        The map's views, at the points of the coarse grid.
+    template : ndarray
+        The cohort's typical views.
+    weights : ndarray
+        How much each point counts in the fit. It is 0 where the map has no data.
+    """
 
-    def blurred(self, grid: Grid, width: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The typical views come as boxes."""
+    observed: np.ndarray
+    template: np.ndarray
+    weights: np.ndarray
+    _by_width: dict[float, BlurredViews] = field(default_factory=dict, repr=False)
 
-        def boxes(views: np.ndarray) -> list[np.ndarray]:
-            return [grid.blur(grid.box(each), width) for each in views]
+    def blurred(self, grid: Grid, width: float) -> BlurredViews:
+        """Return the views after blurring with a sigma of ``width`` steps. The result is cached.
 
-        if width not in self._blurred:
-            own = self.own * (self.weights > 0)
+        At ``TEMPLATE_BLUR``, the finest level, only the template is blurred.
+        """
+
+        def blurred_boxes(views: np.ndarray) -> list[np.ndarray]:
+            return [grid.blur(grid.box(view), width) for view in views]
+
+        if width not in self._by_width:
+            has_data = self.weights > 0
+            observed = self.observed * has_data
             if width != TEMPLATE_BLUR:
-                own = np.array([each[grid.inside] for each in boxes(own)])
-            self._blurred[width] = own, np.array(boxes(self.typical)), self.weights
-        return self._blurred[width]
+                observed = np.array([box[grid.inside] for box in blurred_boxes(observed)])
+            template_boxes = np.array(blurred_boxes(self.template))
+            self._by_width[width] = BlurredViews(observed, template_boxes, self.weights)
+        return self._by_width[width]
 
 
 def cosine(first: np.ndarray, second: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Along the last axis."""
+    """Return the weighted cosine of the angle between two arrays, along their last axis."""
     weighted = first * weights
-    squares = np.vecdot(weighted, first) * np.vecdot(second * second, weights)
-    return np.vecdot(weighted, second) / np.sqrt(squares + _TINY)
+    squared_norms = np.vecdot(weighted, first) * np.vecdot(second * second, weights)
+    return np.vecdot(weighted, second) / np.sqrt(squared_norms + _TINY)
 
 
-def agreement(grid: Grid, pair: Pair, places: np.ndarray) -> float:
-    """The mean cosine, once each point is given the typical views' values at its place."""
-    own, boxes, weights = pair.blurred(grid, TEMPLATE_BLUR)
-    return float(cosine(own, sample(grid, boxes, places), weights).mean(dtype=float))
+def agreement(grid: Grid, pair: ViewPair, positions: np.ndarray) -> float:
+    """Return the mean cosine between the map's views and the template's at these positions."""
+    views = pair.blurred(grid, TEMPLATE_BLUR)
+    template = interpolate(grid, views.template_boxes, positions)
+    return float(cosine(views.observed, template, views.weights).mean(dtype=float))
 
 
-def changes(grid: Grid, values: np.ndarray, parts: int = 7) -> np.ndarray:
-    """The derivatives of the values by each part of a movement; with 3, by its shifts alone."""
-    found = np.zeros((parts, *values.shape), np.float32)
-    for axis, (before, after, weights) in grid.differences.items():
-        np.multiply(_at(values, after) - _at(values, before), weights, out=found[axis])
-    if parts > 3:
-        (x, y, z), (dx, dy, dz) = grid.positions, found[:3]
-        found[3], found[4], found[5] = y * dz - z * dy, z * dx - x * dz, x * dy - y * dx
-        found[6] = x * dx + y * dy + z * dz
-    return found
+def changes(grid: Grid, values: np.ndarray, parts: int = _N_PARAMETERS) -> np.ndarray:
+    """Return the derivatives of a map by each parameter of a movement, as ``(parts, *shape)``.
+
+    The last axis of ``values`` is the grid's features. ``parts`` is 7, or 3 for the shifts alone.
+    The derivatives are 0 at the edge of the mask.
+    """
+    derivatives = np.zeros((parts, *values.shape), np.float32)
+    for axis, (before, after, factor) in grid.central_differences.items():
+        np.multiply(_take(values, after) - _take(values, before), factor, out=derivatives[axis])
+
+    if parts > _N_SHIFTS:
+        x, y, z = grid.positions
+        dx, dy, dz = derivatives[_SHIFT]
+        # For a rotation, the cross product of position and gradient. For a zoom, the dot product.
+        derivatives[3] = y * dz - z * dy
+        derivatives[4] = z * dx - x * dz
+        derivatives[5] = x * dy - y * dx
+        derivatives[_LOG_ZOOM] = x * dx + y * dy + z * dz
+    return derivatives
 
 
-def _at(values: np.ndarray, indices: np.ndarray) -> np.ndarray:
-    return values.take(indices, axis=-1, mode="wrap")  # this mode skips a pass over the indices
+def _take(values: np.ndarray, indices: np.ndarray) -> np.ndarray:
+    """Return ``values[..., indices]``. Wrapping saves the pass that would check the indices."""
+    return values.take(indices, axis=-1, mode="wrap")
 
 
-def moved(positions: np.ndarray, movement: np.ndarray) -> np.ndarray:
+def apply_movement(positions: np.ndarray, movement: np.ndarray) -> np.ndarray:
+    """Return the positions ``(3, n_points)``, rotated and zoomed about 0 and then shifted."""
     from scipy.linalg import expm
 
-    a, b, c = movement[3:6]
-    matrix = expm(np.array([[0, -c, b], [c, 0, -a], [-b, a, 0]]) + movement[6] * np.eye(3))
-    return (matrix @ positions + movement[:3, None]).astype(np.float32)
+    x, y, z = movement[_ROTATION]
+    cross_product = np.array([[0, -z, y], [z, 0, -x], [-y, x, 0]])
+    matrix = expm(cross_product + movement[_LOG_ZOOM] * np.eye(3))
+    return (matrix @ positions + movement[_SHIFT, None]).astype(np.float32)
 
 
-def sample(grid: Grid, boxes: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """Each box's values at these places, by linear interpolation; beyond it, those at its edge.
+def typical_displacements(grid: Grid, movement: np.ndarray) -> np.ndarray:
+    """Return how many mm a typical voxel is moved by the shift, the rotation and the zoom."""
+    radius = np.sqrt(np.mean(np.sum(grid.positions**2, axis=0)))
+    by_shift = np.linalg.norm(movement[_SHIFT])
+    # Two of a voxel's three coordinates make up its distance from the axis of rotation.
+    by_rotation = np.sqrt(2 / 3) * radius * np.linalg.norm(movement[_ROTATION])
+    by_zoom = radius * abs(movement[_LOG_ZOOM])
+    return np.array([by_shift, by_rotation, by_zoom])
 
-    The boxes share their corners and weights, so this is several times faster than SciPy's.
+
+def interpolate(grid: Grid, boxes: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """Interpolate each box linearly at the positions, and return ``(n_boxes, n_points)``.
+
+    A position beyond the box gets the value at its edge. The boxes share their corners and
+    weights, so this is several times faster than SciPy's ``map_coordinates``.
     """
-    flat = boxes.reshape(len(boxes), -1)
-    first, shares = np.zeros(places.shape[1], np.intp), []
-    for at, length, stride in zip(
-        _voxels(grid, places), grid.inside.shape, grid.inside.strides, strict=True
-    ):
-        at = at.clip(0, length - 1)
-        low = np.floor(at)
-        first += low.astype(np.intp) * stride
-        shares += [(at - low, stride)] * (length > 1)
+    flat_boxes = boxes.reshape(len(boxes), -1)
 
-    def between(corner: np.ndarray, rest: list) -> np.ndarray:
-        if not rest:
-            return _at(flat, corner)
-        share, stride = rest[0]
-        low, high = between(corner, rest[1:]), between(corner + stride, rest[1:])
-        high -= low  # a corner beyond the box has a share of 0
-        high *= share
+    # Find the cell that holds each position: the flat index of its lowest corner, and along each
+    # axis the fraction of the way to the next corner and the stride that leads there.
+    lowest_corners = np.zeros(positions.shape[1], np.intp)
+    cell_axes = []
+    for coordinates, length, stride in zip(
+        _in_voxels(grid, positions), grid.inside.shape, grid.inside.strides, strict=True
+    ):
+        coordinates = coordinates.clip(0, length - 1)
+        floors = np.floor(coordinates)
+        lowest_corners += floors.astype(np.intp) * stride
+        if length > 1:
+            cell_axes.append((coordinates - floors, stride))
+
+    def blend(corners: np.ndarray, axes: list[tuple[np.ndarray, int]]) -> np.ndarray:
+        """Interpolate along the first axis, between two faces that are blended along the rest."""
+        if not axes:
+            return _take(flat_boxes, corners)
+
+        fraction, stride = axes[0]
+        low = blend(corners, axes[1:])
+        high = blend(corners + stride, axes[1:])
+        # In place, low + fraction * (high - low). A corner beyond the box has a fraction of 0.
+        high -= low
+        high *= fraction
         high += low
         return high
 
-    return between(first, shares)
+    return blend(lowest_corners, cell_axes)
 
 
-def _voxels(grid: Grid, places: np.ndarray) -> np.ndarray:
-    """Places in mm, as ``grid.positions`` are, as coordinates in the box."""
-    sizes, middle = (each.astype(np.float32)[:, None] for each in (grid.voxel_sizes, grid.middle))
-    return places / sizes + middle
+def _in_voxels(grid: Grid, positions: np.ndarray) -> np.ndarray:
+    """Convert positions in mm from the mask's middle to voxel coordinates in the box."""
+    voxel_sizes = grid.voxel_sizes.astype(np.float32)[:, None]
+    middle = grid.middle.astype(np.float32)[:, None]
+    return positions / voxel_sizes + middle
 
 
-def reaches(grid: Grid, movement: np.ndarray) -> np.ndarray:
-    """How many mm the shift, the turn and the zoom each move a typical voxel."""
-    radius = np.sqrt(np.mean(np.sum(grid.positions**2, axis=0)))
-    shift, turn = (np.linalg.norm(each) for each in (movement[:3], movement[3:6]))
-    return np.array([shift, np.sqrt(2 / 3) * radius * turn, radius * abs(movement[6])])
+def fit_movement(grid: Grid, pair: ViewPair) -> np.ndarray:
+    """Return the movement ``(7,)`` with which the template fits the map best.
 
-
-def fit_movement(grid: Grid, pair: Pair) -> np.ndarray:
-    """By Gauss-Newton, first on blurred views. The map shows at x what others do at x moved."""
-    movement = np.pad(_best_shift(grid, pair), (0, 4))
-    for width in _MOVE_BLURS:
+    What the map shows at ``x``, the template shows at ``apply_movement(x, movement)``.
+    """
+    movement = np.pad(_best_shift(grid, pair), (0, _N_PARAMETERS - _N_SHIFTS))
+    for width in _MOVEMENT_BLURS:
         views = pair.blurred(grid, width)
-        fit, step = _fit_and_step(grid, views, movement)
-        for _ in range(_ITERATIONS):
-            if reaches(grid, step).max() < 0.05 * grid.step:
+        fit, update = _gauss_newton(grid, views, movement)
+        for _ in range(_MOVEMENT_ITERATIONS):
+            if typical_displacements(grid, update).max() < _TOLERANCE * grid.step:
                 break
-            better, next_step = _fit_and_step(grid, views, movement + step)
-            if better > fit:
-                fit, movement, step = better, movement + step, next_step
+
+            trial = movement + update
+            trial_fit, next_update = _gauss_newton(grid, views, trial)
+            if trial_fit > fit:
+                movement = trial
+                fit = trial_fit
+                update = next_update
             else:
-                step = step / 3
+                update = update / _BACKTRACKING
     return movement
 
 
-def _best_shift(grid: Grid, pair: Pair) -> np.ndarray:
-    """In whole voxels, by cross-correlation. It starts the search for a large movement."""
+def _best_shift(grid: Grid, pair: ViewPair) -> np.ndarray:
+    """Return the shift ``(3,)`` in mm at which the cross-correlation peaks, to the nearest voxel.
+
+    Gauss-Newton steps find only a small movement, so the search starts from this shift.
+    """
     from scipy import fft
 
-    reach = [min(_FARTHEST_START, length // 4) for length in grid.inside.shape]
-    shape = list(map(fft.next_fast_len, np.add(grid.inside.shape, reach).tolist()))
-    spectra = [
-        fft.rfftn(grid.box(typical), shape) * fft.rfftn(grid.box(own), shape).conj()
-        for typical, own in zip(pair.typical, pair.own * pair.weights, strict=True)
+    max_shifts = [min(_MAX_INITIAL_SHIFT, length // 4) for length in grid.inside.shape]
+    # The padding keeps the shifts that are tried from wrapping round the box.
+    padded_lengths = np.add(grid.inside.shape, max_shifts).tolist()
+    shape = [fft.next_fast_len(length) for length in padded_lengths]
+
+    cross_spectra = [
+        fft.rfftn(grid.box(template), shape) * fft.rfftn(grid.box(observed), shape).conj()
+        for template, observed in zip(pair.template, pair.observed * pair.weights, strict=True)
     ]
-    near = fft.irfftn(sum(spectra), shape)[np.ix_(*(np.arange(-each, each + 1) for each in reach))]
-    return (np.array(np.unravel_index(near.argmax(), near.shape)) - reach) * grid.voxel_sizes
+    shifts = [np.arange(-max_shift, max_shift + 1) for max_shift in max_shifts]
+    correlations = fft.irfftn(sum(cross_spectra), shape)[np.ix_(*shifts)]
+
+    peak = np.array(np.unravel_index(correlations.argmax(), correlations.shape))
+    return (peak - max_shifts) * grid.voxel_sizes
 
 
-def _linearised(
-    grid: Grid, views: tuple, places: np.ndarray, parts: int
-) -> tuple[float, np.ndarray, np.ndarray]:
-    """The summed cosines; and the residuals and their derivatives, in units of their noise."""
-    own, boxes, weights = views
-    typical = sample(grid, boxes, places)
-    weighted = typical * weights
-    gains = np.maximum(np.vecdot(own, weighted) / (np.vecdot(typical, weighted) + _TINY), 0)[
-        :, None
-    ]
-    residuals = own - gains * typical
-    roots = np.sqrt(weights / (np.vecdot(residuals * residuals, weights)[:, None] + _TINY))
-    slopes = changes(grid, typical, parts)
-    slopes *= gains * roots
-    return float(cosine(own, typical, weights).sum(dtype=float)), residuals * roots, slopes
+class _Linearised(NamedTuple):
+    """The least-squares problem at the present positions, in units of each view's noise."""
+
+    fit: float  # the sum of the views' cosines; higher is better
+    residuals: np.ndarray  # (n_views, n_points)
+    jacobian: np.ndarray  # (n_parameters, n_views, n_points)
 
 
-def _fit_and_step(grid: Grid, views: tuple, movement: np.ndarray) -> tuple[float, np.ndarray]:
-    fit, residuals, slopes = _linearised(grid, views, moved(grid.positions, movement), 7)
-    design = slopes.reshape(len(slopes), -1)
+def _linearise(
+    grid: Grid, views: BlurredViews, positions: np.ndarray, n_parameters: int
+) -> _Linearised:
+    """Fit the template at these positions to the map, and differentiate it by a movement."""
+    observed, template_boxes, weights = views
+    template = interpolate(grid, template_boxes, positions)
+
+    # Each view of the template gets a gain of its own, which may not be negative.
+    weighted = template * weights
+    gains = np.vecdot(observed, weighted) / (np.vecdot(template, weighted) + _TINY)
+    gains = np.maximum(gains, 0)[:, None]
+    residuals = observed - gains * template
+
+    # A view that fits poorly counts for less.
+    residual_squares = np.vecdot(residuals * residuals, weights)[:, None]
+    root_weights = np.sqrt(weights / (residual_squares + _TINY))
+
+    jacobian = changes(grid, template, n_parameters)
+    jacobian *= gains * root_weights
+    fit = float(cosine(observed, template, weights).sum(dtype=float))
+    return _Linearised(fit, residuals * root_weights, jacobian)
+
+
+def _gauss_newton(
+    grid: Grid, views: BlurredViews, movement: np.ndarray
+) -> tuple[float, np.ndarray]:
+    """Return how well a movement fits, and the update ``(7,)`` that should improve it."""
+    positions = apply_movement(grid.positions, movement)
+    fit, residuals, jacobian = _linearise(grid, views, positions, _N_PARAMETERS)
+
+    design = jacobian.reshape(_N_PARAMETERS, -1)
     normal = np.vecdot(design[:, None], design)  # for so few rows, faster than a matrix product
-    normal = normal + np.diag(1e-3 * np.diag(normal) + _TINY)
-    # The template's own noise steepens its derivatives, so a plain step falls short.
-    return fit, 1.5 * np.linalg.solve(normal, design @ residuals.ravel())
+    normal = normal + np.diag(_MOVEMENT_DAMPING * np.diag(normal) + _TINY)
+    return fit, _OVERSHOOT * np.linalg.solve(normal, design @ residuals.ravel())
 
 
-def fit_warp(grid: Grid, pair: Pair, broad: Pair, places: np.ndarray) -> np.ndarray:
-    """Better ``places``, by a least-squares shift about each point (Lucas and Kanade, 1981).
+def fit_warp(grid: Grid, pair: ViewPair, broad_pair: ViewPair, start: np.ndarray) -> np.ndarray:
+    """Return the positions ``(3, n_points)`` of a smooth warp that fits no worse than ``start``.
 
-    The ``broad`` view leads the first steps, while the others may not yet overlap.
+    ``broad_pair`` holds a view of larger structures. It leads the first pass, while the detail in
+    ``pair`` may not yet overlap. A pass is kept only if it improves the ``agreement``.
     """
+    passes = [
+        (broad_pair, TEMPLATE_BLUR),
+        (pair, _WARP_BLUR),
+        (pair, TEMPLATE_BLUR),
+        (pair, TEMPLATE_BLUR),
+    ]
+    best_positions = start
+    best_agreement = agreement(grid, pair, start)
+    for pass_pair, width in passes:
+        positions = _refine_warp(grid, pass_pair.blurred(grid, width), best_positions)
+        new_agreement = agreement(grid, pair, positions)
+        if new_agreement > best_agreement:
+            best_positions = positions
+            best_agreement = new_agreement
+    return best_positions
 
-    def smoothed(views: np.ndarray) -> np.ndarray:
-        return grid.blur(grid.box(views.sum(axis=0)), _WARP_SMOOTHNESS)[grid.inside]
 
-    best = agreement(grid, pair, places), places
-    for chosen, width in (broad, TEMPLATE_BLUR), (pair, 1.5), *[(pair, TEMPLATE_BLUR)] * 2:
-        views, places = chosen.blurred(grid, width), best[1].copy()
-        for _ in range(_ITERATIONS // 2):
-            _, residuals, slopes = _linearised(grid, views, places, 3)
-            for axis in grid.axes:
-                pull, firmness = smoothed(residuals * slopes[axis]), smoothed(slopes[axis] ** 2)
-                places[axis] += pull / (firmness + 0.2 * firmness.mean() + _TINY)
-        best = max(best, (agreement(grid, pair, places), places), key=lambda each: each[0])
-    return best[1]
+def _refine_warp(grid: Grid, views: BlurredViews, start: np.ndarray) -> np.ndarray:
+    """Return new positions, after a few least-squares shifts in a window about each point."""
+
+    def window_sums(products: np.ndarray) -> np.ndarray:
+        return grid.blur(grid.box(products.sum(axis=0)), _WARP_WINDOW)[grid.inside]
+
+    positions = start.copy()
+    for _ in range(_WARP_ITERATIONS):
+        _, residuals, jacobian = _linearise(grid, views, positions, _N_SHIFTS)
+        # Each axis is solved by itself, which needs only the diagonal of the normal equations.
+        for axis in grid.axes:
+            gradient = window_sums(residuals * jacobian[axis])
+            diagonal = window_sums(jacobian[axis] ** 2)
+            positions[axis] += gradient / (diagonal + _WARP_DAMPING * diagonal.mean() + _TINY)
+    return positions
 
 
-def pulled_back(grid: Grid, values: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """A map's values with the move undone. ``places`` has one for each point of the coarse grid."""
+def resample_to_template(grid: Grid, values: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """Return a map ``(n_features,)`` with its movement or warp undone.
+
+    Here ``grid`` is the map's own fine grid, while ``positions`` has one for each point of the
+    coarse grid. The result is NaN where it would come from beyond the map's data.
+    """
     from scipy.ndimage import map_coordinates
 
-    coarse, known = grid.coarse.grid, grid.box((~np.isnan(values)).astype(np.float32))
-    offset = grid.coarse_middle[:, None].astype(np.float32)
-    moves = np.array(
-        [coarse.local_mean(coarse.box(each), None, 1.0) for each in places - coarse.positions]
-    )
-    sources = grid.positions
-    for _ in range(2):  # the inverse, as a fixed point
-        sources = grid.positions - sample(coarse, moves, sources - offset)
-    # Cubic, so that it keeps its detail. The gaps are filled first, or their edges would ring.
+    sources = _inverse_positions(grid, positions)
+
+    # Cubic splines keep the map's detail. They would ring at the edge of the data, so the voxels
+    # without data are filled first.
+    known = grid.box((~np.isnan(values)).astype(np.float32))
     box = grid.box(np.nan_to_num(values))
-    box = np.where(known, box, grid.local_mean(box, known, 1.0))
-    pulled = map_coordinates(box, _voxels(grid, sources), mode="nearest")
-    return np.where(sample(grid, known[None], sources)[0] > 0.5, pulled, np.nan)
+    box = np.where(known, box, grid.local_mean(box, known, width=1.0))
+    resampled = map_coordinates(box, _in_voxels(grid, sources), mode="nearest")
+
+    has_data = interpolate(grid, known[None], sources)[0] > 0.5
+    return np.where(has_data, resampled, np.nan)
+
+
+def _inverse_positions(grid: Grid, positions: np.ndarray) -> np.ndarray:
+    """Return where the map shows each feature of the template, as ``(3, n_features)``.
+
+    The arguments are those of ``resample_to_template``.
+    """
+    coarse = grid.coarse.grid
+    coarse_middle = grid.coarse_middle[:, None].astype(np.float32)
+
+    # The local mean also carries the displacements a little beyond the coarse mask.
+    displacement_boxes = np.array(
+        [
+            coarse.local_mean(coarse.box(displacements), known=None, width=1.0)
+            for displacements in positions - coarse.positions
+        ]
+    )
+
+    # Solve source + displacement(source) = target, by fixed-point iteration.
+    sources = grid.positions
+    for _ in range(2):
+        sources = grid.positions - interpolate(coarse, displacement_boxes, sources - coarse_middle)
+    return sources

@@ -1,89 +1,132 @@
-"""Views of a volume that show its anatomy, whatever its units and its contrast."""
+"""Views of a volume that show its anatomy, whatever its units and its contrast.
+
+Scanners and sites change a map's gain, its broad shading and its contrast, but not where its fine
+structure lies. So the map is averaged onto the coarse grid and high-passed, and the result is
+parted in two. The *detail* is the pattern with its local amplitude divided out, and the
+*amplitude* is how strong that pattern is in each region. The checks of anatomy and the
+registration work on these views, and not on the map itself.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from ours_neuro.geometry.grid import Grid
+from ours_neuro.geometry.grid import Grid, Pooled
 
-# Sigmas, in steps of about 4 mm.
-_DETAIL_BELOW = 1.5
-_AMPLITUDE_OVER = 0.75
-_AMPLITUDE_DETAIL_BELOW = 4.0
-_FAINTEST = 0.02  # of the mean amplitude, so that the log of a flat region stays finite
+# These three are sigmas, in steps of about 4 mm. Their values are judgements.
+_DETAIL_WIDTH = 1.5  # the detail is what this smoothing takes away
+_AMPLITUDE_WIDTH = 0.75  # the amplitude is the detail's size, averaged this widely
+_NOISE_WIDTH = 4.0  # the noise view is what this smoothing takes away from the amplitude
+
+# Added to the local amplitude, whose mean is 1, so that a flat region stays finite.
+_AMPLITUDE_FLOOR = 0.02
 
 
 @dataclass(frozen=True)
 class Views:
-    """Of one map, on the coarse grid. A box is 0 where the map has no data."""
+    """The views of one map, each computed on demand on the coarse grid.
+
+    A view comes either as a box, which is 0 where the map has no data, or as *points*: the vector
+    of the coarse voxels in the mask, which is NaN where the map has no data.
+
+    Attributes
+    ----------
+    fine : Grid
+        The grid that the map lies on.
+    values : ndarray of shape (n_features,)
+        The map, with 0 for a missing value.
+    fine_known : ndarray or None
+        A box of the fine grid that is 1 where the map has data. None if no value is missing.
+    """
 
     fine: Grid
-    values: np.ndarray  # 0 in gaps
-    fine_known: np.ndarray | None  # a box of 0 and 1; None without gaps
+    values: np.ndarray
+    fine_known: np.ndarray | None
 
     @classmethod
     def of(cls, fine: Grid, values: np.ndarray) -> "Views":
-        """From values that are NaN in gaps."""
-        if not (gaps := np.isnan(values)).any():
-            return cls(fine, values, None)
-        return cls(fine, np.nan_to_num(values), fine.box((~gaps).astype(np.float32)))
+        """Return the views of a map whose missing values are NaN."""
+        is_missing = np.isnan(values)
+        if not is_missing.any():
+            return cls(fine, values, fine_known=None)
+        known = fine.box((~is_missing).astype(np.float32))
+        return cls(fine, np.nan_to_num(values), fine_known=known)
 
     @property
     def grid(self) -> Grid:
+        """Return the coarse grid, on which the views lie."""
         return self.fine.coarse.grid
 
     @cached_property
-    def _pooled(self) -> tuple[np.ndarray, np.ndarray | None]:
+    def _pooled(self) -> Pooled:
         box = self.fine.box(self.values.astype(np.float32, copy=False))
         return self.fine.coarse.pool(box, self.fine_known)
 
     @property
     def known(self) -> np.ndarray:
-        return self.grid.ones if self._pooled[1] is None else self._pooled[1]
+        """Return a coarse box that is 1 where the map has data, and 0 elsewhere."""
+        return self.grid.ones if self._pooled.known is None else self._pooled.known
 
     @cached_property
     def _n_known(self) -> np.float32:
-        return self.known.sum() or np.float32(1)
+        """Return how many coarse voxels have data, but at least 1, since it is a divisor."""
+        return max(self.known.sum(), np.float32(1))
 
     def smoothed(self, box: np.ndarray, width: float) -> np.ndarray:
-        return self.grid.local_mean(box, self._pooled[1], width) * self.known
+        """Return a coarse box's local mean over the voxels with data; see ``Grid.local_mean``."""
+        return self.grid.local_mean(box, self._pooled.known, width) * self.known
 
     def points(self, box: np.ndarray, spacing: int = 1) -> np.ndarray:
-        """The values in the mask, from a box of the voxels that lie so far apart. NaN in gaps."""
-        every = (slice(None, None, spacing),) * 3
-        box = box if self._pooled[1] is None else np.where(self.known[every], box, np.nan)
-        return box[self.grid.inside[every]]
+        """Return a coarse box as points.
+
+        The box holds only every ``spacing``-th voxel along each axis, as those of ``Grid.blur`` do.
+        """
+        lattice = np.s_[::spacing, ::spacing, ::spacing]
+        if self._pooled.known is not None:
+            box = np.where(self.known[lattice], box, np.nan)
+        return box[self.grid.inside[lattice]]
 
     def smoothed_points(self, box: np.ndarray, width: float, spacing: int) -> np.ndarray:
-        return self.points(self.grid.local_mean(box, self._pooled[1], width, spacing), spacing)
+        """Return ``smoothed`` as points, computed only at every ``spacing``-th voxel."""
+        local_mean = self.grid.local_mean(box, self._pooled.known, width, spacing)
+        return self.points(local_mean, spacing)
 
     def pooled_points(self) -> np.ndarray:
-        return self.points(self._pooled[0])
+        """Return the map itself, averaged onto the coarse grid, as points."""
+        return self.points(self._pooled.box)
 
     def high_passed(self, width: float) -> np.ndarray:
-        """With a mean size of 1."""
-        box = self._pooled[0] - self.smoothed(self._pooled[0], width)
-        return box / np.float32(np.abs(box).sum(dtype=float) / self._n_known or 1)
+        """Return a box of the map less its local mean, scaled to a mean absolute value of 1."""
+        box = self._pooled.box - self.smoothed(self._pooled.box, width)
+        mean_size = np.abs(box).sum(dtype=float) / self._n_known
+        if mean_size == 0:
+            return box
+        return box / np.float32(mean_size)
 
     @cached_property
-    def _finest(self) -> np.ndarray:
-        return self.high_passed(_DETAIL_BELOW)
+    def _high_passed(self) -> np.ndarray:
+        return self.high_passed(_DETAIL_WIDTH)
 
     @cached_property
     def detail(self) -> np.ndarray:
-        """The high-passed map over its local amplitude, so that no blob outweighs the rest."""
-        return self._finest / (self.smoothed(np.abs(self._finest), _DETAIL_BELOW) + _FAINTEST)
+        """Return a box of the high-passed map over its local size, so that no blob dominates."""
+        local_size = self.smoothed(np.abs(self._high_passed), _DETAIL_WIDTH)
+        return self._high_passed / (local_size + _AMPLITUDE_FLOOR)
 
     @cached_property
     def amplitude(self) -> np.ndarray:
-        """The log of the local size of the detail, less its mean."""
-        box = np.log(self.smoothed(np.abs(self._finest), _AMPLITUDE_OVER) + _FAINTEST) * self.known
-        return (box - box.sum() / self._n_known) * self.known
+        """Return a box of the log of the high-passed map's local size, centred on its mean."""
+        local_size = self.smoothed(np.abs(self._high_passed), _AMPLITUDE_WIDTH)
+        log_size = np.log(local_size + _AMPLITUDE_FLOOR) * self.known
+        return (log_size - log_size.sum() / self._n_known) * self.known
 
     @cached_property
     def anatomy(self) -> dict[str, np.ndarray]:
-        """Two views as points. Vessels and edges are noisy in everyone, so the second shows
-        anatomy even where the mean map is flat."""
-        noise = self.amplitude - self.smoothed(self.amplitude, _AMPLITUDE_DETAIL_BELOW)
+        """Return the two views by which anatomy is compared, as points.
+
+        One is the detail. The other shows where the map is noisier than its surroundings. Vessels
+        and edges are noisy in everyone, so that shows anatomy even where the mean map is flat.
+        """
+        noise = self.amplitude - self.smoothed(self.amplitude, _NOISE_WIDTH)
         return {"anatomy.detail": self.points(self.detail), "anatomy.noise": self.points(noise)}

@@ -8,7 +8,7 @@ from scipy import ndimage
 from ours_neuro.checks.texture import _local_medians
 from ours_neuro.engine.columns import median_of
 from ours_neuro.geometry.grid import Grid
-from ours_neuro.geometry.registration import changes, moved, sample
+from ours_neuro.geometry.registration import apply_movement, changes, interpolate
 from ours_neuro.geometry.views import Views
 from ours_neuro.simulation.cohorts import Brain
 
@@ -22,7 +22,7 @@ def test_sampling_is_scipys_also_beyond_the_box(shape):
     places = np.hstack([grid.positions, rng.uniform(-20, 20, (3, 500))]).astype(np.float32)
     voxels = places / grid.voxel_sizes[:, None] + grid.middle[:, None]
     expected = [ndimage.map_coordinates(each, voxels, order=1, mode="nearest") for each in boxes]
-    assert_allclose(sample(grid, boxes, places), expected, atol=1e-5)
+    assert_allclose(interpolate(grid, boxes, places), expected, atol=1e-5)
 
 
 def test_the_derivatives_by_a_movement_are_its_finite_differences():
@@ -33,7 +33,7 @@ def test_the_derivatives_by_a_movement_are_its_finite_differences():
         return x * y - 2 * z**2 + 3 * y * z + 5 * x
 
     def after(movement):
-        return quadratic(moved(grid.positions, movement))
+        return quadratic(apply_movement(grid.positions, movement))
 
     expected = np.array([(after(step) - after(-step)) / 2e-2 for step in 1e-2 * np.eye(7)])
     core = grid.core[grid.inside] > 0
