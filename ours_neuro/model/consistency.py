@@ -12,8 +12,13 @@ from ours_neuro.checks.integrity import duplicate_check
 
 
 def require_consistent(checks: Sequence[Check], causes: Sequence[Cause]) -> None:
-    """Raise TypeError if a check lacks its words, or a cause names a check that does not exist."""
-    duplicate_check(checks)
+    """Raise TypeError if the checks and the causes cannot work together.
+
+    That is so if two checks look for duplicates, if a check lacks its description or its
+    sentence, or if a cause names a check that does not exist.
+    """
+    duplicate_check(checks)  # raises if there are two
+
     for check in checks:
         if not hasattr(check, "about") or not (check.high or check.low):
             raise TypeError(

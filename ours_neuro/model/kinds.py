@@ -1,4 +1,9 @@
-"""The kinds of data. Each carries its checks, its scaling and its way of naming a place."""
+"""The kinds of data, such as volumes, connectomes or the rows of a table.
+
+Everything that depends on the sort of data is gathered in one ``Kind``: which checks run, which
+causes are tried, and how the features are scaled. It is chosen once, when the data are loaded, by
+``kind_of_maps`` or ``kind_of_table``.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -22,7 +27,7 @@ from ours_neuro.checks import (
     texture,
     values,
 )
-from ours_neuro.checks import retired as earlier
+from ours_neuro.checks import retired as retired_checks
 from ours_neuro.checks.base import Arrays, Check
 from ours_neuro.engine.columns import column_medians
 from ours_neuro.geometry.grid import Grid
@@ -39,25 +44,63 @@ from ours_neuro.preparation.columns import Columns
 from ours_neuro.preparation.covariates import Study, design_matrix, design_terms
 from ours_neuro.preparation.preprocessing import ColumnScaling, Scaling
 
-_ONE_MEASURE_WITHIN = 10  # times
+# A table's columns may all be one measure if the large ones are less than this many times the
+# size of the small ones. The value is a judgement.
+_MAX_COLUMN_SIZE_RATIO = 10
 
 Checks = tuple[Check, ...]
+
+# The checks that any kind gets where people have several scans. The `identity` package measures
+# them, since they need the scans side by side.
 OF_PEOPLE: Checks = (people.Identity(), people.Change())
 
 
 @dataclass(frozen=True)
 class Kind:
-    name: ClassVar[str]  # frozen in the model file
-    checks: ClassVar[Checks]  # in the order of their columns
-    retired: ClassVar[Checks] = ()  # only for the models that an earlier release fitted
-    merged: ClassVar[tuple[str, ...]] = ()  # earlier checks whose columns stay; see ``ALIASES``
+    """A sort of data. Each subclass sets the class attributes, and an instance adds the layout.
+
+    Attributes
+    ----------
+    name : str
+        Identifies the kind in model files, so it must never change.
+    checks : tuple of Check
+        The checks that a fit runs, in the order of their columns in the outputs.
+    retired : tuple of Check
+        The checks that are kept only to apply the models of earlier releases.
+    merged : tuple of str
+        The names of former checks whose columns remain as aliases; see ``ALIASES``.
+    causes : tuple of Cause
+        The causes that are tried on a suspect row.
+    scaling : Scaling
+        How the features' spreads are measured.
+    dense : bool
+        Whether a row is a map with a value nearly everywhere. Only then are subgroups looked for.
+    suspect_below : float
+        A p-value at or below which a row leaves the support, even if the false discovery rate
+        would let it stay.
+    formats : Formats
+        The formats in which such data are read, unless they are a table.
+    in_time : bool
+        Whether the rows are the frames of a run, in order.
+    method_note : str
+        What the methods paragraph adds for this kind.
+    flood_advice : str
+        The end of the warning that is given when very many rows are flagged.
+    layout : Layout or Columns
+        Which voxels, vertices, edges or columns the features are.
+    """
+
+    name: ClassVar[str]
+    checks: ClassVar[Checks]
+    retired: ClassVar[Checks] = ()
+    merged: ClassVar[tuple[str, ...]] = ()
     causes: ClassVar[Causes] = ()
     scaling: ClassVar[Scaling] = Scaling()
-    dense: ClassVar[bool] = False  # a map with a value everywhere; subgroups are looked for
-    suspect_below: ClassVar[float] = 0  # a p-value at which a row always leaves the training halves
-    formats: ClassVar[Formats] = FORMATS  # of its files, unless it is a table
-    in_time: ClassVar[bool] = False  # whether the rows follow each other
-    method_note: ClassVar[str] = ""  # for the methods paragraph
+    dense: ClassVar[bool] = False
+    suspect_below: ClassVar[float] = 0
+    formats: ClassVar[Formats] = FORMATS
+    in_time: ClassVar[bool] = False
+    method_note: ClassVar[str] = ""
     flood_advice: ClassVar[str] = (
         "this is probably not one cohort. Check that all show the same quantity, in the same "
         "units and from the same pipeline. Analyse unlike sets apart, or give --covariates with "
@@ -71,6 +114,7 @@ class Kind:
 
     @cached_property
     def grid(self) -> Grid | None:
+        """Return the voxel grid, or None if the features are not the voxels of a volume."""
         layout = self.layout
         if isinstance(layout, Layout) and isinstance(layout.space, VolumeSpace):
             return Grid(layout.space.volume(layout.mask), layout.space.affine_in_mm)
@@ -78,46 +122,62 @@ class Kind:
 
     @cached_property
     def network(self) -> Network | None:
+        """Return the parcels and their edges, or None if the features are not a connectome's."""
         layout = self.layout
         if isinstance(layout, Layout) and isinstance(layout.space, EdgeSpace):
             return Network(layout.space.parcels, layout.space.ends[:, layout.mask])
         return None
 
     def people(self, groups: np.ndarray | None) -> np.ndarray | None:
-        """Blocks of time are split together, but each frame still tells of a trace's spread."""
+        """Return the groups that the nulls count as one person each, or None if every row counts.
+
+        In a run the groups are blocks of time. They stay together in a split, but each frame
+        still tells something about a statistic's spread.
+        """
         return None if self.in_time else groups
 
     def n_graded(self, n_features: int) -> int:
-        """How many features are no levels."""
-        return int(self.layout.graded.sum()) if isinstance(self.layout, Columns) else n_features
+        """Return the number of features, without a table's indicators and yes-or-no columns."""
+        if isinstance(self.layout, Columns):
+            return int(self.layout.graded.sum())
+        return n_features
 
     @property
     def every_check(self) -> Checks:
-        """Also those that only earlier models have, and those of people with several scans."""
-        return *self.checks, *self.retired, *OF_PEOPLE
+        """Return every check that a model may hold: the current, the retired and the people's."""
+        return (*self.checks, *self.retired, *OF_PEOPLE)
 
     def smooth(self, values: np.ndarray) -> np.ndarray:
+        """Return a map lightly smoothed if it lies on a grid, and otherwise as it is."""
         return self.grid.smooth(values) if self.grid else values
 
     def smooth_squares(self, values: np.ndarray) -> np.ndarray:
-        """One row's part of the moments' ``smooth_squares``."""
-        return (
-            self.grid.between_points(self.grid.smooth_squares(values)) if self.grid else values**2
-        )
+        """Return what one row's residual adds to ``Moments.smooth_squares``."""
+        if self.grid:
+            return self.grid.between_points(self.grid.smooth_squares(values))
+        return values**2
 
     def od_z(self, deviation: np.ndarray, residual: np.ndarray, spread: np.ndarray) -> np.ndarray:
-        """The OD map as z-scores. ``spread`` is the usual spread of the smoothed residual."""
+        """Return a row's OD map as z-scores.
+
+        All three arguments are ``(n_features,)``, in prepared units. ``spread`` is the usual spread
+        of the smoothed residual.
+        """
         return self.smooth(residual) / spread
 
     def traces(self, statistics: Arrays) -> Arrays:
-        """The statistics that get a column of their own."""
+        """Return the statistics that are written and plotted as they are, beside the p-values."""
         return {}
 
 
 class SparseMaps(Kind):
-    """Binary or mostly zero. Every lesion is focal and has a texture of its own."""
+    """Maps that are binary or mostly zero, such as lesion masks.
 
-    name, causes = "sparse", lists.OF_SPARSE_MAPS
+    Every lesion is focal and has a texture of its own, so neither is checked.
+    """
+
+    name = "sparse"
+    causes = lists.OF_SPARSE_MAPS
     checks = (
         integrity.Blank(),
         integrity.Coverage(),
@@ -128,7 +188,8 @@ class SparseMaps(Kind):
     )
 
 
-_ANY_DENSE_MAP = (
+# The checks of dense maps that need no geometry.
+_DENSE_MAP_CHECKS = (
     integrity.Blank(),
     integrity.Coverage(),
     integrity.Duplicate(),
@@ -142,23 +203,30 @@ _ANY_DENSE_MAP = (
 
 
 class Surfaces(Kind):
-    """Dense maps without a grid: on a surface, in an array, or in a few voxels."""
+    """Dense maps without a usable grid: on a surface, in an array, or in only a few voxels."""
 
-    name, dense, causes = "surface", True, lists.OF_SURFACES
-    merged = "spread", "histogram", "grain", "noise"
-    retired = (earlier.ResidualDuplicate(),)
+    name = "surface"
+    dense = True
+    causes = lists.OF_SURFACES
+    merged = ("spread", "histogram", "grain", "noise")
+    retired = (retired_checks.ResidualDuplicate(),)
     checks = (
-        *_ANY_DENSE_MAP,
+        *_DENSE_MAP_CHECKS,
         focal.Focal(),
         texture.SurfaceRoughness(),
     )
 
 
 class Volumes(Kind):
-    name, dense, causes = "volume", True, lists.OF_VOLUMES
-    retired, merged = (*Surfaces.retired, earlier.SpectrumAsStored()), Surfaces.merged
+    """Dense maps on a voxel grid, whose anatomy and texture can be checked too."""
+
+    name = "volume"
+    dense = True
+    causes = lists.OF_VOLUMES
+    merged = Surfaces.merged
+    retired = (*Surfaces.retired, retired_checks.SpectrumAsStored())
     checks = (
-        *_ANY_DENSE_MAP,
+        *_DENSE_MAP_CHECKS,
         focal.SmoothedFocal(),
         texture.Roughness(),
         focal.Slice(),
@@ -174,15 +242,21 @@ class Volumes(Kind):
 
 
 class Parcels(Kind):
-    """One value for each region, in shared units."""
+    """Maps with one value for each region, all in the same units."""
 
-    name, dense, causes = "parcels", True, lists.OF_SURFACES
-    merged = "spread", "histogram"
-    checks = (*_ANY_DENSE_MAP, focal.Focal())
+    name = "parcels"
+    dense = True
+    causes = lists.OF_SURFACES
+    merged = ("spread", "histogram")
+    checks = (*_DENSE_MAP_CHECKS, focal.Focal())
 
 
 class Connectomes(Kind):
-    name, dense, formats = "connectome", True, OF_CONNECTOMES
+    """Matrices of connectivity, whose features are the edges between parcels."""
+
+    name = "connectome"
+    dense = True
+    formats = OF_CONNECTOMES
     causes = lists.OF_CONNECTOMES
     checks = (
         integrity.Blank(),
@@ -201,54 +275,67 @@ class Connectomes(Kind):
 
 
 class CountedConnectomes(Connectomes):
-    """Of streamlines, say."""
+    """Connectomes whose edges are counts, such as numbers of streamlines."""
 
-    name, causes = "counts", lists.OF_COUNTS
+    name = "counts"
+    causes = lists.OF_COUNTS
     method_note = "The values were the cube roots of the weights of the edges between parcels."
 
 
 class TableRows(Kind):
-    name, suspect_below, causes = "table", 0.01, lists.OF_TABLES
+    """The rows of a table, whose columns each have their own units and may be categorical."""
+
+    name = "table"
+    suspect_below = 0.01
+    causes = lists.OF_TABLES
     scaling = ColumnScaling()
 
     layout: Columns
 
     @cached_property
-    def checks(self) -> Checks:  # type: ignore[override]  # they depend on the columns
+    def checks(self) -> Checks:  # type: ignore[override]
+        """Return the checks that suit this table's columns."""
         columns = self.layout
-        distances: Checks = cells.RowResidual(columns.graded), cells.RowDistance()
-        if not columns.graded.all():
-            distances = cells.NumbersResidual(columns.graded), cells.NumbersDistance(columns.graded)
-        checks: Checks = (
+        checks: list[Check] = [
             cells.MissingCells(columns.owners),
             cells.DuplicateRow(np.flatnonzero(columns.continuous)),
-            *distances,
-            cells.OddCell(columns.of_numbers, columns.graded),
-        )
+        ]
+        if columns.graded.all():
+            checks += [cells.RowResidual(columns.graded), cells.RowDistance()]
+        else:
+            # A level sets its rows apart however common it is, so the distances leave levels out.
+            checks += [cells.NumbersResidual(columns.graded), cells.NumbersDistance(columns.graded)]
+        checks.append(cells.OddCell(columns.of_numbers, columns.graded))
+
         if columns.counts:
-            checks += levels.Level(columns.counts), levels.Combination(columns.counts)
+            checks += [levels.Level(columns.counts), levels.Combination(columns.counts)]
         if columns.quality:
-            checks += (quality.Quality(columns.quality, columns.untransform),)
-        return checks
+            checks.append(quality.Quality(columns.quality, columns.untransform))
+        return tuple(checks)
 
     @cached_property
     def retired(self) -> Checks:  # type: ignore[override]
+        """Return the checks that only earlier releases ran on such a table."""
         if self.layout.graded.all():
-            return (earlier.ClippedDuplicateRow(),)
+            return (retired_checks.ClippedDuplicateRow(),)
         return (
-            earlier.ClippedDuplicateRow(),
+            retired_checks.ClippedDuplicateRow(),
             cells.RowResidual(self.layout.graded),
             cells.RowDistance(),
         )
 
     def od_z(self, deviation: np.ndarray, residual: np.ndarray, spread: np.ndarray) -> np.ndarray:
-        """A cell is odd for its column, or for the rest of its row: whichever is more."""
-        given_others = residual / np.hypot(spread, cells.SLACK)
-        return np.where(np.abs(deviation) > np.abs(given_others), deviation, given_others)
+        """Return each cell's z in its column, or given the rest of its row if that is larger."""
+        given_the_row = residual / np.hypot(spread, cells.SLACK)
+        return np.where(np.abs(deviation) > np.abs(given_the_row), deviation, given_the_row)
 
 
 class Frames(Kind):
-    name, in_time, causes = "frames", True, lists.OF_FRAMES
+    """The frames of one BOLD run."""
+
+    name = "frames"
+    in_time = True
+    causes = lists.OF_FRAMES
     checks = (integrity.Blank(), frames.FrameResidual(), frames.Dvars(), frames.Leverage())
     flood_advice = "the run is not steady as a whole. Look at its traces before you use it."
     method_note = (
@@ -257,9 +344,11 @@ class Frames(Kind):
     )
 
     def traces(self, statistics: Arrays) -> Arrays:
+        """Return DVARS and leverage, which the checks store as logarithms."""
         return {key: np.exp(statistics[key]) for key in ("dvars", "leverage")}
 
 
+# Each kind by the name under which a model file stores it.
 KINDS = {
     kind.name: kind
     for kind in (
@@ -276,35 +365,59 @@ KINDS = {
 
 
 def kind_of_maps(layout: Layout) -> Kind:
+    """Return the kind of the images or connectomes that were read with this layout."""
     if isinstance(layout.space, EdgeSpace):
-        return (CountedConnectomes if layout.space.form == "counts" else Connectomes)(layout)
+        if layout.space.form == "counts":
+            return CountedConnectomes(layout)
+        return Connectomes(layout)
     if layout.zero_is_data:
         return SparseMaps(layout)
     if isinstance(layout.space, OfParcels):
         return Parcels(layout)
+
+    # A mask that is too thin along every axis has no use for its grid.
     volumes = Volumes(layout)
-    return volumes if volumes.grid and volumes.grid.axes else Surfaces(layout)
+    if volumes.grid and volumes.grid.axes:
+        return volumes
+    return Surfaces(layout)
 
 
 def kind_of_table(
     table: NamedColumns, options: TableOptions, skewed: bool, study: Study | None = None
 ) -> Kind:
-    """With ``skewed``, columns that have a long tail get a transform."""
-    if replace(options, observation=None, combine=None) == TableOptions() and _holds_vertices(
-        table
-    ):
+    """Return the kind of a table: ``Surfaces`` for a matrix of vertices, else ``TableRows``.
+
+    With ``skewed``, the columns that have a long tail get a skew correction.
+    """
+    # Any option about the columns shows that the user means a table.
+    has_column_options = replace(options, observation=None, combine=None) != TableOptions()
+    if not has_column_options and _holds_vertices(table):
         return Surfaces(Columns(table.columns))
+
     covariates = study.covariates if study else {}
-    design = design_matrix(design_terms(covariates)[0], covariates, len(table.values))
-    return TableRows(
-        Columns.learn(table.columns, table.values, table.categories, options, skewed, design)
+    terms, _ = design_terms(covariates)
+    design = design_matrix(terms, covariates, len(table.values))
+    columns = Columns.learn(
+        names=table.columns,
+        values=table.values,
+        categories=table.categories,
+        options=options,
+        skewed=skewed,
+        design=design,
     )
+    return TableRows(columns)
 
 
 def _holds_vertices(table: NamedColumns) -> bool:
-    """A matrix of one measure: its columns have no names but R's V1, V2, and share their size."""
-    count = max(len(table.columns), integrity.MIN_FEATURES)
-    if table.categories or table.columns != [f"V{n + 1}" for n in range(count)]:
+    """Return whether the table looks like one measure at many vertices.
+
+    Its columns must be numbers of about the same size, with no names but R's V1, V2 and so on.
+    """
+    n_columns = len(table.columns)
+    if table.categories or n_columns < integrity.MIN_FEATURES:
         return False
+    if table.columns != [f"V{column + 1}" for column in range(n_columns)]:
+        return False
+
     small, large = np.quantile(column_medians(np.abs(table.values)), [0.05, 0.95])
-    return bool(large < _ONE_MEASURE_WITHIN * small)
+    return bool(large < _MAX_COLUMN_SIZE_RATIO * small)
