@@ -1,1 +1,1 @@
-"""Kinds of data and their preprocessing; and the fit and apply."""
+"""Fit a cohort, measure new rows against it, and explain, map and rank what is found."""

@@ -1,14 +1,25 @@
-"""Measure new rows against a fitted cohort, as if each were held out of every split."""
+"""Measure new rows against a fitted cohort, as if each were held out of every split.
 
+The cohort's scans are not at hand, but its model holds their embedding. The new rows are prepared
+as the cohort was, and projected into that embedding. The halves are then fitted again on the
+cohort's support alone, and predict the new rows. The checks compare each new row with the saved
+moments, and its p-values come from nulls that are fitted to the cohort only. So a new scan meets
+the same bar as a member of the cohort.
+
+Wherever an array here covers both, the cohort's rows come first and the new ones after them.
+"""
+
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from ours_neuro.calibration.significance import Calibration
+from ours_neuro.calibration.significance import Calibration, Significance
 from ours_neuro.calibration.tail_null import Population
-from ours_neuro.checks.base import CohortFit
+from ours_neuro.checks.base import Check, CohortFit
 from ours_neuro.checks.measuring import CheckStatistics, Measurer, Residuals
 from ours_neuro.checks.people import Identity
 from ours_neuro.checks.retired import ALIASES
@@ -17,10 +28,10 @@ from ours_neuro.compute.matrix import Matrix, spans
 from ours_neuro.compute.tasks import run_tasks
 from ours_neuro.detection.explaining import CauseSearch
 from ours_neuro.engine.embedding import Embedding
-from ours_neuro.engine.resampling import Request, resample
+from ours_neuro.engine.resampling import Request, Resampled, resample
 from ours_neuro.engine.solvers import EmbeddedSolver
 from ours_neuro.engine.splits import draw_splits, usable_splits
-from ours_neuro.identity.identity_check import IdentityCheck, numbered
+from ours_neuro.identity.identity_check import IdentityCheck, person_numbers
 from ours_neuro.model.fitted import Model, RowResults, reference_of
 from ours_neuro.model.kinds import OF_PEOPLE
 from ours_neuro.model.sizing import plan_fit
@@ -28,7 +39,9 @@ from ours_neuro.preparation.covariates import Study, design_matrix, memberships
 from ours_neuro.preparation.preprocessing import PreparedMatrix, prepare_new
 from ours_neuro.preparation.subgroups import Membership
 
+# The most splits that are run, which keeps `apply` quick. The value is a judgement.
 _MAX_SPLITS = 200
+# How many new rows one task projects. It bounds that task's memory.
 _ROWS_AT_ONCE = 16
 
 _ROUGH_IDENTITY = (
@@ -40,123 +53,257 @@ _ROUGH_IDENTITY = (
 def measure_new(
     model: Model, matrix: Matrix, study: Study, repeated: np.ndarray, budget: Budget
 ) -> RowResults:
-    """``study.groups`` and ``study.people`` cover the cohort's rows, then the new ones.
+    """Return the results of the new rows in ``matrix``, with their diagnoses.
 
-    ``repeated`` marks the cohort's rows that are given again, and so are no duplicates.
+    ``study.groups`` and ``study.people`` cover the cohort's rows and then the new ones, while the
+    rest of ``study`` covers only the new ones. ``repeated`` is True for each row of the cohort
+    that is given again as a new one, and so must not be reported as that row's duplicate.
     """
-    n_old, n_new, checks = (
-        len(model.support),
-        matrix.shape[0],
-        [c for c in model.checks if c not in OF_PEOPLE],
-    )
+    n_cohort = len(model.support)
+    n_new = matrix.shape[0]
     budget = budget.admit(needs_of_new(model, n_new, budget), f"{n_new} new observations")
-    design = design_matrix(model.terms, study.covariates, n_new)
-    subgroups = model.subgroups
-    membership = subgroups.assign(matrix, design, budget) if subgroups else Membership.of_one(n_new)
-    levels = np.hstack([memberships(model.terms, design), membership.design > 0])
-    design = np.hstack([design, membership.design])
-    prepared = prepare_new(
-        matrix, membership.gains, design, model.preprocessing, model.rows.design, budget
-    )
+
+    # Prepare the new rows as the cohort was, and predict them from its halves.
+    membership, levels, prepared = _prepare(model, matrix, study, budget)
     embedding = _extended_embedding(model, prepared, budget)
-    support, old, new = np.pad(model.support, (0, n_new)), slice(n_old), slice(n_old, None)
-    request = Request(support, model.n_components, 1, fitted=True)
+    support = np.pad(model.support, (0, n_new))
+    request = Request(support, model.n_components, n_compared=1, fitted=True)
     resampled = resample(EmbeddedSolver(embedding), _splits(model, n_new), request, budget)
 
-    residuals = Residuals(prepared, (resampled.centres + resampled.fitted)[new], model.basis)
-    reference = reference_of(model.kind, model.preprocessing, model.moments)
-    measurer = Measurer(checks, residuals, reference, len(model.terms), budget)
-    both = CheckStatistics.join(
-        [model.rows.statistics, measurer.other_rows(model.map_moments, np.arange(n_new))]
+    # Run the checks. The checks of people are measured afterwards, by the identity check.
+    checks = [check for check in model.checks if check not in OF_PEOPLE]
+    statistics = _measure_rows(model, checks, prepared, resampled=resampled, budget=budget)
+    statistics.sketches[:n_cohort][repeated] = 0
+    cohort_fit = CohortFit(
+        matrix=matrix,
+        embedding=embedding,
+        resampled=resampled,
+        unit=model.preprocessing.unit,
+        sizes=membership.sizes,
+        relative_sizes=membership.relative_sizes,
+        budget=budget,
+        n_frames=study.n_frames,
+        cells=study.cells,
+        of_new_rows=True,
     )
-    both.sketches[old][repeated] = 0
-    facts = model.preprocessing.unit, membership.sizes, membership.relative_sizes
-    fit = CohortFit(matrix, embedding, resampled, *facts, budget, study.n_frames, study.cells, True)
-    for key, values in CheckStatistics({}, {}, both.sketches).with_fit(checks, fit).values.items():
-        # Distances come for the cohort too, from the same splits as the new rows'.
-        saved = model.rows.statistics.values[key][: n_old + n_new - len(values)]
-        both.values[key] = np.concatenate([saved, values])
-    # The cohort's images are not at hand, so its fingerprints stand in for signatures.
-    identity_check = IdentityCheck.of_fingerprints(
-        both.sketches, study.people, _families(model, study.people)
-    )
-    both = both.with_comparisons(
-        checks, identity_check.corrected(replace(study, covariates={})).groups
-    )
-    both, claims = identity_check.added_to(both, np.zeros(n_old + n_new)), identity_check.claims()
+    statistics = _with_fit(model, checks, statistics, cohort_fit)
+    statistics, identity_check = _compare_scans(model, checks, statistics, study)
 
-    calibration = Calibration.fit([*checks, *OF_PEOPLE], both.take(old).values, model.population)[0]
     population = Population(prepared.design, levels, membership.eligible, n_named=len(model.terms))
-    significance = calibration.test(both.take(new).values, population)
-    centred = embedding.coordinates[new] - embedding.coordinates[support].mean(axis=0)
-    scores = centred @ model.axes[: centred.shape[1]]
+    centred = embedding.coordinates[n_cohort:] - embedding.coordinates[support].mean(axis=0)
     rows = RowResults.of(
-        both.take(new), significance, resampled, scores, prepared, membership.labels
+        statistics=statistics.take(slice(n_cohort, None)),
+        significance=_significance(model, checks, statistics, population),
+        resampled=resampled,
+        scores=centred @ model.axes[: centred.shape[1]],
+        prepared=prepared,
+        subgroups=membership.labels,
     )
+
+    claims = identity_check.claims()
     rows = replace(
         rows,
-        diagnoses={row - n_old: [claim] for row, claim in claims.items() if row >= n_old},
-        people=numbered(study.people[n_old:]),
-        identity=identity_check.note and f"{identity_check.note} {_ROUGH_IDENTITY}",
+        diagnoses={row - n_cohort: [claim] for row, claim in claims.items() if row >= n_cohort},
+        people=person_numbers(study.people[n_cohort:]),
+        identity=f"{identity_check.note} {_ROUGH_IDENTITY}" if identity_check.note else "",
     )
     return replace(rows, diagnoses=CauseSearch(model, rows, matrix, budget).diagnoses())
 
 
-def _families(model: Model, people: Sequence[str]) -> np.ndarray:
-    """Each of the cohort's people stays in their saved group. A newcomer has one of their own."""
-    saved = {}
-    if (groups := model.groups) is not None:
-        # Those that a wrong label has joined are no family: the labels are checked anew.
-        wrong = model.rows.statistics.values.get(Identity.key, np.zeros(len(groups))) > 0
-        rows = np.flatnonzero(~np.isin(groups, groups[wrong])).tolist()
-        saved = {people[row]: groups[row] for row in rows}
-    labels = [f"group {saved[each]}" if each in saved else f"person {each}" for each in people]
-    return np.unique(labels, return_inverse=True)[1]
-
-
 def checks_left_out(model: Model) -> list[str]:
-    """The names of the checks that only the model has, or only this release."""
+    """Return the names of the checks that only the model has, or only this release."""
+    in_model = list(model.rows.significance.p_values)
     newer = [check.name for check in model.kind.checks if check.key not in model.check_keys]
-    names = dict.fromkeys([*model.rows.significance.p_values, *newer])
-    run = {check.name for check in model.checks}
-    return [name for name in names if ALIASES.get(name, name) not in run]
+    running = {check.name for check in model.checks}
+
+    # A check that was merged into another is not missed while that other one runs.
+    names = dict.fromkeys(in_model + newer)
+    return [name for name in names if ALIASES.get(name, name) not in running]
 
 
 def needs_of_new(model: Model, n_new: int, budget: Budget) -> Needs:
-    """No more than a fit of all the rows together, within the saved basis."""
-    shape = len(model.support) + n_new, model.embedding.n_features
+    """Return an upper bound on the memory that measuring so many new rows needs.
+
+    That is the memory for a fit of all the rows together, in an embedding of the saved size.
+    """
+    shape = (len(model.support) + n_new, model.embedding.n_features)
     solver = "exact" if model.basis is None else "sketch"
     options = replace(model.options, n_splits=_MAX_SPLITS, scale="none", solver=solver)
-    return plan_fit(shape, model.kind, options, budget)[1]
+    _, needs = plan_fit(shape, model.kind, options, budget)
+    return needs
 
 
-def _splits(model: Model, n_new: int) -> np.ndarray:
-    """Each split comes twice, so that both its halves predict the new rows."""
-    options = model.options
-    count = (min(options.n_splits, _MAX_SPLITS) + 1) // 2
-    rng = np.random.default_rng(options.seed)
-    n_old = len(model.support)
-    first = draw_splits(n_old, count, options.split_fraction, rng, model.groups, model.strata)
-    first = usable_splits(first, model.support)
-    return np.vstack([np.pad(first, ((0, 0), (0, n_new)), constant_values=v) for v in (0, 1)])
+class _PreparedNew(NamedTuple):
+    """The new rows, placed in the cohort's design."""
+
+    membership: Membership  # in the saved subgroups
+    levels: np.ndarray  # as `Model.levels`
+    prepared: PreparedMatrix
+
+
+def _prepare(model: Model, matrix: Matrix, study: Study, budget: Budget) -> _PreparedNew:
+    """Put the new rows in the saved subgroups, and prepare them as the cohort was."""
+    n_new = matrix.shape[0]
+    design = design_matrix(model.terms, study.covariates, n_new)
+    if model.subgroups:
+        membership = model.subgroups.assign(matrix, design, budget)
+    else:
+        membership = Membership.of_one(n_new)
+
+    levels = np.hstack([memberships(model.terms, design), membership.design > 0])
+    prepared = prepare_new(
+        matrix,
+        gains=membership.gains,
+        design=np.hstack([design, membership.design]),
+        preprocessing=model.preprocessing,
+        seen=model.rows.design,
+        budget=budget,
+    )
+    return _PreparedNew(membership, levels, prepared)
 
 
 def _extended_embedding(model: Model, prepared: PreparedMatrix, budget: Budget) -> Embedding:
-    rows = [np.arange(span.start, span.stop) for span in spans(prepared.shape[0], _ROWS_AT_ONCE)]
-    parts = run_tasks(partial(_project, prepared, model.basis), rows, budget, "Projecting")
-    coordinates, energies = (np.concatenate(each) for each in zip(*parts, strict=True))
-    old, rank = model.embedding, coordinates.shape[1]
-    leftovers = (
-        old.leftover + (old.coordinates[:, rank:] ** 2).sum(axis=1),
-        np.maximum(energies - (coordinates**2).sum(axis=1), 0),
+    """Return the embedding of the cohort and the new rows together, within the saved basis."""
+    tasks = [np.arange(span.start, span.stop) for span in spans(prepared.shape[0], _ROWS_AT_ONCE)]
+    projections = run_tasks(partial(_project, prepared, model.basis), tasks, budget, "Projecting")
+    new_coordinates = np.concatenate([coordinates for coordinates, _ in projections])
+    squared_norms = np.concatenate([norms for _, norms in projections])
+    new_leftover = np.maximum(squared_norms - (new_coordinates**2).sum(axis=1), 0)
+
+    # The saved basis may be shorter than the cohort's embedding. The cohort's further coordinates
+    # then count as left over, just as they do for the new rows.
+    cohort = model.embedding
+    rank = new_coordinates.shape[1]
+    cohort_leftover = cohort.leftover + (cohort.coordinates[:, rank:] ** 2).sum(axis=1)
+    return Embedding(
+        coordinates=np.vstack([cohort.coordinates[:, :rank], new_coordinates]),
+        leftover=np.concatenate([cohort_leftover, new_leftover]),
+        basis_sums=cohort.basis_sums[:rank],
+        n_features=cohort.n_features,
     )
-    coordinates = np.vstack([old.coordinates[:, :rank], coordinates])
-    return Embedding(coordinates, np.concatenate(leftovers), old.basis_sums[:rank], old.n_features)
 
 
 def _project(
     prepared: PreparedMatrix, basis: np.ndarray | None, rows: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
+    """Return these rows' coordinates in the basis, and their squared norms over all features."""
     block = prepared.rows(rows)
     coordinates = block if basis is None else block @ basis.T
     return coordinates.astype(float), np.einsum("ij,ij->i", block, block, dtype=float)
+
+
+def _splits(model: Model, n_new: int) -> np.ndarray:
+    """Return splits of all the rows, as a boolean array that is True in each first half.
+
+    Each split of the cohort comes twice, with the new rows first on one side and then on the
+    other, so that both its halves predict them.
+    """
+    options = model.options
+    n_splits = min(options.n_splits, _MAX_SPLITS)
+    cohort_splits = draw_splits(
+        len(model.support),
+        math.ceil(n_splits / 2),
+        options.split_fraction,
+        rng=np.random.default_rng(options.seed),
+        groups=model.groups,
+        strata=model.strata,
+    )
+    cohort_splits = usable_splits(cohort_splits, model.support)
+
+    padding = ((0, 0), (0, n_new))
+    new_in_second = np.pad(cohort_splits, padding, constant_values=False)
+    new_in_first = np.pad(cohort_splits, padding, constant_values=True)
+    return np.vstack([new_in_second, new_in_first])
+
+
+def _measure_rows(
+    model: Model,
+    checks: Sequence[Check],
+    prepared: PreparedMatrix,
+    resampled: Resampled,
+    budget: Budget,
+) -> CheckStatistics:
+    """Measure each new row against the saved moments, and return the statistics of all the rows.
+
+    Only the statistics that are taken one row at a time are in the result.
+    """
+    predictions = (resampled.centres + resampled.fitted)[len(model.support) :]
+    residuals = Residuals(prepared, predictions, model.basis)
+    reference = reference_of(model.kind, model.preprocessing, model.moments)
+    measurer = Measurer(checks, residuals, reference, n_named=len(model.terms), budget=budget)
+    new_statistics = measurer.other_rows(model.map_moments, np.arange(prepared.shape[0]))
+    return CheckStatistics.join([model.rows.statistics, new_statistics])
+
+
+def _with_fit(
+    model: Model, checks: Sequence[Check], statistics: CheckStatistics, cohort_fit: CohortFit
+) -> CheckStatistics:
+    """Return the statistics of all the rows, with those that come from the PCA added.
+
+    The distances are measured anew for the cohort too, so that they come from the same splits as
+    the new rows'. A statistic that covers only the new rows follows the cohort's saved values.
+    """
+    n_rows = len(statistics.sketches)
+    empty = CheckStatistics(values={}, locations={}, sketches=statistics.sketches)
+
+    values = dict(statistics.values)
+    for key, measured in empty.with_fit(checks, cohort_fit).values.items():
+        saved = model.rows.statistics.values[key][: n_rows - len(measured)]
+        values[key] = np.concatenate([saved, measured])
+    return replace(statistics, values=values)
+
+
+def _compare_scans(
+    model: Model, checks: Sequence[Check], statistics: CheckStatistics, study: Study
+) -> tuple[CheckStatistics, IdentityCheck]:
+    """Look for wrong labels and duplicates among all the rows.
+
+    Returns the statistics with those findings added, and the identity check.
+    """
+    # The cohort's scans are not at hand, so the saved count sketches stand in for fingerprints.
+    families = _families(model, study.people)
+    identity_check = IdentityCheck.of_fingerprints(statistics.sketches, study.people, families)
+
+    # A mislabelled scan resembles its true person, and must not be called a duplicate for that.
+    # Only the groups are corrected, since the covariates do not cover the cohort's rows.
+    groups = identity_check.corrected(replace(study, covariates={})).groups
+    statistics = statistics.with_comparisons(checks, groups)
+
+    # With p-values of 0, no scan is called mislabelled merely because it matches nobody.
+    p_values = np.zeros(len(statistics.sketches))
+    return identity_check.added_to(statistics, p_values), identity_check
+
+
+def _families(model: Model, people: Sequence[str]) -> np.ndarray:
+    """Return a number for the family of each row, whose person is given by ``people``.
+
+    Each of the cohort's people stays in their saved group. A newcomer is a family of one.
+    """
+    saved_group_of = {}
+    groups = model.groups
+    if groups is not None:
+        # People whom a wrong label has joined are no family, since the labels are checked anew.
+        is_mislabelled = model.rows.statistics.values.get(Identity.key, np.zeros(len(groups))) > 0
+        in_intact_group = ~np.isin(groups, groups[is_mislabelled])
+        for row in np.flatnonzero(in_intact_group).tolist():
+            saved_group_of[people[row]] = groups[row]
+
+    labels = [
+        f"group {saved_group_of[person]}" if person in saved_group_of else f"person {person}"
+        for person in people
+    ]
+    return np.unique(labels, return_inverse=True)[1]
+
+
+def _significance(
+    model: Model, checks: Sequence[Check], statistics: CheckStatistics, population: Population
+) -> Significance:
+    """Fit the nulls to the cohort's statistics, and return the p-values of the new rows.
+
+    ``statistics`` covers all the rows, and ``population`` describes the new ones.
+    """
+    n_cohort = len(model.support)
+    cohort_values = statistics.take(slice(n_cohort)).values
+    new_values = statistics.take(slice(n_cohort, None)).values
+    calibration, _ = Calibration.fit([*checks, *OF_PEOPLE], cohort_values, model.population)
+    return calibration.test(new_values, population)

@@ -1,4 +1,10 @@
-"""Learn from a user's ratings which of the other rows they would exclude."""
+"""Learn from a user's ratings which of the other rows they would exclude.
+
+Extra trees and a logistic regression are trained on the rated rows, and their probabilities are
+averaged. The regression is steadier with few ratings, and the trees find what is not monotonic.
+That prediction is blended with the score, which decides while the ratings are few. It is used only
+if cross-validation shows that it ranks the rated rows better than the score alone does.
+"""
 
 from dataclasses import dataclass
 
@@ -8,60 +14,119 @@ from ours_neuro.checks.measuring import in_features
 from ours_neuro.model.fitted import Model, RowResults
 from ours_neuro.model.kinds import TableRows
 
-FEWEST_OF_EACH, FEWEST_RATINGS = 3, 15
-_FOLDS, _TREES, _SHRINKAGE = 5, 200, 0.1
-_SCORE_WEIGHT = 4  # in ratings of the rarer decision, since a few of those may all be alike
-_MOST_COLUMNS = 1000
+# These values are judgements. Nothing is learnt from fewer ratings than the first two ask for.
+FEWEST_RATINGS = 15  # in all
+FEWEST_OF_EACH = 3  # of each decision, to keep and to exclude
+_MAX_FOLDS = 5  # of the cross-validation; every fold needs a rating of each decision
+_N_TREES = 200  # enough for their mean to be stable
+_LOGISTIC_C = 0.1  # a strong penalty, since there may be more features than ratings
+# The score counts for as much as this many ratings of the rarer decision, since a few of those
+# may all be alike.
+_SCORE_WEIGHT = 4
+# The most columns of a table that the classifiers see. It bounds their time.
+_MAX_COLUMNS = 1000
+# The AUC of a random ranking.
+_CHANCE_AUC = 0.5
 
 
 @dataclass(frozen=True)
 class Priority:
-    values: np.ndarray  # from 0 to 1, for every row
-    learnt: bool  # False if they are the ranks of the score
-    auc: float | None  # cross-validated; None if the ratings are too few
+    """The order in which the rows deserve a look.
+
+    Attributes
+    ----------
+    values : ndarray of shape (n_rows,)
+        From 0 to 1. The higher it is, the likelier the user is to exclude the row.
+    learnt : bool
+        Whether the ratings had a part in those values. If not, they are the ranks of the score.
+    auc, auc_of_score : float or None
+        How well the cross-validated prediction ranks the rated rows, and how well the score does.
+        None if the ratings are too few.
+    """
+
+    values: np.ndarray
+    learnt: bool
+    auc: float | None
     auc_of_score: float | None
 
 
 def row_features(model: Model, rows: RowResults, score: np.ndarray) -> np.ndarray:
-    """All that is saved of each row: its checks, distances and scores, and a table's cells."""
-    tested = set(map(str, np.concatenate(list(rows.significance.strongest.values()))))
-    parts = [score, *(each for key, each in rows.statistics.values.items() if key in tested)]
-    parts += [*rows.significance.t_values.values(), *rows.medians.values(), *rows.scores.T]
+    """Return what the classifiers see of each row, as ``(n_rows, n_predictors)`` without NaN.
+
+    That is its score, its checks, distances and component scores, a table's cells, its design and
+    its subgroup. All of these are in the saved results, so no image is read.
+    """
+    # Only the statistics that are some row's strongest in a check. The others serve the sentences.
+    strongest = np.concatenate(list(rows.significance.strongest.values()))
+    tested_keys = {str(key) for key in strongest}
+
+    columns = [score]
+    columns += [values for key, values in rows.statistics.values.items() if key in tested_keys]
+    columns.extend(rows.significance.t_values.values())
+    columns.extend(rows.medians.values())
+    columns.extend(rows.scores.T)
     if not rows.are_new and isinstance(model.kind, TableRows):
-        parts += list(in_features(model.embedding.coordinates, model.basis).T[:_MOST_COLUMNS])
-    features = np.column_stack([*parts, *rows.design.T, rows.subgroups])
-    return np.nan_to_num(features)
+        prepared_cells = in_features(model.embedding.coordinates, model.basis)
+        columns.extend(prepared_cells.T[:_MAX_COLUMNS])
+    columns.extend(rows.design.T)
+    columns.append(rows.subgroups)
+    return np.nan_to_num(np.column_stack(columns))
 
 
 def learn_priority(
     features: np.ndarray, score: np.ndarray, rated: np.ndarray, excluded: np.ndarray
 ) -> Priority:
-    """``rated`` are rows, and ``excluded`` says which of those the user would leave out."""
+    """Return every row's priority, learnt from the ratings if they beat the score.
+
+    ``features`` comes from ``row_features``. ``rated`` has the indices of the rated rows, and
+    ``excluded`` is True for each of those that the user would leave out.
+    """
     from scipy.stats import rankdata
-    from sklearn.ensemble import ExtraTreesClassifier
-    from sklearn.linear_model import LogisticRegression
     from sklearn.metrics import roc_auc_score
     from sklearn.model_selection import StratifiedKFold
 
-    ranks, fewest = rankdata(score) / len(score), min(excluded.sum(), (~excluded).sum())
-    if fewest < FEWEST_OF_EACH or len(rated) < FEWEST_RATINGS:
-        return Priority(ranks, False, None, None)
+    n_rows = len(score)
+    score_ranks = rankdata(score) / n_rows
+    n_rarer = min(excluded.sum(), (~excluded).sum())
+    if n_rarer < FEWEST_OF_EACH or len(rated) < FEWEST_RATINGS:
+        return Priority(score_ranks, learnt=False, auc=None, auc_of_score=None)
 
-    features = rankdata(features, axis=0) / len(features)
+    # As ranks, the features share one scale, and a wild value has no leverage.
+    feature_ranks = rankdata(features, axis=0) / len(features)
 
-    def predicted(train: np.ndarray) -> np.ndarray:
-        """The line is steadier with few ratings, and the trees find what is not monotonic."""
-        trees = ExtraTreesClassifier(_TREES, min_samples_leaf=2, random_state=0)
-        learners = trees, LogisticRegression(C=_SHRINKAGE, max_iter=1000)
-        fits = (each.fit(features[rated[train]], excluded[train]) for each in learners)
-        learnt = rankdata(np.mean([each.predict_proba(features)[:, 1] for each in fits], axis=0))
-        return np.average([learnt / len(score), ranks], axis=0, weights=[fewest, _SCORE_WEIGHT])
+    def priorities(train: np.ndarray) -> np.ndarray:
+        """Return every row's priority, learnt from the ratings with these indices."""
+        probabilities = _exclusion_probabilities(feature_ranks, rated[train], excluded[train])
+        learnt_ranks = rankdata(probabilities) / n_rows
+        return np.average([learnt_ranks, score_ranks], axis=0, weights=[n_rarer, _SCORE_WEIGHT])
 
     held_out = np.empty(len(rated))
-    folds = StratifiedKFold(min(_FOLDS, fewest), shuffle=True, random_state=0)
+    folds = StratifiedKFold(min(_MAX_FOLDS, n_rarer), shuffle=True, random_state=0)
     for train, test in folds.split(rated, excluded):
-        held_out[test] = predicted(train)[rated[test]]
-    auc, auc_of_score = (float(roc_auc_score(excluded, e)) for e in (held_out, score[rated]))
-    if auc <= max(auc_of_score, 0.5):
-        return Priority(ranks, False, auc, auc_of_score)
-    return Priority(predicted(np.arange(len(rated))), True, auc, auc_of_score)
+        held_out[test] = priorities(train)[rated[test]]
+
+    auc = float(roc_auc_score(excluded, held_out))
+    auc_of_score = float(roc_auc_score(excluded, score[rated]))
+    if auc <= max(auc_of_score, _CHANCE_AUC):
+        return Priority(score_ranks, learnt=False, auc=auc, auc_of_score=auc_of_score)
+
+    all_ratings = np.arange(len(rated))
+    return Priority(priorities(all_ratings), learnt=True, auc=auc, auc_of_score=auc_of_score)
+
+
+def _exclusion_probabilities(
+    features: np.ndarray, training_rows: np.ndarray, excluded: np.ndarray
+) -> np.ndarray:
+    """Train both classifiers on some rows, and return their mean probability for every row."""
+    from sklearn.ensemble import ExtraTreesClassifier
+    from sklearn.linear_model import LogisticRegression
+
+    classifiers = [
+        ExtraTreesClassifier(_N_TREES, min_samples_leaf=2, random_state=0),
+        LogisticRegression(C=_LOGISTIC_C, max_iter=1000),
+    ]
+    probabilities = []
+    for classifier in classifiers:
+        classifier.fit(features[training_rows], excluded)
+        probabilities.append(classifier.predict_proba(features)[:, 1])
+    return np.mean(probabilities, axis=0)

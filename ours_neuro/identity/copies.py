@@ -1,8 +1,20 @@
-"""Confirm copies that were smoothed or processed again, from the two scans themselves."""
+"""Confirm copies that were smoothed or processed again, from the two scans themselves.
 
+The check ``duplicate`` compares count sketches, which finds exact copies. Processing lowers a
+copy's correlation with its source, to where two scans that share an artefact may lie too. So a few
+suspicious pairs are read again, and the possible copy is regressed on its possible source, beside
+the patterns that the whole cohort shares. The source must be an ordinary scan. It then has no
+artefact to share, and whatever repeats its individual traits is a copy of it.
+
+A confirmed pair gets a high statistic in the check ``duplicate``. The statistics ``PROCESSED_R``
+and ``SMOOTHED`` give the numbers for its diagnosis.
+"""
+
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,122 +30,224 @@ from ours_neuro.engine.columns import centre_and_spread
 from ours_neuro.identity.similarity import Similarity, without_shared_patterns
 from ours_neuro.model.fitted import Model
 
-_MOST_TRIED, _MOST_PATTERNS, _MOST_VALUES = 24, 4, 50_000
-_STANDS_OUT = 4  # robust SDs above everyone's likeness to their nearest
-_ORDINARY_ABOVE = 1e-4  # the p-value of each other check
-_WIDTHS = (0.5, 1.0, 2.0)  # sigmas in the grid's steps; a mixture of them stands for any smoothing
-_COPY_FROM = 0.75  # a correlation; twins reach about 0.5
-_OWN_SMOOTHED_FROM = 0.99  # smoothing takes away the noise by which a person's scans differ
-_SMOOTHED_BELOW = 0.7  # what a smoothing leaves unexplained, over what is left without one
-_ROW_COPY_FROM, _FEWEST_COLUMNS = 0.9, 20
-_MOST_ROWS = 20_000  # the search grows with their square
-_CONFIRMED = -np.log(1e-3)  # as the check's statistic
+# The check's statistic is -log(1 - r). A confirmed copy gets that of a correlation of 0.999.
+_CONFIRMED = -np.log(1e-3)
+
+# These four bound the time that the search takes.
+_MAX_PAIRS = 24  # that are read and fitted
+_MAX_SHARED_PATTERNS = 4  # loadings among the predictors
+_MAX_FEATURES = 50_000  # in one fit
+_MAX_TABLE_ROWS = 20_000  # the search in a table grows with their square
+
+# The thresholds from here on are judgements.
+# A scan is suspected if its correlation with its nearest scan stands this many robust SDs above
+# everyone else's, in the check's statistic.
+_SUSPECT_SPREADS = 4
+# A scan is ordinary if every other check gives it a p-value above this.
+_ORDINARY_P_VALUE = 1e-4
+# How many of the most similar ordinary scans are tried as the source of an oddly smooth or rough
+# scan.
+_SOURCES_TRIED = 2
+# Sigmas, in the grid's steps. A mixture of these three stands in for any smoothing.
+_SMOOTHING_WIDTHS = (0.5, 1.0, 2.0)
+# The least partial correlation of a copy. Twins reach about 0.5.
+_MIN_COPY_R = 0.75
+# The same for a smoothed copy within one person or family. Smoothing takes away the noise by which
+# a person's scans differ, so even two true scans then fit closely.
+_MIN_RELATED_SMOOTHED_R = 0.99
+# A copy is smoothed if smoothing its source cuts what is unexplained to below this share.
+_SMOOTHED_SHARE = 0.7
+# If the source as it is leaves no more than this share unexplained, no smoothing is needed.
+_EXACT_SHARE = 1e-3
+
+# A table's row has few values, so two rows are more often alike by chance. Its bars are higher.
+_TABLE_SUSPECT_SPREADS = 2 * _SUSPECT_SPREADS
+_MIN_TABLE_COPY_R = 0.9  # a concordance
+_MIN_TABLE_COLUMNS = 20  # continuous ones; with fewer, no search is made
+
+
+class _Pair(NamedTuple):
+    """The rows of a possible copy and of its possible source."""
+
+    copy: int
+    source: int
+
+
+class _CopyFit(NamedTuple):
+    """How well a source explains its possible copy."""
+
+    r: float  # their partial correlation, given what the cohort shares
+    is_smoothed: bool  # whether the source had to be smoothed for that
 
 
 def with_processed_copies(model: Model, matrix: Matrix, budget: Budget) -> CheckStatistics:
-    """An ordinary scan has no artefact to share, so whatever repeats its own traits is its copy."""
-    statistics, groups = model.rows.statistics, model.groups
+    """Return the statistics of a cohort of dense maps, with any processed copies marked.
+
+    If there are none, the model's statistics are returned as the very same object.
+    """
+    statistics = model.rows.statistics
     if Duplicate.key not in statistics.values:
         return statistics
-    pairs = [*dict.fromkeys(_candidates(statistics, model.rows.significance.p_values))][
-        :_MOST_TRIED
-    ]
-    bar = max(_COPY_FROM, copy_bar(statistics.sketches, groups, 0))
-    fits = run_tasks(partial(_fit, model, matrix), pairs, budget, "Copies")
-    similarity, partners = (
-        each[Duplicate.key].copy() for each in (statistics.values, statistics.locations)
-    )
-    found, smoothed = np.zeros((2, len(similarity)))
-    for (copy, source), (r, is_smoothed) in zip(pairs, fits, strict=True):
-        related = groups is not None and groups[copy] == groups[source]
-        if r >= max(bar, found[copy], _OWN_SMOOTHED_FROM * (related and is_smoothed)):
-            both = [copy, source]
-            found[both], partners[both], smoothed[both] = (
-                r,
-                both[::-1],
-                (int(is_smoothed), -int(is_smoothed)),
-            )
-    if not found.any():
+
+    candidates = _candidates(statistics, model.rows.significance.p_values)
+    pairs = list(dict.fromkeys(candidates))[:_MAX_PAIRS]
+    # Where people have several scans, a copy must also be far more alike than those are.
+    groups = model.groups
+    min_r = max(_MIN_COPY_R, copy_bar(statistics.sketches, groups, unknown=0))
+    fits = run_tasks(partial(_fit_copy, model, matrix), pairs, budget, "Copies")
+
+    partners = statistics.locations[Duplicate.key].copy()
+    copy_r = np.zeros(len(partners))
+    smoothed = np.zeros(len(partners))
+    for (copy, source), fit in zip(pairs, fits, strict=True):
+        # A pair may be tried both ways round, and a copy with several sources. The best fit stays.
+        required_r = max(min_r, copy_r[copy])
+        are_related = groups is not None and groups[copy] == groups[source]
+        if are_related and fit.is_smoothed:
+            required_r = max(required_r, _MIN_RELATED_SMOOTHED_R)
+
+        if fit.r >= required_r:
+            copy_r[[copy, source]] = fit.r
+            partners[[copy, source]] = [source, copy]
+            smoothed[[copy, source]] = [1, -1] if fit.is_smoothed else [0, 0]
+    if not copy_r.any():
         return statistics
-    similarity = np.maximum(similarity, np.where(found > 0, _CONFIRMED, -np.inf))
-    values = statistics.values | {Duplicate.key: similarity, PROCESSED_R: found, SMOOTHED: smoothed}
+
+    at_least = np.where(copy_r > 0, _CONFIRMED, -np.inf)
+    values = {
+        Duplicate.key: np.maximum(statistics.values[Duplicate.key], at_least),
+        PROCESSED_R: copy_r,
+        SMOOTHED: smoothed,
+    }
     return replace(
-        statistics, values=values, locations=statistics.locations | {Duplicate.key: partners}
+        statistics,
+        values=statistics.values | values,
+        locations=statistics.locations | {Duplicate.key: partners},
     )
+
+
+def _candidates(statistics: CheckStatistics, p_values: dict[str, np.ndarray]) -> Iterator[_Pair]:
+    """Yield the pairs that are worth fitting, the most suspicious first. Some may repeat."""
+    other_p_values = [p for name, p in p_values.items() if name != Duplicate.name]
+    is_ordinary = np.min(other_p_values, axis=0) > _ORDINARY_P_VALUE
+
+    # First, the scans that are unusually like their nearest, but short of being exact copies.
+    # Either of the two may be the source.
+    similarities = statistics.values[Duplicate.key]
+    centre, spread = centre_and_spread(similarities)
+    stands_out = similarities > centre + _SUSPECT_SPREADS * spread
+    for row in np.argsort(-similarities).tolist():
+        if stands_out[row] and similarities[row] < _CONFIRMED:
+            nearest = int(statistics.locations[Duplicate.key][row])
+            if is_ordinary[nearest]:
+                yield _Pair(copy=row, source=nearest)
+            if is_ordinary[row]:
+                yield _Pair(copy=nearest, source=row)
+
+    # A heavy smoothing may leave a copy's correlation unremarkable, but it shows in the roughness.
+    if "roughness" not in p_values:
+        return
+    for row in np.flatnonzero(p_values["roughness"] < NOTABLE_BELOW).tolist():
+        correlations = np.where(is_ordinary, statistics.sketches @ statistics.sketches[row], -1)
+        for source in np.argsort(-correlations)[:_SOURCES_TRIED].tolist():
+            if is_ordinary[source] and source != row:
+                yield _Pair(copy=row, source=source)
+
+
+def _fit_copy(model: Model, matrix: Matrix, pair: _Pair) -> _CopyFit:
+    """Regress a possible copy on the shared patterns and its source, smoothed and unsmoothed."""
+    grid = model.kind.grid
+    preprocessing = model.preprocessing
+    scans = matrix.rows(np.array(pair))
+    copy, source = scans
+
+    # The fit uses an even sample of the features that both scans have, each over its spread. The
+    # floor keeps the features that hardly vary from dominating it.
+    features = np.flatnonzero(~np.isnan(scans).any(axis=0))
+    features = features[:: math.ceil(len(copy) / _MAX_FEATURES)]
+    spread_floor = np.median(preprocessing.spread) / 4 + TINY
+    spread = np.maximum(preprocessing.spread, spread_floor)[features]
+
+    def as_predictors(values: np.ndarray) -> list[np.ndarray]:
+        """Return a map as it is and, on a grid, at each smoothing, ready for the regression."""
+        versions = [values]
+        if grid:
+            versions += [
+                grid.blur(grid.box(values), width)[grid.inside] for width in _SMOOTHING_WIDTHS
+            ]
+        return [version[features].astype(float) / spread for version in versions]
+
+    # Any two scans share an offset, the typical map and the leading components.
+    effects = np.float32(model.rows.design[pair.source]) @ preprocessing.effects
+    shared = [1 / spread, *as_predictors(preprocessing.centre + effects)]
+    for loading in model.loadings[:_MAX_SHARED_PATTERNS] * preprocessing.scale:
+        shared += as_predictors(loading)
+
+    target = copy[features] / spread
+    sources = as_predictors(np.nan_to_num(source))
+    left_by_shared = _residual_squares(target, shared)
+    left_by_source = _residual_squares(target, [*shared, sources[0]])
+    left_by_smoothed = _residual_squares(target, [*shared, *sources])
+
+    is_smoothed = (
+        left_by_smoothed < _SMOOTHED_SHARE * left_by_source
+        and left_by_source > _EXACT_SHARE * left_by_shared
+    )
+    left = left_by_smoothed if is_smoothed else left_by_source
+    unexplained_share = left / max(left_by_shared, 1e-300)
+    return _CopyFit(r=float(np.sqrt(max(1 - unexplained_share, 0))), is_smoothed=is_smoothed)
+
+
+def _residual_squares(target: np.ndarray, predictors: list[np.ndarray]) -> float:
+    """Return the sum of squares that a least-squares fit on the predictors leaves unexplained."""
+    # At unit length, the predictors' units do not decide which of them `rcond` drops. One that is
+    # all zero stays so.
+    design = np.array([predictor / (np.linalg.norm(predictor) or 1) for predictor in predictors])
+    coefficients = np.linalg.lstsq(design @ design.T, design @ target, rcond=1e-12)[0]
+    return float(np.sum((target - coefficients @ design) ** 2))
 
 
 def with_processed_rows(model: Model) -> CheckStatistics:
-    """The same for a table without repeated people: two rows that are far more alike than any."""
-    statistics, prints = model.rows.statistics, model.rows.statistics.sketches
-    if model.groups is not None or prints.shape[1] <= _FEWEST_COLUMNS or len(prints) > _MOST_ROWS:
+    """Return a table's statistics, with the rows marked that are far more alike than any others.
+
+    The search is made only in a table without groups, since one person's rows are rightly alike.
+    If it finds nothing, the model's statistics are returned as the very same object.
+    """
+    statistics = model.rows.statistics
+    sketches = statistics.sketches
+    # A table's sketch is its continuous cells and then one constant, all scaled to unit length.
+    n_rows = len(sketches)
+    n_columns = sketches.shape[1] - 1
+    if model.groups is not None or n_columns < _MIN_TABLE_COLUMNS or n_rows > _MAX_TABLE_ROWS:
         return statistics
-    everyone, cells = np.arange(len(prints)), prints[:, :-1] / np.maximum(prints[:, -1:], TINY)
-    similarity = Similarity(without_shared_patterns(cells, 2), everyone, everyone)
-    (z, nearest), key = (each[:, 0] for each in similarity.foreign), DuplicateRow.key
-    centre, spread = centre_and_spread(z)
-    bar = centre + 2 * _STANDS_OUT * spread
-    copies = (z > max(bar, np.arctanh(_ROW_COPY_FROM))) & prints.any(axis=1)
-    if not (copies := copies & (statistics.values[key] < _CONFIRMED)).any():
+
+    # Dividing by that constant gives each row its size back. Each row is a person of its own,
+    # and a copy would make a pattern that two rows share.
+    cells = sketches[:, :-1] / np.maximum(sketches[:, -1:], TINY)
+    rows = np.arange(n_rows)
+    fingerprints = without_shared_patterns(cells, scans_per_person=2)
+    similarity = Similarity(fingerprints, people=rows, families=rows)
+    similarities, nearest = similarity.closest_stranger
+
+    key = DuplicateRow.key
+    centre, spread = centre_and_spread(similarities)
+    bar = max(centre + _TABLE_SUSPECT_SPREADS * spread, np.arctanh(_MIN_TABLE_COPY_R))
+    has_sketch = sketches.any(axis=1)  # a row that is mostly missing has none
+    is_not_exact = statistics.values[key] < _CONFIRMED
+    is_copy = (similarities > bar) & has_sketch & is_not_exact
+    if not is_copy.any():
         return statistics
-    found = np.array([similarity.r(*pair) for pair in enumerate(nearest)]) * copies
+
+    correlations = [similarity.correlation(row, match) for row, match in enumerate(nearest)]
+    copy_r = np.array(correlations) * is_copy
     values = {
-        key: np.where(copies, _CONFIRMED, statistics.values[key]),
-        PROCESSED_R: found,
-        SMOOTHED: 0 * found,
+        key: np.where(is_copy, _CONFIRMED, statistics.values[key]),
+        PROCESSED_R: copy_r,
+        SMOOTHED: 0 * copy_r,  # a row of a table cannot be smoothed
     }
-    partners = {key: np.where(copies, nearest, statistics.locations[key])}
+    partners = np.where(is_copy, nearest, statistics.locations[key])
     return replace(
-        statistics, values=statistics.values | values, locations=statistics.locations | partners
+        statistics,
+        values=statistics.values | values,
+        locations=statistics.locations | {key: partners},
     )
-
-
-def _candidates(
-    statistics: CheckStatistics, p_values: dict[str, np.ndarray]
-) -> Iterator[tuple[int, int]]:
-    """Pairs of a possible copy and its source."""
-    similarity, nearest = statistics.values[Duplicate.key], statistics.locations[Duplicate.key]
-    ordinary = (
-        np.min([p for name, p in p_values.items() if name != Duplicate.name], axis=0)
-        > _ORDINARY_ABOVE
-    )
-    centre, spread = centre_and_spread(similarity)
-    high = similarity > centre + _STANDS_OUT * spread
-    for row in np.argsort(-similarity).tolist():
-        if high[row] and similarity[row] < _CONFIRMED:
-            pairs = (row, int(nearest[row])), (int(nearest[row]), row)
-            yield from (pair for pair in pairs if ordinary[pair[1]])
-    for row in np.flatnonzero(p_values.get("roughness", np.ones(1)) < NOTABLE_BELOW).tolist():
-        alike = np.where(ordinary, statistics.sketches @ statistics.sketches[row], -1)
-        closest = np.argsort(-alike)[:2].tolist()
-        yield from ((row, other) for other in closest if ordinary[other] and other != row)
-
-
-def _fit(model: Model, matrix: Matrix, pair: tuple[int, int]) -> tuple[float, bool]:
-    """Their correlation beyond all that the cohort shares, and whether it takes a smoothing."""
-    grid, preprocessing = model.kind.grid, model.preprocessing
-    both = matrix.rows(np.array(pair))
-    used = np.flatnonzero(~np.isnan(both).any(axis=0))[:: -(-both.shape[1] // _MOST_VALUES)]
-    spread = np.maximum(preprocessing.spread, np.median(preprocessing.spread) / 4 + TINY)[used]
-
-    def forms(values: np.ndarray) -> list[np.ndarray]:
-        blurred = (
-            [grid.blur(grid.box(values), width)[grid.inside] for width in _WIDTHS] if grid else []
-        )
-        return [each[used].astype(float) / spread for each in (values, *blurred)]
-
-    typical = preprocessing.centre + np.float32(model.rows.design[pair[1]]) @ preprocessing.effects
-    patterns = typical, *model.loadings[:_MOST_PATTERNS] * preprocessing.scale
-    shared = [1 / spread, *(form for each in patterns for form in forms(each))]
-    copy, source = both[0, used] / spread, forms(np.nan_to_num(both[1]))
-    whole, plain, smoothed = (
-        _unexplained(copy, [*shared, *more]) for more in ([], source[:1], source)
-    )
-    is_smoothed = smoothed < _SMOOTHED_BELOW * plain and plain > 1e-3 * whole
-    left = (smoothed if is_smoothed else plain) / max(whole, 1e-300)
-    return float(np.sqrt(max(1 - left, 0))), bool(is_smoothed)
-
-
-def _unexplained(values: np.ndarray, predictors: list[np.ndarray]) -> float:
-    design = np.array([each / (np.linalg.norm(each) or 1) for each in predictors])
-    coefficients = np.linalg.lstsq(design @ design.T, design @ values, rcond=1e-12)[0]
-    return float(np.sum((values - coefficients @ design) ** 2))

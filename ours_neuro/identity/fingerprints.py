@@ -1,8 +1,23 @@
-"""One pass over people's scans: each one's signature, and how far it is from the person's next."""
+"""Read every scan once, to take its fingerprint and to compare it with its person's other scans.
 
+Each scan is first *standardised*. A volume is averaged onto the coarse grid, a dense map is
+divided by its gain, and each feature is counted in the cohort's spreads from the cohort's centre.
+No covariate is removed, since adjusting for the person would remove just what is sought.
+
+The *fingerprint* is the fine detail of that standardised scan. People differ most surely in their
+detail, while scanners and states of mind change the broad levels. It is stored as a count sketch,
+which keeps the correlations between scans in a few thousand numbers.
+
+The *change* between two scans of one person is their difference, measured against how much each
+feature usually changes within a person. It feeds the check ``change``.
+"""
+
+import math
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,165 +29,307 @@ from ours_neuro.compute.stopping import raise_if_stopped
 from ours_neuro.compute.tasks import run_tasks, worker_count
 from ours_neuro.engine.columns import column_medians
 from ours_neuro.geometry.views import Views
+from ours_neuro.identity.similarity import rows_by_person
 from ours_neuro.model.kinds import Kind
 from ours_neuro.preparation.columns import Columns
 
-_WIDTHS, _FINGERPRINT_VALUES = (1024, 4096), 2**23
-_SAMPLED_ROWS, _SAMPLED_VALUES = (24, 200), 2**22
-_ROWS_AT_ONCE = 16
-_DETAIL_BELOW, _CHANGE_OVER = 1.0, 1.0  # sigmas, in the coarse grid's steps
-_CLIPPED_AT = 2.0  # spreads, so that one shared artefact makes no likeness
-_LEAST_CHANGE = 0.1  # of the spread between people
-_WILD = 30  # times the usual change
-_COMPARED = 2  # each scan with so many of the person's next
+# The fingerprints have about this many values in all, which is 32 MiB, within two limits.
+_FINGERPRINT_VALUES = 2**23
+_MIN_WIDTH = 1024  # the sketch then adds an error of about 0.03 to a correlation
+_MAX_WIDTH = 4096  # and here of half that
+
+# The centre and the spreads are learnt from about this many values, within two limits on the rows.
+_SAMPLED_VALUES = 2**22
+_MIN_SAMPLED_ROWS = 24  # a dozen pairs, however large the maps
+_MAX_SAMPLED_ROWS = 200  # enough for a median and a spread
+
+_ROWS_AT_ONCE = 16  # bounds the memory of one read
+_TASKS_PER_WORKER = 4  # so that the workers end at about the same time
+
+# The values from here on are judgements. These two are sigmas, in the coarse grid's steps.
+_DETAIL_WIDTH = 1.0  # a fingerprint is what this smoothing takes away
+_CHANGE_WIDTH = 1.0  # a change is smoothed this much before its peak is taken
+# A fingerprint is softly clipped at this many spreads, so that an artefact which two scans share
+# does not make them alike.
+_FINGERPRINT_CLIP = 2.0
+# Each scan is compared with this many of its person's scans before it, and so also after it.
+_N_COMPARED = 2
+# One feature's change counts as at most this many times its usual change.
+_MAX_RELATIVE_CHANGE = 30
+# Added to a change's size, whose usual value is near 1, so that identical scans have a finite log.
+_CHANGE_FLOOR = 0.1
+# A change's size is scaled up for missing values, as if at least this share of them were known.
+_MIN_KNOWN_SHARE = 0.05
+# No feature's usual change is taken as less than this share of the median feature's.
+_MIN_USUAL_CHANGE_SHARE = 0.5
+
+# Two quantiles of the absolute value of a standard normal, which turn such quantiles into spreads.
+_NORMAL_MEDIAN = 0.67  # the 50% point
+_NORMAL_90TH_PERCENTILE = 1.64  # the 90% point
 
 
 @dataclass(frozen=True)
 class Changes:
-    """Between pairs of one person's scans."""
+    """The changes between pairs of one person's scans.
 
-    pairs: np.ndarray  # (pairs, 2) rows
-    sizes: np.ndarray  # (pairs, 3) logs: of the whole change, of its peak, and of that in the gain
-    places: np.ndarray  # of each peak
+    Attributes
+    ----------
+    pairs : ndarray of shape (n_pairs, 2)
+        The two rows of each pair.
+    sizes : ndarray of shape (n_pairs, 3)
+        On a log scale, the size of the whole change, of its peak, and of the change in gain. The
+        columns are ``Change.WHOLE``, ``Change.PEAK`` and ``Change.GAIN``.
+    peak_locations : ndarray of shape (n_pairs,)
+        Where each peak lies: a coarse voxel, a parcel, or else a feature.
+    """
+
+    pairs: np.ndarray
+    sizes: np.ndarray
+    peak_locations: np.ndarray
 
 
-def fingerprint_width(shape: tuple[int, int]) -> int:
-    return min(shape[1], int(np.clip(_FINGERPRINT_VALUES // shape[0], *_WIDTHS)))
+class _PairChange(NamedTuple):
+    """One pair's entries in ``Changes``."""
+
+    rows: tuple[int, int]
+    sizes: tuple[float, float, float]
+    peak_location: int
 
 
-def sampled_rows(shape: tuple[int, int]) -> int:
-    return min(shape[0], int(np.clip(_SAMPLED_VALUES // shape[1], *_SAMPLED_ROWS)))
+class _Scan(NamedTuple):
+    """One standardised scan."""
+
+    row: int
+    z: np.ndarray  # in spreads from the centre; NaN for a missing value
+    gain: float  # what it was divided by
 
 
 def fingerprints_of(
     matrix: Matrix, kind: Kind, people: np.ndarray, budget: Budget
 ) -> tuple[np.ndarray, Changes]:
-    """No covariate is removed, since adjusting for the person would remove just what is sought."""
-    order = np.argsort(people, kind="stable")
-    own_rows = np.split(order, np.flatnonzero(np.diff(people[order])) + 1)
-    reader = _Reader.learn(matrix, kind, own_rows)
-    tasks = np.array_split(np.arange(len(own_rows)), min(len(own_rows), 4 * worker_count(budget)))
-    shares = [[own_rows[person] for person in task] for task in tasks]
-    parts = run_tasks(partial(_read_people, reader), shares, budget, "People")
-    fingerprints = np.empty((len(people), parts[0][0].shape[1]), np.float32)
-    for share, (own, _) in zip(shares, parts, strict=True):
-        fingerprints[np.concatenate(share)] = own
-    found = np.array([each for _, changes in parts for each in changes]).reshape(-1, 6)
-    return fingerprints, Changes(found[:, :2].astype(int), found[:, 2:5], found[:, 5].astype(int))
+    """Return every row's fingerprint ``(n_rows, width)``, and the changes within each person.
+
+    ``people`` has a number for each row's person. At least one person must have several scans.
+    """
+    rows_of_people = rows_by_person(people)
+    reader = _Reader.learn(matrix, kind, rows_of_people)
+
+    # A person's scans stay in one task, where they can be compared while they are in memory.
+    n_tasks = min(len(rows_of_people), _TASKS_PER_WORKER * worker_count(budget))
+    tasks = []
+    for task_people in np.array_split(np.arange(len(rows_of_people)), n_tasks):
+        tasks.append([rows_of_people[person] for person in task_people])
+    results = run_tasks(partial(_read_people, reader), tasks, budget, "People")
+
+    first_fingerprints, _ = results[0]
+    fingerprints = np.empty((len(people), first_fingerprints.shape[1]), np.float32)
+    changes: list[_PairChange] = []
+    for task, (task_fingerprints, task_changes) in zip(tasks, results, strict=True):
+        fingerprints[np.concatenate(task)] = task_fingerprints
+        changes += task_changes
+
+    return fingerprints, Changes(
+        pairs=np.array([change.rows for change in changes], int),
+        sizes=np.array([change.sizes for change in changes], float),
+        peak_locations=np.array([change.peak_location for change in changes], int),
+    )
+
+
+def _read_people(
+    reader: "_Reader", rows_of_people: list[np.ndarray]
+) -> tuple[np.ndarray, list[_PairChange]]:
+    """Return the fingerprints of these people's rows, in their order, and the changes in each."""
+    fingerprints = []
+    changes = []
+    scans = reader.scans(np.concatenate(rows_of_people))
+    for person_rows in rows_of_people:
+        earlier_scans: deque[_Scan] = deque(maxlen=_N_COMPARED)
+        for _ in person_rows:
+            scan = next(scans)
+            fingerprints.append(reader.fingerprint(scan.z))
+            changes += [reader.change(earlier, scan) for earlier in earlier_scans]
+            earlier_scans.append(scan)
+    return np.array(fingerprints, np.float32), changes
 
 
 @dataclass(frozen=True)
 class _Reader:
+    """Reads a cohort's scans in standardised form, and measures them.
+
+    Its arrays have one value for each *point*: a coarse voxel of a volume, a graded column of a
+    table, or else a feature. With the defaults, scans are neither centred nor scaled.
+
+    Attributes
+    ----------
+    matrix : Matrix
+        The scans as they were loaded.
+    kind : Kind
+        The sort of data.
+    centre, spread : ndarray or float
+        Each point's median, and its spread across the cohort.
+    usual_change, usual_smoothed_change : ndarray or float
+        The spread of the difference between two standardised scans of one person, as it is and
+        after ``smoothed``.
+    """
+
     matrix: Matrix
     kind: Kind
     centre: np.ndarray | float = 0.0
-    spread: np.ndarray | float = 1.0  # between people
-    usual_change: tuple[np.ndarray | float, ...] = (1.0, 1.0)  # as it is, and smoothed
+    spread: np.ndarray | float = 1.0
+    usual_change: np.ndarray | float = 1.0
+    usual_smoothed_change: np.ndarray | float = 1.0
 
     @classmethod
-    def learn(cls, matrix: Matrix, kind: Kind, own_rows: list[np.ndarray]) -> "_Reader":
-        """From two scans each of a sample of the people who have several."""
-        count = sampled_rows(matrix.shape)
-        pairs = [rows[:2] for rows in own_rows if len(rows) > 1]
-        pairs = pairs[:: -(-2 * len(pairs) // count)]
-        singles = [rows for rows in own_rows if len(rows) == 1][: count - 2 * len(pairs)]
-        plain = cls(matrix, kind)
-        sample = np.array([each for each, _ in plain.each(np.concatenate(pairs + singles))])
+    def learn(cls, matrix: Matrix, kind: Kind, rows_of_people: list[np.ndarray]) -> "_Reader":
+        """Learn the centre, the spread and the usual change from a sample of the scans.
+
+        The sample has two scans each of people who have several. People with a single scan fill
+        any room that is left.
+        """
+        n_sampled = _n_sampled_rows(matrix.shape)
+        pairs = [rows[:2] for rows in rows_of_people if len(rows) > 1]
+        pairs = pairs[:: math.ceil(2 * len(pairs) / n_sampled)]
+        n_paired = 2 * len(pairs)
+        singles = [rows for rows in rows_of_people if len(rows) == 1][: n_sampled - n_paired]
+
+        unscaled = cls(matrix, kind)
+        sample = np.array([scan.z for scan in unscaled.scans(np.concatenate(pairs + singles))])
         centre = column_medians(sample)
         sample -= centre
         spread = kind.scaling.divisors(kind.scaling.spreads(sample, centre))
-        steps = np.nan_to_num(
-            (sample[1 : 2 * len(pairs) : 2] - sample[: 2 * len(pairs) : 2]) / spread
+
+        first_scans = sample[0:n_paired:2]
+        second_scans = sample[1:n_paired:2]
+        differences = np.nan_to_num((second_scans - first_scans) / spread)
+        smoothed = np.array([unscaled.smoothed(difference) for difference in differences])
+        return cls(
+            matrix=matrix,
+            kind=kind,
+            centre=centre,
+            spread=spread,
+            usual_change=_usual_change(differences),
+            usual_smoothed_change=_usual_change(smoothed),
         )
-        usual = tuple(
-            _usual_size(each) for each in (steps, np.array([*map(plain.smoothed, steps)]))
-        )
-        return cls(matrix, kind, centre, spread, usual)
 
     @property
-    def is_table(self) -> bool:
+    def _is_table(self) -> bool:
+        """Return whether the rows are a table's, and not maps that were given as a matrix."""
         return isinstance(self.kind.layout, Columns) and not self.kind.dense
-
-    def each(self, rows: np.ndarray) -> Iterator[tuple[np.ndarray, float]]:
-        """Each row in spreads from the centre, with NaN in gaps; and its gain."""
-        grid, has_gain = self.kind.grid, self.kind.dense and not self.kind.network
-        for span in spans(len(rows), _ROWS_AT_ONCE):
-            raise_if_stopped()
-            for values in self.matrix.rows(rows[span]):
-                if grid:
-                    values = Views.of(grid, values).pooled_points()
-                elif self.is_table:
-                    values = values[self._graded]
-                known = ~np.isnan(values)
-                gain = (
-                    float(np.abs(values[known]).mean(dtype=float))
-                    if has_gain and known.any()
-                    else 1
-                )
-                yield (values / (gain or 1) - self.centre) / self.spread, gain or 1
-
-    def smoothed(self, values: np.ndarray, width: float = _CHANGE_OVER) -> np.ndarray:
-        """Over neighbouring voxels, or over each parcel's edges."""
-        if network := self.kind.network:
-            return network.sums(values) / np.maximum(network.degrees, 1)
-        if not self.kind.grid:
-            return values
-        grid = self.kind.grid.coarse.grid
-        return grid.local_mean(
-            grid.box(values.astype(np.float32)), grid.inside.astype(np.float32), width
-        )[grid.inside]
-
-    def fingerprint(self, z: np.ndarray) -> np.ndarray:
-        """People differ most surely in their detail.
-
-        Scanners and states change the broad levels.
-        """
-        known, z, width = ~np.isnan(z), np.nan_to_num(z), fingerprint_width(self.matrix.shape)
-        if self.is_table:
-            return sketch_of(np.arcsinh(z), width)
-        if network := self.kind.network:
-            z = z - self.smoothed(z)[network.ends].sum(axis=0) + z.mean()
-        elif self.kind.grid and self.kind.dense:
-            z = z - self.smoothed(z, _DETAIL_BELOW)
-        return unit_spread(sketch_of(np.tanh(unit_spread(z * known) / _CLIPPED_AT), width))
-
-    def change(self, step: np.ndarray) -> tuple[float, float, int]:
-        """The logs of its size and its peak, each over the usual; and where the peak is."""
-        share, step = max(np.mean(~np.isnan(step)), 0.05), np.nan_to_num(step)
-        size = np.abs(step / self.usual_change[0]).clip(max=_WILD).mean() / share
-        local = np.abs(self.smoothed(step) / self.usual_change[1])
-        peak = local.max() / max(np.median(local) / 0.67, 1)
-        return float(np.log(size + _LEAST_CHANGE)), float(np.log1p(peak)), int(local.argmax())
-
-    def place(self, point: int) -> int:
-        """A table's column; or else the coarse voxel, parcel or vertex."""
-        return int(np.flatnonzero(self._graded)[point]) if self.is_table else point
 
     @property
     def _graded(self) -> np.ndarray:
+        """Return which features of a table have more than two values. Only those are used."""
         assert isinstance(self.kind.layout, Columns)
         return self.kind.layout.graded
 
+    def scans(self, rows: np.ndarray) -> Iterator[_Scan]:
+        """Yield these rows, standardised, reading only a few at a time."""
+        for span in spans(len(rows), _ROWS_AT_ONCE):
+            raise_if_stopped()
+            for row, values in zip(rows[span], self.matrix.rows(rows[span]), strict=True):
+                points = self._points(values)
+                gain = self._gain(points)
+                yield _Scan(row, (points / gain - self.centre) / self.spread, gain)
 
-def _usual_size(steps: np.ndarray) -> np.ndarray:
-    """Of each feature's change. One wild pair must not widen it, but a long tail does."""
-    middle, far = np.quantile(np.abs(steps), [0.5, 0.9], axis=0)
-    usual = np.maximum(middle / 0.67, far / 1.64)
-    # A count or a code that mostly stays the same may still change by as much as people differ.
-    return np.where(middle > 0, np.maximum(usual, 0.5 * np.median(usual)), np.maximum(usual, 1))
+    def _points(self, values: np.ndarray) -> np.ndarray:
+        """Return one row's values at the points."""
+        if self.kind.grid:
+            return Views.of(self.kind.grid, values).pooled_points()
+        if self._is_table:
+            return values[self._graded]
+        return values
+
+    def _gain(self, points: np.ndarray) -> float:
+        """Return a dense map's mean absolute value; 1 for an empty map, and for other data."""
+        if not self.kind.dense or self.kind.network:
+            return 1.0
+        known = points[~np.isnan(points)]
+        if not len(known):
+            return 1.0
+        gain = float(np.abs(known).mean(dtype=float))
+        return gain if gain > 0 else 1.0
+
+    def smoothed(self, values: np.ndarray, width: float = _CHANGE_WIDTH) -> np.ndarray:
+        """Return the values averaged over neighbouring points, where the data have neighbours.
+
+        For a volume that is a local mean with a sigma of ``width`` steps. For a connectome it is
+        the mean of each parcel's edges, so the result has one value for each parcel.
+        """
+        network = self.kind.network
+        if network:
+            return network.sums(values) / np.maximum(network.degrees, 1)
+        if self.kind.grid:
+            grid = self.kind.grid.coarse.grid
+            box = grid.box(values.astype(np.float32))
+            return grid.local_mean(box, known=None, width=width)[grid.inside]
+        return values
+
+    def fingerprint(self, z: np.ndarray) -> np.ndarray:
+        """Return the fingerprint ``(width,)`` of a standardised scan."""
+        is_known = ~np.isnan(z)
+        z = np.nan_to_num(z)
+        width = _fingerprint_width(self.matrix.shape)
+        if self._is_table:
+            # A row keeps its size, which is part of who it is. The arcsinh tames a wild cell.
+            return sketch_of(np.arcsinh(z), width)
+
+        detail = z
+        network = self.kind.network
+        if network:
+            # Double centring: each edge loses the means of its two parcels.
+            detail = z - self.smoothed(z)[network.ends].sum(axis=0) + z.mean()
+        elif self.kind.grid and self.kind.dense:
+            detail = z - self.smoothed(z, _DETAIL_WIDTH)
+
+        clipped = np.tanh(unit_spread(detail * is_known) / _FINGERPRINT_CLIP)
+        return unit_spread(sketch_of(clipped, width))
+
+    def change(self, earlier: _Scan, later: _Scan) -> _PairChange:
+        """Measure how one scan of a person differs from another, against the usual change."""
+        difference = later.z - earlier.z
+        known_share = max(np.mean(~np.isnan(difference)), _MIN_KNOWN_SHARE)
+        difference = np.nan_to_num(difference)
+
+        relative = np.abs(difference / self.usual_change).clip(max=_MAX_RELATIVE_CHANGE)
+        whole = relative.mean() / known_share
+
+        # If the pair differs more than usual everywhere, a peak must stand out from that too.
+        local = np.abs(self.smoothed(difference) / self.usual_smoothed_change)
+        peak = local.max() / max(np.median(local) / _NORMAL_MEDIAN, 1)
+        peak_location = int(local.argmax())
+        if self._is_table:
+            peak_location = int(np.flatnonzero(self._graded)[peak_location])
+
+        sizes = (
+            float(np.log(whole + _CHANGE_FLOOR)),
+            float(np.log1p(peak)),
+            abs(np.log(later.gain / earlier.gain)),
+        )
+        return _PairChange((earlier.row, later.row), sizes, peak_location)
 
 
-def _read_people(reader: _Reader, own_rows: list[np.ndarray]) -> tuple[np.ndarray, list[tuple]]:
-    fingerprints, changes = [], []
-    scans = reader.each(np.concatenate(own_rows))
-    for rows in own_rows:
-        recent: list[tuple[int, np.ndarray, float]] = []
-        for row, (z, gain) in zip(rows, scans, strict=False):
-            fingerprints.append(reader.fingerprint(z))
-            for other, before, its_gain in recent:
-                size, peak, point = reader.change(z - before)
-                changes.append(
-                    (other, row, size, peak, abs(np.log(gain / its_gain)), reader.place(point))
-                )
-            recent = [*recent, (row, z, gain)][-_COMPARED:]
-    return np.array(fingerprints, np.float32), changes
+def _usual_change(differences: np.ndarray) -> np.ndarray:
+    """Return the spread of each column of the differences ``(n_pairs, n_points)``.
+
+    It comes from two quantiles, so that a long tail widens it, but one wild pair does not.
+    """
+    median, upper = np.quantile(np.abs(differences), [0.5, 0.9], axis=0)
+    spreads = np.maximum(median / _NORMAL_MEDIAN, upper / _NORMAL_90TH_PERCENTILE)
+    floored = np.maximum(spreads, _MIN_USUAL_CHANGE_SHARE * np.median(spreads))
+
+    # A count or a code that mostly stays the same may still change by as much as people differ,
+    # which is 1 in these units.
+    return np.where(median > 0, floored, np.maximum(spreads, 1))
+
+
+def _fingerprint_width(shape: tuple[int, int]) -> int:
+    """Return the most values that a fingerprint may have, for a matrix of this shape."""
+    n_rows, n_features = shape
+    return min(n_features, int(np.clip(_FINGERPRINT_VALUES // n_rows, _MIN_WIDTH, _MAX_WIDTH)))
+
+
+def _n_sampled_rows(shape: tuple[int, int]) -> int:
+    """Return from how many rows of a matrix of this shape the reader should learn."""
+    n_rows, n_features = shape
+    affordable = _SAMPLED_VALUES // n_features
+    return min(n_rows, int(np.clip(affordable, _MIN_SAMPLED_ROWS, _MAX_SAMPLED_ROWS)))

@@ -1,6 +1,16 @@
 """Find the relabellings that are far more likely than the labels as they stand.
 
-"The best match is someone else" is no evidence: it holds for many rightly labelled scans.
+That a scan's best match is someone else is no evidence: it holds for many rightly labelled scans.
+So each suspicion is put as a definite hypothesis, and tested against the labels. There are four:
+
+- One wrong label: a scan belongs to another person of the cohort.
+- A swap: two people have each been given a scan of the other.
+- One person under two ids: all the scans of two ids match as one person's do.
+- An outsider: a scan matches neither its own person nor anybody else.
+
+The evidence for a hypothesis is a log likelihood ratio, from ``Evidence``. A large cohort offers
+many relabellings, and some will fit by chance. So the ratio must exceed five times the number of
+possible relabellings of that type. What is left beyond that bar is the relabelling's *margin*.
 """
 
 from collections.abc import Iterator, Sequence
@@ -11,140 +21,266 @@ import numpy as np
 from ours_neuro.causes.base import Diagnosis
 from ours_neuro.identity.similarity import Evidence, Similarity
 
-# A relabelling must be so many times as likely, times the number of its kind that there are.
-_ODDS = 5
-_ANCHORED_FROM = 0.5  # its likeness to its own person, over that to the other
-_OWN_RANGE = 2  # spreads below the usual likeness within a person
-_LEAST_SHARE = 0.6  # of that likeness
-_EITHER = "; which of them is wrongly labelled cannot be told"
+# These thresholds are all judgements. benchmarks/people.py measures their hits and false alarms.
+
+# A relabelling must be this many times as likely as the labels, for each one of its type.
+_REQUIRED_ODDS = 5
+# A stranger is worth considering from this many spreads above the usual similarity of strangers.
+_CANDIDATE_SPREADS = 2
+# A scan does not match its own person below this many spreads above that same usual similarity.
+_UNMATCHED_SPREADS = 3
+# A scan stays with its label while it is at least this share as similar to its own person as to
+# the stranger. Both similarities are counted from the usual one of strangers.
+_KEEPS_LABEL_SHARE = 0.5
+# To pass for one person's, a similarity may lie this many spreads below their usual one,
+_SAME_PERSON_SPREADS = 2
+# and must be this share of the way from the usual one of strangers to that of one person.
+_SAME_PERSON_SHARE = 0.6
+# Every pair of scans across two ids shows the same two people, so the pairs are far from
+# independent. Their number counts only to this power.
+_PAIRS_EXPONENT = 1 / 4
+
+_EITHER_MAY_BE_WRONG = "; which of them is wrongly labelled cannot be told"
 
 
 @dataclass(frozen=True)
 class Relabelling:
-    margin: float  # the log of its odds, over those that are asked for
-    claims: dict[int, Diagnosis]  # by row
-    matches_nobody: bool = False  # which a ruined scan does too
+    """One hypothesis about wrong labels.
+
+    Attributes
+    ----------
+    margin : float
+        Its log likelihood ratio, less the bar for its type. It is accepted only above 0.
+    claims : dict of Diagnosis
+        By row, what it says of each scan that it accuses.
+    matches_nobody : bool
+        Whether it claims an outsider. A ruined scan matches nobody too, so such a claim must
+        wait for the other checks.
+    """
+
+    margin: float
+    claims: dict[int, Diagnosis]
+    matches_nobody: bool = False
 
 
 @dataclass(frozen=True)
-class Search:
+class RelabellingSearch:
+    """The search for wrong labels in one cohort.
+
+    Attributes
+    ----------
+    similarity : Similarity
+        How alike the scans are.
+    evidence : Evidence
+        What a similarity says about whether two scans are one person's.
+    labels : sequence of str
+        The id of each row's person, for the sentences.
+    """
+
     similarity: Similarity
     evidence: Evidence
-    labels: Sequence[str]  # of each row's person
+    labels: Sequence[str]
 
     def relabellings(self) -> list[Relabelling]:
-        """The likeliest first. A scan that one explains is no evidence for another."""
-        similarity, found = self.similarity, list[Relabelling]()
-        values, rows = similarity.foreign
-        plausible = values > self.evidence.between[0] + 2 * self.evidence.between[1]
-        pairs = set()
-        for row, number in np.argwhere(plausible).tolist():
-            other = int(rows[row, number])
-            if self._is_adrift(row, values[row, number]):
-                found += [*self._swaps(row, other), self._move(row, other)]
-            elif self._in_range(values[row, number]):
-                pairs.add(tuple(sorted(similarity.people[[row, other]])))
-        found += [each for pair in sorted(pairs) for each in self._one_person(*pair)]
-        found = sorted((each for each in found if each.margin > 0), key=lambda each: -each.margin)
-        kept, used = [], set[int]()
-        for each in [*found, *self._strangers()]:
-            if used.isdisjoint(each.claims) and used.isdisjoint(self._witnesses(each)):
-                kept.append(each)
-                used.update(each.claims)
-        return kept
+        """Return the accepted relabellings: the likeliest first, and any outsiders last.
 
-    def _witnesses(self, relabelling: Relabelling) -> set[int | None]:
-        return {claim.other for claim in relabelling.claims.values()}
+        One mistake disturbs several scans, and so suggests several relabellings. Once a scan is
+        accused, no later relabelling may accuse it again or rest on a match with it.
+        """
+        candidates = [candidate for candidate in self._candidates() if candidate.margin > 0]
+        candidates.sort(key=lambda candidate: -candidate.margin)
+        candidates.extend(self._outsiders())
 
-    def _is_adrift(self, row: int, foreign: float) -> bool:
-        centre = self.evidence.between[0]
-        return bool(self.similarity.own[0][row] - centre < _ANCHORED_FROM * (foreign - centre))
+        accepted = []
+        accused_rows: set[int] = set()
+        for candidate in candidates:
+            matched_rows = {claim.other for claim in candidate.claims.values()}
+            if accused_rows.isdisjoint(candidate.claims) and accused_rows.isdisjoint(matched_rows):
+                accepted.append(candidate)
+                accused_rows.update(candidate.claims)
+        return accepted
 
-    def _in_range(self, value: float) -> bool:
-        """Relatives are alike too, and scans with one artefact, but less than one person's."""
-        (usual, spread), centre = self.evidence.within, self.evidence.between[0]
-        return value > max(usual - _OWN_RANGE * spread, centre + _LEAST_SHARE * (usual - centre))
+    def _candidates(self) -> Iterator[Relabelling]:
+        """Yield the relabellings that the scans' closest strangers suggest, whatever the margin."""
+        strangers = self.similarity.strangers
+        between = self.evidence.between
+        is_candidate = strangers.similarities > between.centre + _CANDIDATE_SPREADS * between.spread
 
-    def _bar(self, n_possible: float) -> float:
-        return float(np.log(_ODDS * n_possible))
+        pairs_of_people = set()
+        for row, rank in np.argwhere(is_candidate).tolist():
+            stranger = int(strangers.rows[row, rank])
+            to_stranger = strangers.similarities[row, rank]
+            if self._fits_better_elsewhere(row, to_stranger):
+                yield from self._swaps(row, stranger)
+                yield self._wrong_label(row, stranger)
+            elif self._passes_for_one_person(to_stranger):
+                # The scan matches both its own id and another, so the two may be one person.
+                pairs_of_people.add(tuple(sorted(self.similarity.people[[row, stranger]])))
 
-    def _gain(self, row: int, value: float) -> float:
-        return self.evidence.of(value) - self.evidence.of(self.similarity.own[0][row])
+        for first, second in sorted(pairs_of_people):
+            yield from self._one_person(first, second)
 
-    def _claim(self, row: int, other: int, ending: str = "") -> Diagnosis:
-        similarity = self.similarity
-        r, own = similarity.r(row, other), similarity.r(row, similarity.own[1][row])
+    # The tests that the hypotheses share
+
+    def _fits_better_elsewhere(self, row: int, to_stranger: float) -> bool:
+        """Return whether a row's similarity to its own person is far below that to a stranger.
+
+        It is False for a person's only scan, whose similarity to its own person is NaN.
+        """
+        baseline = self.evidence.between.centre
+        to_own_person = self.similarity.same_person.similarities[row]
+        return bool(to_own_person - baseline < _KEEPS_LABEL_SHARE * (to_stranger - baseline))
+
+    def _passes_for_one_person(self, similarity: float) -> bool:
+        """Return whether a similarity is as high as those between one person's scans.
+
+        Relatives are alike too, as are scans that share an artefact, but less so.
+        """
+        within = self.evidence.within
+        baseline = self.evidence.between.centre
+        lower_end = within.centre - _SAME_PERSON_SPREADS * within.spread
+        most_of_the_way = baseline + _SAME_PERSON_SHARE * (within.centre - baseline)
+        return similarity > max(lower_end, most_of_the_way)
+
+    def _evidence_for_moving(self, row: int, to_stranger: float) -> float:
+        """Return the log likelihood ratio for moving a row from its person to a stranger's."""
+        to_own_person = self.similarity.same_person.similarities[row]
+        for_stranger = self.evidence.log_likelihood_ratio(to_stranger)
+        for_own_person = self.evidence.log_likelihood_ratio(to_own_person)
+        return for_stranger - for_own_person
+
+    def _claim(self, row: int, match: int, ending: str) -> Diagnosis:
+        """Return the diagnosis that a row matches the row ``match``, and not its own person."""
+        match_r = self.similarity.correlation(row, match)
+        own_person_r = self.similarity.correlation(row, self.similarity.same_person.rows[row])
         sentence = (
-            f"it matches {{other}} (r = {r:.2f}), not the other scans of {self.labels[row]} "
-            f"({own:.2f}){ending}"
+            f"it matches {{other}} (r = {match_r:.2f}), not the other scans of {self.labels[row]} "
+            f"({own_person_r:.2f}){ending}"
         )
-        return Diagnosis("mislabelled", sentence, {"r": r, "own": own}, other=other)
+        return Diagnosis("mislabelled", sentence, {"r": match_r, "own": own_person_r}, other=match)
 
-    def _move(self, row: int, other: int) -> Relabelling:
-        similarity = self.similarity
-        value = similarity.best(row, np.array([other]))[0]
-        margin = self._gain(row, value) - self._bar(len(similarity.people) * len(similarity.scans))
-        margin = margin if self._in_range(value) else -np.inf
-        if self._is_adrift(other, value):
-            claims = {a: self._claim(a, b, _EITHER) for a, b in ((row, other), (other, row))}
-            return Relabelling(margin, claims)
-        return Relabelling(
-            margin, {row: self._claim(row, other, f", so it is probably of {self.labels[other]}")}
-        )
+    def _both_ids(self, row: int, other: int) -> str:
+        return " and ".join(sorted([self.labels[row], self.labels[other]]))
 
-    def _swaps(self, row: int, other: int) -> Iterator[Relabelling]:
-        """With any scan of the other person that matches this row's siblings."""
+    # The four hypotheses
+
+    def _wrong_label(self, row: int, stranger: int) -> Relabelling:
+        """Return the hypothesis that a row is really a scan of the stranger's person."""
         similarity = self.similarity
-        value, siblings = similarity.best(row, np.array([other]))[0], similarity.siblings(row)
-        for partner in similarity.siblings(other).tolist():
-            back, match = similarity.best(partner, siblings)
-            if not self._is_adrift(partner, back):
+        to_stranger = similarity.best_match(row, np.array([stranger])).similarity
+
+        margin = -np.inf
+        if self._passes_for_one_person(to_stranger):
+            # Any scan could have been given to any person.
+            n_possible = len(similarity.people) * len(similarity.rows_of_person)
+            margin = self._evidence_for_moving(row, to_stranger) - _bar(n_possible)
+
+        if self._fits_better_elsewhere(stranger, to_stranger):
+            # The two match each other, and neither matches its own person.
+            claims = {
+                row: self._claim(row, stranger, _EITHER_MAY_BE_WRONG),
+                stranger: self._claim(stranger, row, _EITHER_MAY_BE_WRONG),
+            }
+        else:
+            ending = f", so it is probably of {self.labels[stranger]}"
+            claims = {row: self._claim(row, stranger, ending)}
+        return Relabelling(margin, claims)
+
+    def _swaps(self, row: int, stranger: int) -> Iterator[Relabelling]:
+        """Yield the hypotheses that a row was swapped with a scan of the stranger's person.
+
+        Say that ``row`` is labelled A, and matches ``stranger``, which is labelled B. Its partner
+        in the swap is then another scan labelled B, which matches one of A's other scans.
+        """
+        similarity = self.similarity
+        to_stranger = similarity.best_match(row, np.array([stranger])).similarity
+        other_scans = similarity.other_scans(row)
+        partners = similarity.other_scans(stranger)
+
+        for partner in partners.tolist():
+            partner_match = similarity.best_match(partner, other_scans)
+            if not self._fits_better_elsewhere(partner, partner_match.similarity):
                 continue
-            margin = self._gain(row, value) + self._gain(partner, back)
-            margin -= self._bar(len(similarity.people) ** 2 / 2)
-            pairs = [(row, other), (partner, match)]
-            names = " and ".join(sorted([self.labels[row], self.labels[other]]))
-            ending = f", so {names} have probably swapped a scan"
-            if len(siblings) == len(similarity.siblings(other)) == 1:
-                pairs += [(other, row), (match, partner)]
+
+            evidence = self._evidence_for_moving(row, to_stranger)
+            evidence += self._evidence_for_moving(partner, partner_match.similarity)
+            n_possible = len(similarity.people) ** 2 / 2  # any two scans
+
+            matches = [(row, stranger), (partner, partner_match.row)]
+            ending = f", so {self._both_ids(row, stranger)} have probably swapped a scan"
+            if len(other_scans) == len(partners) == 1:
+                # Swapping the other two scans would pair the four up in just the same way.
+                matches += [(stranger, row), (partner_match.row, partner)]
                 ending += "; with two scans each, it cannot be told which"
-            yield Relabelling(margin, {a: self._claim(a, b, ending) for a, b in pairs})
+
+            claims = {accused: self._claim(accused, match, ending) for accused, match in matches}
+            yield Relabelling(evidence - _bar(n_possible), claims)
 
     def _one_person(self, first: int, second: int) -> Iterator[Relabelling]:
+        """Yield the hypothesis that the people with these two numbers are one, if it is viable."""
         similarity = self.similarity
-        own, others = similarity.scans[first], similarity.scans[second]
-        cross = similarity.between(own, others)
-        mean, rows = float(cross.mean()), np.concatenate([own, others]).tolist()
-        if np.quantile(cross, 0.25) < mean / 2 or not self._in_range(mean):
+        first_rows = similarity.rows_of_person[first]
+        second_rows = similarity.rows_of_person[second]
+        rows = np.concatenate([first_rows, second_rows]).tolist()
+        across = similarity.between(first_rows, second_rows)
+        mean = float(across.mean())
+
+        # Nearly all the pairs must match. If only some do, a wrong label explains that better,
+        # and so it does if one of the scans fails to match its own id.
+        if np.quantile(across, 0.25) < mean / 2 or not self._passes_for_one_person(mean):
             return
-        if any(self._is_adrift(row, mean) for row in rows):
+        if any(self._fits_better_elsewhere(row, mean) for row in rows):
             return
-        names = " and ".join(sorted([self.labels[own[0]], self.labels[others[0]]]))
+
+        ids = self._both_ids(first_rows[0], second_rows[0])
         claims = {}
         for row in rows:
-            match = similarity.best(row, others if row in own else own)[1]
-            r = similarity.r(row, match)
+            rows_of_other_id = second_rows if row in first_rows else first_rows
+            match = similarity.best_match(row, rows_of_other_id).row
+            r = similarity.correlation(row, match)
             sentence = (
-                f"it matches {{other}} (r = {r:.2f}) as one person's scans do, so {names} are "
+                f"it matches {{other}} (r = {r:.2f}) as one person's scans do, so {ids} are "
                 "probably one person, unless they are twins"
             )
             claims[row] = Diagnosis("mislabelled", sentence, {"r": r}, other=match)
-        # The same two people are in every pair, so more pairs add only a little.
-        gain = self.evidence.of(mean) * cross.size ** (1 / 4)
-        yield Relabelling(gain - self._bar(len(similarity.scans) ** 2 / 2), claims)
 
-    def _strangers(self) -> Iterator[Relabelling]:
-        """Where everyone else matches their own person beyond doubt, a scan that does not."""
-        similarity, (centre, spread) = self.similarity, self.evidence.between
-        values, nearest = similarity.own
-        for row in np.flatnonzero(values < centre + 3 * spread).tolist():
-            margin = -self.evidence.of(values[row], poor_share=0) - self._bar(len(values))
+        evidence = self.evidence.log_likelihood_ratio(mean) * across.size**_PAIRS_EXPONENT
+        n_possible = len(similarity.rows_of_person) ** 2 / 2  # any two people
+        yield Relabelling(evidence - _bar(n_possible), claims)
+
+    def _outsiders(self) -> Iterator[Relabelling]:
+        """Yield a hypothesis for each scan that is as unlike its own person as a stranger is.
+
+        The bar is passed only in a cohort where the others match their own person beyond doubt.
+        """
+        similarity = self.similarity
+        to_own_person, closest_rows = similarity.same_person
+        between = self.evidence.between
+        is_unmatched = to_own_person < between.centre + _UNMATCHED_SPREADS * between.spread
+
+        for row in np.flatnonzero(is_unmatched).tolist():
+            # No allowance is made for a poor scan here. The other checks rule that out later.
+            evidence = -self.evidence.log_likelihood_ratio(to_own_person[row], poor_share=0)
+            margin = evidence - _bar(len(to_own_person))
             if margin > 0:
-                pair = [row, int(nearest[row])] if len(similarity.siblings(row)) == 1 else [row]
-                r = similarity.r(row, nearest[row])
-                sentence = (
-                    f"it does not match the other scans of {self.labels[row]} (r = {r:.2f}), as "
-                    f"everyone else's do, nor anybody else's{_EITHER * (len(pair) > 1)}"
+                yield Relabelling(
+                    margin, self._outsider_claims(row, int(closest_rows[row])), matches_nobody=True
                 )
-                claim = Diagnosis("mislabelled", sentence, {"own": r})
-                yield Relabelling(margin, dict.fromkeys(pair, claim), matches_nobody=True)
+
+    def _outsider_claims(self, row: int, closest: int) -> dict[int, Diagnosis]:
+        """Return the claim on an outsider; if its person has just two scans, on both of them."""
+        r = self.similarity.correlation(row, closest)
+        sentence = (
+            f"it does not match the other scans of {self.labels[row]} (r = {r:.2f}), as "
+            "everyone else's do, nor anybody else's"
+        )
+        accused_rows = [row]
+        if len(self.similarity.other_scans(row)) == 1:
+            accused_rows.append(closest)
+            sentence += _EITHER_MAY_BE_WRONG
+        return dict.fromkeys(accused_rows, Diagnosis("mislabelled", sentence, {"own": r}))
+
+
+def _bar(n_possible: float) -> float:
+    """Return the log likelihood ratio that one of so many possible relabellings must exceed."""
+    return float(np.log(_REQUIRED_ODDS * n_possible))

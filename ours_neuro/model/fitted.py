@@ -272,7 +272,7 @@ class Model:
             design=self.rows.design,
             levels=self.levels,
             eligible=self.eligible,
-            groups=self.kind.people(self.groups),
+            groups=self.kind.independent_units(self.groups),
             n_named=len(self.terms),
         )
 

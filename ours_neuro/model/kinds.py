@@ -128,7 +128,7 @@ class Kind:
             return Network(layout.space.parcels, layout.space.ends[:, layout.mask])
         return None
 
-    def people(self, groups: np.ndarray | None) -> np.ndarray | None:
+    def independent_units(self, groups: np.ndarray | None) -> np.ndarray | None:
         """Return the groups that the nulls count as one person each, or None if every row counts.
 
         In a run the groups are blocks of time. They stay together in a split, but each frame
