@@ -1,8 +1,8 @@
 """Public cohorts, untouched. What is expected of single scans is model-labelled."""
 
+import numpy as np
 import pandas as pd
 import pytest
-from sklearn.metrics import roc_auc_score
 
 from tests.support import run
 
@@ -44,8 +44,21 @@ def test_noisy_contrast_maps_are_no_flood(verdicts):
 STRETCHED = "0010032|0021014|0021037|0021046|1435954|2297413|3679455|6206397|8415034"
 
 
+def resampled_aucs(failed, scores, n_resamples=2000):
+    """Return the AUC in each bootstrap sample of the rated scans, drawn within each rating."""
+    differences = scores[failed][:, None] - scores[~failed]
+    wins = (1 + np.sign(differences)) / 2  # (n_fails, n_passes); a tie is half a win
+
+    rng = np.random.default_rng(0)
+    fail_weights, pass_weights = (
+        rng.multinomial(n_scans, np.full(n_scans, 1 / n_scans), n_resamples) / n_scans
+        for n_scans in wins.shape
+    )
+    return np.sum((fail_weights @ wins) * pass_weights, axis=1)
+
+
 @pytest.mark.large
-@pytest.mark.parametrize(("kind", "fewest", "auc"), [("t1w", 12, 0.8), ("bold", 22, 0.88)])
+@pytest.mark.parametrize(("kind", "fewest", "auc"), [("t1w", 12, 0.83), ("bold", 22, 0.88)])
 def test_real_failures_are_flagged(verdicts, shared, kind, fewest, auc):
     """The ratings are the Preprocessed Connectomes Project's."""
     table = verdicts(f"adhd200/{kind}")
@@ -54,6 +67,12 @@ def test_real_failures_are_flagged(verdicts, shared, kind, fewest, auc):
     flagged, stretched = table.category != "regular", table.index.str.contains(STRETCHED)
     assert flagged[stretched].all() and set(table.diagnosis[stretched]) == {"misregistered"}
     assert flagged[rating.index[rating == "fail"]].sum() >= fewest
-    assert roc_auc_score(rating == "fail", table.score[rating.index]) >= auc
+
+    # ``auc`` is the measured value, so about half of the resamples reach it. With only 31 fails
+    # their SD is 0.04, and fewer than a quarter reach it once the AUC has fallen by 0.03.
+    # Another seed moves BOLD's AUC by up to 0.01. Losing the detail check costs 0.04 to 0.05.
+    aucs = resampled_aucs((rating == "fail").to_numpy(), table.score[rating.index].to_numpy())
+    assert np.mean(aucs >= auc) >= 0.25
+
     assert flagged.mean() <= 0.15 and (table.category == "outlier").mean() <= 0.08
     assert not table.reasons.str.contains("rounded").any()

@@ -50,16 +50,29 @@ def test_no_share_of_misplaced_scans_passes_for_a_site(alike):
 
 
 @pytest.mark.usefixtures("no_causes")
-def test_a_growing_subgroup_turns_into_a_site_by_degrees():
+@pytest.mark.parametrize(
+    ("n_members", "lowest", "highest"),
+    [
+        # The comments give the mean share of 12 seeds, and its SD from seed to seed.
+        (12, 1, 1),  # a batch: always 1
+        (15, 0.35, 0.8),  # 0.56, SD 0.06
+        (18, 0.25, 0.6),  # 0.42, SD 0.05
+        (21, 0, 0.25),  # 0.08, SD 0.07
+        (26, 0, 0.1),  # a full site: 0.01, SD 0.02
+    ],
+)
+def test_a_growing_subgroup_turns_into_a_site_by_degrees(n_members, lowest, highest):
+    """The share of its members that are flagged falls in steps, and not all at once.
+
+    Neighbouring sizes are not compared with each other, since chance can reverse their order.
+    """
     flagged = []
-    for count in 12, 15, 18, 26:
-        shares = []
-        for seed in SEEDS[:2]:
-            maps, faults = cohort(60, seed)
-            maps[:count] = faults.shared_artefact(maps[:count], 2)
-            shares.append(np.mean(detect(maps)[1].categories_[:count] != "regular"))
-        flagged.append(np.mean(shares))
-    assert flagged[0] == 1 > flagged[1] > flagged[2] > 0.1 > flagged[3]
+    for seed in SEEDS[:2]:
+        maps, faults = cohort(60, seed)
+        maps[:n_members] = faults.shared_artefact(maps[:n_members], 2)
+        _, detector = detect(maps)
+        flagged.append(detector.categories_[:n_members] != "regular")
+    assert lowest <= np.mean(flagged) <= highest
 
 
 def test_a_lost_quarter_among_uneven_masks():
