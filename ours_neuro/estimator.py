@@ -38,7 +38,7 @@ from ours_neuro.outputs.results import Observations, Outcome
 from ours_neuro.preparation.columns import Columns
 from ours_neuro.report.notebook import HTMLReport
 from ours_neuro.screening import Screening
-from ours_neuro.verdicts.rules import CalibratedRule
+from ours_neuro.verdicts.calibrated_rule import CalibratedRule
 
 _OF_REGION_MASKERS = ("labels_img", "maps_img", "seeds")
 _TABLE_ENDINGS = (".csv", ".tsv", ".txt", ".xlsx", ".stats", ".json", "")

@@ -1,4 +1,11 @@
-"""The second null, by which scans are extreme: the cohort's tight core, without its long tail."""
+"""The empirical null of the composite z-score, by which scans are extreme.
+
+Most real failures are not cut off from the sound scans by a gap. They are the long end of a
+continuum, which the tail null accepts as normal for that cohort. This null does not. Failures make
+the composite z-score higher and never lower, so the lower half of its distribution shows how the
+sound scans vary. The null takes its spread from there, and the rows of the upper tail are extreme
+if there are far more of them than that spread would give.
+"""
 
 from dataclasses import dataclass
 
@@ -8,38 +15,87 @@ from scipy.special import ndtri, stdtr
 from ours_neuro.checks.base import CERTAIN, Check
 from ours_neuro.checks.row import TINY
 
-MOST_FLAGGED = 0.15  # of a cohort: more than this is no list that a person would go through
-_GOOD_END = 0.1  # a quantile
-_PRIOR_ROWS = 100  # with so many rows, the good side's own spread counts as much as both sides'
-_CHANCE_SHARE = 8  # times alpha: the share of the list that the core alone would give
-_SPARE_ROWS = 2  # expected beyond that share, so that a few scans make no tail
+# The share of a cohort at which the list of flagged rows ends. Nobody would go through more.
+MOST_FLAGGED = 0.15
+
+# The quantile whose distance from the median gives the spread. It is a compromise: a lower one is
+# noisier, and a higher one says little about the tails.
+_LOWER_QUANTILE = 0.1
+
+# In a cohort of this many rows, the lower side's spread and the standard deviation count equally.
+_PRIOR_ROWS = 100
+
+# The share of the extreme rows that the null alone may explain, in multiples of alpha. That is 40%
+# by default. It can be so lenient because an extreme scan only costs somebody a look.
+_CHANCE_SHARE_IN_ALPHAS = 8
+
+# However large alpha is, the null may explain no more than this share of the extreme rows.
+_MAX_CHANCE_SHARE = 0.5
+
+# This many rows are added to the number that the null explains, so that a few scans make no tail.
+_SPARE_ROWS = 2
 
 
 @dataclass(frozen=True)
 class EmpiricalNull:
-    """Failures lengthen only the bad side of the misfit, so the good side gives its spread."""
+    """The distribution of the composite z-score among sound rows: Student's t, a little skewed.
+
+    Attributes
+    ----------
+    centre, spread : float
+        Its location and scale.
+    dof : float
+        Its degrees of freedom. They are half the number of rows, since the spread comes mostly
+        from the lower half.
+    skew : float
+        The strength of the skew correction. It is what a clean cohort needs, and is not estimated:
+        an estimate would take the tail of failures for skew.
+    """
 
     centre: float
     spread: float
-    degrees: float
-    skew: float  # that the misfit has in a plain cohort
+    dof: float
+    skew: float
 
     @classmethod
     def fit(cls, composite_z: np.ndarray, skew: float = Check.composite_skew) -> "EmpiricalNull":
-        """To those of the rows that are no outliers."""
-        good_end, centre = np.quantile(composite_z, [_GOOD_END, 0.5])
-        spreads = (good_end - centre) / ndtri(_GOOD_END), composite_z.std()
-        spread = np.average(spreads, weights=[len(composite_z), _PRIOR_ROWS])
-        return cls(centre, float(max(spread, TINY)), max(len(composite_z) / 2, 1), skew)
+        """Estimate the null from the composite z-scores of the rows that are not outliers.
+
+        Failures stretch only the upper tail, so the spread comes from the lower one. That estimate
+        is noisy in a small cohort, so it is shrunk towards the standard deviation.
+        """
+        n_rows = len(composite_z)
+        lower_end, centre = np.quantile(composite_z, [_LOWER_QUANTILE, 0.5])
+        lower_spread = (lower_end - centre) / ndtri(_LOWER_QUANTILE)
+
+        spread = np.average([lower_spread, composite_z.std()], weights=[n_rows, _PRIOR_ROWS])
+        return cls(
+            centre=centre, spread=float(max(spread, TINY)), dof=max(n_rows / 2, 1), skew=skew
+        )
 
     def p_values(self, composite_z: np.ndarray, prior_offsets: np.ndarray) -> np.ndarray:
+        """Return the probability that a sound row has so high a composite z-score, for each row.
+
+        ``prior_offsets`` are in units of the spread. They move the rows of a small subgroup
+        towards being extreme, and are 0 for the other rows.
+        """
         t = (composite_z - self.centre) / self.spread
-        t = np.minimum(t, np.log1p(self.skew * t.clip(0)) / self.skew) + prior_offsets
-        return np.maximum(stdtr(self.degrees, -t), CERTAIN)
+        # The logarithm shortens the upper tail, and the minimum leaves negative values as they are.
+        corrected_t = np.minimum(t, np.log1p(self.skew * t.clip(0)) / self.skew)
+        return np.maximum(stdtr(self.dof, -(corrected_t + prior_offsets)), CERTAIN)
 
 
 def beyond_empirical_null(p_values: np.ndarray, alpha: float) -> np.ndarray:
-    """The rows of a tail that holds far more scans than the core would put there."""
-    ordered, ranks = np.sort(p_values), np.arange(1, len(p_values) + 1)
-    crowded = ordered * len(ordered) + _SPARE_ROWS <= min(_CHANCE_SHARE * alpha, 0.5) * ranks
-    return p_values <= ordered[crowded].max(initial=-1)
+    """Return which rows lie in a crowded tail: one with far more rows than the null would give.
+
+    This is the step-up procedure of Benjamini and Hochberg (1995) at a lenient rate, with a margin
+    of ``_SPARE_ROWS``. Of n sound rows, n * p are expected at or below any p-value p. The tail
+    ends at the largest p-value at which that number is a small enough share of the rows observed.
+    """
+    ordered = np.sort(p_values)
+    n_observed = np.arange(1, len(ordered) + 1)
+    n_expected = ordered * len(ordered)
+
+    chance_share = min(_CHANCE_SHARE_IN_ALPHAS * alpha, _MAX_CHANCE_SHARE)
+    is_crowded = n_expected + _SPARE_ROWS <= chance_share * n_observed
+    return p_values <= ordered[is_crowded].max(initial=-1)

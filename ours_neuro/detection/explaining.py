@@ -23,8 +23,8 @@ from ours_neuro.log import stage
 from ours_neuro.model.fitted import Model, RowResults, reference_of
 from ours_neuro.model.kinds import OF_PEOPLE, Kind
 from ours_neuro.options import VerdictOptions
+from ours_neuro.verdicts.calibrated_rule import CalibratedRule
 from ours_neuro.verdicts.findings import check_results_of
-from ours_neuro.verdicts.rules import CalibratedRule
 
 SUSPECT_BELOW = 0.025  # the combined p-value
 _CORE_COUNTS_TO = 1e-4  # a p-value

@@ -278,7 +278,7 @@ class Problem:
         everyone = Population.without_covariates(np.ones(n_rows, bool))
         null = TailNull.fit(roots, everyone, _TAIL)
         assert null
-        return stdtr(null.degrees, -null.t(roots, everyone, own=True))
+        return stdtr(null.degrees, -null.t(roots, everyone, in_sample=True))
 
 
 def _up_to_a_gap(column: np.ndarray) -> np.ndarray:
@@ -287,7 +287,7 @@ def _up_to_a_gap(column: np.ndarray) -> np.ndarray:
     if not np.nanmedian(np.abs(column - np.nanmedian(column))):
         return column
     null = TailNull.fit(column, everyone, Tail())
-    near = null is None or np.abs(null.t(column, everyone, own=True)) < _GAP_FROM
+    near = null is None or np.abs(null.t(column, everyone, in_sample=True)) < _GAP_FROM
     return np.where(near, column, np.nan)
 
 

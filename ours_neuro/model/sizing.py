@@ -11,7 +11,7 @@ from ours_neuro.engine.planning import choose_solver, solver_needs
 from ours_neuro.errors import DataError
 from ours_neuro.model.kinds import Kind
 from ours_neuro.options import FitOptions, require
-from ours_neuro.preparation.subgroups import sampled_pairs
+from ours_neuro.preparation.sampler import sampled_pairs
 
 # The smallest cohort, which leaves four rows to each half.
 MIN_OBSERVATIONS = 8

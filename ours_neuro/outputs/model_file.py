@@ -34,7 +34,8 @@ from ours_neuro.outputs.results import Observations, Origin, Results
 from ours_neuro.preparation.columns import Columns
 from ours_neuro.preparation.covariates import Term
 from ours_neuro.preparation.preprocessing import Preprocessing
-from ours_neuro.preparation.subgroups import Sampler, Subgroups
+from ours_neuro.preparation.sampler import Sampler
+from ours_neuro.preparation.subgroups import Subgroups
 
 # The format that this release writes. It reads all the earlier ones.
 FORMAT_VERSION = 3

@@ -19,8 +19,10 @@ from ours_neuro.inputs.people.matching import Names
 from ours_neuro.model.fitted import Model, RowResults
 from ours_neuro.options import MethodOptions, VerdictOptions
 from ours_neuro.preparation.columns import Columns
+from ours_neuro.verdicts.calibrated_rule import CalibratedRule
 from ours_neuro.verdicts.losses import Comparison, can_be_compared
-from ours_neuro.verdicts.rules import CalibratedRule, RowVerdicts, Rule
+from ours_neuro.verdicts.row_verdicts import RowVerdicts
+from ours_neuro.verdicts.rules import Rule
 from ours_neuro.verdicts.second_opinions import MethodResult
 
 Preview = dict[str, np.ndarray]

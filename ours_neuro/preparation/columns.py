@@ -1,37 +1,63 @@
-"""A table's columns, and the features that they become."""
+"""Turn a table's columns into the features that the PCA sees, and back.
+
+- A numeric column is one feature. If it has a long tail, it gets a skew correction.
+- An ordinal column is one feature, which holds the rank of each level.
+- A categorical column becomes an indicator for each of its common levels. The indicators are later
+  scaled as any tied column is, so that no level weighs more than another. A row with a rare level
+  gets the indicators' means, since no half could learn what goes with that level.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from ours_neuro.checks.levels import Counts, Variable
-from ours_neuro.checks.quality import NOT_COMPUTED, QualityMeasures
-from ours_neuro.checks.quality_measures import HIGHER, LOWER, Measure, known_measures
-from ours_neuro.engine.columns import column_medians
-from ours_neuro.errors import UsageError
-from ours_neuro.inputs.tables.categories import Category, matches, names_in
+from ours_neuro.checks.quality import QualityMeasures
+from ours_neuro.inputs.tables.categories import Category
 from ours_neuro.options import TableOptions
 from ours_neuro.preparation.covariates import MIN_LEVEL, without_effects
-from ours_neuro.preparation.preprocessing import ColumnScaling
+from ours_neuro.preparation.quality import learn_quality_measures
 from ours_neuro.preparation.skew import learn_skew, reskew, unskew
+
+
+class _Feature(NamedTuple):
+    """The source of one feature."""
+
+    # The index of its column in the table.
+    column: int
+    # The code of the level that it indicates, or None if it holds the column's own values.
+    level: int | None
 
 
 @dataclass(frozen=True)
 class Columns:
-    """A column is one feature; a categorical one is an indicator for each of its common levels.
+    """The layout of a table: its columns, and how they become features.
 
-    The indicators are then scaled as any tied column is, so that no level weighs more than another.
-    A row with a rare level gets their means: no half could learn what goes with that level.
+    Attributes
+    ----------
+    names : list of str
+        The columns' names.
+    skew : array of shape (3, n_features) or None
+        The features' skew correction, from ``learn_skew``. None means that there is none.
+    categories : dict
+        The categorical and ordinal columns, by name.
+    counts : Counts or None
+        How often the levels, and pairs of values, occur. It is None if there are no categories.
+    quality : QualityMeasures or None
+        The columns that have a bad direction, if any do.
+    yes_or_no : sequence of int
+        The indices of the columns that hold only two values, each of them in several rows.
     """
 
     names: list[str]
-    skew: np.ndarray | None = None  # of the features, from ``learn_skew``
+    skew: np.ndarray | None = None
     categories: dict[str, Category] = field(default_factory=dict)
-    counts: Counts | None = None  # if there are categories
+    counts: Counts | None = None
     quality: QualityMeasures | None = None
-    yes_or_no: Sequence[int] = ()  # the columns that hold only two numbers, each in several rows
+    yes_or_no: Sequence[int] = ()
 
     @classmethod
     def learn(
@@ -43,160 +69,192 @@ class Columns:
         skewed: bool,
         design: np.ndarray,
     ) -> "Columns":
-        """With ``skewed``, continuous columns that have a long tail get a transform."""
-        lowest, highest = (
-            np.sum(values == end.reduce(values), axis=0) for end in (np.fmin, np.fmax)
+        """Learn the layout from a cohort's table.
+
+        ``values`` has the shape (n_rows, n_columns), with NaN for a missing cell and a code for
+        each level. With ``skewed``, the continuous columns that have a long tail get a correction.
+        """
+        columns = cls(
+            names,
+            categories=categories,
+            counts=_count_levels(names, values, categories),
+            yes_or_no=_two_valued_columns(values),
         )
-        two = (lowest + highest == np.sum(~np.isnan(values), axis=0)) & (
-            np.minimum(lowest, highest) >= MIN_LEVEL
+        columns = replace(columns, quality=columns._learn_quality(values, options, design))
+        if skewed:
+            columns = replace(columns, skew=columns._learn_skew(values, design))
+        return columns
+
+    def _learn_quality(
+        self, values: np.ndarray, options: TableOptions, design: np.ndarray
+    ) -> QualityMeasures | None:
+        """Return the quality measures among the features, or None if there are none."""
+        numeric_features = {
+            self.describe(feature): feature for feature in np.flatnonzero(self.of_numbers).tolist()
+        }
+        return learn_quality_measures(
+            self.transform(values),
+            numeric_features,
+            column_names=self.names,
+            options=options,
+            design=design,
         )
-        yes_or_no = np.flatnonzero(two).tolist()
-        columns = cls(names, None, categories, _count(names, values, categories), None, yes_or_no)
-        quality = columns._quality(columns.transform(values), options, design)
-        columns = replace(columns, quality=quality)
-        if not skewed:
-            return columns
-        skew = learn_skew(features := columns.transform(values))
-        if design.size:  # unequal sites make a column lopsided too
-            skew[0] *= learn_skew(without_effects(features, design))[0] == skew[0]
-        skew[0] *= columns.continuous
-        return replace(columns, skew=skew)
+
+    def _learn_skew(self, values: np.ndarray, design: np.ndarray) -> np.ndarray:
+        """Return the skew correction of the features, as ``learn_skew`` gives it."""
+        features = self.transform(values)
+        skew = learn_skew(features)
+
+        # The first row holds the side of each long tail. Setting it to 0 turns a correction off.
+        if design.size:
+            # Unequal sites make a column lopsided too, so the skew must remain without them.
+            adjusted_skew = learn_skew(without_effects(features, design))
+            remains_skewed = adjusted_skew[0] == skew[0]
+            skew[0] *= remains_skewed
+        skew[0] *= self.continuous
+        return skew
 
     @cached_property
-    def _features(self) -> list[tuple[int, int | None]]:
-        """Each one's column, and its level if it is an indicator."""
-        features: list[tuple[int, int | None]] = []
+    def _features(self) -> list[_Feature]:
+        """The source of each feature. A column's features are adjacent, in the table's order."""
+        features = []
         for column, name in enumerate(self.names):
-            nominal = self.counts and name in self.categories and not self.categories[name].ordinal
-            levels = self.counts.variables[column].common if self.counts and nominal else [None]
-            features += [(column, level) for level in levels]
+            category = self.categories.get(name)
+            if self.counts and category and not category.ordinal:
+                common_levels = self.counts.variables[column].common
+                features += [_Feature(column, level) for level in common_levels]
+            else:
+                features.append(_Feature(column, level=None))
         return features
 
     @cached_property
     def owners(self) -> np.ndarray:
-        return np.array([column for column, _ in self._features])
+        """The index of each feature's column, of shape (n_features,)."""
+        return np.array([feature.column for feature in self._features])
 
     @cached_property
     def of_numbers(self) -> np.ndarray:
-        """True for the features that are no indicators."""
-        return np.array([level is None for _, level in self._features])
+        """Which features hold numbers or ranks, and are not the indicator of a level."""
+        return np.array([feature.level is None for feature in self._features])
 
     @cached_property
     def graded(self) -> np.ndarray:
-        """True for the features that have more than two values."""
+        """Which features are neither an indicator nor a yes-or-no column."""
         return self.of_numbers & ~np.isin(self.owners, self.yes_or_no)
 
     @cached_property
     def continuous(self) -> np.ndarray:
+        """Which features come from a column that is neither categorical nor ordinal."""
         return np.array([self.names[column] not in self.categories for column in self.owners])
 
     def describe(self, feature: int) -> str:
+        """Return a feature's name, such as "age", or "hand = left" for an indicator."""
         column, level = self._features[feature]
         name = self.names[column]
         return name if level is None else f"{name} = {self.categories[name].levels[level]}"
 
     def transform(self, values: np.ndarray) -> np.ndarray:
-        features = values[:, self.owners] if self.categories else values
-        for number, (column, level) in enumerate(self._features if self.categories else ()):
-            own, category = features[:, number], self.categories.get(self.names[column])
-            if self.counts and level is not None:
-                variable = self.counts.variables[column]
-                share = variable.counts[level] / variable.counts[variable.common].sum()
-                coded = np.where(np.isin(own, variable.common), own == level, share)
-                own[:] = np.where(np.isnan(own), np.nan, coded)
-            elif category and category.n_ordered:
-                own[own >= category.n_ordered] = np.nan  # a stray level has no rank
+        """Return the features, of shape (n_rows, n_features), for cells as ``learn`` takes them.
+
+        If nothing needs to change, the result is ``values`` itself and not a copy.
+        """
+        features = self._code_levels(values) if self.categories else values
         if self.quality and self.quality.softens:
             features = self.quality.without_excellence(features)
         return features if self.skew is None else unskew(features, self.skew)
 
+    def _code_levels(self, values: np.ndarray) -> np.ndarray:
+        """Return a copy of the cells, with the categorical columns expanded into indicators."""
+        features = values[:, self.owners]
+        for index, (column, level) in enumerate(self._features):
+            codes = features[:, index]
+            category = self.categories.get(self.names[column])
+            if self.counts and level is not None:
+                features[:, index] = _indicator(codes, level, self.counts.variables[column])
+            elif category and category.n_ordered:
+                # A level that the user did not put in order has no rank.
+                features[codes >= category.n_ordered, index] = np.nan
+        return features
+
     def untransform(self, features: np.ndarray) -> np.ndarray:
+        """Return the features with the skew correction undone. Indicators stay indicators."""
         return features if self.skew is None else reskew(features, self.skew)
 
     def as_given(self, row: np.ndarray, feature: int) -> str:
-        """One of a row's transformed values as the table has it; "" if that cannot be told."""
-        row, category = self.untransform(row[None])[0], self.categories.get(self.describe(feature))
-        if np.isnan(row[feature]):
+        """Return one feature of a transformed row as the table has it, or "" for an indicator."""
+        value = self.untransform(row[None])[0, feature]
+        if np.isnan(value):
             return "missing"
         if not self.of_numbers[feature]:
             return ""
+
+        category = self.categories.get(self.describe(feature))
         if category and category.n_ordered:
-            return category.levels[round(row[feature])]
-        return f"{round(row[feature], 9) + 0:.5g}"
+            return category.levels[round(value)]
+        # Rounding removes the error of the round trip, and adding 0 turns -0.0 into 0.0.
+        return f"{round(value, 9) + 0:.5g}"
 
     def by_column(self, z: np.ndarray) -> np.ndarray:
-        """Of each column's features, the one that is largest in size."""
+        """Return one value for each column: that of its feature which is largest in size.
+
+        ``z`` has the shape (n_features,), and the result the shape (n_columns,).
+        """
         if not self.categories:
             return z
-        parts = np.split(z, np.flatnonzero(np.diff(self.owners)) + 1)
-        return np.array([each[np.abs(each).argmax()] for each in parts])
+        column_starts = np.flatnonzero(np.diff(self.owners)) + 1
+        return np.array([part[np.abs(part).argmax()] for part in np.split(z, column_starts)])
 
     def with_levels(self, categories: Mapping[str, Category]) -> "Columns":
-        """Knowing the names of the levels that new rows brought."""
+        """Return a layout that also knows the names of the levels which new rows brought.
+
+        The cohort's counts stay as they are, and so do the features.
+        """
         if not self.counts:
             return self
-        variables = [
-            replace(each, levels=categories[each.name].levels) if each.levels else each
-            for each in self.counts.variables
-        ]
+        variables = []
+        for variable in self.counts.variables:
+            if variable.levels:
+                variable = replace(variable, levels=categories[variable.name].levels)
+            variables.append(variable)
         return replace(
-            self, categories={**categories}, counts=replace(self.counts, variables=variables)
-        )
-
-    def _quality(
-        self, features: np.ndarray, options: TableOptions, design: np.ndarray
-    ) -> QualityMeasures | None:
-        own = _directions(self.names, options)
-        numbers = {self.describe(n): n for n in np.flatnonzero(self.of_numbers).tolist()}
-        known = known_measures({name: features[:, n] for name, n in numbers.items()}) | own
-        found = {number: known[name] for name, number in numbers.items() if name in known}
-        if lacking := own.keys() - set(map(self.describe, found)):
-            raise UsageError(f"{min(lacking)} is categorical, so it has no bad direction.")
-        if not found:
-            return None
-        directions, families, words = zip(*found.values(), strict=True)
-        values = features[:, list(found)]
-        has_code = np.array([self.describe(n) not in own for n in found])
-        has_code &= ~np.any((values < 0) & (values != NOT_COMPUTED), axis=0)
-        values[has_code & (values == NOT_COMPUTED)] = np.nan
-
-        def centres_and_steps(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            centres, scaling = column_medians(values), ColumnScaling()
-            return centres, scaling.divisors(
-                scaling.spreads(values - centres, centres)
-            ) * directions
-
-        return QualityMeasures(
-            np.array([*found]),
-            *centres_and_steps(values),
-            *centres_and_steps(without_effects(values, design)),
-            [*families],
-            [*words],
-            has_code,
+            self, categories=dict(categories), counts=replace(self.counts, variables=variables)
         )
 
 
-def _count(names: list[str], values: np.ndarray, categories: dict[str, Category]) -> Counts | None:
+def _indicator(codes: np.ndarray, level: int, variable: Variable) -> np.ndarray:
+    """Return 1 for the rows with this level, and 0 for the rows with another common level.
+
+    A row with a rare level gets the mean of the others, and a missing cell stays NaN.
+    """
+    mean = variable.counts[level] / variable.counts[variable.common].sum()
+    indicator = np.where(np.isin(codes, variable.common), codes == level, mean)
+    return np.where(np.isnan(codes), np.nan, indicator)
+
+
+def _two_valued_columns(values: np.ndarray) -> list[int]:
+    """Return the indices of the columns that hold only two values, each of them in several rows."""
+    n_lowest = np.sum(values == np.fmin.reduce(values), axis=0)
+    n_highest = np.sum(values == np.fmax.reduce(values), axis=0)
+    n_present = np.sum(~np.isnan(values), axis=0)
+
+    has_two_values = n_lowest + n_highest == n_present
+    both_are_common = np.minimum(n_lowest, n_highest) >= MIN_LEVEL
+    return np.flatnonzero(has_two_values & both_are_common).tolist()
+
+
+def _count_levels(
+    names: list[str], values: np.ndarray, categories: dict[str, Category]
+) -> Counts | None:
+    """Return the counts of levels and of pairs of values, or None if there are no categories."""
     if not categories:
         return None
+
+    no_levels = Category(ordinal=False, levels=[])
     variables = []
     for name, column in zip(names, values.T, strict=True):
-        own = categories.get(name, Category(False, []))
-        variables.append(Variable.learn(name, column, own.levels, own.n_ordered, own.ordinal))
+        category = categories.get(name, no_levels)
+        variable = Variable.learn(
+            name, column, category.levels, n_ordered=category.n_ordered, ordinal=category.ordinal
+        )
+        variables.append(variable)
     return Counts.learn(variables, values)
-
-
-def _directions(names: Sequence[str], options: TableOptions) -> dict[str, Measure]:
-    """The measures that the user named."""
-    found: dict[str, Measure] = {}
-    for flag, entries, direction, word in (
-        ("--higher-is-worse", options.higher_is_worse, HIGHER, "high"),
-        ("--lower-is-worse", options.lower_is_worse, LOWER, "low"),
-    ):
-        for pattern in names_in(entries, names):
-            if not (chosen := [name for name in names if matches(name, pattern)]):
-                raise UsageError(f"{flag} {pattern}: no analysed column matches. Check the name.")
-            for name in chosen:
-                if found.setdefault(name, (direction, name, f"{word} {name}"))[0] != direction:
-                    raise UsageError(f"{name} is given both bad directions. Choose one.")
-    return found

@@ -17,7 +17,7 @@ from ours_neuro.report.drawing import Drawing, Drawn, start_drawing
 from ours_neuro.report.method_figures import figures_of
 from ours_neuro.report.pictures import data_uri
 from ours_neuro.report.views import panels_of, view_of
-from ours_neuro.verdicts.rules import CalibratedRule
+from ours_neuro.verdicts.calibrated_rule import CalibratedRule
 
 _MAX_LOADINGS, _MAX_COVARIATES = 4, 9
 

@@ -1,4 +1,4 @@
-"""Look up what each check measured of a row, beside the cohort's usual."""
+"""Look up what each check measured in one row, beside what is usual in the cohort."""
 
 from functools import partial
 
@@ -11,17 +11,32 @@ from ours_neuro.model.fitted import Model
 def check_results_of(
     model: Model, statistics: CheckStatistics, significance: Significance, row: int, subgroup: int
 ) -> dict[str, CheckResult]:
-    """By name, for the checks whose statistics this release knows."""
-    by_key, kind, seen = {check.key: check for check in model.kind.every_check}, model.kind, {}
-    values = {key: float(each[row]) for key, each in statistics.values.items()}
-    locations = {key: int(each[row]) for key, each in statistics.locations.items()}
-    for name, keys in significance.strongest.items():
-        if check := by_key.get(key_root(key := str(keys[row]))):
-            high, usual = (
-                significance.t_values[name][row] > 0,
-                partial(model.usual, subgroup=subgroup),
-            )
-            places = kind.layout.describe, kind.grid, kind.network
-            finding = Finding(key, bool(high), usual, values, locations, *places)
-            seen[name] = CheckResult(check, finding, float(significance.p_values[name][row]))
-    return seen
+    """Return each check's result for one row, by the check's name.
+
+    ``subgroup`` is the label of the row's subgroup, whose medians count as usual. A saved check
+    whose statistic this release does not know is left out.
+    """
+    kind = model.kind
+    checks_by_key = {check.key: check for check in kind.every_check}
+    row_values = {key: float(values[row]) for key, values in statistics.values.items()}
+    row_locations = {key: int(locations[row]) for key, locations in statistics.locations.items()}
+
+    results = {}
+    for name, strongest_keys in significance.strongest.items():
+        key = str(strongest_keys[row])
+        check = checks_by_key.get(key_root(key))
+        if check is None:
+            continue
+
+        finding = Finding(
+            key=key,
+            high=bool(significance.t_values[name][row] > 0),
+            usual_of=partial(model.usual, subgroup=subgroup),
+            values=row_values,
+            locations=row_locations,
+            describe=kind.layout.describe,
+            grid=kind.grid,
+            network=kind.network,
+        )
+        results[name] = CheckResult(check, finding, float(significance.p_values[name][row]))
+    return results

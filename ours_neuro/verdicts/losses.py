@@ -1,87 +1,171 @@
-"""Who is lost. Exclusion is biased: patients and children move more."""
+"""Test who is lost: whether the flagged or excluded scans differ from the rest in a covariate.
+
+Exclusion is rarely random. Patients and children move more, for example, so leaving out poor scans
+can change whom a study is about. A numeric covariate is compared by the Wilcoxon rank-sum test, and
+a categorical one by Fisher's exact test.
+"""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import gammaln, ndtr
 
-MOST_LEVELS = 25
-_FEWEST = 3  # on each side
-_CLEAR_BELOW = 0.02  # a p-value, once it is corrected for the number of covariates
+# A text column with more levels than this is taken for names, dates or notes. It is a judgement.
+_MAX_LEVELS = 25
+
+# With fewer scans than this among the lost or among the rest, no comparison is made.
+_MIN_SCANS = 3
+
+# A difference gets a warning below this p-value, after Bonferroni's correction for the number of
+# covariates. It is stricter than 0.05 so that few studies get a false warning.
+_CLEAR_BELOW = 0.02
 
 
 @dataclass(frozen=True)
 class Comparison:
-    who: str  # "flagged" or "excluded"
+    """How the lost scans differ from the rest in one covariate.
+
+    Attributes
+    ----------
+    who : str
+        Which scans are lost: "flagged" or "excluded".
+    name : str
+        The covariate's name.
+    lost : str
+        A summary of the lost scans, such as "a median of 9.1" or "70% have patient".
+    rest : str
+        The matching number for the other scans, such as "12.4" or "40%".
+    p : float
+        The p-value. It is corrected for the covariate's number of levels and for repeated scans,
+        but not for the number of covariates.
+    is_clear : bool
+        Whether the difference deserves a warning.
+    """
+
+    who: str
     name: str
-    lost: str  # what those have, such as "a median of 9.1" or "70% patient"
+    lost: str
     rest: str
-    p: float  # corrected for the covariates' levels, but not for their number
+    p: float
     is_clear: bool
 
     @property
     def warning(self) -> str:
+        """The warning that is given if the difference is clear."""
         return (
             f"The {self.who} scans differ from the rest in {self.name}: {self.lost}, against "
             f"{self.rest} (p = {self.p:.1g}). Leaving them out changes whom the study is about."
         )
 
 
+class _TestResult(NamedTuple):
+    """The two summaries of a ``Comparison``, and the test's p-value, which may exceed 1."""
+
+    lost: str
+    rest: str
+    p: float
+
+
 def can_be_compared(values: np.ndarray) -> bool:
-    """Unlike names, dates and notes."""
+    """Return whether a column varies, and is either numeric or has a few repeated levels."""
     if values.dtype.kind == "f":
         return len(set(values[np.isfinite(values)].tolist())) > 1
-    return 1 < len(set(values.tolist()) - {""}) <= min(MOST_LEVELS, len(values) // 2)
+    n_levels = len(set(values.tolist()) - {""})
+    return 1 < n_levels <= min(_MAX_LEVELS, len(values) // 2)
 
 
 def compare(
     who: str, lost: np.ndarray, covariates: Mapping[str, np.ndarray], independence: float
 ) -> Iterator[Comparison]:
-    """``independence`` is the number of people for each scan."""
-    for name, values in covariates.items():
-        known = np.isfinite(values) if values.dtype.kind == "f" else values != ""
-        own, gone = values[known], lost[known]
-        if min(gone.sum(), (~gone).sum()) < _FEWEST:
+    """Yield a comparison for each covariate that enough scans on both sides have.
+
+    ``lost`` is True for the scans that are flagged or excluded, and ``who`` says which of the two.
+    ``independence`` is the number of people per scan.
+    """
+    for name, column in covariates.items():
+        is_numeric = column.dtype.kind == "f"
+        known = np.isfinite(column) if is_numeric else column != ""
+        values = column[known]
+        is_lost = lost[known]
+        if min(is_lost.sum(), (~is_lost).sum()) < _MIN_SCANS:
             continue
-        is_graded = own.dtype.kind == "f" and len(set(own.tolist())) > 2
-        first, second, p = _by_rank(own, gone) if is_graded else _by_level(own, gone)
-        p = min(p, 1.0) ** independence
-        yield Comparison(who, name, first, second, p, p * len(covariates) < _CLEAR_BELOW)
 
+        # Two distinct numbers are only codes for two levels.
+        if is_numeric and len(set(values.tolist())) > 2:
+            result = _rank_sum_test(values, is_lost)
+        else:
+            result = _fisher_test(values, is_lost)
 
-def _by_rank(values: np.ndarray, lost: np.ndarray) -> tuple[str, str, float]:
-    """The rank-sum test, in its normal form."""
-    _, codes, counts = np.unique(values, return_inverse=True, return_counts=True)
-    ranks, count = (np.cumsum(counts) - (counts - 1) / 2)[codes], lost.sum()
-    variance = count * (len(values) - count) / (len(values) - 1) * ranks.var()
-    z = (ranks[lost].sum() - count * ranks.mean()) / np.sqrt(variance)
-    first, second = (f"{np.median(values[side]):.3g}" for side in (lost, ~lost))
-    return f"a median of {first}", second, float(2 * ndtr(-abs(z)))
-
-
-def _by_level(values: np.ndarray, lost: np.ndarray) -> tuple[str, str, float]:
-    """Fisher's exact test of the level that loses most."""
-    levels = np.unique(values)
-    tails = [
-        _tail(
-            int(np.sum(lost & (values == v))), int(np.sum(values == v)), int(lost.sum()), len(lost)
+        # Repeated scans of one person are no new evidence. As log p grows about in proportion to
+        # the sample's size, this power gives roughly the p-value of one scan for each person.
+        p = min(result.p, 1.0) ** independence
+        yield Comparison(
+            who=who,
+            name=name,
+            lost=result.lost,
+            rest=result.rest,
+            p=p,
+            is_clear=p * len(covariates) < _CLEAR_BELOW,
         )
-        for v in levels
-    ]
-    level = levels[np.argmin(tails)]
-    first, second = (f"{np.mean(values[side] == level):.0%}" for side in (lost, ~lost))
-    label = f"{level:g}" if values.dtype.kind == "f" else level
-    return f"{first} have {label}", second, min(tails) * len(levels)
 
 
-def _tail(both: int, in_level: int, lost: int, total: int) -> float:
-    def ways(n: float | np.ndarray, k: float | np.ndarray) -> np.ndarray:
-        return gammaln(n + 1) - gammaln(k + 1) - gammaln(n - k + 1)
+def _rank_sum_test(values: np.ndarray, is_lost: np.ndarray) -> _TestResult:
+    """Compare the two sides by the two-sided rank-sum test, in its normal approximation."""
+    _, codes, n_tied = np.unique(values, return_inverse=True, return_counts=True)
+    ranks = (np.cumsum(n_tied) - (n_tied - 1) / 2)[codes]  # tied values share their mean rank
 
-    counts = np.arange(both, min(in_level, lost) + 1)
-    return float(
-        np.exp(
-            ways(in_level, counts) + ways(total - in_level, lost - counts) - ways(total, lost)
-        ).sum()
+    # The variance of a sum of ranks that are drawn without replacement. It allows for ties.
+    n_scans = len(values)
+    n_lost = is_lost.sum()
+    variance = n_lost * (n_scans - n_lost) / (n_scans - 1) * ranks.var()
+    z = (ranks[is_lost].sum() - n_lost * ranks.mean()) / np.sqrt(variance)
+
+    return _TestResult(
+        lost=f"a median of {np.median(values[is_lost]):.3g}",
+        rest=f"{np.median(values[~is_lost]):.3g}",
+        p=float(2 * ndtr(-abs(z))),
     )
+
+
+def _fisher_test(values: np.ndarray, is_lost: np.ndarray) -> _TestResult:
+    """Report the level that is most clearly over-represented among the lost scans.
+
+    Each level is tested against all the others by the one-sided Fisher's exact test. The smallest
+    p-value gets Bonferroni's correction for the number of levels.
+    """
+    levels = np.unique(values)
+    p_values = [
+        _hypergeometric_tail(
+            n_lost_in_level=int(np.sum(is_lost & (values == level))),
+            n_in_level=int(np.sum(values == level)),
+            n_lost=int(is_lost.sum()),
+            n_scans=len(is_lost),
+        )
+        for level in levels
+    ]
+
+    worst = levels[np.argmin(p_values)]
+    label = f"{worst:g}" if values.dtype.kind == "f" else worst
+    return _TestResult(
+        lost=f"{np.mean(values[is_lost] == worst):.0%} have {label}",
+        rest=f"{np.mean(values[~is_lost] == worst):.0%}",
+        p=min(p_values) * len(levels),
+    )
+
+
+def _hypergeometric_tail(n_lost_in_level: int, n_in_level: int, n_lost: int, n_scans: int) -> float:
+    """Return the probability that a level loses at least so many scans, if losses are random."""
+    possible_losses = np.arange(n_lost_in_level, min(n_in_level, n_lost) + 1)
+    log_probabilities = (
+        _log_binomial(n_in_level, possible_losses)
+        + _log_binomial(n_scans - n_in_level, n_lost - possible_losses)
+        - _log_binomial(n_scans, n_lost)
+    )
+    return float(np.exp(log_probabilities).sum())
+
+
+def _log_binomial(n: int, k: int | np.ndarray) -> np.ndarray:
+    """Return the logarithm of the number of ways to choose k things out of n."""
+    return gammaln(n + 1) - gammaln(k + 1) - gammaln(n - k + 1)

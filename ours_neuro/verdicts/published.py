@@ -1,4 +1,9 @@
-"""The numbers of the published rule. The default rule needs none of them."""
+"""Compute the distances and thresholds of the published rule (Beaton and others, 2018).
+
+The default rule's distances will not do. Its halves are trained without the suspect rows and keep
+only the reproducible components. The published rule trains on every row, keeps every component for
+SD and MD, and takes the OD from a PCA of the whole cohort. So it needs a resampling of its own.
+"""
 
 import numpy as np
 
@@ -11,21 +16,49 @@ from ours_neuro.model.fitted import Model, PublishedDistances, distance_quantile
 from ours_neuro.model.sizing import TRIAL_SPLITS, kept_splits
 from ours_neuro.options import FitOptions
 
-LEVEL = 0.75
-_BOOTSTRAPS = 1000
-_COMPONENTS_IF_LARGE, _SPLITS_IF_LARGE = 20, 100
+# The published rule's 75%. It is both the quantile that serves as a threshold, and the share of the
+# splits in which a row must reach that threshold.
+_LEVEL = 0.75
+
+# The number of bootstrap samples of the in-sample OD, a customary one.
+_N_BOOTSTRAPS = 1000
+
+# The most components that can be found reproducible, as in the default rule. A large-cohort solver
+# cannot give every component, so it also uses this many for SD and MD.
+_MAX_COMPONENTS = 20
+
+# A large-cohort solver uses only this many splits, to save time.
+_MAX_SPLITS_IF_LARGE = 100
 
 
 def published_of(model: Model, budget: Budget) -> PublishedDistances:
-    """The fit leaves them out where they can be made from its embedding."""
+    """Return the published rule's numbers for a fitted cohort.
+
+    The fit stores them only if they cannot be computed later from its embedding. Otherwise they
+    are computed here, on the same splits, which the model's seed gives again.
+    """
     if model.published:
         return model.published
-    options, rng = model.options, np.random.default_rng(model.options.seed)
-    draw = len(model.support), options.n_splits, options.split_fraction, rng
-    first, solver = draw_splits(*draw, model.groups, model.strata), EmbeddedSolver(model.embedding)
-    unit, is_exact = model.preprocessing.unit, model.solver == "exact"
+
+    options = model.options
+    rng = np.random.default_rng(options.seed)
+    in_first_half = draw_splits(
+        len(model.support),
+        options.n_splits,
+        options.split_fraction,
+        rng,
+        groups=model.groups,
+        strata=model.strata,
+    )
     return published_distances(
-        solver, is_exact, first, options, model.n_components, unit, rng, budget
+        solver=EmbeddedSolver(model.embedding),
+        is_exact=model.solver == "exact",
+        first=in_first_half,
+        options=options,
+        n_components=model.n_components,
+        unit=model.preprocessing.unit,
+        rng=rng,
+        budget=budget,
     )
 
 
@@ -39,44 +72,89 @@ def published_distances(
     rng: np.random.Generator,
     budget: Budget,
 ) -> PublishedDistances:
-    """That rule trains on everyone, and keeps every component unless it is told not to.
+    """Resample the cohort as the published rule does, and return its distances and thresholds.
 
-    ``n_components`` are for its in-sample OD; None counts the reproducible ones.
+    Parameters
+    ----------
+    solver : Solver
+        The solver, which holds the cohort's embedding.
+    is_exact : bool
+        False for a large-cohort solver, which gets fewer components and splits.
+    first : bool array of shape (n_splits, n_rows)
+        True for the rows in the first half of each split.
+    options : FitOptions
+        SD and MD use ``options.n_components`` components, or all of them if that is None.
+    n_components : int or None
+        The number of components for the in-sample OD. None means ``options.n_components`` if
+        that is given, and otherwise the number that reproduce.
+    unit : float
+        One prepared unit, in the units in which distances are reported.
+    rng : Generator
+        The source of the bootstrap samples.
+    budget : Budget
+        The memory and the workers that the resampling may use.
     """
-    everyone, count = np.ones(first.shape[1], bool), options.n_components
-    first = usable_splits(first, everyone)[: kept_splits(len(everyone))]
+    n_rows = first.shape[1]
+    everyone = np.ones(n_rows, bool)
+    splits = usable_splits(first, everyone)[: kept_splits(n_rows)]
+
     if n_components is None:
-        trial = resample(
-            solver, first[:TRIAL_SPLITS], Request(everyone, 0, _COMPONENTS_IF_LARGE), budget
-        )
-        n_components = count or count_reproducible(
+        trial_request = Request(support=everyone, n_components=0, n_compared=_MAX_COMPONENTS)
+        trial = resample(solver, splits[:TRIAL_SPLITS], trial_request, budget)
+        n_components = options.n_components or count_reproducible(
             trial.squared_cosines, solver.embedding.n_features
         )
+
+    n_split_components = options.n_components
     if not is_exact:
-        count, first = count or _COMPONENTS_IF_LARGE, first[:_SPLITS_IF_LARGE]
-    resampled = resample(solver, first, Request(everyone, count, 1), budget)
-    in_sample_od = whole_sample_pca(solver.embedding, everyone, max(1, n_components)).od
-    distances = {"sd": resampled.sd * unit, "md": resampled.md, "od": in_sample_od[None] * unit}
-    thresholds = {name: pooled_threshold(distances[name]) for name in ("sd", "md")}
-    thresholds["od"] = _bootstrap_threshold(distances["od"][0], rng)
-    shares = {name: exceedances(each, thresholds[name]) for name, each in distances.items()}
-    quantiles = distance_quantiles(resampled, unit)
-    return PublishedDistances(quantiles, distances["od"][0], thresholds, shares)
+        n_split_components = options.n_components or _MAX_COMPONENTS
+        splits = splits[:_MAX_SPLITS_IF_LARGE]
+    request = Request(support=everyone, n_components=n_split_components, n_compared=1)
+    resampled = resample(solver, splits, request, budget)
+
+    # Each has the shape (n_splits, n_rows). The in-sample OD counts as a single split.
+    in_sample_od = whole_sample_pca(solver.embedding, everyone, max(1, n_components)).od * unit
+    distances = {"sd": resampled.sd * unit, "md": resampled.md, "od": in_sample_od[None]}
+    thresholds = {
+        "sd": pooled_threshold(distances["sd"]),
+        "md": pooled_threshold(distances["md"]),
+        "od": _bootstrap_threshold(in_sample_od, rng),
+    }
+    return PublishedDistances(
+        quantiles=distance_quantiles(resampled, unit),
+        in_sample_od=in_sample_od,
+        thresholds=thresholds,
+        exceedances={name: exceedances(distances[name], thresholds[name]) for name in distances},
+    )
 
 
 def pooled_threshold(distances: np.ndarray) -> float:
-    """The round(0.75 N)-th smallest of all N distances."""
-    position = round(LEVEL * distances.size) - 1
+    """Return the 75% point of all n distances together: the round(0.75 * n)-th smallest."""
+    position = round(_LEVEL * distances.size) - 1
     return float(np.partition(distances, position, axis=None)[position])
 
 
 def _bootstrap_threshold(distances: np.ndarray, rng: np.random.Generator) -> float:
-    """The same point of the bootstrap distribution, drawn as counts so that it stays small."""
-    n_draws = _BOOTSTRAPS * len(distances)
-    counts = rng.multinomial(n_draws, np.full(len(distances), 1 / len(distances)))
-    return float(np.sort(distances)[np.searchsorted(np.cumsum(counts), round(LEVEL * n_draws))])
+    """Return the 75% point of the pooled bootstrap samples of ``distances``, of shape (n_rows,).
+
+    Only how often each value is drawn matters, so those counts are drawn instead of the samples.
+    """
+    n_rows = len(distances)
+    n_draws = _N_BOOTSTRAPS * n_rows
+    times_drawn = rng.multinomial(n_draws, np.full(n_rows, 1 / n_rows))
+    position = np.searchsorted(np.cumsum(times_drawn), round(_LEVEL * n_draws))
+    return float(np.sort(distances)[position])
 
 
 def exceedances(distances: np.ndarray, threshold: float) -> np.ndarray:
-    """The share of splits in which each row is at or above the threshold."""
+    """Return the share of the splits in which each row is at or above the threshold.
+
+    ``distances`` has the shape (n_splits, n_rows). A distance of 0 never counts, or else a
+    threshold of 0 would flag every row.
+    """
     return np.mean((distances >= threshold) & (distances > 0), axis=0)
+
+
+def often_exceeds(shares: np.ndarray) -> np.ndarray:
+    """Return which rows reach their threshold in enough splits, given their ``exceedances``."""
+    return shares >= _LEVEL

@@ -11,7 +11,7 @@ from ours_neuro.checks.base import Tail
 def t_of(values, tail):
     population = Population.without_covariates(np.ones(len(values), bool))
     null = TailNull.fit(values, population, tail)
-    return null.t(values, population, own=True), null
+    return null.t(values, population, in_sample=True), null
 
 
 def test_t_is_the_distance_from_the_other_rows():
@@ -36,13 +36,15 @@ def test_rows_beyond_a_gap_do_not_widen_the_null():
     values = np.random.default_rng(0).normal(size=100)
     values[:15] += 12
     t, null = t_of(values, Tail())
-    assert t[:15].min() > 6 and not null.regression.bulk[:15].any()
+    assert t[:15].min() > 6 and not null.regression.inliers[:15].any()
 
 
 def test_the_notable_value_is_where_the_tail_is_that_small():
     null = t_of(np.random.default_rng(0).lognormal(0, 0.5, 200), Tail())[1]
     t = null.t(
-        np.array([null.value_at(0.002)]), Population.without_covariates(np.ones(1, bool)), own=False
+        np.array([null.value_at(0.002)]),
+        Population.without_covariates(np.ones(1, bool)),
+        in_sample=False,
     )
     assert_allclose(stats.t.sf(t, null.degrees), 0.002)
 

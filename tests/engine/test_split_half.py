@@ -17,7 +17,7 @@ from ours_neuro.engine.resampling import Request, resample
 from ours_neuro.engine.splits import draw_splits
 from ours_neuro.engine.whole_sample import whole_sample_pca
 from ours_neuro.options import FitOptions, Resources
-from ours_neuro.verdicts import published, rules
+from ours_neuro.verdicts import published
 from tests.naive import low_rank, naive_split_half
 
 
@@ -60,7 +60,7 @@ def test_matches_the_reference_program(shared, name):
         assert_allclose(values, expected[distance], rtol=1e-8)
         threshold = published.pooled_threshold(values)
         assert threshold == pytest.approx(expected[f"{distance}_threshold"], rel=1e-8)
-        flagged = rules.often_exceeds(published.exceedances(values, threshold))
+        flagged = published.often_exceeds(published.exceedances(values, threshold))
         assert np.flatnonzero(flagged).tolist() == expected[f"{distance}_flagged"]
     size = len(expected["score_r2_median"])
     assert_allclose(result.score_r2[:size, :size], expected["score_r2_median"], atol=1e-8)
