@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from scipy.special import stdtr
@@ -15,185 +15,330 @@ from ours_neuro.engine.resampling import Resampled
 from ours_neuro.geometry.grid import Grid
 from ours_neuro.geometry.network import Network
 
-NOTABLE_BELOW = 0.002  # a single check's p-value that is named and marked
+# The report names and marks a check whose p-value is below this. With some twenty checks, about
+# one sound scan in 25 has such a mark.
+NOTABLE_BELOW = 0.002
+# The smallest p-value. It is not 0, so that its reciprocal and its logarithm stay finite.
 CERTAIN = 1e-250
 
 Arrays = dict[str, np.ndarray]
-Scores = dict[str, tuple[float, int]]
+
+
+class Score(NamedTuple):
+    """A statistic that was computed from feature maps."""
+
+    value: float
+    # The point of the map at which the value was found; 0 for a statistic of the whole map.
+    location: int = 0
+
+
+Scores = dict[str, Score]
 
 
 @dataclass(frozen=True)
 class Tail:
-    """What a check expects of its statistic among sound rows."""
+    """What a check expects of its statistic among sound rows. It shapes the check's tail null.
 
-    floor: float = 0  # the least spread: a difference far below it is of no practical interest
-    skew: float = 0  # where the estimate of the cohort's own skew starts from
-    corrects_skew: bool = True  # whether a long tail among the cohort is taken as normal
-    max_degrees: float = 60  # real cohorts have heavier tails than the normal, however large
+    Attributes
+    ----------
+    floor : float
+        The least spread of the null, in the statistic's units. A difference far below it is of no
+        practical interest, however uniform the cohort is.
+    skew : float
+        The prior towards which the estimate of the cohort's skew is shrunk.
+    corrects_skew : bool
+        Whether a long tail in the cohort is accepted as normal.
+    max_degrees : float
+        The most degrees of freedom that the null's t distribution gets. Real cohorts have heavier
+        tails than the normal distribution, however large they are.
+    """
+
+    floor: float = 0
+    skew: float = 0
+    corrects_skew: bool = True
+    max_degrees: float = 60
 
 
 @dataclass(frozen=True)
 class FeatureMap:
-    """One row's small map, beside those of the reference rows other than itself."""
+    """One row's feature map, beside the same map of the reference rows other than itself.
 
-    values: np.ndarray  # the others' mean where the row has no data
+    Attributes
+    ----------
+    values : array of shape (n_points,)
+        The row's map. Where the row has no data, it holds ``mean``.
+    known : array of shape (n_points,)
+        True where the row has data.
+    mean, variance : arrays of shape (n_points,)
+        The winsorized mean and variance of the other reference rows.
+    """
+
+    values: np.ndarray
     known: np.ndarray
     mean: np.ndarray
     variance: np.ndarray
 
     @property
     def z(self) -> np.ndarray:
+        """Return the row's z-score at each point."""
         return (self.values - self.mean) / np.sqrt(self.variance)
 
 
 @dataclass(frozen=True)
 class CohortFit:
-    """What the split-half PCA knows of all the rows together."""
+    """What the split-half PCA and the search for subgroups know of all the rows together.
+
+    Attributes
+    ----------
+    matrix : Matrix of shape (n_rows, n_features)
+        The rows before they were prepared.
+    embedding : Embedding
+        The coordinates on which the halves were fitted.
+    resampled : Resampled
+        The distances of every row in every split.
+    unit : float
+        One prepared unit, in the units in which distances are reported.
+    sizes : array of shape (n_rows,)
+        Each dense map's mean absolute value, over the typical one.
+    relative_sizes : array of shape (n_rows,)
+        The relative size of each row's subgroup; see ``Subgroups``.
+    budget : Budget
+        The memory and the workers that a check may use.
+    n_frames : array of shape (n_rows,) or None
+        The length of the run behind each row, or NaN where that is not known.
+    cells : array of shape (n_rows, n_columns) or None
+        A table's rows as they were read, with each level as its code.
+    of_new_rows : bool
+        Whether the rows are new ones that are measured against a saved cohort. In ``embedding``
+        and ``resampled``, they then come after the cohort's rows.
+    """
 
     matrix: Matrix
     embedding: Embedding
     resampled: Resampled
-    unit: float  # one prepared unit, in the units in which distances are reported
-    sizes: np.ndarray  # of dense maps, over the typical size
-    relative_sizes: np.ndarray  # of each row's subgroup, as in ``Subgroups``
+    unit: float
+    sizes: np.ndarray
+    relative_sizes: np.ndarray
     budget: Budget
-    n_frames: np.ndarray | None = None  # of the runs behind the rows; NaN where it is not known
-    cells: np.ndarray | None = None  # a table's rows as they were read, with levels as codes
-    of_new_rows: bool = False  # then ``resampled`` has the cohort's rows before them
+    n_frames: np.ndarray | None = None
+    cells: np.ndarray | None = None
+    of_new_rows: bool = False
 
 
 @dataclass(frozen=True)
 class Finding:
-    """What one check measured of one row, for its sentence."""
+    """What one check measured of one row, with all that its sentence may need.
 
-    key: str  # of the check's strongest statistic
-    high: bool  # whether that lies above the cohort's
-    usual_of: Callable[[str], float]  # a statistic's median in the row's subgroup
-    values: Mapping[str, float]  # all the row's statistics
+    Attributes
+    ----------
+    key : str
+        The key of the check's strongest statistic in this row.
+    high : bool
+        Whether that statistic lies above the cohort's.
+    usual_of : callable
+        Takes a statistic's key, and returns its median in the row's subgroup.
+    values : mapping
+        The row's statistics from all the checks, by key.
+    locations : mapping
+        The location of each statistic that has one, by key.
+    describe : callable
+        Takes a feature's index, and returns words for where it lies.
+    grid, network : Grid or None, Network or None
+        The geometry of a volume and of a connectome.
+    """
+
+    key: str
+    high: bool
+    usual_of: Callable[[str], float]
+    values: Mapping[str, float]
     locations: Mapping[str, int]
-    describe: Callable[[int], str]  # a feature's place
+    describe: Callable[[int], str]
     grid: Grid | None
     network: Network | None
 
     @property
     def value(self) -> float:
+        """Return the row's value of the strongest statistic."""
         return self.values[self.key]
 
     @property
     def usual(self) -> float:
+        """Return the median of the strongest statistic in the row's subgroup."""
         return self.usual_of(self.key)
 
     def change(self, key: str) -> float:
-        """Of any statistic, from the usual. NaN for one that an earlier release lacked."""
-        return self.values[key] - self.usual_of(key) if key in self.values else np.nan
+        """Return how far a statistic lies above its usual value.
+
+        The result is NaN for a statistic that the model lacks, as one of an earlier release may.
+        """
+        if key not in self.values:
+            return np.nan
+        return self.values[key] - self.usual_of(key)
 
     @property
     def location(self) -> int:
+        """Return the point of a feature map, or the other row, that the statistic refers to."""
         return self.locations[self.key]
 
     @property
     def ratio(self) -> str:
-        """To the usual, of a statistic that is a logarithm."""
+        """Return the ratio to the usual value as text, for a statistic that is a logarithm."""
         return roughly(np.exp(self.value - self.usual))
 
     @property
     def part(self) -> int:
-        """The number after the slash in a key such as ``shift/2``."""
+        """Return the number after the slash in a key such as ``shift/2``."""
         return int(self.key.partition("/")[2])
 
     @property
     def slices(self) -> str:
+        """Return "axial", "coronal" or "sagittal", for a finding of the ``Slice`` check."""
         assert self.grid
         return self.grid.slice_name(self.part % 3)
 
 
 class Check:
-    """A subclass overrides one way of measuring, and says what high and low values mean.
+    """One measurement of each row, which gives one or more statistics and one p-value.
 
-    Its statistics are stored as ``key`` or ``key/part``. Their formulas are frozen under that
-    key, since saved models hold them: a changed formula needs a new key.
+    A subclass says what high and low values mean, and overrides one of three ways to measure:
+
+    - ``measure``, for a statistic that needs only the row;
+    - ``feature_maps`` and ``score``, for a map that is compared with the reference rows' maps;
+    - ``measure_fit``, for a statistic of all the rows at once.
+
+    The statistics that are stored as ``key`` or ``key/part`` are tested. Any other entry, such as
+    ``agreement.mean``, is only kept for a sentence, a cause or an effect size. Saved models hold
+    the statistics, so a formula is frozen under its key, and a changed formula needs a new key.
+
+    Attributes
+    ----------
+    name : str
+        The check's column in the verdicts is ``p_<name>``.
+    key : str
+        The key under which its statistics are stored. By default it is ``name``.
+    label : str
+        Its title in the report. If this is empty, the report shows ``name``.
+    about : str
+        What is measured, for the report and for the column's description.
+    high, low : str or None
+        The sentence for a high and for a low value, or None if that side is no fault. It says what
+        was measured and claims no cause. ``sentence`` fills in its placeholders.
+    tail : Tail or None
+        The shape of the null. A check that has none overrides ``p_values``.
+    screens : bool
+        Whether rows that stand out in its ``estimate`` are left out of the support.
+    centred_maps : bool
+        Whether its feature maps lie about 0 in every cohort, so that they need no median.
+    needs_residual : bool
+        Whether it is skipped when the components fit the rows exactly, and leave only rounding.
+    distance : str
+        The plotted distance that it judges, "od" or "md". It is empty for most checks.
+    composite_weight : float
+        Its weight in the composite z-score, by which scans are extreme.
+    composite_skew : float
+        The skew of the composite z-score in a clean cohort, which arises because some of its parts
+        are the worst of many locations. Only the value of the check named "focal" is used.
+    absolute_threshold : float
+        The ``effect_size``, beyond the majority's range, from which a row is a failure in any
+        cohort. It is 0 if the check has none.
+    excusable : bool
+        Whether a whole site may differ by more than the absolute threshold.
     """
 
-    name: ClassVar[str]  # its column is p_<name>
-    key: ClassVar[str]  # by default its name
-    label: ClassVar[str] = ""  # its plain name in the report; by default its name
-    about: ClassVar[str]  # what is measured, for the report and the column's description
-    # What a high or a low value shows, claiming no cause; None if that side is no fault.
+    name: ClassVar[str]
+    key: ClassVar[str]
+    label: ClassVar[str] = ""
+    about: ClassVar[str]
     high: ClassVar[str | None] = None
     low: ClassVar[str | None] = None
     tail: Tail | None = Tail()
-    screens: ClassVar[bool] = False  # whether its ``estimate`` keeps rows from the training halves
-    centred_maps: ClassVar[bool] = False  # whether its fields lie about 0 in every cohort
-    needs_residual: ClassVar[bool] = False  # so it is left out where the components fit all
-    distance: ClassVar[str] = ""  # the plotted distance that it judges, if any
-    composite_weight: ClassVar[float] = 0  # in the misfit, by which scans are extreme
-    composite_skew: float = 0.06  # of the misfit, whose parts are the worst of many places
-    # So much worse than usual, by ``effect_size``, is a failure in any cohort.
+    screens: ClassVar[bool] = False
+    centred_maps: ClassVar[bool] = False
+    needs_residual: ClassVar[bool] = False
+    distance: ClassVar[str] = ""
+    composite_weight: ClassVar[float] = 0
+    composite_skew: float = 0.06
     absolute_threshold: ClassVar[float] = 0
-    excusable: ClassVar[bool] = False  # whether a subgroup may differ by that much, as sites do
+    excusable: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         if "name" in vars(cls) and "key" not in vars(cls):
             cls.key = cls.name
 
     def measure(self, row: Row) -> dict[str, float]:
-        """Statistics of one row."""
+        """Return the statistics of one row, by key."""
         return {}
 
     def measure_fit(self, fit: CohortFit) -> Arrays:
-        """Statistics of every row, from the split-half PCA."""
+        """Return the statistics of all the rows by key, each of shape (n_rows,)."""
         return {}
 
     def estimate(self, fit: CohortFit) -> Arrays:
-        """The statistics, or nearly, without a pass over the data."""
+        """Return the statistics, or stand-ins for them, without a pass over the data."""
         return self.measure_fit(fit)
 
     def feature_maps(self, row: Row) -> Arrays:
-        """Small maps of one row, which ``score`` gets beside the reference rows'. NaN in gaps."""
+        """Return the row's feature maps by key, each of shape (n_points,).
+
+        A map may hold NaN where the row has no data. Checks that use the same key share the map.
+        """
         return {}
 
-    def score(self, fields: Mapping[str, FeatureMap], reference: Reference) -> Scores:
-        """Statistics from the fields, each with the point of its field that it refers to."""
+    def score(self, maps: Mapping[str, FeatureMap], reference: Reference) -> Scores:
+        """Return the statistics of one row, from its ``feature_maps`` beside the cohort's."""
         return {}
 
     def p_values(self, values: np.ndarray, t: np.ndarray, degrees: float) -> np.ndarray:
-        """From its statistics and their t, both (parts, rows). These are then combined."""
+        """Return p-values of shape (n_tests, n_rows), whose harmonic mean is the check's p-value.
+
+        ``values`` are the statistics and ``t`` their t-values, both of shape (n_parts, n_rows).
+        ``degrees`` are the null's degrees of freedom. Without a ``tail``, ``t`` equals ``values``.
+        """
         if self.high and self.low:
             return 2 * stdtr(degrees, -np.abs(t))
-        return stdtr(degrees, -t if self.high else t)
+        if self.high:
+            return stdtr(degrees, -t)
+        return stdtr(degrees, t)
 
     def of_distances(self, distances: np.ndarray, unit_length: float) -> np.ndarray:
-        """The statistic, or nearly, from the cohort's medians of its ``distance``.
+        """Return about the statistic that rows with these values of ``distance`` would have.
 
-        ``unit_length`` is the length of a row that is one prepared unit off in every feature.
+        ``distances`` are those of a whole cohort, each the median over the splits. ``unit_length``
+        is the length of a row that is one prepared unit off in every feature.
         """
         return np.log(distances)
 
     def prior_offsets(self, values: Arrays) -> np.ndarray | float:
-        """How much nearer to being extreme it brings each row, beside its ``composite_weight``."""
+        """Return what is added to each row's composite z-score, in SDs of the empirical null."""
         return 0.0
 
     def effect_size(self, values: Arrays) -> np.ndarray:
         """Return what ``absolute_threshold`` applies to. Higher is worse, unless both sides are."""
-        return values[self.key] * (1 if self.high else -1)
+        sign = 1 if self.high else -1
+        return values[self.key] * sign
 
     def sentence(self, finding: Finding) -> str:
-        template = (self.high if finding.high else self.low) or self.high or self.low or ""
-        return template.format(f=finding, **self.words(finding))
+        """Return ``high`` or ``low``, filled in with ``placeholders`` and the finding as ``f``."""
+        template = self.high if finding.high else self.low
+        if not template:  # the row lies on the side that is no fault
+            template = self.high or self.low or ""
+        return template.format(f=finding, **self.placeholders(finding))
 
-    def words(self, finding: Finding) -> dict[str, str]:
-        """What fills the gaps in ``high`` and ``low``, beside the finding itself as ``f``."""
+    def placeholders(self, finding: Finding) -> dict[str, str]:
+        """Return the text for each placeholder in ``high`` and ``low``."""
         feature = self.feature(finding)
-        return {} if feature is None else {"place": finding.describe(feature)}
+        if feature is None:
+            return {}
+        return {"place": finding.describe(feature)}
 
     def feature(self, finding: Finding) -> int | None:
-        """Where it found what it found, if that is one place."""
+        """Return the feature at which the finding lies, or None if it has no single location."""
         return None
 
 
 @dataclass(frozen=True)
 class CheckResult:
-    """What one check saw in one row."""
+    """What one check saw in one row, with the p-value ``p`` that the row got for it."""
 
     check: Check
     finding: Finding
@@ -201,23 +346,25 @@ class CheckResult:
 
     @property
     def sentence(self) -> str:
+        """Return the check's sentence, in which ``{other}`` may still stand for another row."""
         return self.check.sentence(self.finding)
 
     def naming(self, ids: Sequence[str]) -> str:
-        """The sentence, with the id of the other row that it speaks of."""
+        """Return the sentence, with the id of the other row that it speaks of, if any."""
         sentence = self.sentence
-        return (
-            sentence.replace("{other}", ids[self.finding.location])
-            if "{other}" in sentence
-            else sentence
-        )
+        if "{other}" not in sentence:
+            return sentence
+        return sentence.replace("{other}", ids[self.finding.location])
 
     @property
     def feature(self) -> int | None:
+        """Return the feature at which the finding lies, or None if it has no single location."""
         return self.check.feature(self.finding)
 
 
 def roughly(number: float, digits: int = 2) -> str:
-    """To a few digits, without an exponent where people would write none."""
-    rounded = float(f"{number:.{digits}g}") + 0
-    return f"{rounded:,.0f}" if 10 ** (digits - 1) <= abs(rounded) < 1e9 else f"{rounded:g}"
+    """Return the number to a few significant digits, as "1,200" rather than "1.2e+03"."""
+    rounded = float(f"{number:.{digits}g}") + 0  # adding 0 turns -0.0 into 0.0
+    if 10 ** (digits - 1) <= abs(rounded) < 1e9:
+        return f"{rounded:,.0f}"
+    return f"{rounded:g}"

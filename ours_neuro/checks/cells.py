@@ -1,96 +1,168 @@
 """The checks of a table, whose columns each have their own units.
 
-Their nulls do not follow a long tail: in tables of quality measures, the poor scans are that tail.
+They are the checks of maps, adapted to a few features of which some may be missing or categorical.
+The distances and the odd cell get no skew correction, because in a table of quality measures the
+long tail is made of the poor scans.
+
+A feature is *graded* if it is a number that takes more than two values. The other features are
+yes-or-no columns, and the indicators of a categorical column's levels.
 """
 
 from collections.abc import Mapping
 
 import numpy as np
 
-from ours_neuro.checks.base import Arrays, CohortFit, FeatureMap, Finding, Scores, Tail
+from ours_neuro.checks.base import Arrays, CohortFit, FeatureMap, Finding, Score, Scores, Tail
 from ours_neuro.checks.distance import LongTailedMahalanobisDistance, OrthogonalDistance
 from ours_neuro.checks.focal import Focal
 from ours_neuro.checks.integrity import MIN_FEATURES, Coverage, ExactDuplicate
 from ours_neuro.checks.row import TINY, Reference, Row, rms
 
-SLACK = 0.5  # collinear columns leave next to no residual, and its size then means little
-_DEGREES_PER_COLUMN = 2.5  # with it, plain tables of 3 to 8 columns get as many flags as wide ones
-_SKEW_OF_ONE_COLUMN = 1.5  # the same, for their misfit
-_WILD = 3.0  # a cell's z
+# In prepared units, and added in quadrature to a residual's size or spread. Collinear columns
+# leave next to no residual, and its size then means little.
+SLACK = 0.5
+# The residual's null gets so many degrees of freedom for each graded column. With this value,
+# clean tables of 3 to 8 columns get as many flags as wide ones.
+_DOF_PER_COLUMN = 2.5
+# A wide table gets no more than this, which is what its Mahalanobis distance gets.
+_MAX_DOF = 20
+# The skew of the composite z-score is this over the number of graded columns. It too is chosen so
+# that narrow clean tables get as many flags as wide ones.
+_SKEW_OF_ONE_COLUMN = 1.5
+# The z-score from which a cell is wild: the customary three SDs.
+_WILD_Z = 3.0
+# A row counts as at least so complete, which means that its distance is at most doubled.
+_LEAST_PRESENT_SHARE = 0.25
+# A row that lacks more than this share of its numbers is mostly filled in, and so is no copy.
+_MOST_MISSING_IN_A_COPY = 0.5
 
 
 class MissingCells(Coverage):
-    label, counts_from, absolute_threshold = "Missing cells", 0.4, 0
+    """The share of a row's cells that are missing where other rows have them.
+
+    A few missing cells are ordinary in a table, so the share counts only from 40%.
+
+    Parameters
+    ----------
+    owners : array of shape (n_features,)
+        The table's column from which each feature comes.
+    """
+
+    label = "Missing cells"
+    least_share = 0.4
+    absolute_threshold = 0
 
     def __init__(self, owners: np.ndarray) -> None:
-        self.shares = 1 / np.bincount(owners)[owners]  # a column counts once, whatever its levels
+        self.column_shares = 1 / np.bincount(owners)[owners]
 
-    def gap_weights(self, reference: Reference) -> np.ndarray:
-        weights = super().gap_weights(reference) * self.shares
+    def feature_weights(self, reference: Reference) -> np.ndarray:
+        """Return weights under which a column counts once, however many levels it has."""
+        weights = super().feature_weights(reference) * self.column_shares
         return weights / max(weights.sum(), TINY)
 
 
 class DuplicateRow(ExactDuplicate):
-    """Two rows whose measures agree to within about 2% of each column's spread."""
+    """Whether another row's numbers agree with this one's to about 2% of each column's spread.
+
+    Parameters
+    ----------
+    features : array of int
+        The continuous features. Only they are compared, since people may share all their levels.
+    """
 
     key = "copy"
 
     def __init__(self, features: np.ndarray) -> None:
-        self.features = features  # the continuous ones, since people may share all their levels
+        self.features = features
 
     def count_sketch(self, row: Row) -> np.ndarray:
-        traits = np.arcsinh(row.deviation[self.features])
-        if len(traits) < MIN_FEATURES or row.gaps[self.features].mean() > 0.5:
-            return np.zeros(len(traits) + 1 if len(traits) >= MIN_FEATURES else 0, np.float32)
-        # The constant tells a row from one that deviates in the same way, but further.
-        traits = np.append(traits, np.sqrt(len(traits)))
-        return (traits / np.linalg.norm(traits)).astype(np.float32)
+        """Return the row's numbers and one constant, as a vector of length 1.
+
+        A table is narrow enough to need no hashing. The vector is empty if the table has too few
+        numbers, and all zero if the row lacks most of them.
+        """
+        n_numbers = len(self.features)
+        if n_numbers < MIN_FEATURES:
+            return np.zeros(0, np.float32)
+        if row.missing[self.features].mean() > _MOST_MISSING_IN_A_COPY:
+            return np.zeros(n_numbers + 1, np.float32)
+
+        # The arcsinh keeps one wild cell from outweighing the rest. The constant tells a row from
+        # one that deviates in the same way, but further.
+        numbers = np.arcsinh(row.deviation[self.features])
+        vector = np.append(numbers, np.sqrt(n_numbers))
+        return (vector / np.linalg.norm(vector)).astype(np.float32)
 
 
 class RowDistance(LongTailedMahalanobisDistance):
-    """A missing cell is filled with the usual value, which must not make its row look typical."""
+    """The Mahalanobis distance of a row, scaled up for its missing cells.
+
+    A missing cell is filled with the usual value, which must not make its row look typical.
+    """
 
     def estimate(self, fit: CohortFit) -> Arrays:
+        """Return the statistic without the allowance for missing cells."""
         return super().measure_fit(fit)
 
     def measure_fit(self, fit: CohortFit) -> Arrays:
-        md = np.median(fit.resampled.md, axis=0)
-        if np.median(md) <= 0:
+        """Return log(1 + the scaled distance over the median), or nothing without components."""
+        distances = np.median(fit.resampled.md, axis=0)
+        median_distance = np.median(distances)
+        if median_distance <= 0:
             return {}
+
         assert fit.cells is not None
-        present = np.maximum(np.mean(~np.isnan(fit.cells), axis=1), 0.25)
-        return {self.key: np.log1p(md[-len(present) :] / np.median(md) / np.sqrt(present))}
+        present_shares = np.maximum(np.mean(~np.isnan(fit.cells), axis=1), _LEAST_PRESENT_SHARE)
+        distances = distances[-len(present_shares) :]  # new rows come after the cohort's
+        return {self.key: np.log1p(distances / median_distance / np.sqrt(present_shares))}
 
 
 class RowResidual(OrthogonalDistance):
+    """The size of a row's residual. Only a large one is a fault.
+
+    Parameters
+    ----------
+    graded : array of shape (n_features,)
+        True for the graded features.
+    """
+
     about = "the root mean square of the row's mean residual over the splits"
-    low = None  # a row that fits unusually well is a good one
-    slack, needs_residual = SLACK, False
+    low = None
+    slack = SLACK
+    needs_residual = False
 
     def __init__(self, graded: np.ndarray) -> None:
-        """The length of a few values is skewed by nature."""
-        self.graded, count = graded, max(int(graded.sum()), 2)
-        self.tail = Tail(
-            0.03, corrects_skew=False, max_degrees=min(_DEGREES_PER_COLUMN * count, 20)
-        )
+        self.graded = graded
+        # The length of a few values is skewed by nature, so a narrow table needs a heavier tail.
+        max_dof = min(_DOF_PER_COLUMN * _n_graded(graded), _MAX_DOF)
+        self.tail = Tail(floor=0.03, corrects_skew=False, max_degrees=max_dof)
 
     def p_values(self, values: np.ndarray, t: np.ndarray, degrees: float) -> np.ndarray:
-        """The bar stays as high as for two sides, and the low rows still keep their order."""
-        above = super().p_values(values, t, degrees)
-        return 2 * above / (1 + above)
+        """Return p-values that are about doubled where they are small, as in a two-sided test.
+
+        They still never pass 1, so the rows with small residuals keep their order.
+        """
+        one_sided = super().p_values(values, t, degrees)
+        return 2 * one_sided / (1 + one_sided)
 
 
 class NumbersResidual(RowResidual):
-    """Beside levels. A level sets its rows apart from the others, however common it is."""
+    """The size of the residual in the graded features alone, for a table that also has others.
+
+    A level sets its rows apart from the other rows however common it is, so it must not count.
+    """
 
     key = "od_of_numbers"
 
     def measure(self, row: Row) -> dict[str, float]:
-        return {self.key: _size_of(row.residual[self.graded & ~row.gaps])}
+        return {self.key: _log_size(row.residual[self.graded & ~row.missing])}
 
 
 class NumbersDistance(RowDistance):
-    """The same for the part that the components fit."""
+    """The size of what the components predict of the graded features.
+
+    It takes the place of ``RowDistance`` wherever ``NumbersResidual`` is used.
+    """
 
     key = "md_of_numbers"
 
@@ -101,38 +173,76 @@ class NumbersDistance(RowDistance):
         return {}
 
     def measure(self, row: Row) -> dict[str, float]:
-        return {self.key: _size_of((row.deviation - row.residual)[self.graded & ~row.gaps])}
-
-
-def _size_of(cells: np.ndarray) -> float:
-    return float(np.log(np.hypot(rms(cells) if len(cells) else 0, SLACK)))
+        """Return the log size of the prediction, in the graded cells that the row has."""
+        prediction = row.deviation - row.residual
+        return {self.key: _log_size(prediction[self.graded & ~row.missing])}
 
 
 class OddCell(Focal):
-    """A cell can be odd for its column, or given the rest of its row."""
+    """A row's most unusual cell, as log(1 + its absolute z-score).
 
-    label, about = "Unusual cell", "its most unusual cell"
-    high, composite_weight, needs_residual = "unusual {place}", 1, False
-    tail = Tail(0.1, corrects_skew=False, max_degrees=10)
+    Part 0 finds a cell that is odd for its column. Part 1 finds one that is odd given the rest of
+    its row.
+
+    Parameters
+    ----------
+    of_numbers : array of shape (n_features,)
+        False for the indicators of levels, which have other checks.
+    graded : array of shape (n_features,)
+        True for the graded features.
+    """
+
+    label = "Unusual cell"
+    about = "its most unusual cell"
+    high = "unusual {place}"
+    tail = Tail(floor=0.1, corrects_skew=False, max_degrees=10)
+    composite_weight = 1
+    needs_residual = False
 
     def __init__(self, of_numbers: np.ndarray, graded: np.ndarray) -> None:
-        self.of_numbers = of_numbers  # False for the features of levels, which have other checks
+        self.of_numbers = of_numbers
         self.graded = graded
-        self.composite_skew = _SKEW_OF_ONE_COLUMN / max(int(graded.sum()), 2)
+        self.composite_skew = _SKEW_OF_ONE_COLUMN / _n_graded(graded)
 
     def feature_maps(self, row: Row) -> Arrays:
-        # Neither value of a yes-or-no column is odd, but a third one is.
-        counts = self.graded | self.of_numbers & (np.abs(row.deviation) > _WILD)
-        parts = enumerate((row.deviation, row.residual)) if self.of_numbers.any() else ()
-        return {f"{self.key}/{number}": each * counts for number, each in parts}
+        """Return the deviation and the residual, with 0 in the cells that cannot be odd."""
+        if not self.of_numbers.any():
+            return {}
 
-    def score(self, fields: Mapping[str, FeatureMap], reference: Reference) -> Scores:
-        sizes = {
-            k: np.abs(f.values - f.mean) / np.sqrt(f.variance + SLACK**2) for k, f in fields.items()
+        # Neither value of a yes-or-no column is odd, but a third value is.
+        is_wild_number = self.of_numbers & (np.abs(row.deviation) > _WILD_Z)
+        can_be_odd = self.graded | is_wild_number
+        return {
+            f"{self.key}/0": row.deviation * can_be_odd,
+            f"{self.key}/1": row.residual * can_be_odd,
         }
-        return {key: (float(np.log(1 + z.max())), int(z.argmax())) for key, z in sizes.items()}
+
+    def score(self, maps: Mapping[str, FeatureMap], reference: Reference) -> Scores:
+        """Return the largest absolute z-score of each map, on a log scale, with its feature."""
+        scores = {}
+        for key, cells in maps.items():
+            z = np.abs(cells.values - cells.mean) / np.sqrt(cells.variance + SLACK**2)
+            scores[key] = Score(float(np.log(1 + z.max())), location=int(z.argmax()))
+        return scores
 
     def feature(self, finding: Finding) -> int:
-        # A wild cell spills into the other columns' residuals, so it is named before those.
-        key = max((f"{self.key}/0", f"{self.key}/1"), key=finding.values.__getitem__)
-        return finding.locations[key if np.expm1(finding.values[key]) >= _WILD else finding.key]
+        """Return the cell with the largest z-score if it is wild, or else the most significant one.
+
+        A wild cell spills into the other columns' residuals, which must not be named in its stead.
+        """
+        keys = [f"{self.key}/0", f"{self.key}/1"]
+        largest = max(keys, key=lambda key: finding.values[key])
+        if np.expm1(finding.values[largest]) >= _WILD_Z:
+            return finding.locations[largest]
+        return finding.location
+
+
+def _n_graded(graded: np.ndarray) -> int:
+    """Return the number of graded features, but at least 2."""
+    return max(int(graded.sum()), 2)
+
+
+def _log_size(cells: np.ndarray) -> float:
+    """Return the log of the cells' root mean square, with ``SLACK`` added in quadrature."""
+    size = rms(cells) if len(cells) else 0
+    return float(np.log(np.hypot(size, SLACK)))

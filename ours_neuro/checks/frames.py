@@ -1,4 +1,9 @@
-"""The checks of the frames of one detrended run."""
+"""The checks of the frames of one detrended run.
+
+Each is a trace over time. The predicted OD comes from split-half PCA. Beside it stand two traces
+that the field already uses: DVARS (Power and others, 2012) and PCA leverage (Mejia and others,
+2017).
+"""
 
 from functools import partial
 
@@ -12,15 +17,21 @@ from ours_neuro.engine.decomposition import reciprocal
 from ours_neuro.engine.products import column_spans
 from ours_neuro.engine.whole_sample import whole_sample_pca
 
-_LEVERAGE_COMPONENTS = (15, 50)
+# The leverage takes at least so many components, after Mejia and others.
+_FEWEST_COMPONENTS = 15
+# It takes at most so many, after the same source.
+_MOST_COMPONENTS = 50
+# A short run gets one component for so many frames. With all of them, every leverage is the same.
+_FRAMES_PER_COMPONENT = 3
 
 
 class FrameCheck(Check):
-    """The statistic is the log of a trace over time."""
+    """A base class whose statistic is the log of a trace over time."""
 
-    tail = Tail(0.05)
+    tail = Tail(floor=0.05)
 
     def trace(self, fit: CohortFit) -> np.ndarray:
+        """Return a value of 0 or more for each frame, or NaN for a frame that has none."""
         raise NotImplementedError
 
     def measure_fit(self, fit: CohortFit) -> Arrays:
@@ -28,44 +39,62 @@ class FrameCheck(Check):
 
 
 class FrameResidual(FrameCheck):
-    name, about = "residual", "the predicted OD: what the rest of the run leaves unexplained"
+    """The frame's predicted OD, as the median over the splits."""
+
+    name = "residual"
     label = "Difference from the run"
+    about = "the predicted OD: what the rest of the run leaves unexplained"
     high = "poorly predicted from the rest of the run"
-    screens, distance = True, "od"
+    distance = "od"
+    screens = True
 
     def trace(self, fit: CohortFit) -> np.ndarray:
         return np.median(fit.resampled.od, axis=0) * fit.unit
 
 
 class Dvars(FrameCheck):
-    """The root mean square change from the frame before (Power and others, 2012)."""
+    """The root mean square change from the frame before."""
 
-    name, about = "dvars", "change from the frame before"
+    name = "dvars"
     label = "Change from the frame before"
+    about = "change from the frame before"
     high = "a sudden change from the frame before"
 
     def trace(self, fit: CohortFit) -> np.ndarray:
-        series, budget = fit.matrix, fit.budget
-        task, blocks = partial(_squared_changes, series), column_spans(series.shape, budget)
-        squares = np.sum(run_tasks(task, blocks, budget, "DVARS"), axis=0)
-        return np.sqrt([np.nan, *squares / series.shape[1]])
+        """Return DVARS in the units of the data. It is NaN for the first frame."""
+        series = fit.matrix
+        blocks = column_spans(series.shape, fit.budget)
+        block_sums = run_tasks(partial(_squared_changes, series), blocks, fit.budget, "DVARS")
+        mean_squares = np.sum(block_sums, axis=0) / series.shape[1]
+        return np.sqrt([np.nan, *mean_squares])
 
 
 def _squared_changes(series: Matrix, span: slice) -> np.ndarray:
-    return np.sum(np.diff(series.columns(span).astype(float), axis=0) ** 2, axis=1)
+    """Return the squared changes between frames, summed over these columns: (n_frames - 1,)."""
+    changes = np.diff(series.columns(span).astype(float), axis=0)
+    return np.sum(changes**2, axis=1)
 
 
 class Leverage(FrameCheck):
-    """On the components of above-average variance, 15 to 50 of them (Mejia and others, 2017)."""
+    """The frame's leverage on the run's components of above-average variance."""
 
-    name, about = "leverage", "pull on the run's components"
+    name = "leverage"
     label = "Pull on the components"
-    high, tail = "high PCA leverage", Tail(0.1)
+    about = "pull on the run's components"
+    high = "high PCA leverage"
+    tail = Tail(floor=0.1)
 
     def trace(self, fit: CohortFit) -> np.ndarray:
+        """Return the diagonal of the hat matrix of the component scores."""
         n_frames = fit.matrix.shape[0]
-        fewest, most = (min(each, n_frames // 3) for each in _LEVERAGE_COMPONENTS)
-        whole = whole_sample_pca(fit.embedding, np.ones(n_frames, bool), most)
-        count = max(fewest, np.sum(whole.variance_explained > 1 / n_frames))
-        squares = whole.scores[:, :count] ** 2
+        affordable = n_frames // _FRAMES_PER_COMPONENT
+        fewest = min(_FEWEST_COMPONENTS, affordable)
+        most = min(_MOST_COMPONENTS, affordable)
+
+        every_frame = np.ones(n_frames, bool)
+        pca = whole_sample_pca(fit.embedding, every_frame, most)
+        n_above_average = np.sum(pca.variance_explained > 1 / n_frames)
+        n_components = max(fewest, n_above_average)
+
+        squares = pca.scores[:, :n_components] ** 2
         return squares @ reciprocal(squares.sum(axis=0))

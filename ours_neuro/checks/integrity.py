@@ -1,4 +1,9 @@
-"""Whether a row is there at all, whole, and its own."""
+"""Whether a row holds data at all, is complete, and is no copy of another.
+
+Copies are found by correlating every pair of rows. To make that cheap, and possible against a
+saved model, each row is first reduced to a count sketch: its values get fixed pseudo-random signs
+and are summed into a few hundred bins, which roughly keeps the products between rows.
+"""
 
 from collections.abc import Sequence
 from functools import lru_cache
@@ -11,90 +16,159 @@ from ours_neuro.compute.matrix import spans
 from ours_neuro.compute.stopping import raise_if_stopped
 from ours_neuro.engine.columns import centre_and_spread
 
+# A row is constant if its range is within this share of its maximum: a few steps of float32.
+_CONSTANT_WITHIN = 1e-6
+
+# A missing value counts only at a feature that more than this share of the cohort has.
 _MOSTLY_COVERED = 0.5
-_ORDINARY_GAP = 0.02  # added before the log, so that gaps far smaller than this hardly count
+# Its weight is then the coverage to this power, so that the ragged edge of the brain counts less.
+_COVERAGE_POWER = 4
+# This missing share is added before the log, so that far smaller shares hardly count.
+_ORDINARY_MISSING_SHARE = 0.02
+
+# The bins of a count sketch. So many give a correlation to about 1 / sqrt(512), which is 0.04.
 _SKETCH_WIDTH = 512
-MIN_FEATURES = 8  # with fewer, rows are alike by chance
-_ALIKE_FROM = 0.8  # a correlation, as is the next
+# With fewer features than this, rows are alike by chance, and no duplicates are sought.
+MIN_FEATURES = 8
+# Two rows that correlate less are never called duplicates, however rare that is. A judgement.
+_ALIKE_FROM = 0.8
+# Two rows that correlate so well are nearly identical, even as one person's scans. A judgement.
 IDENTICAL_FROM = 0.98
+# The least value of 1 - r. It is near the rounding of float32, and keeps a copy's statistic finite.
+_LEAST_DISSIMILARITY = 1e-6
+# The similarity within a person is estimated only from at least so many pairs of scans.
 _FEWEST_PAIRS = 5
-_BEYOND_OWN, _LEAST_OWN_SPREAD = 5, 0.15  # spreads, and their floor in Fisher's z
+# A copy must lie so many spreads above that similarity, which true repeats hardly ever do.
+_SPREADS_BEYOND_REPEATS = 5
+# The least value of that spread, in Fisher's z, since a few pairs may agree by chance.
+_LEAST_REPEAT_SPREAD = 0.15
+# The bar for a copy is never higher, so that an exact copy passes it in spite of rounding.
+_HIGHEST_COPY_BAR = 0.99995
+# Rows are compared in blocks of so many, whose products take 4 MB.
 _ROWS_AT_ONCE = 1024
-# Statistics of a copy that was confirmed. The second is 1 if it is smoothed, and -1 for its source.
-PROCESSED_R, SMOOTHED = "processed_r", "smoothed"
+
+# The key of a statistic that ``identity`` adds: the correlation of a confirmed copy and its source.
+PROCESSED_R = "processed_r"
+# The key of another: 1 for a smoothed copy, -1 for its source, and otherwise 0.
+SMOOTHED = "smoothed"
 
 
 class Blank(Check):
-    name, about = "blank", "whether it varies at all"
+    """Whether the row is empty or constant. The statistic is 1 if it is, and 0 if not."""
+
+    name = "blank"
     label = "Empty scan"
+    about = "whether it varies at all"
     high = "empty or constant"
     tail = None
 
     def measure(self, row: Row) -> dict[str, float]:
-        own = row.known(row.raw)
-        return {self.key: float(own.size == 0 or own.max() - own.min() <= 1e-6 * abs(own.max()))}
+        """Return whether the values, as they were read, are all missing or all alike."""
+        values = row.drop_missing(row.raw)
+        if values.size == 0:
+            return {self.key: 1.0}
+        highest = values.max()
+        is_constant = highest - values.min() <= _CONSTANT_WITHIN * abs(highest)
+        return {self.key: float(is_constant)}
 
     def p_values(self, values: np.ndarray, t: np.ndarray, degrees: float) -> np.ndarray:
         return np.where(t > 0, CERTAIN, 1.0)
 
 
 class Coverage(Check):
-    name, about = "coverage", "missing data where the others have it"
+    """The log of the share of the row that is missing where the other rows have data."""
+
+    name = "coverage"
     label = "Missing data"
+    about = "missing data where the others have it"
     high = "{gaps} of {whole} has no data"
-    tail = Tail(0.2, skew=0.1)
+    tail = Tail(floor=0.2, skew=0.1)
     absolute_threshold = 0.12
-    counts_from = 0.0  # a smaller share of gaps counts as none
+    # A smaller weighted share of missing values counts as none.
+    least_share = 0.0
 
     def measure(self, row: Row) -> dict[str, float]:
-        missing = row.reference.once(self.gap_weights)[row.gaps].sum()
-        rarity = float(np.log(missing * (missing >= self.counts_from) + _ORDINARY_GAP))
-        return {self.key: rarity, "missing": row.missing}
+        """Return the log of the weighted missing share, and the unweighted share as "missing"."""
+        weighted_share = row.reference.once(self.feature_weights)[row.missing].sum()
+        if weighted_share < self.least_share:
+            weighted_share = 0.0
+        return {
+            self.key: float(np.log(weighted_share + _ORDINARY_MISSING_SHARE)),
+            "missing": row.missing_share,
+        }
+
+    def feature_weights(self, reference: Reference) -> np.ndarray:
+        """Return how much a missing value counts at each feature. The weights sum to 1."""
+        coverage = reference.coverage
+        weights = np.where(coverage > _MOSTLY_COVERED, coverage**_COVERAGE_POWER, 0)
+        return weights / max(weights.sum(), TINY)
 
     def effect_size(self, values: Arrays) -> np.ndarray:
+        """Return the missing share. For an earlier model, the statistic stands in for it."""
         return values.get("missing", np.exp(values[self.key]))
 
-    def words(self, finding: Finding) -> dict[str, str]:
-        share = finding.values.get("missing", np.exp(finding.value) - _ORDINARY_GAP)
+    def placeholders(self, finding: Finding) -> dict[str, str]:
+        """Return the missing share as a percentage, and what it is a share of."""
+        share = finding.values.get("missing", np.exp(finding.value) - _ORDINARY_MISSING_SHARE)
         return {"gaps": f"{share:.0%}", "whole": "the mask" if finding.grid else "it"}
-
-    def gap_weights(self, reference: Reference) -> np.ndarray:
-        """A gap counts where the others have data, and hardly at the ragged edge."""
-        weights = np.where(reference.coverage > _MOSTLY_COVERED, reference.coverage**4, 0)
-        return weights / max(weights.sum(), TINY)
 
 
 class Duplicate(Check):
-    """The highest correlation with another row, from a count sketch of each."""
+    """The row's highest correlation r with another row, as -log(1 - r).
 
-    name, key, about = "duplicate", "likeness", "likeness to another observation"
+    The statistic needs all the rows, so the check has two steps of its own. ``count_sketch``
+    reduces each row, and ``compare`` then finds each row's nearest.
+    """
+
+    name = "duplicate"
+    key = "likeness"
     label = "Likeness to another"
+    about = "likeness to another observation"
     high = "it deviates from the cohort in the same way as {{other}}"
-    tail = Tail(0.1, skew=0.1)
-    counts_from = -np.inf  # a lower correlation counts as none
+    tail = Tail(floor=0.1, skew=0.1)
+    # A lower correlation counts as 0.
+    least_similarity = -np.inf
 
-    def traits(self, row: Row) -> np.ndarray:
-        """What the typical map leaves unexplained, at whatever scale the row is."""
-        own, expected = (
-            unit_spread(each / row.spread) for each in (row.with_effects, row.expected)
-        )
-        return (own - expected * (own @ expected / len(own))).astype(np.float32, copy=False)
+    def compared_values(self, row: Row) -> np.ndarray:
+        """Return what the typical map leaves unexplained of the row, whatever the row's gain."""
+        values = unit_spread(row.with_effects / row.spread)
+        expected = unit_spread(row.expected / row.spread)
+        slope = values @ expected / len(values)
+        return (values - expected * slope).astype(np.float32, copy=False)
 
     def count_sketch(self, row: Row) -> np.ndarray:
-        sketch = sketch_of(self.traits(row), _SKETCH_WIDTH)
+        """Return the row's sketch with a length of 1, so that products of sketches are cosines."""
+        sketch = sketch_of(self.compared_values(row), _SKETCH_WIDTH)
         return (unit_spread(sketch) / np.sqrt(len(sketch))).astype(np.float32)
 
     def compare(self, sketches: np.ndarray, groups: np.ndarray | None) -> tuple[Arrays, Arrays]:
+        """Return each row's statistic and its nearest row, both under the check's key.
+
+        ``sketches`` has the shape (n_rows, width). Rows that have the same entry in ``groups`` are
+        expected to be alike. Both results are empty if the sketches are too narrow.
+        """
         if sketches.shape[1] < MIN_FEATURES:
             return {}, {}
+
         similarity, partners = _nearest_rows(sketches, groups)
-        similarity[similarity < self.counts_from] = 0
-        return {self.key: -np.log(np.maximum(1 - similarity, 1e-6))}, {self.key: partners}
+        similarity[similarity < self.least_similarity] = 0
+        statistics = -np.log(np.maximum(1 - similarity, _LEAST_DISSIMILARITY))
+        return {self.key: statistics}, {self.key: partners}
 
     def p_values(self, values: np.ndarray, t: np.ndarray, degrees: float) -> np.ndarray:
-        return np.where(
-            1 - np.exp(-values) < _ALIKE_FROM, 1.0, super().p_values(values, t, degrees)
-        )
+        """Return the usual p-values, but 1 for a row that is not much like any other."""
+        similarity = 1 - np.exp(-values)
+        return np.where(similarity < _ALIKE_FROM, 1.0, super().p_values(values, t, degrees))
+
+
+class ExactDuplicate(Duplicate):
+    """Whether another row has all but the same values. Sparse maps have look-alikes by nature."""
+
+    key = "duplicate"
+    least_similarity = 0.9999
+
+    def compared_values(self, row: Row) -> np.ndarray:
+        return row.values
 
 
 def duplicate_check(checks: Sequence[Check]) -> Duplicate | None:
@@ -109,68 +183,90 @@ def duplicate_check(checks: Sequence[Check]) -> Duplicate | None:
     return candidates[0] if candidates else None
 
 
-class ExactDuplicate(Duplicate):
-    """Sparse maps have look-alikes by nature."""
-
-    key, counts_from = "duplicate", 0.9999
-
-    def traits(self, row: Row) -> np.ndarray:
-        return row.values
-
-
 def sketch_of(values: np.ndarray, width: int) -> np.ndarray:
-    """A count sketch, which keeps the products between rows."""
-    signed, width = values * _signs(len(values)), min(width, len(values))
-    whole = len(signed) - len(signed) % width
-    sketch = signed[:whole].reshape(-1, width).sum(axis=0)
-    sketch[: len(signed) - whole] += signed[whole:]
+    """Return the count sketch of a vector, in ``width`` bins or in one for each value if fewer.
+
+    Value n gets a fixed sign, and is added to bin ``n % width``.
+    """
+    n_values = len(values)
+    signed = values * _signs(n_values)
+    width = min(width, n_values)
+
+    n_left_over = n_values % width
+    n_in_full_rounds = n_values - n_left_over
+    sketch = signed[:n_in_full_rounds].reshape(-1, width).sum(axis=0)
+    sketch[:n_left_over] += signed[n_in_full_rounds:]
     return sketch
 
 
 @lru_cache(2)
-def _signs(count: int) -> np.ndarray:
-    # A fixed hash, not a generator, so that saved fingerprints stay comparable for ever.
-    mixed = np.arange(count, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+def _signs(n_values: int) -> np.ndarray:
+    """Return a pseudo-random 1 or -1 for each position.
+
+    They come from a fixed hash with constants of SplitMix64, and not from a random generator, so
+    that saved sketches stay comparable with those of any later NumPy.
+    """
+    mixed = np.arange(n_values, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
     mixed = (mixed ^ (mixed >> np.uint64(31))) * np.uint64(0xBF58476D1CE4E5B9)
-    return np.where(mixed >> np.uint64(63), 1, -1).astype(np.float32)
+    top_bits = mixed >> np.uint64(63)
+    return np.where(top_bits, 1, -1).astype(np.float32)
 
 
 def copy_bar(
     sketches: np.ndarray, groups: np.ndarray | None, unknown: float = IDENTICAL_FROM
 ) -> float:
-    """The correlation that lies far beyond those between one person's scans, if those are known."""
-    order = np.argsort(groups, kind="stable") if groups is not None else np.zeros(0, int)
-    follows = groups[order[1:]] == groups[order[:-1]] if groups is not None else order > 0
-    if follows.sum() < _FEWEST_PAIRS:
-        return unknown if groups is None else IDENTICAL_FROM
-    r = np.einsum("ij,ij->i", sketches[order[1:][follows]], sketches[order[:-1][follows]])
-    centre, spread = centre_and_spread(np.arctanh(r.clip(-0.99999, 0.99999)))
-    bar = centre + _BEYOND_OWN * max(spread, _LEAST_OWN_SPREAD)
-    return float(np.clip(np.tanh(bar), _ALIKE_FROM, 0.99995))
+    """Return the correlation from which two scans of one group are copies and not just repeats.
+
+    It lies far above the usual correlation within a group. Without ``groups`` the result is
+    ``unknown``, and with too few pairs of scans it is ``IDENTICAL_FROM``.
+    """
+    if groups is None:
+        return unknown
+
+    # Each row is paired with the one before it in its group.
+    order = np.argsort(groups, kind="stable")
+    later = order[1:]
+    earlier = order[:-1]
+    is_pair = groups[later] == groups[earlier]
+    if is_pair.sum() < _FEWEST_PAIRS:
+        return IDENTICAL_FROM
+
+    r = np.einsum("ij,ij->i", sketches[later[is_pair]], sketches[earlier[is_pair]])
+    fisher_z = np.arctanh(r.clip(-0.99999, 0.99999))
+    centre, spread = centre_and_spread(fisher_z)
+    bar = centre + _SPREADS_BEYOND_REPEATS * max(spread, _LEAST_REPEAT_SPREAD)
+    return float(np.clip(np.tanh(bar), _ALIKE_FROM, _HIGHEST_COPY_BAR))
 
 
 def _nearest_rows(sketches: np.ndarray, groups: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-    """The best correlation and its partner, for each row.
+    """Return each row's highest correlation with another row, and that row's index.
 
-    Scans of one person are expected to be alike, and count only far beyond that.
+    Rows of one group are expected to be alike, so they count only from ``copy_bar`` on.
     """
-    rows = np.arange(len(sketches))
-    best, partners = np.full(len(rows), -np.inf), np.zeros(len(rows), int)
-    blocks, bar = spans(len(rows), _ROWS_AT_ONCE), copy_bar(sketches, groups)
-    for number, first in enumerate(blocks):
+    n_rows = len(sketches)
+    highest = np.full(n_rows, -np.inf)
+    partners = np.zeros(n_rows, int)
+    bar = copy_bar(sketches, groups)
+
+    def keep_closer(rows: slice, candidates: slice, similarity: np.ndarray) -> None:
+        """Update the rows that are closer to one of the candidates than to their partner so far."""
+        improved = np.flatnonzero(similarity.max(axis=1) > highest[rows])
+        nearest = similarity[improved].argmax(axis=1)
+        highest[rows.start + improved] = similarity[improved, nearest]
+        partners[rows.start + improved] = candidates.start + nearest
+
+    blocks = spans(n_rows, _ROWS_AT_ONCE)
+    for position, first in enumerate(blocks):
         raise_if_stopped()
-        for second in blocks[: number + 1]:  # each pair of blocks serves the rows of both
+        for second in blocks[: position + 1]:
             similarity = sketches[first] @ sketches[second].T
             if groups is not None:
-                same = groups[first, None] == groups[second]
-                similarity[same & (similarity < bar)] = -1
+                same_group = groups[first, None] == groups[second]
+                similarity[same_group & (similarity < bar)] = -1
             if first == second:
                 np.fill_diagonal(similarity, -1)
-            for own, other, each in (first, second, similarity), (second, first, similarity.T):
-                closer = np.flatnonzero(each.max(axis=1) > best[own])
-                nearest = each[closer].argmax(axis=1)
-                best[own][closer], partners[own][closer] = (
-                    each[closer, nearest],
-                    rows[other][nearest],
-                )
-    return best, partners
+
+            # Each pair of blocks is multiplied only once, and serves the rows of both.
+            keep_closer(first, second, similarity)
+            keep_closer(second, first, similarity.T)
+    return highest, partners

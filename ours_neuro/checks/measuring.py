@@ -1,36 +1,60 @@
-"""Run the checks over the rows, a few at a time, and collect their statistics."""
+"""Run the checks over the rows, a few rows at a time, and collect their statistics.
 
+A cohort is measured in three passes, so that its residuals are never all in memory:
+
+1. ``sum_moments`` sums the reference rows, which gives each feature's mean and spread.
+2. ``Measurer.cohort`` measures the reference rows. It keeps their feature maps, which are small,
+   until it has their moments and can score them.
+3. ``Measurer.other_rows`` measures and scores each remaining row in one go. New rows that are
+   measured against a saved model need only this pass.
+"""
+
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ours_neuro.checks.base import Arrays, Check, CohortFit, FeatureMap
+from ours_neuro.checks.base import Arrays, Check, CohortFit
 from ours_neuro.checks.integrity import duplicate_check
-from ours_neuro.checks.row import Moments, Others, Reference, Row, rms, unit_spread
+from ours_neuro.checks.map_moments import compare_map, winsorized_moments
+from ours_neuro.checks.row import (
+    LeftOutRow,
+    Moments,
+    Others,
+    Reference,
+    Row,
+    nonzero_rms,
+    unit_spread,
+)
 from ours_neuro.compute.budget import Budget
 from ours_neuro.compute.matrix import Matrix, spans
 from ours_neuro.compute.stopping import raise_if_stopped
 from ours_neuro.compute.tasks import run_here, run_tasks, worker_count
-from ours_neuro.engine.columns import column_medians, column_spreads
 from ours_neuro.geometry.grid import Grid
 
-_ROWS_AT_ONCE, _POINTS_AT_ONCE = 16, 4096
-_WINSORIZE_AT, _CLIP_RESIDUALS_AT = 3.0, 5.0
-_ROWS_FOR_LIMITS, _MEAN_ROOT_OF_NORMAL = 24, 0.822
-_LARGEST_LIMIT = 1e15  # so that sums of squares stay within float32
-_FIELD_PRIOR = 4.0
-_SMALL_ROW = 2000
+# So many rows are read and predicted together: enough for a fast product, in little memory.
+_ROWS_AT_ONCE = 16
+# A large cohort is cut into tasks of about so many rows, which keeps the workers evenly busy.
+_ROWS_PER_TASK = 256
+# With fewer features, a row takes so little time that threads would only wait for each other.
+_FEWEST_FEATURES_FOR_THREADS = 2000
+# In spreads. It is so far out that only wild values are clipped.
+_CLIP_RESIDUALS_AT = 5.0
+# The limits of that clipping may be rough, so at most so many rows are read for them.
+_ROWS_FOR_LIMITS = 24
+# The mean of sqrt(|z|) for a standard normal z.
+_MEAN_ROOT_OF_NORMAL = 0.822
 
-# Per field, four rows: the centre and the limit at which the reference rows are clipped, and
-# their sum and their sum of squares about that centre.
+# For each feature map's key, the array of shape (4, n_points) from ``winsorized_moments``.
 MapMoments = Arrays
-_Scored = tuple[dict[str, float], dict[str, int], np.ndarray]  # one row of CheckStatistics
 
 
 class PreparedRows(Protocol):
+    """What the checks need of ``PreparedMatrix``, whose package lies above this one."""
+
     @property
     def shape(self) -> tuple[int, int]: ...
 
@@ -48,63 +72,109 @@ class PreparedRows(Protocol):
     def prepare(self, raw: np.ndarray, rows: np.ndarray) -> np.ndarray: ...
 
 
+class RowArrays(NamedTuple):
+    """One row as four arrays of shape (n_features,), which ``Row`` describes."""
+
+    raw: np.ndarray
+    deviation: np.ndarray
+    residual: np.ndarray
+    missing: np.ndarray
+
+
 @dataclass(frozen=True)
 class Residuals:
-    """Each row less its prediction, which is ``predictions @ basis``."""
+    """The rows less their held-out predictions, computed as they are asked for.
+
+    Attributes
+    ----------
+    matrix : PreparedRows of shape (n_rows, n_features)
+        The data, and the means to prepare them.
+    predictions : array of shape (n_rows, n_coordinates)
+        Each row's prediction, in the coordinates of the embedding.
+    basis : array of shape (rank, n_features) or None
+        The embedding's leading directions, or None if its coordinates are the features.
+    """
 
     matrix: PreparedRows
-    predictions: np.ndarray  # (I, r)
-    basis: np.ndarray | None  # (r, J); None where the predictions are in the features themselves
+    predictions: np.ndarray
+    basis: np.ndarray | None
 
-    def each(self, rows: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
-        """Per row: itself, its deviation from the centre, its residual, and its gaps."""
+    def read(self, rows: np.ndarray) -> Iterator[RowArrays]:
+        """Yield the arrays of each of these rows, in their order."""
         for span in spans(len(rows), _ROWS_AT_ONCE):
-            raws = self.matrix.source.rows(rows[span])
-            predicted = in_features(self.predictions[rows[span]].astype(raws.dtype), self.basis)
-            for row, raw, prediction in zip(rows[span], raws, predicted, strict=True):
-                (deviation,) = self.matrix.prepare(raw[None], row[None])  # one stays in the cache
-                residual, gaps = deviation - prediction, np.isnan(deviation)
-                if gaps.any():
-                    deviation[gaps] = residual[gaps] = 0
-                yield raw, deviation, residual, gaps
+            indices = rows[span]
+            block = self.matrix.source.rows(indices)
+            predicted = in_features(self.predictions[indices].astype(block.dtype), self.basis)
+
+            for index, raw, prediction in zip(indices, block, predicted, strict=True):
+                # Rows are prepared one by one, since a single row stays in the processor's cache.
+                deviation = self.matrix.prepare(raw[None], index[None])[0]
+                residual = deviation - prediction
+                missing = np.isnan(deviation)
+                if missing.any():
+                    deviation[missing] = 0
+                    residual[missing] = 0
+                yield RowArrays(raw, deviation, residual, missing)
 
 
 def in_features(coordinates: np.ndarray, basis: np.ndarray | None) -> np.ndarray:
-    return coordinates if basis is None else coordinates[:, : len(basis)] @ basis
+    """Return rows of shape (n_rows, n_features), from their coordinates in the embedding.
+
+    Coordinates beyond the rank of ``basis`` are dropped. Without a basis, they are the features.
+    """
+    if basis is None:
+        return coordinates
+    return coordinates[:, : len(basis)] @ basis
 
 
 @dataclass(frozen=True)
 class CheckStatistics:
-    """By the statistic's key, one entry per row."""
+    """All that the checks measured of a set of rows.
+
+    Attributes
+    ----------
+    values : dict of arrays of shape (n_rows,)
+        The statistics, by key.
+    locations : dict of arrays of shape (n_rows,)
+        For the statistics that have one, the point of a feature map or the other row to which the
+        value refers.
+    sketches : array of shape (n_rows, width)
+        Each row's count sketch. The width is 0 if no check looks for duplicates.
+    """
 
     values: Arrays
-    locations: Arrays  # the point of a field, or the other row, that the value refers to
+    locations: Arrays
     sketches: np.ndarray
 
     @classmethod
     def join(cls, parts: Sequence["CheckStatistics"]) -> "CheckStatistics":
-        """The rows of all parts, with the statistics that all of them have."""
-
-        def join(each: list[Arrays]) -> Arrays:
-            keys = [key for key in each[0] if all(key in other for other in each)]
-            return {key: np.concatenate([arrays[key] for arrays in each]) for key in keys}
-
-        values, locations = [part.values for part in parts], [part.locations for part in parts]
-        width = min(part.sketches.shape[1] for part in parts)  # 0 if some have none
-        sketches = np.concatenate([part.sketches[:, :width] for part in parts])
-        return cls(join(values), join(locations), sketches)
+        """Return the rows of all the parts, with the statistics that every part has."""
+        width = min(part.sketches.shape[1] for part in parts)  # 0 if a part has no sketches
+        return cls(
+            values=_concatenate_shared([part.values for part in parts]),
+            locations=_concatenate_shared([part.locations for part in parts]),
+            sketches=np.concatenate([part.sketches[:, :width] for part in parts]),
+        )
 
     def take(self, rows: np.ndarray | slice) -> "CheckStatistics":
-        values, locations = take_rows(self.values, rows), take_rows(self.locations, rows)
-        return CheckStatistics(values, locations, self.sketches[rows])
+        """Return the statistics of these rows. Locations that name a row are not renumbered."""
+        return CheckStatistics(
+            values=take_rows(self.values, rows),
+            locations=take_rows(self.locations, rows),
+            sketches=self.sketches[rows],
+        )
 
     def with_fit(self, checks: Sequence[Check], fit: CohortFit) -> "CheckStatistics":
-        more = {key: values for check in checks for key, values in check.measure_fit(fit).items()}
-        return replace(self, values=self.values | more)
+        """Return a copy that also has the statistics from each check's ``measure_fit``."""
+        values = dict(self.values)
+        for check in checks:
+            values.update(check.measure_fit(fit))
+        return replace(self, values=values)
 
     def with_comparisons(
         self, checks: Sequence[Check], groups: np.ndarray | None
     ) -> "CheckStatistics":
+        """Return these statistics with that of the search for duplicates, if a check makes one."""
         check = duplicate_check(checks)
         if check is None:
             return self
@@ -113,200 +183,310 @@ class CheckStatistics:
 
 
 def take_rows(arrays: Arrays, rows: np.ndarray | slice) -> Arrays:
+    """Return these rows of each array, whose last axis must run over the rows."""
     return {key: values[..., rows] for key, values in arrays.items()}
+
+
+def _concatenate_shared(parts: list[Arrays]) -> Arrays:
+    """Return the parts' arrays end to end, for the keys that every part has."""
+    joined = {}
+    for key in parts[0]:
+        if all(key in part for part in parts):
+            joined[key] = np.concatenate([part[key] for part in parts])
+    return joined
+
+
+class _Sums(NamedTuple):
+    """One task's part of the ``Moments``. In a volume, ``smooth_squares`` is a thinned box."""
+
+    deviations: np.ndarray
+    squares: np.ndarray
+    smooth_squares: np.ndarray
 
 
 def sum_moments(
     residuals: Residuals, rows: np.ndarray, grid: Grid | None, clip: bool, budget: Budget
 ) -> Moments:
-    """With ``clip``, a wild value in one row does not excuse the same in another."""
-    parts = np.array_split(rows, min(len(rows), worker_count(budget)))
+    """Return the moments of the reference ``rows``.
+
+    With ``clip``, wild residuals are clipped, so that a wild value in one row does not excuse the
+    same value in another.
+    """
+    tasks = np.array_split(rows, min(len(rows), worker_count(budget)))
     limits = _residual_limits(residuals, rows, budget) if clip else np.inf
-    sums = run_tasks(partial(_sum_rows, residuals, grid, limits), parts, budget, "Spread")
-    deviations, squares, smooth = (
-        np.array(sum(each), np.float32) for each in zip(*sums, strict=True)
+    parts = run_tasks(partial(_sum_rows, residuals, grid, limits), tasks, budget, "Spread")
+
+    deviations = np.array(sum(part.deviations for part in parts), np.float32)
+    squares = np.array(sum(part.squares for part in parts), np.float32)
+    smooth_squares = np.array(sum(part.smooth_squares for part in parts), np.float32)
+    if grid:
+        smooth_squares = grid.between_points(smooth_squares)
+    return Moments(
+        count=len(rows),
+        deviations=deviations,
+        squares=squares,
+        smooth_squares=smooth_squares,
+        limits=limits,
     )
-    smooth_squares = grid.between_points(smooth) if grid else smooth
-    return Moments(len(rows), deviations, squares, smooth_squares, limits)
 
 
 def _residual_limits(residuals: Residuals, rows: np.ndarray, budget: Budget) -> np.ndarray:
-    """From a few rows. The mean root of a size is hardly moved by one wild value."""
-    some = rows[:: -(-len(rows) // _ROWS_FOR_LIMITS)]
-    roots = run_tasks(partial(_sum_roots, residuals), np.array_split(some, 2), budget, "Limits")
-    spreads = np.square(np.sum(roots, axis=0) / np.float32(len(some) * _MEAN_ROOT_OF_NORMAL))
+    """Return the size at which each feature's scaled residuals are clipped.
+
+    The spread is estimated from the mean square root of the absolute values. One wild value hardly
+    moves that mean, and unlike a median it can be summed row by row.
+    """
+    sample = rows[:: math.ceil(len(rows) / _ROWS_FOR_LIMITS)]
+    halves = np.array_split(sample, 2)
+    root_sums = run_tasks(partial(_sum_roots, residuals), halves, budget, "Limits")
+
+    sum_if_normal = np.float32(len(sample) * _MEAN_ROOT_OF_NORMAL)
+    spreads = np.square(np.sum(root_sums, axis=0) / sum_if_normal)
     return _CLIP_RESIDUALS_AT * np.maximum(spreads, 1)
 
 
 def _sum_roots(residuals: Residuals, rows: np.ndarray) -> np.ndarray:
-    """Of the deviations, since a wild value moves everyone's prediction."""
+    """Return the sum over the rows of sqrt(|deviation|), each row scaled as its residual is.
+
+    The residuals themselves would not do, since a wild value moves every row's prediction.
+    """
     sums = np.zeros(residuals.matrix.shape[1], np.float32)
-    for _, deviation, residual, _ in residuals.each(rows):
-        sums += np.sqrt(np.abs(deviation) / (rms(residual) or 1.0))
+    for row in residuals.read(rows):
+        sums += np.sqrt(np.abs(row.deviation) / nonzero_rms(row.residual))
     return sums
 
 
 def _sum_rows(
     residuals: Residuals, grid: Grid | None, limits: np.ndarray | float, rows: np.ndarray
-) -> tuple[np.ndarray, ...]:
-    deviations, squares = np.zeros((2, residuals.matrix.shape[1]))
-    smooth = np.zeros(1)
-    for _, deviation, residual, _ in residuals.each(rows):
-        deviations += deviation
-        residual = unit_spread(residual)
-        smooth = smooth + (grid.smooth_squares(residual) if grid else residual**2)
-        residual = np.minimum(np.abs(residual, out=residual), limits, out=residual)
-        squares += np.square(residual, out=residual)
-    return deviations, squares, smooth
+) -> _Sums:
+    """Return these rows' part of the moments."""
+    n_features = residuals.matrix.shape[1]
+    deviations = np.zeros(n_features)
+    squares = np.zeros(n_features)
+    smooth_squares = np.zeros(1)  # takes its shape from the first row
+
+    for row in residuals.read(rows):
+        deviations += row.deviation
+        scaled = unit_spread(row.residual)
+        smooth_squares = smooth_squares + (grid.smooth_squares(scaled) if grid else scaled**2)
+
+        np.abs(scaled, out=scaled)
+        np.minimum(scaled, limits, out=scaled)
+        squares += np.square(scaled, out=scaled)
+    return _Sums(deviations, squares, smooth_squares)
 
 
 @dataclass(frozen=True)
-class _Measured:
+class _MeasuredRow:
+    """What the checks took from one row, before its feature maps are scored."""
+
+    # The statistics from ``Check.measure``.
     values: dict[str, float]
-    fields: list[Arrays]  # per check
+    # The feature maps of each check, in the order of the checks.
+    maps_by_check: list[Arrays]
     count_sketch: np.ndarray
 
     @property
-    def every_field(self) -> Arrays:
-        return {key: field for fields in self.fields for key, field in fields.items()}
+    def maps(self) -> Arrays:
+        """Return the feature maps of all the checks, by key."""
+        merged: Arrays = {}
+        for maps in self.maps_by_check:
+            merged.update(maps)
+        return merged
+
+
+class _ScoredRow(NamedTuple):
+    """One row of ``CheckStatistics``."""
+
+    values: dict[str, float]
+    locations: dict[str, int]
+    count_sketch: np.ndarray
 
 
 @dataclass(frozen=True)
 class Measurer:
+    """Runs ``measure``, ``feature_maps`` and ``score`` of each check on the rows of one matrix.
+
+    Attributes
+    ----------
+    checks : sequence of Check
+        The checks to run, in the order in which their statistics are stored.
+    residuals : Residuals
+        The rows, which are the cohort's or new ones.
+    reference : Reference
+        What the cohort is like.
+    n_named : int
+        How many of the design's first terms are of covariates that the user named. The remaining
+        terms are the subgroups'.
+    budget : Budget
+        The memory and the workers that may be used.
+    """
+
     checks: Sequence[Check]
     residuals: Residuals
     reference: Reference
-    n_named: int  # terms of the design
+    n_named: int
     budget: Budget
 
     def cohort(self, reference_rows: np.ndarray) -> tuple[CheckStatistics, MapMoments]:
-        """Measure every row. The ``reference_rows`` made the moments, and make the fields'."""
-        tasks = run_tasks(self._reference_task, self._parts(reference_rows), self.budget, "Checks")
-        measured = [row for task in tasks for row in task]
-        homes: dict[str, int] = {}  # each field's first check
-        for number, fields in enumerate(measured[0].fields):
-            homes = dict.fromkeys(fields, number) | homes
+        """Return the statistics of every row, and the moments of the feature maps.
 
-        def summed(key: str) -> np.ndarray:
-            fields = [row.fields[homes[key]][key] for row in measured]
-            return _field_moments(fields, self.checks[homes[key]].centred_maps)
+        ``reference_rows`` must be the rows from which the reference's moments were summed.
+        """
+        tasks = self._split_into_tasks(reference_rows)
+        measured: list[_MeasuredRow] = []
+        for part in run_tasks(self._measure_reference_rows, tasks, self.budget, "Checks"):
+            measured.extend(part)
 
-        moments = dict(zip(homes, run_here(summed, list(homes), self.budget), strict=True))
+        moments = self._map_moments(measured)
         scored = run_here(
-            lambda row: self._scored(row, moments, row.every_field), measured, self.budget
+            lambda row: self._score(row, moments, contribution=row.maps), measured, self.budget
         )
-        parts = [_together(scored)]
-        if len(others := np.setdiff1d(np.arange(self.residuals.matrix.shape[0]), reference_rows)):
-            parts.append(self.other_rows(moments, others))
-        order = np.argsort(np.concatenate([reference_rows, others]))
+        parts = [_stack_rows(scored)]
+
+        all_rows = np.arange(self.residuals.matrix.shape[0])
+        remaining_rows = np.setdiff1d(all_rows, reference_rows)
+        if len(remaining_rows):
+            parts.append(self.other_rows(moments, remaining_rows))
+
+        order = np.argsort(np.concatenate([reference_rows, remaining_rows]))
         return CheckStatistics.join(parts).take(order), dict(sorted(moments.items()))
 
     def other_rows(self, moments: MapMoments, rows: np.ndarray) -> CheckStatistics:
-        """Measure rows that had no part in the moments."""
-        task = partial(self._other_task, moments)
-        return CheckStatistics.join(run_tasks(task, self._parts(rows), self.budget, "Checks"))
+        """Return the statistics of rows that had no part in the moments."""
+        task = partial(self._measure_other_rows, moments)
+        parts = run_tasks(task, self._split_into_tasks(rows), self.budget, "Checks")
+        return CheckStatistics.join(parts)
 
     def repaired_row(
-        self, row: Row, moments: MapMoments, trained: Arrays | None
+        self, row: Row, moments: MapMoments, contribution: Arrays | None
     ) -> CheckStatistics:
-        """``trained`` has the fields that the row gave to the moments before its repair, if any."""
-        return _together([self._scored(self._measure(row), moments, trained)])
+        """Return the statistics of one row whose values a repair has changed.
+
+        ``contribution`` holds the feature maps that the row gave to the moments before its repair.
+        It is None if the row is no reference row.
+        """
+        return _stack_rows([self._score(self._measure(row), moments, contribution)])
 
     def feature_maps_of(self, row: Row) -> Arrays:
-        return {
-            key: field for check in self.checks for key, field in check.feature_maps(row).items()
-        }
+        """Return the row's feature maps from all the checks, by key."""
+        maps: Arrays = {}
+        for check in self.checks:
+            maps.update(check.feature_maps(row))
+        return maps
 
     def rows(self, indices: np.ndarray, is_reference: bool) -> Iterator[Row]:
-        matrix, everyone = self.residuals.matrix, Others(self.reference.moments)
-        for index, (raw, *maps) in zip(indices, self.residuals.each(indices), strict=True):
+        """Yield these rows as the checks see them.
+
+        ``is_reference`` says that they are reference rows, which must not be compared with
+        themselves.
+        """
+        matrix = self.residuals.matrix
+        moments = self.reference.moments
+        all_reference_rows = Others(moments)  # shared, so that it computes its spread only once
+
+        for index, arrays in zip(indices, self.residuals.read(indices), strict=True):
             raise_if_stopped()
-            deviation, residual, gaps = maps
-            spread, gain = float(matrix.row_spreads[index]), float(matrix.gains[index])
-            others = Others(everyone.moments, (deviation, residual)) if is_reference else everyone
-            facts = gain, max(spread, 1 / spread), matrix.effects_of(index, self.n_named)
-            yield Row(raw, deviation, residual, gaps, *facts, self.reference, others)
+            if is_reference:
+                others = Others(moments, LeftOutRow(arrays.deviation, arrays.residual))
+            else:
+                others = all_reference_rows
 
-    def _parts(self, rows: np.ndarray) -> list[np.ndarray]:
-        if self.residuals.matrix.shape[1] < _SMALL_ROW:  # threads would only wait for each other
+            # The deviation was divided by this spread, which is below 1 for a row that took part
+            # in the regression on the covariates, and above 1 for a row that did not.
+            row_spread = float(matrix.row_spreads[index])
+            yield Row(
+                raw=arrays.raw,
+                deviation=arrays.deviation,
+                residual=arrays.residual,
+                missing=arrays.missing,
+                gain=float(matrix.gains[index]),
+                inflation=max(row_spread, 1 / row_spread),
+                covariate_effects=matrix.effects_of(index, self.n_named),
+                reference=self.reference,
+                others=others,
+            )
+
+    def _split_into_tasks(self, rows: np.ndarray) -> list[np.ndarray]:
+        """Return the rows of each task, with two or more tasks for each worker if that pays."""
+        if self.residuals.matrix.shape[1] < _FEWEST_FEATURES_FOR_THREADS:
             return [rows]
-        count = max(2 * worker_count(self.budget), len(rows) // 256)
-        return np.array_split(rows, min(len(rows), count))
+        n_tasks = max(2 * worker_count(self.budget), len(rows) // _ROWS_PER_TASK)
+        return np.array_split(rows, min(len(rows), n_tasks))
 
-    def _reference_task(self, rows: np.ndarray) -> list[_Measured]:
-        return list(map(self._measure, self.rows(rows, is_reference=True)))
+    def _measure_reference_rows(self, indices: np.ndarray) -> list[_MeasuredRow]:
+        return list(map(self._measure, self.rows(indices, is_reference=True)))
 
-    def _other_task(self, moments: MapMoments, rows: np.ndarray) -> CheckStatistics:
-        scored = [self._scored(self._measure(row), moments, None) for row in self.rows(rows, False)]
-        return _together(scored)
+    def _measure_other_rows(self, moments: MapMoments, indices: np.ndarray) -> CheckStatistics:
+        scored = [
+            self._score(self._measure(row), moments, contribution=None)
+            for row in self.rows(indices, is_reference=False)
+        ]
+        return _stack_rows(scored)
 
-    def _measure(self, row: Row) -> _Measured:
-        values, count_sketch = {}, np.zeros(0, np.float32)
+    def _measure(self, row: Row) -> _MeasuredRow:
+        """Return all that the checks need of a row, so that its large arrays can be released."""
+        values = {}
         for check in self.checks:
             values.update(check.measure(row))
-        if check_of_duplicates := duplicate_check(self.checks):
-            count_sketch = check_of_duplicates.count_sketch(row)
-        return _Measured(values, [check.feature_maps(row) for check in self.checks], count_sketch)
 
-    def _scored(self, row: _Measured, moments: MapMoments, trained: Arrays | None) -> _Scored:
-        values, locations = dict(row.values), {}
-        count = self.reference.moments.count
-        compared = {
-            key: compare_map(field, moments[key], count, trained[key] if trained else None)
-            for key, field in row.every_field.items()
-        }
-        for check, fields in zip(self.checks, row.fields, strict=True):
-            scores = check.score({key: compared[key] for key in fields}, self.reference)
-            for key, (value, location) in scores.items():
-                values[key], locations[key] = value, location
-        return values, locations, row.count_sketch
+        duplicate = duplicate_check(self.checks)
+        count_sketch = duplicate.count_sketch(row) if duplicate else np.zeros(0, np.float32)
+
+        maps_by_check = [check.feature_maps(row) for check in self.checks]
+        return _MeasuredRow(values, maps_by_check, count_sketch)
+
+    def _map_moments(self, measured: list[_MeasuredRow]) -> MapMoments:
+        """Return the moments of each feature map over the measured reference rows."""
+        # Checks may share a map. The first of them then says whether it is centred.
+        first_check_of: dict[str, int] = {}
+        for position, maps in enumerate(measured[0].maps_by_check):
+            for key in maps:
+                first_check_of.setdefault(key, position)
+
+        def moments_of(key: str) -> np.ndarray:
+            position = first_check_of[key]
+            maps = [row.maps_by_check[position][key] for row in measured]
+            return winsorized_moments(maps, centred=self.checks[position].centred_maps)
+
+        keys = list(first_check_of)
+        return dict(zip(keys, run_here(moments_of, keys, self.budget), strict=True))
+
+    def _score(
+        self, row: _MeasuredRow, moments: MapMoments, contribution: Arrays | None
+    ) -> _ScoredRow:
+        """Return the row's statistics, with the scores of its feature maps added.
+
+        ``contribution`` holds the maps that the row gave to the moments, if it gave any.
+        """
+        n_rows = self.reference.moments.count
+        compared = {}
+        for key, map_values in row.maps.items():
+            contributed_map = contribution[key] if contribution else None
+            compared[key] = compare_map(map_values, moments[key], n_rows, contributed_map)
+
+        values = dict(row.values)
+        locations = {}
+        for check, maps in zip(self.checks, row.maps_by_check, strict=True):
+            scores = check.score({key: compared[key] for key in maps}, self.reference)
+            for key, score in scores.items():
+                values[key] = score.value
+                locations[key] = score.location
+        return _ScoredRow(values, locations, row.count_sketch)
 
 
-def _together(rows: Sequence[_Scored]) -> CheckStatistics:
-    values, locations, sketches = zip(*rows, strict=True)
-
-    def by_key(each: Sequence[dict]) -> Arrays:
-        return {key: np.array([row[key] for row in each]) for key in each[0]}
-
-    return CheckStatistics(by_key(values), by_key(locations), np.array(sketches))
-
-
-def compare_map(
-    field: np.ndarray, moments: np.ndarray, count: int, trained: np.ndarray | None
-) -> FeatureMap:
-    """``trained`` is what the row itself gave to the moments, if anything."""
-    centre, limits, sums, squares = moments
-    known = ~np.isnan(field)
-    if trained is not None:
-        own = _clipped(trained - centre, limits)
-        sums, squares, count = sums - own, squares - own**2, count - 1
-    scatter = np.maximum(squares - sums**2 / count, 0)
-    scatter += _FIELD_PRIOR * float(scatter.mean()) / count or 1.0
-    mean = centre + sums / count
-    return FeatureMap(
-        field if known.all() else np.where(known, field, mean), known, mean, scatter / count
+def _stack_rows(rows: Sequence[_ScoredRow]) -> CheckStatistics:
+    """Return the statistics of single rows as arrays over those rows."""
+    return CheckStatistics(
+        values=_arrays_by_key([row.values for row in rows]),
+        locations=_arrays_by_key([row.locations for row in rows]),
+        sketches=np.array([row.count_sketch for row in rows]),
     )
 
 
-def _clipped(values: np.ndarray, limits: np.ndarray) -> np.ndarray:
-    """In place, and with 0 for NaN. These steps are several times faster than ``np.clip``."""
-    np.maximum(np.minimum(values, limits, out=values), -limits, out=values)
-    np.copyto(values, 0, where=np.isnan(values))
-    return values
-
-
-def _field_moments(fields: list[np.ndarray], centred: bool) -> np.ndarray:
-    """Clipped, so that a few rows with an artefact in one place don't excuse each other."""
-    pieces = spans(len(fields[0]), _POINTS_AT_ONCE)
-    centre = np.zeros(len(fields[0]), np.float32)
-
-    def block(span: slice) -> np.ndarray:
-        return np.stack([field[span] for field in fields]) - centre[span]
-
-    if not centred:
-        centre = np.concatenate([column_medians(block(span)) for span in pieces])
-    spreads = np.concatenate([column_spreads(block(span)) for span in pieces])
-    limits = np.minimum(_WINSORIZE_AT * np.maximum(spreads, np.median(spreads)), _LARGEST_LIMIT)
-    clipped = (_clipped(block(span), limits[span]) for span in pieces)
-    sums = np.hstack([[each.sum(axis=0), (each**2).sum(axis=0)] for each in clipped])
-    return np.vstack([centre, limits, sums]).astype(np.float32)
+def _arrays_by_key(records: Sequence[dict]) -> Arrays:
+    """Return an array for each key of the first record, with that key's value in every record."""
+    arrays = {}
+    for key in records[0]:
+        arrays[key] = np.array([record[key] for record in records])
+    return arrays

@@ -1,24 +1,30 @@
-"""The checks of a connectome, whose features are the edges between its parcels."""
+"""The checks of a connectome, whose features are the edges between its parcels.
+
+A fault in one parcel's signal touches all of that parcel's edges and few others. So the parcel
+takes the place that a region has in a volume, and local faults are sought parcel by parcel.
+"""
 
 from collections.abc import Mapping
 
 import numpy as np
 
-from ours_neuro.checks.base import (
-    Arrays,
-    Check,
-    CohortFit,
-    FeatureMap,
-    Finding,
-    Scores,
-    Tail,
-)
+from ours_neuro.checks.base import Arrays, Check, CohortFit, FeatureMap, Finding, Scores, Tail
 from ours_neuro.checks.distance import Correlation
-from ours_neuro.checks.focal import PEAK_SKEW, peak_of
+from ours_neuro.checks.focal import PEAK_SKEW, peak_score
 from ours_neuro.checks.row import TINY, Reference, Row
 from ours_neuro.geometry.network import Network
 
-_RARELY_MISSING = 40  # a power of the share of the cohort that has the parcel
+# A missing parcel or edge is weighted by its coverage to this power. One that a twentieth of the
+# cohort lacks, as at the edge of the field of view, then counts for only an eighth.
+_COVERAGE_POWER = 40
+# Missing edges between living parcels count too: a fifth of all the edges as one dead parcel.
+_PARCELS_FOR_ALL_EDGES = 5
+# With fewer edges than this, a parcel's correlation means nothing, and it is not measured.
+_FEWEST_EDGES = 3
+# Correlations are shrunk by this factor before Fisher's z, which is infinite at ±1.
+_CORRELATION_SHRINKAGE = 0.99
+# A parcel that is unusually quiet or unusually typical is seldom faulty, so that side counts half.
+_GOOD_SIDE_WEIGHT = 0.5
 
 
 def _network(reference: Reference) -> Network:
@@ -26,106 +32,154 @@ def _network(reference: Reference) -> Network:
     return reference.network
 
 
-def dead_parcels(row: Row) -> np.ndarray:
-    """The parcels that have no edge in this row, though they do in the cohort."""
+def _dead_parcels(row: Row) -> np.ndarray:
+    """Return True for each parcel that has no edge in this row, though it has in the cohort."""
     network = _network(row.reference)
-    return (network.sums(~row.gaps) == 0) & (network.degrees > 0)
+    n_known_edges = network.sums(~row.missing)
+    return (n_known_edges == 0) & (network.degrees > 0)
 
 
 def _parcel_coverage(reference: Reference) -> np.ndarray:
-    network = _network(reference)
-    shares = np.nan_to_num(np.fmax.reduce(network.square(reference.coverage), axis=0))
-    count = reference.moments.count  # the row itself may be the only one that lacks it
-    return np.minimum(shares * count / max(count - 1, 1), 1)
+    """Return the share of the other rows that have each parcel, going by its best-covered edge."""
+    edge_coverage = _network(reference).square(reference.coverage)
+    coverage = np.nan_to_num(np.fmax.reduce(edge_coverage, axis=0))
+
+    # The row that is being judged may be the only one that lacks the parcel.
+    n_rows = reference.moments.count
+    return np.minimum(coverage * n_rows / max(n_rows - 1, 1), 1)
 
 
 class DeadParcels(Check):
-    name, key, about = "coverage", "dead_parcels", "constant or missing parcels"
+    """The number n of parcels that the row lacks though the others have them, as log(1 + 2n)."""
+
+    name = "coverage"
+    key = "dead_parcels"
     label = "Dead parcels"
+    about = "constant or missing parcels"
     high = "it lacks parcels or edges that the others have"
-    tail = Tail(0.12, corrects_skew=False)
+    tail = Tail(floor=0.12, corrects_skew=False)
 
     def measure(self, row: Row) -> dict[str, float]:
-        """A parcel that one in twenty lacks, at the edge of the field of view, hardly counts."""
-        weights = row.reference.once(_parcel_coverage) ** _RARELY_MISSING
-        dead, network = row.once(dead_parcels), _network(row.reference)
-        loose = row.gaps & ~dead[network.ends].any(axis=0)
-        edges = 5 * np.sum(row.reference.coverage[loose] ** _RARELY_MISSING) / len(loose)
-        return {self.key: float(np.log1p(2 * (weights[dead].sum() + edges)))}
+        """Return the statistic, in which other missing edges count as parts of a parcel."""
+        reference = row.reference
+        is_dead = _dead_parcels(row)
+        parcel_weights = reference.once(_parcel_coverage) ** _COVERAGE_POWER
+        n_dead = parcel_weights[is_dead].sum()
+
+        touches_dead_parcel = is_dead[_network(reference).ends].any(axis=0)
+        is_missing_alone = row.missing & ~touches_dead_parcel
+        n_missing_edges = np.sum(reference.coverage[is_missing_alone] ** _COVERAGE_POWER)
+        edges_as_parcels = _PARCELS_FOR_ALL_EDGES * n_missing_edges / len(row.missing)
+
+        return {self.key: float(np.log1p(2 * (n_dead + edges_as_parcels)))}
 
 
 class EdgeShift(Check):
-    name, key, about = "shift", "mean_edge", "the mean of all edges"
+    """The mean deviation of the row's edges, over the SD of the typical matrix's edges."""
+
+    name = "shift"
+    key = "mean_edge"
     label = "Mean connectivity"
-    high, low = (
-        "its edges are higher than usual on average",
-        "its edges are lower than usual on average",
-    )
-    tail = Tail(0.02)
+    about = "the mean of all edges"
+    high = "its edges are higher than usual on average"
+    low = "its edges are lower than usual on average"
+    tail = Tail(floor=0.02)
 
     def measure(self, row: Row) -> dict[str, float]:
-        known = ~row.gaps
+        """Return the statistic over the edges that the row has, or 0 if it has none."""
+        known = ~row.missing
+        if not known.any():
+            return {self.key: 0.0}
         spread = row.typical.std() + TINY
-        return {self.key: float(np.mean(row.deviation[known]) / spread) if known.any() else 0.0}
+        return {self.key: float(np.mean(row.deviation[known]) / spread)}
 
 
 class RunLength(Check):
-    name, about = "length", "the number of frames"
+    """The log of the number of frames from which the connectome was computed."""
+
+    name = "length"
     label = "Length of the run"
+    about = "the number of frames"
     low = "the run is short: {frames} frames, where {usual} are usual"
-    tail = Tail(0.2, corrects_skew=False)
+    tail = Tail(floor=0.2, corrects_skew=False)
 
     def measure_fit(self, fit: CohortFit) -> Arrays:
-        """NaN for a matrix, which does not say."""
-        return {self.key: np.log(fit.n_frames)} if fit.n_frames is not None else {}
+        """Return the statistic, which is NaN for a row that was given as a finished matrix."""
+        if fit.n_frames is None:
+            return {}
+        return {self.key: np.log(fit.n_frames)}
 
-    def words(self, finding: Finding) -> dict[str, str]:
+    def placeholders(self, finding: Finding) -> dict[str, str]:
         return {"frames": f"{np.exp(finding.value):.0f}", "usual": f"{np.exp(finding.usual):.0f}"}
 
 
 class MatrixCorrelation(Correlation):
-    label, about = "Likeness to the typical matrix", "correlation with the typical matrix"
+    """The same check as ``Correlation``, in the words of a connectome."""
+
+    label = "Likeness to the typical matrix"
+    about = "correlation with the typical matrix"
     low = "it correlates poorly with the typical matrix (r = {r}, usually {usual})"
 
 
 class OddParcel(Check):
-    """Each parcel's edges against the cohort's: their mean, their scatter and their pattern."""
+    """The parcel whose edges differ most from the cohort's.
 
-    name, key, about = "focal", "parcel", "the parcel whose edges deviate most"
+    Part 0 looks at the mean of a parcel's residuals, and part 1 at their size. Part 2 looks at the
+    correlation of the parcel's edges with its edges in the typical matrix.
+    """
+
+    name = "focal"
+    key = "parcel"
     label = "Odd parcel"
+    about = "the parcel whose edges deviate most"
     high = "the edges of the parcel {parcel} are unusual"
-    tail, composite_weight, needs_residual = Tail(0.03, PEAK_SKEW), 1, True
+    tail = Tail(floor=0.03, skew=PEAK_SKEW)
+    composite_weight = 1
+    needs_residual = True
 
     def feature_maps(self, row: Row) -> Arrays:
-        network, known = _network(row.reference), ~row.gaps
-        counts = network.sums(known)
+        """Return the three maps, each of shape (n_parcels,) and less its median parcel."""
+        network = _network(row.reference)
+        known = ~row.missing
+        n_edges = network.sums(known)
+        divisors = np.where(n_edges >= _FEWEST_EDGES, n_edges, np.nan)
 
-        def means(values: np.ndarray) -> np.ndarray:
-            return network.sums(values * known) / np.where(counts > 2, counts, np.nan)
+        def parcel_means(edges: np.ndarray) -> np.ndarray:
+            return network.sums(edges * known) / divisors
 
-        def relative(values: np.ndarray) -> np.ndarray:
-            finite = values[np.isfinite(values)]
-            return (values - (np.median(finite) if len(finite) else 0)).astype(np.float32)
+        values = row.values
+        typical = row.typical
+        mean = parcel_means(values)
+        typical_mean = parcel_means(typical)
+        covariance = parcel_means(values * typical) - mean * typical_mean
+        variance = parcel_means(values * values) - mean * mean
+        typical_variance = parcel_means(typical * typical) - typical_mean * typical_mean
+        r = covariance / np.sqrt(np.maximum(variance * typical_variance, TINY))
 
-        own, typical = row.values, row.typical
-        both = (own, means(own)), (typical, means(typical))
-        covariances = [
-            means(a * b) - mean_a * mean_b
-            for (a, mean_a), (b, mean_b) in (both, both[:1] * 2, both[1:] * 2)
+        return {
+            f"{self.key}/0": _less_median(parcel_means(row.z)),
+            f"{self.key}/1": _less_median(np.log(parcel_means(row.z**2) + TINY)),
+            f"{self.key}/2": _less_median(np.arctanh(_CORRELATION_SHRINKAGE * r.clip(-1, 1))),
+        }
+
+    def score(self, maps: Mapping[str, FeatureMap], reference: Reference) -> Scores:
+        """Return the peak of each map. Large residuals and a low correlation count most."""
+        mean_z, size_z, correlation_z = [parcels.z for parcels in maps.values()]
+        oddities = [
+            np.abs(mean_z),
+            np.maximum(size_z, -_GOOD_SIDE_WEIGHT * size_z),
+            np.maximum(-correlation_z, _GOOD_SIDE_WEIGHT * correlation_z),
         ]
-        r = covariances[0] / np.sqrt(np.maximum(covariances[1] * covariances[2], TINY))
-        views = means(row.z), np.log(means(row.z**2) + TINY), np.arctanh(0.99 * r.clip(-1, 1))
-        return {f"{self.key}/{number}": relative(each) for number, each in enumerate(views)}
+        return {key: peak_score(oddity) for key, oddity in zip(maps, oddities, strict=True)}
 
-    def score(self, fields: Mapping[str, FeatureMap], reference: Reference) -> Scores:
-        mean, scatter, pattern = (field.z for field in fields.values())
-        sizes = (
-            np.abs(mean),
-            np.maximum(scatter, -0.5 * scatter),
-            np.maximum(-pattern, 0.5 * pattern),
-        )
-        return {key: peak_of(each, 1) for key, each in zip(fields, sizes, strict=True)}
-
-    def words(self, finding: Finding) -> dict[str, str]:
+    def placeholders(self, finding: Finding) -> dict[str, str]:
+        """Return the parcel's name."""
         assert finding.network
-        return {"parcel": finding.network.parcels[finding.locations[finding.key]]}
+        return {"parcel": finding.network.parcels[finding.location]}
+
+
+def _less_median(values: np.ndarray) -> np.ndarray:
+    """Return the values less the median of the finite ones, as float32."""
+    finite = values[np.isfinite(values)]
+    median = np.median(finite) if len(finite) else 0
+    return (values - median).astype(np.float32)

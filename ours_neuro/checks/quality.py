@@ -1,4 +1,9 @@
-"""How poor a row's quality measures are. The other checks find a far value on the good side."""
+"""How poor a row's quality measures are.
+
+The other checks of a table ask how unusual a row is, in any direction. For a known quality measure
+the bad direction is known too, so this check averages z-scores that are signed to make higher
+worse. No weights are fitted. A far value on a measure's good side is left to the other checks.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,65 +13,137 @@ import numpy as np
 from ours_neuro.checks.base import Check, Finding, Tail
 from ours_neuro.checks.row import Row
 
-# In spreads. One good measure must not excuse all the bad ones, nor one bad one hide the rest.
-_TOO_GOOD, _BEST, _WORST = -8.0, -2.0, 10.0
-_NAMED_FROM, _MOST_NAMED = 1.5, 3
-NOT_COMPUTED = -1  # as MRIQC writes for a measure that needs a background
+# The best z-score that counts, so that one good measure does not excuse all the bad ones.
+_BEST_Z = -2.0
+# The worst z-score that counts, so that one bad measure does not hide the rest.
+_WORST_Z = 10.0
+# A z-score beyond this is too good to be true, and is more likely a slip.
+_TOO_GOOD_Z = -8.0
+# The reason names the worst measure, and any other from this z-score on. A judgement.
+_NAMED_FROM_Z = 1.5
+# It names no more than so many, to stay readable.
+_MOST_NAMED = 3
+# What MRIQC writes for a measure that it could not compute, such as one that needs a background.
+NOT_COMPUTED = -1
 
 
 @dataclass(frozen=True)
 class QualityMeasures:
-    """One entry for each measure. They are in their own units: a long tail is the poor scans."""
+    """The quality measures of a table, with an entry for each measure in every array and list.
+
+    They are in their columns' units, with no skew correction, since a long tail is the poor scans.
+
+    Attributes
+    ----------
+    features : array of int
+        The feature that holds each measure.
+    centres : array
+        Each measure's median.
+    steps : array
+        Each measure's spread, which is negative if lower is worse.
+    adjusted_centres, adjusted_steps : arrays
+        The same two, once the covariates' effects have been removed.
+    families : list of str
+        Measures of one thing share a family, which counts once.
+    words : list of str
+        What a bad value shows, such as "low SNR".
+    has_code : array of bool
+        Whether ``NOT_COMPUTED`` stands for a missing value in this measure.
+    softens : bool
+        True in models of format 2, whose PCA saw the features ``without_excellence``.
+    """
 
     features: np.ndarray
     centres: np.ndarray
-    steps: np.ndarray  # a spread, signed so that more is worse
-    adjusted_centres: np.ndarray  # the same two, once the covariates' effects are removed
+    steps: np.ndarray
+    adjusted_centres: np.ndarray
     adjusted_steps: np.ndarray
     families: list[str]
-    words: list[str]  # what a bad value shows
-    has_code: np.ndarray  # whether NOT_COMPUTED is no value
-    softens: bool = False  # in models of format 2, whose PCA saw ``without_excellence``
+    words: list[str]
+    has_code: np.ndarray
+    softens: bool = False
 
     def without_excellence(self, features: np.ndarray) -> np.ndarray:
-        """An excellent value counts as a good one, unless it is so far out as to be a slip."""
-        own, result = features[:, self.features], features.copy()
-        excess = np.clip(_BEST - (own - self.centres) / self.steps, 0, _BEST - _TOO_GOOD)
-        result[:, self.features] += self.steps * excess * ~(self.has_code & (own == NOT_COMPUTED))
-        return result
+        """Return a copy of the features, in which an excellent value has become a good one.
+
+        ``features`` has the shape (n_rows, n_features). A value is moved only so far, so one that
+        is too good to be true still stands out.
+        """
+        values = features[:, self.features]
+        z = (values - self.centres) / self.steps
+        excess = np.clip(_BEST_Z - z, 0, _BEST_Z - _TOO_GOOD_Z)
+        was_computed = ~(self.has_code & (values == NOT_COMPUTED))
+
+        softened = features.copy()
+        softened[:, self.features] += self.steps * excess * was_computed
+        return softened
 
 
 class Quality(Check):
-    """The mean over the families of each one's mean z-score. No weights are fitted."""
+    """The mean over the families of each family's mean z-score. Higher is worse.
 
-    name, about = "quality", "the quality measures, each in its bad direction"
+    Parameters
+    ----------
+    measures : QualityMeasures
+        The table's quality measures.
+    untransform : callable
+        Undoes the skew correction of features of shape (n_rows, n_features).
+    """
+
+    name = "quality"
     label = "Quality measures"
+    about = "the quality measures, each in its bad direction"
     high = "{measures}"
-    tail, composite_weight = Tail(0.05, skew=0.1), 2
+    tail = Tail(floor=0.05, skew=0.1)
+    composite_weight = 2
 
     def __init__(self, measures: QualityMeasures, untransform: Callable) -> None:
-        self.measures, self.untransform = measures, untransform
-        self.families = np.unique(measures.families, return_inverse=True)[1]
+        self.measures = measures
+        self.untransform = untransform
+        self.family_codes = np.unique(measures.families, return_inverse=True)[1]
 
     def measure(self, row: Row) -> dict[str, float]:
+        """Return the statistic, and the z-score of measure n as ``worse/n``.
+
+        A missing measure has a z-score of 0 and is left out of the mean. The statistic is NaN if
+        they are all missing.
+        """
         measures = self.measures
-        adjusted = row.reference.centre + row.deviation
-        both = self.untransform(np.array([adjusted * row.reference.scale, row.raw]))
-        values, as_read = both[:, measures.features]
-        known = ~np.isnan(as_read) & ~(measures.has_code & np.isclose(as_read, NOT_COMPUTED))
-        z = (values - measures.adjusted_centres) / measures.adjusted_steps
-        z = z.clip(_BEST, _WORST) * known
-        sums, counts = np.bincount(self.families, z), np.bincount(self.families, known)
-        mean = np.mean(sums[counts > 0] / counts[counts > 0]) if known.any() else np.nan
-        return {self.key: float(mean)} | {f"worse/{n}": each for n, each in enumerate(z.tolist())}
+        adjusted_and_raw = np.array([row.values * row.reference.scale, row.raw])
+        adjusted, as_read = self.untransform(adjusted_and_raw)[:, measures.features]
+        is_code = measures.has_code & np.isclose(as_read, NOT_COMPUTED)
+        known = ~np.isnan(as_read) & ~is_code
+
+        z = (adjusted - measures.adjusted_centres) / measures.adjusted_steps
+        z = z.clip(_BEST_Z, _WORST_Z) * known
+
+        statistics = {self.key: self._mean_over_families(z, known)}
+        for index, z_score in enumerate(z.tolist()):
+            statistics[f"worse/{index}"] = z_score
+        return statistics
+
+    def _mean_over_families(self, z: np.ndarray, known: np.ndarray) -> float:
+        """Return the mean of the families' means, over the measures that are ``known``."""
+        if not known.any():
+            return np.nan
+        sums = np.bincount(self.family_codes, weights=z)
+        counts = np.bincount(self.family_codes, weights=known)
+        is_present = counts > 0
+        return float(np.mean(sums[is_present] / counts[is_present]))
 
     def z_scores(self, finding: Finding) -> np.ndarray:
-        """Of each measure. Higher is worse."""
-        return np.array([finding.values[f"worse/{n}"] for n in range(len(self.families))])
+        """Return the row's z-score in each measure. Higher is worse."""
+        n_measures = len(self.family_codes)
+        return np.array([finding.values[f"worse/{index}"] for index in range(n_measures)])
 
-    def words(self, finding: Finding) -> dict[str, str]:
+    def placeholders(self, finding: Finding) -> dict[str, str]:
+        """Return what the worst measures show, worst first and one for each family."""
         z = self.z_scores(finding)
-        worst = np.argsort(-z)[: max(1, np.count_nonzero(z >= _NAMED_FROM))]
-        by_family = {self.families[n]: self.measures.words[n] for n in worst[::-1]}
-        named = dict.fromkeys(by_family[self.families[n]] for n in worst)
-        return {"measures": "; ".join(list(named)[:_MOST_NAMED])}
+        n_poor = max(1, np.count_nonzero(z >= _NAMED_FROM_Z))
+
+        phrase_of_family: dict[int, str] = {}
+        for index in np.argsort(-z)[:n_poor]:
+            phrase_of_family.setdefault(self.family_codes[index], self.measures.words[index])
+
+        distinct_phrases = list(dict.fromkeys(phrase_of_family.values()))
+        return {"measures": "; ".join(distinct_phrases[:_MOST_NAMED])}

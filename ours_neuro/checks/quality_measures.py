@@ -8,13 +8,23 @@ from collections.abc import Mapping
 
 import numpy as np
 
-HIGHER, LOWER = 1, -1  # is worse
+# The sign of a measure in which higher is worse.
+HIGHER = 1
+# The sign of a measure in which lower is worse.
+LOWER = -1
+
+# A measure's bad direction, its family, and what a bad value shows.
+Measure = tuple[int, str, str]
+
+# The ways in which XCP-D measures the overlap of two masks.
 _OVERLAPS = "dice|jaccard|correlation|crosscorr|overlap|coverage"
+# The stage of QSIPrep at which a measure was taken.
 _STAGE = "(raw|t1|t1post|mni)_"
+# The section of CAT12's report that may come before a rating's name.
 _RATING = "(quality(ratings|measures)[._])?"
 
-# A pattern of the column's name, the bad direction, the family, and what a bad value shows.
-_KNOWN = (
+# Each line holds a pattern of the column's name, and then its ``Measure``. The first match counts.
+_KNOWN_MEASURES = (
     # MRIQC, of anatomical scans
     ("cjv", HIGHER, "cjv", "high joint variation of grey and white matter"),
     ("cnr", LOWER, "cnr", "low contrast-to-noise ratio"),
@@ -68,41 +78,72 @@ _KNOWN = (
     ("([lr]h_?)?surfaceholes|holes_[lr]h", HIGHER, "holes", "many surface holes"),
     ("([lr]h_?)?euler(_?number)?(_[lr]h)?", LOWER, "holes", "a low Euler number"),
 )
-_PREFIX = r"(.*:)?((anat|func)_)?"  # a joined file's name, or the kind of scan
 
-
-# These also stand for fibre density, an interquartile range, a skin response and the like.
+# Any name may come after that of a joined file, or after the kind of scan.
+_PREFIX = r"(.*:)?((anat|func)_)?"
+# These names also stand for fibre density, an interquartile range, a skin response and the like.
 _AMBIGUOUS = r"fd_mean|mean_?fd|max_fd|(mean_)?rmsd|.*euler.*|s?iqr|[ni]cr|fec|aor|aqi|gsr|efc|fwhm"
-_WORST_MARK = 10.5  # of CAT12, whose percentages are 105 less ten times the mark
-_MOTION_VARIES = 1.25  # the upper over the lower quartile; about 1.7 in real cohorts
-
-Measure = tuple[int, str, str]  # its bad direction, its family, and what a bad value shows
+# CAT12's worst mark. Its percentages are 105 less ten times the mark, so they lie above this.
+_WORST_MARK = 10.5
+# Motion's upper quartile is more than so many times its lower one: about 1.7 in real cohorts.
+_LEAST_MOTION_QUARTILE_RATIO = 1.25
+# Two spheres have an Euler number of 4, and each hole in the hemispheres' surfaces takes away 2.
+_HIGHEST_EULER_NUMBER = 4
 
 
 def known_measures(columns: Mapping[str, np.ndarray]) -> dict[str, Measure]:
-    """An ambiguous name counts only beside other measures, or where its values fit."""
-    named = {name: each for name in columns if (each := _by_name(name))}
-    sure = {name for name in named if not re.fullmatch(f"{_PREFIX}({_AMBIGUOUS})", name, re.I)}
-    ratings = {family for _, family, _ in named.values() if family.startswith("cat12")}
-    found = {}
-    for name, (direction, family, words) in named.items():
+    """Return the columns that are known quality measures, by name.
+
+    An ambiguous name counts only beside other measures, or where its values fit the measure. A
+    column without any value never counts.
+    """
+    candidates = {}
+    for name in columns:
+        measure = _look_up(name)
+        if measure:
+            candidates[name] = measure
+
+    unambiguous = {name for name in candidates if not _matches(_AMBIGUOUS, name)}
+    cat12_families = {family for _, family, _ in candidates.values() if family.startswith("cat12")}
+
+    measures = {}
+    for name, (direction, family, phrase) in candidates.items():
         values = columns[name][np.isfinite(columns[name])]
-        in_company = len(ratings) > 1 if family in ratings else bool(sure)
-        if len(values) and (name in sure or in_company or _values_fit(family, values)):
-            in_percent = family in ratings and np.median(values) > _WORST_MARK
-            found[name] = -direction if in_percent else direction, family, words
-    return found
+        if not len(values):
+            continue
+
+        # Only another of CAT12's ratings vouches for one of them.
+        is_cat12_rating = family in cat12_families
+        has_company = len(cat12_families) > 1 if is_cat12_rating else bool(unambiguous)
+        if not (name in unambiguous or has_company or _values_fit(family, values)):
+            continue
+
+        in_percent = is_cat12_rating and np.median(values) > _WORST_MARK
+        if in_percent:
+            direction = -direction
+        measures[name] = (direction, family, phrase)
+    return measures
 
 
-def _by_name(column: str) -> Measure | None:
-    for pattern, direction, family, words in _KNOWN:
-        if re.fullmatch(f"{_PREFIX}({pattern})", column, re.I):
-            return direction, family, words
+def _matches(pattern: str, column: str) -> bool:
+    """Return whether the column's whole name fits the pattern, in any case and after any prefix."""
+    return re.fullmatch(f"{_PREFIX}({pattern})", column, re.IGNORECASE) is not None
+
+
+def _look_up(column: str) -> Measure | None:
+    """Return the measure that a column's name stands for, or None if it is not known."""
+    for pattern, direction, family, phrase in _KNOWN_MEASURES:
+        if _matches(pattern, column):
+            return direction, family, phrase
     return None
 
 
 def _values_fit(family: str, values: np.ndarray) -> bool:
-    low, high = np.quantile(values, [0.25, 0.75])
-    if family == "holes":  # two spheres have an Euler number of 4, and each hole takes away 2
-        return bool(high <= 4)
-    return bool(family == "motion" and values.min() >= 0 and high > _MOTION_VARIES * low)
+    """Return whether the values look like Euler numbers or like motion, as the family says."""
+    lower_quartile, upper_quartile = np.quantile(values, [0.25, 0.75])
+    if family == "holes":
+        return bool(upper_quartile <= _HIGHEST_EULER_NUMBER)
+    if family == "motion":
+        varies_enough = upper_quartile > _LEAST_MOTION_QUARTILE_RATIO * lower_quartile
+        return bool(values.min() >= 0 and varies_enough)
+    return False

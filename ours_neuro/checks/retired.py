@@ -1,4 +1,8 @@
-"""What is left of the checks that earlier releases had."""
+"""What is left of the checks that earlier releases had.
+
+A saved model holds its cohort's statistics, and new rows must be measured by the same formulas.
+The classes here keep those formulas. No new fit uses them.
+"""
 
 import numpy as np
 
@@ -10,28 +14,36 @@ from ours_neuro.geometry.texture import power_of
 
 # A merged check keeps its column, with the p-value of the check that took it over.
 ALIASES = {"spread": "od", "histogram": "od", "grain": "roughness", "noise": "roughness"}
-_CELL_LIMIT = 1.5  # spreads
+# The deviation at which format 1 clipped a table's cells, in spreads.
+_CELL_LIMIT = 1.5
 
 
 class ResidualDuplicate(Duplicate):
-    """As format 1 measured it, by which any two very faint maps are alike."""
+    """The duplicate check of format 1, by which any two very faint maps are alike."""
 
     key = "duplicate"
 
-    def traits(self, row: Row) -> np.ndarray:
+    def compared_values(self, row: Row) -> np.ndarray:
         return row.z
 
 
 class ClippedDuplicateRow(ExactDuplicate):
-    """As format 1 measured it, by which rows that are large in every column are all alike."""
+    """The duplicate check for tables of format 1, which compares clipped cells.
 
-    def traits(self, row: Row) -> np.ndarray:
-        mostly_clipped = np.mean(np.abs(row.deviation) > _CELL_LIMIT) > 0.5
-        return np.clip(row.deviation, -_CELL_LIMIT, _CELL_LIMIT) * (not mostly_clipped)
+    Rows that are large in every column would all be alike, so those are compared with none.
+    """
+
+    def compared_values(self, row: Row) -> np.ndarray:
+        """Return the clipped deviation, or zeros if most of its cells had to be clipped."""
+        clipped = np.clip(row.deviation, -_CELL_LIMIT, _CELL_LIMIT)
+        is_mostly_clipped = np.mean(np.abs(row.deviation) > _CELL_LIMIT) > 0.5
+        if is_mostly_clipped:
+            clipped *= 0
+        return clipped
 
 
 class SpectrumAsStored(Spectrum):
-    """As format 2 measured it, which depended a little on the order of the files' axes."""
+    """The spectrum check of format 2, which depends a little on the order of the files' axes."""
 
     key = "spectrum"
 

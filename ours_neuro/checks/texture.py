@@ -1,12 +1,19 @@
-"""Noise, blur, spikes and stripes, in a volume or on a surface."""
+"""Noise, blur, spikes, stripes and ghosts, in a volume or on a surface.
 
+These faults lie in a map's finest detail, so the checks work on differences between neighbours at
+the map's full resolution. Most use the *curvature*, which is the discrete Laplacian of the
+residual. A spike is a lone peak of the curvature, stripes are a peak of its power spectrum, and a
+ghost is a peak of its autocorrelation.
+"""
+
+import math
 from collections.abc import Mapping
 from functools import lru_cache
 
 import numpy as np
 
-from ours_neuro.checks.base import Arrays, Check, FeatureMap, Finding, Scores, Tail
-from ours_neuro.checks.focal import PEAK_SKEW, Peak, bends, solid_core
+from ours_neuro.checks.base import Arrays, Check, FeatureMap, Finding, Score, Scores, Tail
+from ours_neuro.checks.focal import PEAK_SKEW, Peak, interior_weights, second_differences
 from ours_neuro.checks.row import TINY, Reference, Row
 from ours_neuro.engine.columns import median_of
 from ours_neuro.geometry.boxes import slice_sums
@@ -19,151 +26,232 @@ from ours_neuro.geometry.texture import (
     surface_differences,
 )
 
+# The spectrum is reduced to about so many blocks at any resolution, to keep its feature map small.
 _SPECTRUM_BLOCKS = 3000
-_SPIKE_CANDIDATES = 0.4  # of the highest curvature
-_NEAREST_GHOST = 5  # steps
+# Only voxels with this share of the highest curvature are tried as spikes, which saves time.
+_SPIKE_CANDIDATE_SHARE = 0.4
+# The shortest lag of a ghost, in the grid's steps of about 4 mm. At shorter lags, the
+# autocorrelation shows the map's smoothness.
+_SHORTEST_GHOST_STEPS = 5
+# The shortest lag in voxels, which matters only along an axis of thick slices.
+_SHORTEST_GHOST_VOXELS = 4
 
 
 class Roughness(Check):
-    """The log of curvature over slope: high for noise, and low for blur."""
+    """The log of the mean second difference over the mean first difference, in absolute values.
 
-    name, about = "roughness", "noise or blur"
+    It is high for noise and low for blur, and does not depend on the scan's gain.
+    """
+
+    name = "roughness"
     label = "Noise or blur"
+    about = "noise or blur"
     high = "it is rougher than the others"
     low = "it is smoother than the others, for how much it varies"
-    tail = Tail(0.005)
+    tail = Tail(floor=0.005)
 
     def measure(self, row: Row) -> dict[str, float]:
-        finest, coarser = self.differences(row).mean(axis=1).tolist()
+        """Return the statistic, and for the causes the log size of the finest detail alone."""
+        finest, coarser = self.log_detail_sizes(row).mean(axis=1).tolist()
         return {self.key: finest - coarser, "finest_detail": finest}
 
-    def differences(self, row: Row) -> np.ndarray:
-        return differences(row.grid, row.values, row.known_if_gaps)
+    def log_detail_sizes(self, row: Row) -> np.ndarray:
+        """Return the log sizes of the finest and of a coarser detail, of shape (2, n_axes)."""
+        return differences(row.grid, row.values, row.known_box_if_incomplete)
 
 
 class SurfaceRoughness(Roughness):
+    """The log of a small step between successive vertices, over the spread of the values."""
+
     key = "step"
 
-    def differences(self, row: Row) -> np.ndarray:
-        return surface_differences(row.known(row.values))
+    def log_detail_sizes(self, row: Row) -> np.ndarray:
+        return surface_differences(row.drop_missing(row.values))
 
 
 def curvature(row: Row) -> np.ndarray:
-    return laplacian(row.grid, row.once(bends), row.known_if_gaps)
+    """Return a box with the Laplacian of the row's z-scores, scaled to a mean size of 1."""
+    return laplacian(row.grid, row.once(second_differences), row.known_box_if_incomplete)
 
 
-def _power(row: Row) -> np.ndarray:
-    """The curvature's spectrum. Unlike the map's own, it hardly leaks at the brain's edge."""
+def _upright_power(row: Row) -> np.ndarray:
+    """Return the curvature's power spectrum, whatever the order of the files' axes.
+
+    Unlike the spectrum of the map itself, it hardly leaks at the brain's edge.
+    """
     return power_of(row.grid.upright(row.once(curvature)))
 
 
 class Spikes(Check):
-    """The highest curvature that the voxel's neighbours do not share, as on a smooth peak."""
+    """The log of 1 plus the highest curvature that a voxel does not share with its neighbours.
 
-    name, about = "spikes", "single voxels against their neighbours"
+    The top of a smooth peak is curved too, but so are the voxels around it. The neighbours of a
+    spike are curved the other way.
+    """
+
+    name = "spikes"
     label = "Spikes"
+    about = "single voxels against their neighbours"
     high = "it jumps from one voxel to the next at {place}"
-    tail, needs_residual = Tail(0.05, PEAK_SKEW), True
+    tail = Tail(floor=0.05, skew=PEAK_SKEW)
+    needs_residual = True
 
     def measure(self, row: Row) -> dict[str, float]:
+        """Return the statistic, and the spike's feature as "spikes.feature"."""
         box = row.once(curvature)
-        curvatures, weights = box.ravel(), row.reference.once(solid_core).ravel()
+        curvatures = box.ravel()
+        weights = row.reference.once(interior_weights).ravel()
         sizes = np.abs(curvatures) * weights
-        tops = np.flatnonzero(sizes > _SPIKE_CANDIDATES * sizes.max())
-        if not len(tops):
+
+        # These are indices into the flat box. The rim has no weight, so all have their neighbours.
+        candidates = np.flatnonzero(sizes > _SPIKE_CANDIDATE_SHARE * sizes.max())
+        if not len(candidates):
             return {self.key: 0.0, "spikes.feature": 0}
+
         strides = np.array(box.strides)[row.grid.axes] // box.itemsize
-        steps = np.concatenate([strides, -strides])[:, None]
+        neighbour_offsets = np.concatenate([strides, -strides])[:, None]
 
-        def heights_of(tops: np.ndarray) -> np.ndarray:
-            around = curvatures[tops + steps] * np.sign(curvatures[tops])
+        def heights_of(voxels: np.ndarray) -> np.ndarray:
+            """Return each voxel's size, less the mean of its two most like-curved neighbours."""
+            around = curvatures[voxels + neighbour_offsets] * np.sign(curvatures[voxels])
             shared = np.sort(around, axis=0)[-2:].mean(axis=0).clip(0)
-            return np.maximum(sizes[tops] - shared * weights[tops], 0)
+            return np.maximum(sizes[voxels] - shared * weights[voxels], 0)
 
-        # No height exceeds its size, so that of the largest rules out most.
-        tops = tops[sizes[tops] >= heights_of(tops[[sizes[tops].argmax()]])]
-        heights = heights_of(tops)
-        feature = np.count_nonzero(row.grid.inside.ravel()[: tops[heights.argmax()]])
+        # No voxel's height exceeds its size, so the height of the largest rules out most others.
+        largest = candidates[[sizes[candidates].argmax()]]
+        candidates = candidates[sizes[candidates] >= heights_of(largest)]
+        heights = heights_of(candidates)
+
+        # A voxel's feature is the number of the mask's voxels that come before it.
+        spike = candidates[heights.argmax()]
+        feature = np.count_nonzero(row.grid.inside.ravel()[:spike])
         return {self.key: float(np.log1p(heights.max())), "spikes.feature": float(feature)}
 
     def feature(self, finding: Finding) -> int | None:
-        return int(finding.values["spikes.feature"]) if "spikes.feature" in finding.values else None
+        """Return the spike's voxel, or None for an earlier model that did not store it."""
+        if "spikes.feature" not in finding.values:
+            return None
+        return int(finding.values["spikes.feature"])
 
 
 class Spectrum(Check):
-    """The highest peak of the power spectrum, over the cohort's and over its surroundings."""
+    """The highest peak of the log power spectrum, over the cohort's and over its surroundings.
 
-    name, key, about = "spectrum", "wave", "periodic patterns at any angle"
+    Stripes at any angle put their power into one frequency. Noise and blur change whole regions of
+    the spectrum, and so cancel against the surroundings.
+    """
+
+    name = "spectrum"
+    key = "wave"
     label = "Stripes"
+    about = "periodic patterns at any angle"
     high = "it holds a regular pattern that the others do not"
-    tail, needs_residual = Tail(0.03, PEAK_SKEW), True
+    tail = Tail(floor=0.03, skew=PEAK_SKEW)
+    needs_residual = True
 
     def power(self, row: Row) -> np.ndarray:
-        return row.once(_power)
+        """Return the power spectrum, whose last axis has only the non-negative frequencies."""
+        return row.once(_upright_power)
 
     def box_shape(self, grid: Grid) -> tuple[int, ...]:
+        """Return the shape of the box from which ``power`` is computed."""
         return grid.upright(grid.inside).shape
 
     def feature_maps(self, row: Row) -> Arrays:
-        tops = np.log(_block_tops(self.power(row), _block_width(row.grid)) + TINY)
-        return {self.key: (tops - tops.mean()).ravel()}
+        """Return the log of the highest power in each block of frequencies, less its mean."""
+        log_maxima = np.log(_block_maxima(self.power(row), _block_width(row.grid)) + TINY)
+        return {self.key: (log_maxima - log_maxima.mean()).ravel()}
 
-    def score(self, fields: Mapping[str, FeatureMap], reference: Reference) -> Scores:
+    def score(self, maps: Mapping[str, FeatureMap], reference: Reference) -> Scores:
+        """Return the largest excess of log power, with its block."""
         assert reference.grid
-        field, width = fields[self.key], _block_width(reference.grid)
-        *shape, last = spectrum_shape(self.box_shape(reference.grid))
-        blocks = [-(-length // width) for length in (*shape, last // 2 + 1)]
-        excess = (field.values - field.mean).reshape(blocks)
+        spectrum = maps[self.key]
+        excess = (spectrum.values - spectrum.mean).reshape(self._blocks_shape(reference.grid))
         excess -= _local_medians(excess)
-        excess = excess.ravel() / np.sqrt(np.maximum(field.variance / median_of(field.variance), 1))
-        return {self.key: (float(excess.max()), int(excess.argmax()))}
+
+        # Blocks that vary more than most count less, but the quiet ones do not count more.
+        relative_variance = np.maximum(spectrum.variance / median_of(spectrum.variance), 1)
+        excess = excess.ravel() / np.sqrt(relative_variance)
+        return {self.key: Score(float(excess.max()), location=int(excess.argmax()))}
+
+    def _blocks_shape(self, grid: Grid) -> list[int]:
+        """Return the number of blocks along each axis of the spectrum."""
+        first, second, last = spectrum_shape(self.box_shape(grid))
+        width = _block_width(grid)
+        return [math.ceil(length / width) for length in (first, second, last // 2 + 1)]
 
 
 def _local_medians(values: np.ndarray) -> np.ndarray:
-    """Of each cube of 27. A vectorised sort is several times faster than SciPy's filter."""
-    cubes = values.take(_cubes(values.shape))
+    """Return the median of the cube of 27 entries around each entry of a 3D array."""
+    # A vectorised sort is several times faster than SciPy's median filter.
+    cubes = values.take(_cube_indices(values.shape))
     cubes.sort()
     return cubes[..., 13]
 
 
 @lru_cache(2)
-def _cubes(shape: tuple[int, ...]) -> np.ndarray:
-    numbers = np.pad(np.arange(np.prod(shape)).reshape(shape), 1, "edge")
-    return np.lib.stride_tricks.sliding_window_view(numbers, (3, 3, 3)).reshape(*shape, -1)
+def _cube_indices(shape: tuple[int, ...]) -> np.ndarray:
+    """Return the flat indices of the cube around each entry, of shape (*shape, 27).
+
+    The array's faces are repeated where a cube reaches beyond them.
+    """
+    indices = np.pad(np.arange(np.prod(shape)).reshape(shape), 1, mode="edge")
+    return np.lib.stride_tricks.sliding_window_view(indices, (3, 3, 3)).reshape(*shape, -1)
 
 
 def _block_width(grid: Grid) -> int:
-    return max(2, round((grid.inside.size / 2 / _SPECTRUM_BLOCKS) ** (1 / 3)))
+    """Return how many frequencies a block spans along each axis."""
+    n_frequencies = grid.inside.size / 2  # the spectrum of real values is symmetric
+    return max(2, round((n_frequencies / _SPECTRUM_BLOCKS) ** (1 / 3)))
 
 
-def _block_tops(values: np.ndarray, width: int) -> np.ndarray:
+def _block_maxima(values: np.ndarray, width: int) -> np.ndarray:
+    """Return the maximum of each cube of this width in a 3D array. The last ones may be smaller."""
     for axis in range(3):
         values = np.moveaxis(values, axis, 0)
-        tops = values[::width].copy()
-        for start in range(1, width):
-            part = values[start::width]
-            np.maximum(tops[: len(part)], part, out=tops[: len(part)])
-        values = np.moveaxis(tops, 0, axis)
+        maxima = values[::width].copy()
+        for offset in range(1, width):
+            planes = values[offset::width]
+            reached = maxima[: len(planes)]
+            np.maximum(reached, planes, out=reached)
+        values = np.moveaxis(maxima, 0, axis)
     return values
 
 
 class Ghost(Peak):
-    """The autocorrelation along each axis, at which a shifted copy of the map shows."""
+    """The peak of the curvature's autocorrelation along each axis of the box.
 
-    name, key, about = "ghost", "repetition", "repetition at a distance"
+    A faint copy of the map, shifted along an axis, raises the autocorrelation at that lag.
+    """
+
+    name = "ghost"
+    key = "repetition"
     label = "Ghosting"
+    about = "repetition at a distance"
     high = "its fine detail repeats at a distance, as it does in a ghost"
-    tail = Tail(0.05, PEAK_SKEW)
+    tail = Tail(floor=0.05, skew=PEAK_SKEW)
     centred_maps = False
 
     def feature_maps(self, row: Row) -> Arrays:
-        grid, fields = row.grid, {}
-        power, shape = row.once(_power), spectrum_shape(grid.upright(grid.inside).shape)
+        """Return each long axis's autocorrelation, from the shortest lag to half the box."""
+        grid = row.grid
+        power = row.once(_upright_power)
+        padded_shape = spectrum_shape(grid.upright(grid.inside).shape)
+
+        maps = {}
         for axis in grid.axes:
-            at = 2 - grid.world_axis(axis)  # in the upright box
-            profile = slice_sums(power, at)
-            lags = np.fft.irfft(profile, shape[2]) if at == 2 else np.fft.ifft(profile).real
-            nearest = max(4, round(_NEAREST_GHOST * grid.step / grid.voxel_sizes[axis]))
-            if len(lags) // 2 > nearest:
-                fields[f"{self.key}/{axis}"] = lags[nearest : len(lags) // 2 + 1] / (lags[0] + TINY)
-        return fields
+            # The autocovariance is the inverse Fourier transform of the power.
+            upright_axis = 2 - grid.world_axis(axis)
+            profile = slice_sums(power, upright_axis)
+            if upright_axis == 2:  # this axis has only the non-negative frequencies
+                autocovariance = np.fft.irfft(profile, padded_shape[2])
+            else:
+                autocovariance = np.fft.ifft(profile).real
+
+            shortest_lag = round(_SHORTEST_GHOST_STEPS * grid.step / grid.voxel_sizes[axis])
+            shortest_lag = max(_SHORTEST_GHOST_VOXELS, shortest_lag)
+            longest_lag = len(autocovariance) // 2
+            if longest_lag > shortest_lag:
+                at_ghost_lags = autocovariance[shortest_lag : longest_lag + 1]
+                maps[f"{self.key}/{axis}"] = at_ghost_lags / (autocovariance[0] + TINY)
+        return maps

@@ -10,10 +10,11 @@ from ours_neuro.causes.base import COMPOSITE, Diagnosis, Scan
 from ours_neuro.causes.centres import failures_among
 from ours_neuro.causes.competition import Competition
 from ours_neuro.causes.wording import commonest_cause, shared_cause
-from ours_neuro.checks.anatomy import weights_of
+from ours_neuro.checks.anatomy import precision_weights
 from ours_neuro.checks.base import NOTABLE_BELOW, Arrays
 from ours_neuro.checks.distance import FULL_RELATIVE_SIZE
-from ours_neuro.checks.measuring import CheckStatistics, Measurer, Residuals, compare_map
+from ours_neuro.checks.map_moments import compare_map
+from ours_neuro.checks.measuring import CheckStatistics, Measurer, Residuals
 from ours_neuro.checks.row import TINY, Row
 from ours_neuro.compute.budget import Budget
 from ours_neuro.compute.matrix import ArrayMatrix, Matrix
@@ -237,7 +238,7 @@ class _Suspect:
             if key.startswith("anatomy."):
                 own = self._row.views.anatomy[key] if self._in_reference else None
                 field = compare_map(moments[0], moments, model.moments.count, own)
-                templates[key] = field.mean, weights_of(field)
+                templates[key] = field.mean, precision_weights(field)
         return templates
 
     def as_row(self, values: np.ndarray) -> Row:
@@ -251,7 +252,7 @@ class _Suspect:
         deviation[gaps] = 0
         centred = (deviation - row.others.mean) * ~gaps
         residual = (centred - loadings @ centred @ loadings) * ~gaps
-        return replace(row, raw=values, deviation=deviation, residual=residual, gaps=gaps)
+        return replace(row, raw=values, deviation=deviation, residual=residual, missing=gaps)
 
     def _growth(self, values: np.ndarray) -> float:
         """How much larger the values have become, each for the size that is usual where it is."""
@@ -265,7 +266,7 @@ class _Suspect:
     def _md(self, row: Row) -> float:
         """On the components of the whole cohort."""
         model = self.search.model
-        scores = model.loadings @ ((row.deviation - row.others.mean) * ~row.gaps)
+        scores = model.loadings @ ((row.deviation - row.others.mean) * ~row.missing)
         spreads = model.rows.scores[model.support, : len(scores)].std(axis=0)
         return float(np.linalg.norm(scores / (spreads + TINY))) + TINY
 
