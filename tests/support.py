@@ -50,6 +50,18 @@ def run(command, *arguments, out):
     return read_outliers(out)
 
 
+def random_table(names, n_rows=200, seed=0):
+    """Return a data frame of independent columns with a mean of 20 and an SD of 1."""
+    values = np.random.default_rng(seed).normal(20, 1, (n_rows, len(names)))
+    return pd.DataFrame(values, pd.Index([f"s{n:03}" for n in range(n_rows)], name="id"), names)
+
+
+def run_table(frame, out, *flags):
+    """Run the table command on a data frame, and read its verdicts."""
+    frame.to_csv(out / "t.csv")
+    return run("table", out / "t.csv", *QUICK, *flags, out=out)
+
+
 def outliers(table):
     return np.flatnonzero(table.category == "outlier").tolist()
 

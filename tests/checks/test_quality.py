@@ -1,33 +1,49 @@
-"""Tables of quality measures, and what is learnt from a user's ratings."""
-
-import json
+"""Tables of quality measures."""
 
 import numpy as np
 import pandas as pd
 import pytest
 from sklearn.metrics import roc_auc_score
 
+from ours_neuro.checks.quality import NOT_COMPUTED, Quality, QualityMeasures
 from ours_neuro.checks.quality_measures import HIGHER, LOWER, known_measures
-from ours_neuro.cli.main import main
 from ours_neuro.inputs.text import write_tsv
-from tests.support import QUICK, outliers, read_outliers, run, save_volume, tiny_map
+from tests.checks.cohorts import make_row
+from tests.support import QUICK, outliers, random_table, run, run_table
 
 
-def measures(names, n_rows=200, seed=0):
-    values = np.random.default_rng(seed).normal(20, 1, (n_rows, len(names)))
-    return pd.DataFrame(values, pd.Index([f"s{n:03}" for n in range(n_rows)], name="id"), names)
+class TestQuality:
+    # Higher is worse in cjv, and lower in the two measures of the SNR, which form one family.
+    MEASURES = QualityMeasures(
+        features=np.arange(3),
+        centres=np.array([0.5, 20, 10]),
+        steps=np.array([0.1, -2, -1]),
+        adjusted_centres=np.array([0.5, 20, 10]),
+        adjusted_steps=np.array([0.1, -2, -1]),
+        families=["cjv", "snr", "snr"],
+        words=["high cjv", "low white-matter SNR", "low grey-matter SNR"],
+        has_code=np.ones(3, bool),
+    )
 
-
-def verdicts(frame, out, *flags):
-    frame.to_csv(out / "t.csv")
-    return run("table", out / "t.csv", *QUICK, *flags, out=out)
+    @pytest.mark.parametrize(
+        ("cells", "mean_z"),
+        [
+            ([0.9, 20, 10], (4 + 0) / 2),
+            ([0.5, 14, 9], (0 + (3 + 1) / 2) / 2),  # a family counts once
+            ([9.0, 90, 90], (10 - 2) / 2),  # z-scores are clipped at -2 and 10
+            ([np.nan, 14, NOT_COMPUTED], 3),  # a missing measure is left out
+        ],
+    )
+    def test_it_is_the_mean_over_the_families_of_z_scores_in_the_bad_direction(self, cells, mean_z):
+        check = Quality(self.MEASURES, untransform=lambda features: features)
+        assert check.measure(make_row(cells))["quality"] == pytest.approx(mean_z)
 
 
 def test_a_poor_scan_is_named_and_a_far_value_on_the_good_side_is_not_hidden(tmp_path):
-    frame = measures(["snr_wm", "SurfaceHoles", "wobble", "a", "b", "c"])
-    frame.iloc[0, :3], frame.iloc[1, :3] = (14, 25, 20), (26, 15, 20)
-    frame.iloc[2, :3], frame.iloc[3, 0] = (20, 20, 32), 200  # a slip, in the good direction
-    table = verdicts(frame, tmp_path, "--higher-is-worse", "wob*")
+    frame = random_table(["snr_wm", "SurfaceHoles", "wobble", "a", "b", "c"])
+    frame.iloc[:3, :3] = [14, 25, 20], [26, 15, 20], [20, 20, 32]
+    frame.iloc[3, 0] = 200  # a slip, in the good direction
+    table = run_table(frame, tmp_path, "--higher-is-worse", "wob*")
     assert outliers(table) == [0, 1, 2, 3] and table.score[1] < table.score[0]
     assert table.diagnosis[1] != "quality" and table.p_quality[1] > 0.9
     assert table.reasons[0] == "low white-matter SNR; many surface holes"
@@ -44,16 +60,17 @@ def test_a_poor_scan_is_named_and_a_far_value_on_the_good_side_is_not_hidden(tmp
 
 
 def test_with_adjust_a_scan_is_poor_for_its_own_site(tmp_path):
-    frame, site = measures(["cnr", "cjv", "a", "b"]), np.arange(200) % 2
+    frame = random_table(["cnr", "cjv", "a", "b"])
+    site = np.arange(200) % 2
     frame.cnr += 10 * (site == 0)
     frame.iloc[0, 0] = 23
     sites = write_tsv(tmp_path / "c.tsv", {"id": list(frame.index), "site": site})
-    table = verdicts(frame, tmp_path, "--covariates", sites, "--adjust", "site")
+    table = run_table(frame, tmp_path, "--covariates", sites, "--adjust", "site")
     assert outliers(table) == [0] and table.reasons[0] == "low contrast-to-noise ratio"
 
 
 def directions(**columns):
-    return {name: each[0] for name, each in known_measures(columns).items()}
+    return {name: measure[0] for name, measure in known_measures(columns).items()}
 
 
 def test_names():
@@ -71,7 +88,8 @@ def test_names():
 
 def test_an_ambiguous_name_counts_only_in_company_or_where_its_values_fit():
     rng = np.random.default_rng(0)
-    density, motion = rng.normal(0.45, 0.02, 100), rng.lognormal(-2, 0.5, 100)
+    density = rng.normal(0.45, 0.02, 100)
+    motion = rng.lognormal(-2, 0.5, 100)
     assert not directions(mean_FD=density, euler_number=100 * density, IQR=density)
     assert directions(mean_FD=motion) == {"mean_FD": HIGHER}
     assert directions(euler_number=np.rint(-300 * motion)) == {"euler_number": LOWER}
@@ -83,25 +101,26 @@ def test_an_ambiguous_name_counts_only_in_company_or_where_its_values_fit():
 @pytest.mark.parametrize("name", ["mean_FD", "euler_number", "snr_wm", "cjv"])
 @pytest.mark.parametrize("side", [-8, 8])
 def test_no_name_hides_a_far_value(tmp_path, name, side):
-    frame = measures([*"abcdefgh", name], 120)
+    frame = random_table([*"abcdefgh", name], 120)
     frame.iloc[7, -1] = 20 + side
-    assert 7 in outliers(verdicts(frame, tmp_path))
+    assert 7 in outliers(run_table(frame, tmp_path))
 
 
 def test_people_of_one_size_are_no_copies_but_a_copy_is(tmp_path):
-    frame = measures([f"v{n}" for n in range(20)])
+    frame = random_table([f"v{n}" for n in range(20)])
     frame = frame.add(3 * np.random.default_rng(1).normal(size=200), axis=0)
-    assert "duplicate" not in set(verdicts(frame, tmp_path).diagnosis)
+    assert "duplicate" not in set(run_table(frame, tmp_path).diagnosis)
     frame.iloc[7] = frame.iloc[50].round(2)
-    assert verdicts(frame, tmp_path).query("diagnosis == 'duplicate'").index.tolist() == [7, 50]
+    assert run_table(frame, tmp_path).query("diagnosis == 'duplicate'").index.tolist() == [7, 50]
 
 
 def test_adjusting_leaves_the_scale_of_a_mostly_zero_column(tmp_path):
-    rng, frame = np.random.default_rng(1), measures([f"v{n}" for n in range(20)])
+    rng = np.random.default_rng(1)
+    frame = random_table([f"v{n}" for n in range(20)])
     frame["rare"] = np.where(rng.random(200) < 0.04, rng.uniform(0.5, 4, 200), 0)
     ages = write_tsv(tmp_path / "c.tsv", {"id": list(frame.index), "age": rng.uniform(20, 80, 200)})
-    plain = verdicts(frame, tmp_path)
-    adjusted = verdicts(frame, tmp_path, "--covariates", ages, "--adjust", "age")
+    plain = run_table(frame, tmp_path)
+    adjusted = run_table(frame, tmp_path, "--covariates", ages, "--adjust", "age")
     assert outliers(adjusted) == outliers(plain)
     assert adjusted.od.max() == pytest.approx(plain.od.max(), rel=0.1)
 
@@ -114,66 +133,18 @@ def test_against_the_raters_of_abide(shared, tmp_path):
     assert table.id[table.diagnosis == "duplicate"].tolist() == ["sub-50279", "sub-50286"]
 
 
-def reviewed(out, ids, excluded, *flags):
-    decisions = np.where(excluded, "exclude", "keep")
-    path = write_tsv(out / "decisions.tsv", {"id": list(ids), "decision": decisions})
-    assert main(["review", out, "--ratings", path, *flags]) == 0
-    return read_outliers(out), json.loads((out / "group/outliers.json").read_text())["Notes"][-1]
-
-
-def test_priority_is_learnt_or_else_follows_the_score(tmp_path):
-    frame = measures(list("abcdef"), 300)
-    before, poor = verdicts(frame, tmp_path), (frame.c > 20.7).to_numpy()
-    table, note = reviewed(tmp_path, frame.index[:80], poor[:80])
-    assert table.drop(columns="priority").equals(before) and table.priority[:80].isna().all()
-    assert roc_auc_score(poor[80:], table.priority[80:]) > 0.9 and "was learnt" in note
-    assert ">priority</button>" in (tmp_path / "report.html").read_text()
-
-    as_the_score = before.score[:80] > before.score.quantile(0.8)
-    for count, excluded, words in (6, poor[:6], "too few"), (80, as_the_score, "score's own is 1"):
-        table, note = reviewed(tmp_path, frame.index[:count], excluded, "--no-report")
-        assert words in note and "follows the score" in note
-        assert table.priority.corr(table.score, method="spearman") > 0.999
-
-
-def test_priority_of_maps(tmp_path):
-    faint = np.arange(70) % 3 == 0
-    gains = np.exp(np.random.default_rng(0).normal(-0.04 * faint, 0.015))
-    for n, gain in enumerate(gains):
-        save_volume(tmp_path / f"in/sub-{n:02}.nii", gain * tiny_map(n))
-    table = run("images", tmp_path / "in", *QUICK, out=tmp_path)
-    table, _ = reviewed(tmp_path, table.id[:40], faint[:40], "--no-report")
-    assert roc_auc_score(faint[40:], table.priority[40:]) > 0.85
-
-
-@pytest.mark.parametrize(
-    ("text", "words"),
-    [
-        ("id\tdecision\ns001\tperhaps\n", "line 2 says 'perhaps'"),
-        ("id\tdecision\nx9\tkeep\n", "none of its ids is in these results"),
-        ("id\tdecision\ns001\tkeep\ns001\texclude\n", "line 3 contradicts"),
-        ("id\tage\ns001\t31\n", "no column holds decisions"),
-        ("id\trating\ns001\t2\ns002\t4\n", "line 2 says '2' in the column rating"),
-    ],
-)
-def test_bad_ratings(tmp_path, capsys, text, words):
-    verdicts(measures(list("abc"), 20), tmp_path)
-    (tmp_path / "r.tsv").write_text(text)
-    assert main(["review", tmp_path, "--ratings", tmp_path / "r.tsv"]) == 65
-    assert words in capsys.readouterr().err
-
-
 def test_mriqcs_code_for_not_computed_is_neither_good_nor_poor(tmp_path):
-    frame = measures(["cjv", "qi_1", "a", "b"])
+    frame = random_table(["cjv", "qi_1", "a", "b"])
     frame.qi_1 = (frame.qi_1 - 15) / 500
     frame.iloc[:2] = [26, -1, 20, 20], [26, np.nan, 20, 20]
-    table = verdicts(frame, tmp_path)
+    table = run_table(frame, tmp_path)
     assert table.p_quality[0] == pytest.approx(table.p_quality[1]) and table.p_quality[0] < 1e-3
 
 
 def test_names_that_clash_or_differ_in_case_and_a_column_that_exclusion_makes_constant(tmp_path):
-    frame = measures(["a", "b", "c"], 40).reset_index(drop=True)
-    frame["flat"], frame["record"] = [1] + [0] * 39, np.arange(40) * 7 + 100
+    frame = random_table(["a", "b", "c"], 40).reset_index(drop=True)
+    frame["flat"] = [1] + [0] * 39
+    frame["record"] = np.arange(40) * 7 + 100
     frame.to_csv(tmp_path / "t.csv", index=False)
     ages = write_tsv(tmp_path / "c.tsv", {"id": frame.record, "score": np.arange(40) % 9})
     (tmp_path / "x.txt").write_text("100\n")

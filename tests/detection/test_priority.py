@@ -1,0 +1,61 @@
+"""What is learnt from a user's ratings."""
+
+import json
+
+import numpy as np
+import pytest
+from sklearn.metrics import roc_auc_score
+
+from ours_neuro.cli.main import main
+from ours_neuro.inputs.text import write_tsv
+from tests.support import QUICK, random_table, read_outliers, run, run_table, save_volume, tiny_map
+
+
+def reviewed(out, ids, excluded, *flags):
+    decisions = np.where(excluded, "exclude", "keep")
+    path = write_tsv(out / "decisions.tsv", {"id": list(ids), "decision": decisions})
+    assert main(["review", out, "--ratings", path, *flags]) == 0
+    return read_outliers(out), json.loads((out / "group/outliers.json").read_text())["Notes"][-1]
+
+
+def test_priority_is_learnt_or_else_follows_the_score(tmp_path):
+    frame = random_table(list("abcdef"), 300)
+    before = run_table(frame, tmp_path)
+    poor = (frame.c > 20.7).to_numpy()
+    table, note = reviewed(tmp_path, frame.index[:80], poor[:80])
+    assert table.drop(columns="priority").equals(before) and table.priority[:80].isna().all()
+    assert roc_auc_score(poor[80:], table.priority[80:]) > 0.9 and "was learnt" in note
+    assert ">priority</button>" in (tmp_path / "report.html").read_text()
+
+    as_the_score = before.score[:80] > before.score.quantile(0.8)
+    for count, excluded, words in (6, poor[:6], "too few"), (80, as_the_score, "score's own is 1"):
+        table, note = reviewed(tmp_path, frame.index[:count], excluded, "--no-report")
+        assert words in note and "follows the score" in note
+        assert table.priority.corr(table.score, method="spearman") > 0.999
+
+
+def test_priority_of_maps(tmp_path):
+    faint = np.arange(70) % 3 == 0
+    gains = np.exp(np.random.default_rng(0).normal(-0.04 * faint, 0.015))
+    for n, gain in enumerate(gains):
+        save_volume(tmp_path / f"in/sub-{n:02}.nii", gain * tiny_map(n))
+    table = run("images", tmp_path / "in", *QUICK, out=tmp_path)
+    table, _ = reviewed(tmp_path, table.id[:40], faint[:40], "--no-report")
+    assert roc_auc_score(faint[40:], table.priority[40:]) > 0.85
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("id\tdecision\ns001\tperhaps\n", "line 2 says 'perhaps'"),
+        ("id\tdecision\nx9\tkeep\n", "none of its ids is in these results"),
+        ("id\tdecision\ns001\tkeep\ns001\texclude\n", "line 3 contradicts"),
+        ("id\tage\ns001\t31\n", "no column holds decisions"),
+        ("id\trating\ns001\t2\ns002\t4\n", "line 2 says '2' in the column rating"),
+    ],
+)
+def test_bad_ratings(tmp_path, capsys, text, words):
+    run_table(random_table(list("abc"), 20), tmp_path)
+    (tmp_path / "r.tsv").write_text(text)
+    assert main(["review", tmp_path, "--ratings", tmp_path / "r.tsv"]) == 65
+    assert words in capsys.readouterr().err
