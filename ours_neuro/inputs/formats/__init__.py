@@ -20,16 +20,29 @@ from ours_neuro.inputs.formats.other_volumes import Afni, Minc
 from ours_neuro.inputs.formats.parcels import Connectome, ParcelSeries
 from ours_neuro.options import InputOptions
 
-Formats = tuple[type[ImageFile], ...]  # tried in this order
+# The formats that one command accepts. The first that recognises a file opens it, so the order
+# matters: a CIFTI file, for example, is also a NIfTI file.
+Formats = tuple[type[ImageFile], ...]
 FORMATS: Formats = (Curvature, Cifti, Gifti, Mgh, Afni, Minc, Nifti)
 OF_RUNS: Formats = (*FORMATS, ParcelSeries)
 OF_CONNECTOMES: Formats = (Connectome,)
+_ALL_FORMATS: Formats = (*OF_RUNS, Connectome, ParcelCifti, NiftiOverlay)
+
+# A damaged header can claim any size, so these limits are checked before memory is allocated.
 MAX_LOCATIONS = 2**28  # a whole head at 0.35 mm
-MAX_MAPS = 1_000_000
-_MAX_COMPRESSION = 1100  # deflate cannot do better
-_ALL: Formats = (*OF_RUNS, Connectome, ParcelCifti, NiftiOverlay)
-_WRITERS = {each.writes[0]: (each, each.writes[1]) for each in _ALL if each.writes}
-_CURES = {  # for what is not supported, by a pattern of its name
+MAX_MAPS = 1_000_000  # as many observations as an analysis takes
+_MAX_COMPRESSION_RATIO = 1100  # gzip's deflate cannot do better
+
+# Where a NIfTI-1 header holds its magic string.
+_NIFTI1_MAGIC_SPAN = slice(344, 348)
+
+# For each type of space, the format and the extension in which its maps are written.
+_WRITERS = {
+    format_.writes[0]: (format_, format_.writes[1]) for format_ in _ALL_FORMATS if format_.writes
+}
+
+# What to do with an unsupported file, by a pattern for the end of its name. The last fits any name.
+_CURES = {
     r"\.(dcm|ima|par|rec)": "Convert it with dcm2niix.",
     r"\.mi[fh](\.gz)?": "Convert it with mrconvert.",
     r"\.(nrrd|nhdr|mha|mhd)": "Convert it to NIfTI, as `c3d IN -o OUT.nii.gz` does.",
@@ -41,96 +54,135 @@ _CURES = {  # for what is not supported, by a pattern of its name
 
 
 @cache
-def _ending(formats: Formats) -> re.Pattern:
-    return re.compile(f"({'|'.join(each.endings for each in formats)})$", re.I)
+def _ending_pattern(formats: Formats) -> re.Pattern:
+    """Return a pattern that matches the ending of a file name in any of these formats."""
+    alternatives = "|".join(format_.endings for format_ in formats)
+    return re.compile(f"({alternatives})$", re.I)
 
 
 def is_image_name(path: Path, formats: Formats = FORMATS) -> bool:
-    return _ending(formats).search(path.name) is not None
+    """Return whether the file's name has the ending of one of these formats."""
+    return _ending_pattern(formats).search(path.name) is not None
+
+
+def without_ending(name: str) -> str:
+    """Return the name without the ending of any known format, such as ``.dscalar.nii``."""
+    return _ending_pattern(_ALL_FORMATS).sub("", name)
 
 
 def stem_of(path: Path) -> str:
+    """Return the file's name without its format's ending."""
     return without_ending(path.name)
 
 
 def own_sidecar(path: Path) -> Path:
+    """Return the path of the JSON sidecar that has the file's stem. It need not exist."""
     return path.with_name(stem_of(path) + ".json")
 
 
-def without_ending(name: str) -> str:
-    return _ending(_ALL).sub("", name)
-
-
 def files_of(path: Path) -> list[Path]:
-    """The file itself, and any that belong to it."""
-    return [path, *dict.fromkeys(part for each in FORMATS for part in each.parts_of(path))]
+    """Return the path, followed by any other file of the same image, such as its header."""
+    parts: list[Path] = []
+    for format_ in FORMATS:
+        parts += format_.parts_of(path)
+    return [path, *dict.fromkeys(parts)]
 
 
 def open_image(
     path: Path, formats: Formats = FORMATS, options: InputOptions | None = None
 ) -> ImageFile:
-    """Read the header only."""
-    start, *_ = map(require_file, files_of(path))
-    with reading(path, "a matrix or time series" if formats == OF_CONNECTOMES else "an image"):
-        format_ = next((each for each in formats if each.recognises(path, start)), None)
-        if format_ is None:
-            raise Unsupported(f"this format is not supported here. {_cure(path, formats)}")
-        file = format_.open_as(path, options or InputOptions())
-        n_values = int(np.prod(file.space.shape, dtype=object))
-    if n_values > MAX_LOCATIONS or file.n_maps > MAX_MAPS:
+    """Open a file in the first of ``formats`` that recognises it, and check its size.
+
+    Where the format allows it, only the header is read. A file that is missing, unsupported or
+    damaged raises an error that names it.
+    """
+    first_bytes = [require_file(part) for part in files_of(path)][0]
+    expected = "a matrix or time series" if formats == OF_CONNECTOMES else "an image"
+    with reading(path, expected):
+        file = _format_of(path, first_bytes, formats).open_as(path, options or InputOptions())
+        # Python's integers cannot overflow, whatever shape a damaged header claims.
+        n_locations = int(np.prod(file.space.shape, dtype=object))
+
+    if n_locations > MAX_LOCATIONS or file.n_maps > MAX_MAPS:
         raise DataError(
-            f"{path}: the header claims {file.n_maps:,} map(s) of {n_values:,} values; the limits "
-            f"are {MAX_MAPS:,} and {MAX_LOCATIONS:,}. If it is not damaged, downsample it."
+            f"{path}: the header claims {file.n_maps:,} map(s) of {n_locations:,} values; the "
+            f"limits are {MAX_MAPS:,} and {MAX_LOCATIONS:,}. If it is not damaged, downsample it."
         )
-    n_bytes = sum(each.stat().st_size for each in files_of(path))
-    # Edges are computed, and the other compressions know no such limit.
-    has_limit = not isinstance(file, Connectome) and path.suffix.lower() not in (".bz2", ".zst")
-    if (has_limit and n_values * file.n_maps > _MAX_COMPRESSION * n_bytes) or file.is_cut_short():
+    if _is_too_small(file, n_values=n_locations * file.n_maps) or file.is_cut_short():
         raise DataError(f"{path}: truncated: too short for its header. Copy or make it again.")
     return file
 
 
-def _cure(path: Path, formats: Formats) -> str:
+def _format_of(path: Path, first_bytes: bytes, formats: Formats) -> type[ImageFile]:
+    """Return the first format that recognises the file, or raise ``Unsupported``."""
+    for format_ in formats:
+        if format_.recognises(path, first_bytes):
+            return format_
+    raise Unsupported(f"this format is not supported here. {_cure_for(path, formats)}")
+
+
+def _cure_for(path: Path, formats: Formats) -> str:
+    """Return a sentence that tells the user what to do with an unsupported file."""
     if formats == OF_CONNECTOMES:
         return "Give .tsv, .csv, .txt, .1D, .npy, .mat, .pconn.nii or .ptseries.nii files."
     return next(cure for end, cure in _CURES.items() if re.search(f"{end}$", path.name, re.I))
 
 
+def _is_too_small(file: ImageFile, n_values: int) -> bool:
+    """Return whether the file could not hold so many values, even at gzip's best compression."""
+    n_bytes = sum(part.stat().st_size for part in files_of(file.path))
+    if isinstance(file, Connectome):  # its edges may be computed from a far smaller time series
+        return False
+    if file.path.suffix.lower() in (".bz2", ".zst"):  # these compress beyond gzip's limit
+        return False
+    return n_values > _MAX_COMPRESSION_RATIO * n_bytes
+
+
 def maps_in(image: Any) -> tuple[Space, np.ndarray]:
-    """The space and the (n, size) maps of a nibabel image."""
-    format_ = next(each for each in FORMATS if isinstance(image, each.image_type))
-    return format_.space_of(image)[0], format_.maps_of(image)
+    """Return the space of a nibabel image, and its maps as ``(n_maps, n_locations)``."""
+    format_ = next(format_ for format_ in FORMATS if isinstance(image, format_.image_type))
+    space, _ = format_.space_of(image)
+    return space, format_.maps_of(image)
 
 
 def as_image(space: Space, values: np.ndarray) -> Any:
-    """One map as a nibabel image. Values by parcel that came as text stay an array."""
+    """Return one flat map as a nibabel image, or unchanged if its space is written as text."""
     format_, extension = _WRITERS[type(space)]
     if extension == ".tsv":
         return values
-    content = format_.encode(space, values[None].astype(np.float32), several=False)
-    if extension == ".nii.gz":
-        content = gzip.decompress(content)
-        return (nib.Nifti1Image if b"n+1" in content[344:348] else nib.Nifti2Image).from_bytes(
-            content
-        )
-    return format_.image_type.from_bytes(content)
+
+    content = format_.encode(space, values[None].astype(np.float32), as_stack=False)
+    if extension != ".nii.gz":
+        return format_.image_type.from_bytes(content)
+
+    content = gzip.decompress(content)
+    image_type = nib.Nifti1Image if b"n+1" in content[_NIFTI1_MAGIC_SPAN] else nib.Nifti2Image
+    return image_type.from_bytes(content)
 
 
 def extension_for(space: Space) -> str:
-    return _WRITERS[type(space)][1]
+    """Return the extension with which maps on this space are written."""
+    _, extension = _WRITERS[type(space)]
+    return extension
 
 
 def save_maps(space: Space, values: np.ndarray, stem: Path) -> Path:
-    """Write one map, or an (n, size) stack, as float32; a mask as uint8."""
+    """Write maps to ``stem`` plus the space's extension, and return that path.
+
+    ``values`` is one map ``(n_locations,)`` or a stack ``(n_maps, n_locations)``. Booleans are
+    written as uint8, and anything else as float32.
+    """
     format_, extension = _WRITERS[type(space)]
-    maps = np.atleast_2d(values).astype(
-        np.uint8 if values.dtype == bool else np.float32, copy=False
-    )
+    dtype = np.uint8 if values.dtype == bool else np.float32
+    maps = np.atleast_2d(values).astype(dtype, copy=False)
+
     path = stem.with_name(stem.name + extension)
     with atomic_path(path) as partial:
-        partial.write_bytes(format_.encode(space, maps, several=values.ndim == 2))
+        partial.write_bytes(format_.encode(space, maps, as_stack=values.ndim == 2))
     return path
 
 
 def space_from_record(record: dict[str, Any]) -> Space:
-    return {space.name: space for space in _WRITERS}[record["type"]].from_record(record)
+    """Return the space that ``Space.record`` described, as an instance of the right subclass."""
+    space_types = {space_type.name: space_type for space_type in _WRITERS}
+    return space_types[record["type"]].from_record(record)

@@ -1,4 +1,8 @@
-"""What every format provides. A map is a flat vector; volumes are flat in Fortran order."""
+"""The two base classes of every format: ``Space`` for its geometry and ``ImageFile`` for its files.
+
+A map is always a flat vector, with one value for each location of its space. Volumes are flattened
+in Fortran order, which is how NIfTI stores them.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -15,45 +19,61 @@ from ours_neuro.options import InputOptions
 
 @dataclass(frozen=True, eq=False)
 class Space:
-    """The geometry that maps live on: by default, the vertices of one surface."""
+    """The geometry that maps live on. This base class is the vertices of one surface.
 
-    name: ClassVar[str]  # in messages, and frozen in the model file
+    Attributes
+    ----------
+    name
+        The type of space. Messages show it and model files store it, so it must never change.
+    shape
+        The shape of one map before it is flattened.
+    """
+
+    name: ClassVar[str]
     shape: tuple[int, ...]
 
     @property
     def size(self) -> int:
+        """The number of locations in a map."""
         return int(np.prod(self.shape))
 
     def matches(self, other: "Space") -> bool:
+        """Return whether maps on this space can be brought onto ``other`` without resampling."""
         return self.name == other.name and self.shape == other.shape
 
     def move(self, values: np.ndarray, target: "Space") -> np.ndarray:
-        """A map on this space, brought onto ``target``."""
+        """Return a map of this space as a map of ``target``. The result may be ``values``."""
         return values
 
     def describe(self, index: int) -> str:
+        """Return the words for one location, such as "vertex 12"."""
         return f"vertex {index}"
 
     def surfaces(self) -> list[tuple[str, np.ndarray]]:
-        """Per hemisphere, left first: its side if known, and each vertex's place in a map or -1."""
+        """Return a pair of side and locations for each hemisphere, the left one first.
+
+        The side is "left", "right", or "" if it is unknown. The locations, ``(n_vertices,)``, give
+        each vertex's index in a map, or -1 for a vertex that has no value.
+        """
         return [("", np.arange(self.size))]
 
     def volume_around(self, index: int, values: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-        """If that location is a voxel: the volume that these values make, and its affine."""
+        """Return the map as a 3D array with its affine, or None if ``index`` is not a voxel."""
         return None
 
     @property
     def side(self) -> str:
-        """The hemisphere, if the maps are known to hold just one."""
+        """The hemisphere, "left" or "right", if the maps are known to hold just one; else ""."""
         sides = [side for side, _ in self.surfaces()]
         return sides[0] if len(sides) == 1 else ""
 
     def record(self) -> dict[str, Any]:
-        """What the model file stores. The keys are frozen."""
+        """Return what the model file stores about this space. The keys must never change."""
         return {"type": self.name, "shape": list(self.shape)}
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> Self:
+        """Return the space that ``record`` described."""
         return cls(tuple(record["shape"]))
 
     def __str__(self) -> str:
@@ -61,108 +81,140 @@ class Space:
 
 
 class OfParcels:
-    """Marks a space whose locations are whole regions, and so have no neighbours."""
+    """A marker for spaces whose locations are whole regions or edges, and have no neighbours."""
 
 
 @dataclass(frozen=True, eq=False)
 class FreeSurferSpace(Space):
+    """The vertices of one FreeSurfer hemisphere."""
+
     name = "freesurfer"
 
     def matches(self, other: Space) -> bool:
-        """Also a volume of one column, as which a NIfTI overlay stands in format 1."""
+        """Return whether ``other`` is a FreeSurfer surface of the same size.
+
+        A volume of one column matches too, since models of format 1 store a NIfTI overlay as one.
+        """
         is_column = other.name == "volume" and other.shape == (self.size, 1, 1)
         return is_column or (isinstance(other, FreeSurferSpace) and self.shape == other.shape)
 
 
 @dataclass(frozen=True)
 class ImageFile:
-    """A file whose header has been read. Each format is a subclass."""
+    """A file whose header has been read. Each format is a subclass.
 
-    endings: ClassVar[str]  # a regular expression: what is cut off a name to give its id
-    image_type: ClassVar[Any] = ()  # the nibabel classes that hold this format in memory
-    writes: ClassVar[tuple[type[Space], str] | None] = None  # which maps, with which extension
+    Attributes
+    ----------
+    endings
+        A regular expression for the format's file endings, which are cut off a name to give its id.
+    image_type
+        The nibabel class that holds this format in memory, or ``()`` if none is taken as input.
+    writes
+        The type of space whose maps this format writes, and the extension that they get.
+    path
+        The file as the user named it.
+    space
+        The geometry of its maps.
+    n_maps
+        How many maps it holds.
+    """
+
+    endings: ClassVar[str]
+    image_type: ClassVar[Any] = ()
+    writes: ClassVar[tuple[type[Space], str] | None] = None
 
     path: Path
     space: Space
     n_maps: int
 
     @classmethod
-    def recognises(cls, path: Path, start: bytes) -> bool:
-        """Whether the file is of this format, from its name and its first bytes."""
+    def recognises(cls, path: Path, first_bytes: bytes) -> bool:
+        """Return whether the file is of this format."""
         raise NotImplementedError
 
     @classmethod
     def parts_of(cls, path: Path) -> list[Path]:
-        """The other files that belong to this one, as a header does to its data."""
+        """Return the other files of the same image, such as the header of a data file."""
         return []
 
     @classmethod
     def open(cls, path: Path) -> Self:
-        return cls(path, *cls.space_of(nib.load(path)))
+        """Read the file's header, and return the opened file."""
+        space, n_maps = cls.space_of(nib.load(path))
+        return cls(path, space, n_maps)
 
     @classmethod
     def open_as(cls, path: Path, options: InputOptions) -> Self:
-        """For a format whose files can be read in several ways."""
+        """Open the file as ``options`` ask. A format that has several readings overrides this."""
         return cls.open(path)
 
     @classmethod
     def space_of(cls, image: Any) -> tuple[Space, int]:
-        """A nibabel image's space and its number of maps. ValueError if it holds no maps."""
+        """Return a nibabel image's space and number of maps. Raise ValueError if it holds none."""
         raise NotImplementedError
 
     @classmethod
     def maps_of(cls, image: Any) -> np.ndarray:
-        """All of a nibabel image's maps, (n, size), in float32."""
+        """Return all of a nibabel image's maps, as ``(n_maps, n_locations)`` in float32."""
         raise NotImplementedError
 
     @classmethod
-    def encode(cls, space: Any, maps: np.ndarray, several: bool) -> bytes:
-        """A file's content. Without ``several``, ``maps`` holds one map that is no stack."""
+    def encode(cls, space: Any, maps: np.ndarray, as_stack: bool) -> bytes:
+        """Return the content of a file that holds ``maps``, which is ``(n_maps, n_locations)``.
+
+        ``as_stack`` tells a stack of one map from a single map, for formats in which they differ.
+        """
         raise NotImplementedError
 
     def read(self, numbers: Sequence[int]) -> Iterator[np.ndarray]:
-        """The maps with these ascending numbers, flat and in float32."""
-        return (each.astype(np.float32, copy=False) for each in self.read_as_stored(numbers))
+        """Yield the maps that have these numbers, flat and in float32.
+
+        The numbers count from 0 and must ascend, since a compressed file is read in one pass.
+        """
+        return (values.astype(np.float32, copy=False) for values in self.read_as_stored(numbers))
 
     def read_as_stored(self, numbers: Sequence[int]) -> Iterator[np.ndarray]:
-        """The same, but small integers may stay what they are."""
+        """Yield the same maps as ``read``, but let small integers keep their type."""
         with reading(self.path), np.errstate(over="ignore", invalid="ignore"):
             for values in self._decode(numbers):
                 raise_if_stopped()
                 yield values
 
     def _decode(self, numbers: Sequence[int]) -> Iterator[np.ndarray]:
+        """Yield the flat maps. A format overrides this to avoid loading the whole file."""
         maps = self.maps_of(nib.load(self.path))
-        return (maps[number] for number in numbers)
+        return (maps[map_number] for map_number in numbers)
 
     def header_fields(self) -> dict[str, str]:
-        """What may tell one site's or pipeline's files from another's."""
+        """Return the facts in the header that may tell sites or pipelines apart, by their names."""
         return {"grid": str(self.space)}
 
     def is_cut_short(self) -> bool:
-        """Whether the file's size alone shows that it ends early."""
+        """Return whether the file's size alone shows that it ends early."""
         return False
 
     def statistic(self) -> str:
-        """Such as "t test", if the header says."""
+        """Return the statistic that the header names, such as "t test", or else ""."""
         return ""
 
     def labels(self) -> list[str]:
-        """The maps' names, if they have any."""
+        """Return the names of the maps, or an empty list if they have none."""
         return []
 
     def lacks_orientation(self) -> bool:
+        """Return whether this is a volume whose header does not say which side is left."""
         return False
 
     def n_frames(self) -> int | None:
-        """Of the run from which the map was computed, if that is known."""
+        """Return the length of the run from which the map was computed, if that is known."""
         return None
 
     def repetition_time(self) -> float | None:
-        """In seconds, if the header gives a true one."""
+        """Return the TR in seconds, or None if the header gives no believable one."""
         return None
 
 
-def coordinates(affine: np.ndarray, voxel: Any, unit: str = "mm") -> str:
-    place = np.rint(nib.affines.apply_affine(affine, voxel)).astype(int)
-    return "({}, {}, {}) {}".format(*place, unit)
+def describe_voxel(affine: np.ndarray, voxel: Any, unit: str = "mm") -> str:
+    """Return a voxel's rounded world coordinates as text, such as "(10, -32, 76) mm"."""
+    x, y, z = np.rint(nib.affines.apply_affine(affine, voxel)).astype(int)
+    return f"({x}, {y}, {z}) {unit}"

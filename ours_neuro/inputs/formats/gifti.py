@@ -10,18 +10,31 @@ import numpy as np
 from ours_neuro.files import Unsupported
 from ours_neuro.inputs.formats.base import ImageFile, Space
 
-_OF_A_MESH = (1008, 1009)  # NIfTI's intents for points and triangles
-_NODE_INDEX = 2002
+# NIfTI's intent codes for the arrays that hold no map.
+_POINTS_INTENT = 1008  # a mesh's coordinates
+_TRIANGLES_INTENT = 1009  # a mesh's faces
+_NODE_INDEX_INTENT = 2002  # the vertices to which the values belong
+
+_STRUCTURE_KEY = "AnatomicalStructurePrimary"
 
 
 @dataclass(frozen=True, eq=False)
 class GiftiSpace(Space):
+    """The vertices of the surface in a GIFTI file."""
+
     name = "gifti"
-    structure: str  # such as CortexLeft; "" if the file does not say
+    # The anatomical structure, such as "CortexLeft", or "" if the file does not say.
+    structure: str
 
     def surfaces(self) -> list[tuple[str, np.ndarray]]:
-        sides = [side.lower() for side in ("Left", "Right") if self.structure.endswith(side)]
-        return [("".join(sides), np.arange(self.size))]
+        """Return the one surface, with the side that the structure's name gives."""
+        if self.structure.endswith("Left"):
+            side = "left"
+        elif self.structure.endswith("Right"):
+            side = "right"
+        else:
+            side = ""
+        return [(side, np.arange(self.size))]
 
     def record(self) -> dict[str, Any]:
         return super().record() | {"structure": self.structure}
@@ -32,49 +45,71 @@ class GiftiSpace(Space):
 
 
 class Gifti(ImageFile):
+    """A GIFTI file with one or more maps. Any mesh that it also holds is ignored."""
+
     endings = r"(\.(func|shape))?\.gii"
     image_type = nib.GiftiImage
     writes = GiftiSpace, ".func.gii"
 
     @classmethod
-    def recognises(cls, path: Path, start: bytes) -> bool:
+    def recognises(cls, path: Path, first_bytes: bytes) -> bool:
         return ".gii" in [suffix.lower() for suffix in path.suffixes[-2:]]
 
     @classmethod
     def space_of(cls, image: Any) -> tuple[Space, int]:
-        maps, metas = cls._arrays(image), [image.meta, *(each.meta for each in image.darrays)]
-        structure = next(filter(None, (m.get("AnatomicalStructurePrimary") for m in metas)), "")
-        if len({each.shape[1] for each in maps}) > 1:
+        """Return the surface, and the number of maps in all the data arrays together."""
+        blocks = _blocks_of_maps(image)
+        structure = _structure_of(image)
+        if len({block.shape[1] for block in blocks}) > 1:
             raise ValueError("its arrays differ in length")
-        return GiftiSpace(maps[0].shape[1:], structure), sum(map(len, maps))
+        n_maps = sum(len(block) for block in blocks)
+        return GiftiSpace(blocks[0].shape[1:], structure), n_maps
 
     @classmethod
     def maps_of(cls, image: Any) -> np.ndarray:
-        return np.vstack(cls._arrays(image), dtype=np.float32)
-
-    @staticmethod
-    def _arrays(image: Any) -> list[np.ndarray]:
-        """Each as (maps, vertices). A mesh may lie beside them, and nilearn writes all in one."""
-        arrays = [
-            np.squeeze(each.data)
-            for each in image.darrays
-            if each.intent not in (*_OF_A_MESH, _NODE_INDEX)
-        ]
-        if not arrays:
-            raise Unsupported(
-                "it is a mesh, with no values on it. Give the maps, such as thickness, and the "
-                "mesh with --mesh."
-            )
-        maps = [each.reshape(len(each), -1).T for each in arrays]
-        for nodes in (np.ravel(each.data) for each in image.darrays if each.intent == _NODE_INDEX):
-            # The values are of these vertices only, as AFNI writes them.
-            placed = np.full((sum(map(len, maps)), int(nodes.max()) + 1), np.nan, np.float32)
-            placed[:, nodes.astype(int)] = np.vstack(maps)
-            return [placed]
-        return maps
+        return np.vstack(_blocks_of_maps(image), dtype=np.float32)
 
     @classmethod
-    def encode(cls, space: GiftiSpace, maps: np.ndarray, several: bool) -> bytes:
-        meta = {"AnatomicalStructurePrimary": space.structure} if space.structure else {}
+    def encode(cls, space: GiftiSpace, maps: np.ndarray, as_stack: bool) -> bytes:
+        """Return a GIFTI file with one data array for each map."""
+        metadata = {_STRUCTURE_KEY: space.structure} if space.structure else {}
         arrays = [nib.gifti.GiftiDataArray(values) for values in maps]
-        return nib.GiftiImage(darrays=arrays, meta=nib.gifti.GiftiMetaData(meta)).to_bytes()
+        return nib.GiftiImage(darrays=arrays, meta=nib.gifti.GiftiMetaData(metadata)).to_bytes()
+
+
+def _structure_of(image: Any) -> str:
+    """Return the anatomical structure that the file or else one of its arrays names, or ""."""
+    for part in (image, *image.darrays):
+        structure = part.meta.get(_STRUCTURE_KEY)
+        if structure:
+            return structure
+    return ""
+
+
+def _blocks_of_maps(image: Any) -> list[np.ndarray]:
+    """Return the image's maps in blocks of ``(n_maps, n_vertices)``.
+
+    Most programs write a data array for each map, but nilearn writes all the maps in one.
+    """
+    arrays = [
+        np.squeeze(array.data)
+        for array in image.darrays
+        if array.intent not in (_POINTS_INTENT, _TRIANGLES_INTENT, _NODE_INDEX_INTENT)
+    ]
+    if not arrays:
+        raise Unsupported(
+            "it is a mesh, with no values on it. Give the maps, such as thickness, and the "
+            "mesh with --mesh."
+        )
+    blocks = [array.reshape(len(array), -1).T for array in arrays]
+
+    node_indices = [array for array in image.darrays if array.intent == _NODE_INDEX_INTENT]
+    if not node_indices:
+        return blocks
+
+    # AFNI writes values for the listed vertices only. The other vertices are missing.
+    vertices = np.ravel(node_indices[0].data)
+    n_maps = sum(len(block) for block in blocks)
+    maps = np.full((n_maps, int(vertices.max()) + 1), np.nan, np.float32)
+    maps[:, vertices.astype(int)] = np.vstack(blocks)
+    return [maps]

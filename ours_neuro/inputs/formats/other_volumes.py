@@ -1,4 +1,7 @@
-"""AFNI's BRIK and HEAD pairs, and MINC. nibabel applies their scale factors, which vary by part."""
+"""AFNI's BRIK and HEAD pairs, and MINC volumes.
+
+Their scale factors can vary within a file, so nibabel decodes the values.
+"""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -16,22 +19,30 @@ _BRIK_ENDINGS = (".BRIK", ".BRIK.gz", ".BRIK.bz2")
 
 
 class Afni(ImageFile):
+    """An AFNI dataset, named by either its HEAD or its BRIK. Each sub-brick is a map."""
+
     endings = r"(\+(orig|acpc|tlrc))?\.(head|brik(\.gz|\.bz2)?)"
 
     @classmethod
-    def recognises(cls, path: Path, start: bytes) -> bool:
+    def recognises(cls, path: Path, first_bytes: bytes) -> bool:
         return bool(cls.parts_of(path))
 
     @classmethod
     def parts_of(cls, path: Path) -> list[Path]:
+        """Return the BRIK of a HEAD, the HEAD of a BRIK, or nothing for any other name."""
         if path.suffix == ".HEAD":
             briks = [path.with_name(path.stem + ending) for ending in _BRIK_ENDINGS]
-            return [next((each for each in briks if each.exists()), briks[0])]
-        stem, found, tail = path.name.rpartition(".BRIK")
-        return [path.with_name(stem + ".HEAD")] if found + tail in _BRIK_ENDINGS else []
+            # If none exists, the uncompressed name is the one to report as missing.
+            return [next((brik for brik in briks if brik.exists()), briks[0])]
+
+        stem, ending, compression = path.name.rpartition(".BRIK")
+        if ending + compression in _BRIK_ENDINGS:
+            return [path.with_name(stem + ".HEAD")]
+        return []
 
     @classmethod
     def open(cls, path: Path) -> Self:
+        """Read the header. A dataset that nibabel cannot read is unsupported, not damaged."""
         try:
             return super().open(path)
         except nib.brikhead.AFNIImageError as error:
@@ -45,8 +56,11 @@ class Afni(ImageFile):
         return Nifti.space_of(image)
 
     def _decode(self, numbers: Sequence[int]) -> Iterator[np.ndarray]:
+        # The file stays open, or else a compressed BRIK is read from its start for every map.
         image: Any = nib.brikhead.AFNIImage.from_filename(self.path, keep_file_open=True)
-        return (image.dataobj[..., number].astype(np.float32).ravel("F") for number in numbers)
+        return (
+            image.dataobj[..., map_number].astype(np.float32).ravel("F") for map_number in numbers
+        )
 
     def labels(self) -> list[str]:
         header: Any = nib.load(self.path).header
@@ -54,24 +68,26 @@ class Afni(ImageFile):
 
 
 class Minc(ImageFile):
-    """Time is the first axis."""
+    """A MINC volume. If it has four axes, time is the first."""
 
     endings = r"\.mnc(\.gz)?"
 
     @classmethod
-    def recognises(cls, path: Path, start: bytes) -> bool:
+    def recognises(cls, path: Path, first_bytes: bytes) -> bool:
         return re.search(f"{cls.endings}$", path.name, re.I) is not None
 
     @classmethod
     def space_of(cls, image: Any) -> tuple[Space, int]:
+        """Return the space of the last three axes, and the number of maps along the first."""
         if image.ndim not in (3, 4):
             raise Unsupported(
                 "MINC is supported with three axes and time. Convert it with mnc2nii."
             )
-        return Nifti._space(image, image.shape[-3:]), image.shape[0] if image.ndim == 4 else 1
+        n_maps = image.shape[0] if image.ndim == 4 else 1
+        return Nifti.space_with_shape(image, image.shape[-3:]), n_maps
 
     def _decode(self, numbers: Sequence[int]) -> Iterator[np.ndarray]:
         image: Any = nib.load(self.path)
-        for number in numbers:
-            values = image.dataobj[number] if image.ndim == 4 else image.dataobj
-            yield np.asarray(values, np.float32).ravel("F")
+        for map_number in numbers:
+            volume = image.dataobj[map_number] if image.ndim == 4 else image.dataobj
+            yield np.asarray(volume, np.float32).ravel("F")

@@ -1,4 +1,8 @@
-"""Open a cohort's files without decoding them, and refuse what cannot be used."""
+"""Open a cohort's files without decoding their maps, and refuse what cannot be used.
+
+A bad file does not stop the work at once. It becomes a ``Problem``, so that one error can name all
+the bad files, or so that --skip-bad-files can go on without them.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
@@ -17,231 +21,404 @@ from ours_neuro.inputs.connectomes import cohort as connectomes
 from ours_neuro.inputs.formats import FORMATS, OF_CONNECTOMES, Formats, open_image
 from ours_neuro.inputs.formats.base import ImageFile, Space
 from ours_neuro.inputs.formats.parcels import Connectome, EdgeSpace
-from ours_neuro.inputs.images.decoded import Entry, Problem
 from ours_neuro.inputs.images.discovery import Found, Observation, names_of
 from ours_neuro.inputs.images.masks import Layout, common_space, read_mask
 from ours_neuro.inputs.images.quantities import check_quantities
 from ours_neuro.inputs.ledger import SKIPPED, Input, Ledger, Reading, of_people
 from ours_neuro.options import InputOptions
 
-_MOST_NAMED = 12  # files with one fault
-_HELD_SHARE = 4  # edges are kept from the first reading while they fit so often into the budget
+# How many files with the same fault an error names, which keeps it readable.
+_MAX_NAMED_FILES = 12
+# How many files are named where each of them holds several maps. Usually all of them do.
+_MAX_NAMED_STACKS = 3
+# Connectomes keep their edges from the first reading while these take at most one part in so many
+# of the memory for data. It is a judgement that leaves room for the matrix.
+_CACHE_DIVISOR = 4
+# Cached edges are float64.
+_BYTES_PER_CACHED_EDGE = 8
+
+# An observation with its opened file, and an observation with the error that its file gave.
+Entry = tuple[Observation, ImageFile]
+Problem = tuple[Observation, OursNeuroError]
 
 
 @dataclass(frozen=True)
 class Cohort:
+    """A cohort whose files have been opened and found to fit together, but not yet decoded.
+
+    Attributes
+    ----------
+    entries
+        The observations that are usable so far, each with its file.
+    space
+        The space onto which all the maps will be brought.
+    mask
+        The user's or the saved cohort's flat mask, or None if the maps are to decide it.
+    description
+        What was read, such as "48 time series of 419 parcels and 234 frames".
+    ledger
+        All the inputs, and why any were left out.
+    warnings
+        What the user should be told about the inputs.
+    problems
+        The observations whose files are bad, each with its error.
+    options
+        The user's options, with ``rows`` filled in if the files showed it.
+    minimum
+        The fewest usable maps with which the analysis can go on.
+    like
+        The layout of a saved cohort with which these maps are to be compared, if there is one.
+    """
+
     entries: list[Entry]
     space: Space
     mask: np.ndarray | None
-    description: str  # such as "48 time series of 419 parcels and 234 frames"
+    description: str
     ledger: Ledger
     warnings: list[str]
     problems: list[Problem]
-    options: InputOptions  # with the layout that the files showed
+    options: InputOptions
     minimum: int
-    like: Layout | None  # of a saved cohort
+    like: Layout | None
 
     def without(self, problems: Iterable[Problem]) -> "Cohort":
+        """Return the cohort with these observations moved from its entries to its problems."""
         problems = list(problems)
-        bad = {observation.id for observation, _ in problems}
-        skipped = (
-            Input(each.source, each.id, SKIPPED, str(error).removeprefix(f"{each.path}: "))
-            for each, error in problems
-        )
-        warnings = dict.fromkeys(f"Skipped {error}" for _, error in problems)
+        bad_ids = {observation.id for observation, _ in problems}
+        entries = [
+            (observation, file)
+            for observation, file in self.entries
+            if observation.id not in bad_ids
+        ]
+
+        skipped = []
+        for observation, error in problems:
+            reason = str(error).removeprefix(f"{observation.path}: ")
+            skipped.append(Input(observation.source, observation.id, SKIPPED, reason))
+
+        warnings = list(self.warnings)
+        if self.options.skip_bad_files:  # otherwise ``require_usable`` reports them
+            warnings += dict.fromkeys(f"Skipped {error}" for _, error in problems)
         return replace(
             self,
-            entries=[each for each in self.entries if each[0].id not in bad],
+            entries=entries,
             ledger=self.ledger.without(skipped),
-            warnings=self.warnings + [*warnings] * self.options.skip_bad_files,
+            warnings=warnings,
             problems=[*self.problems, *problems],
         )
 
     def require_usable(self) -> None:
-        """Bad files are named all at once, so this waits until they have been decoded."""
-        _refuse(self.problems, len(self.entries), self.minimum, self.options.skip_bad_files)
+        """Raise an error if too few maps are left, or if there are bad files not to be skipped.
 
-    @property
-    def read_as(self) -> dict[str, str]:
-        options = self.options
-        choices = {"matrix": options.matrix, "rows": options.rows, "volume": options.volume}
-        chosen = {each.chosen for each, _ in self.entries}
-        if len(chosen) == 1 and not options.volume:  # as in file.nii[2]
-            choices["volume"] = chosen.pop()
-        choices["exclude"] = str(options.exclude.absolute()) if options.exclude else None
-        return {flag: each for flag, each in choices.items() if each}
+        Some damage shows only in decoding. Call this afterwards, to name all the bad files at once.
+        """
+        _require_usable(
+            self.problems,
+            n_usable=len(self.entries),
+            minimum=self.minimum,
+            skip_bad_files=self.options.skip_bad_files,
+        )
 
     def reading(self) -> Reading:
-        inputs = self.ledger.closed((each.source, each.id) for each, _ in self.entries)
-        return Reading(self.description, inputs, self.read_as)
+        """Return the account of how the inputs were read, and of what became of each."""
+        analysed = [(observation.source, observation.id) for observation, _ in self.entries]
+        return Reading(self.description, self.ledger.closed(analysed), self._choices())
+
+    def _choices(self) -> dict[str, str]:
+        """Return, by flag, the choices that a later command needs to read files in the same way."""
+        options = self.options
+        volume = options.volume
+        chosen_maps = {observation.chosen for observation, _ in self.entries}
+        if not volume and len(chosen_maps) == 1:  # every file was named like file.nii[2]
+            (volume,) = chosen_maps
+
+        choices = {
+            "matrix": options.matrix,
+            "rows": options.rows,
+            "volume": volume,
+            "exclude": str(options.exclude.absolute()) if options.exclude else None,
+        }
+        return {flag: value for flag, value in choices.items() if value}
 
 
 def open_cohort(
-    found: Found,
+    discovered: Found,
     options: InputOptions,
     budget: Budget,
     formats: Formats = FORMATS,
     minimum: int = 1,
     like: Layout | None = None,
 ) -> Cohort:
-    """``like`` reads new maps on a saved cohort's layout."""
-    paths = list(dict.fromkeys(each.path for each in found.observations))
+    """Open the observations' files, and return them as a cohort.
+
+    ``minimum`` is the fewest usable maps that will do. ``like`` is the layout of a saved cohort, on
+    which the new maps are then read.
+    """
+    paths = list(dict.fromkeys(observation.path for observation in discovered.observations))
     require_seen(paths)
+
     if formats == OF_CONNECTOMES and not options.rows:
-        sample = connectomes.sample_of(paths, options.matrix)
-        rows, doubts = connectomes.what_rows_are(sample, n_parcels_of(like))
-        options, found = (
-            replace(options, rows=rows),
-            replace(found, warnings=found.warnings + doubts),
-        )
-    entries, problems = _open_all(found.observations, formats, options, budget)
-    return cohort_of(found, entries, problems, options, minimum, like)
+        sample = connectomes.read_sample(paths, options.matrix)
+        rows, warnings = connectomes.what_rows_are(sample, n_parcels_of(like))
+        options = replace(options, rows=rows)
+        discovered = replace(discovered, warnings=discovered.warnings + warnings)
+
+    entries, problems = _open_all(discovered.observations, formats, options, budget)
+    return cohort_of(discovered, entries, problems, options=options, minimum=minimum, like=like)
 
 
 def n_parcels_of(like: Layout | None) -> int | None:
-    return len(like.space.parcels) if like and isinstance(like.space, EdgeSpace) else None
+    """Return the number of parcels if this is a layout of connectomes, and otherwise None."""
+    if like and isinstance(like.space, EdgeSpace):
+        return len(like.space.parcels)
+    return None
 
 
 def cohort_of(
-    found: Found,
+    discovered: Found,
     entries: list[Entry],
     problems: list[Problem],
     options: InputOptions,
     minimum: int,
     like: Layout | None,
 ) -> Cohort:
+    """Check that opened files fit together, settle their space and mask, and return the cohort.
+
+    ``discovered`` gives the ledger and the warnings so far. The other arguments become the fields
+    of ``Cohort`` that have their names.
+    """
     if len(entries) < minimum:
-        _refuse(problems, len(entries), minimum, options.skip_bad_files)
-    warnings = found.warnings + check_quantities([file for _, file in entries], options.pool)
-    warnings += _check_sides(entries, like, options.pool) + _check_orientations(entries)
+        _require_usable(
+            problems, n_usable=len(entries), minimum=minimum, skip_bad_files=options.skip_bad_files
+        )
+
+    warnings = list(discovered.warnings)
+    warnings += check_quantities([file for _, file in entries], options.pool)
+    warnings += _check_hemispheres(entries, like, options.pool)
+    warnings += _check_orientations(entries)
+
     description = ""
-    if isinstance(entries[0][1], Connectome):
-        entries, description, doubts = _of_one_form(entries, options, like)
-        warnings += doubts
-    wanted = like.space if like else None
-    if options.mask and options.resample and not like:
-        wanted = open_image(options.mask).space
-    space = common_space([file for _, file in entries], wanted, options.resample)
-    mask = like.mask if like else read_mask(options.mask, space) if options.mask else None
-    description = description or f"{len(entries):,} map{'s' * (len(entries) > 1)} on {space}"
-    description += of_people(names_of([each for each, _ in entries]).people)
+    _, first_file = entries[0]
+    if isinstance(first_file, Connectome):
+        entries, form = _with_one_form(entries, options, like)
+        files = _connectomes_in(entries)
+        ids = [observation.id for observation, _ in entries]
+        warnings += connectomes.value_warnings(
+            files, ids, form, form_was_stated=bool(options.values)
+        )
+        description = connectomes.describe(files, options.rows or "frames", form)
+
+    space, mask = _space_and_mask(entries, options, like)
+    if not description:
+        noun = "maps" if len(entries) > 1 else "map"
+        description = f"{len(entries):,} {noun} on {space}"
+    description += of_people(names_of([observation for observation, _ in entries]).people)
+
     cohort = Cohort(
-        entries, space, mask, description, found.ledger, warnings, [], options, minimum, like
+        entries=entries,
+        space=space,
+        mask=mask,
+        description=description,
+        ledger=discovered.ledger,
+        warnings=warnings,
+        problems=[],
+        options=options,
+        minimum=minimum,
+        like=like,
     )
     return cohort.without(problems)
 
 
-def _of_one_form(
+def _space_and_mask(
     entries: list[Entry], options: InputOptions, like: Layout | None
-) -> tuple[list[Entry], str, list[str]]:
-    files = [file for _, file in entries if isinstance(file, Connectome)]
-    saved = like.space.form if like and isinstance(like.space, EdgeSpace) else None
-    form = saved or options.values or connectomes.what_values_are(files)
-    doubts = connectomes.doubts(files, [each.id for each, _ in entries], form, bool(options.values))
-    settled = {id(file): replace(file, space=replace(file.space, form=form)) for file in files}
-    description = connectomes.describe(files, options.rows or "frames", form)
-    return [(each, settled[id(file)]) for each, file in entries], description, doubts
+) -> tuple[Space, np.ndarray | None]:
+    """Return the cohort's space, and its mask if a saved cohort or the user gives one."""
+    files = [file for _, file in entries]
+    if like:
+        return common_space(files, like.space, options.resample), like.mask
+    if not options.mask:
+        return common_space(files, wanted=None, resample=options.resample), None
+
+    # With --resample, the maps are brought onto the mask's grid.
+    wanted = open_image(options.mask).space if options.resample else None
+    space = common_space(files, wanted, options.resample)
+    return space, read_mask(options.mask, space)
+
+
+def _connectomes_in(entries: list[Entry]) -> list[Connectome]:
+    return [file for _, file in entries if isinstance(file, Connectome)]
+
+
+def _with_one_form(
+    entries: list[Entry], options: InputOptions, like: Layout | None
+) -> tuple[list[Entry], str]:
+    """Return the entries with one form set in all their connectomes, and that form.
+
+    The saved cohort decides it, or else --values, or else the files.
+    """
+    files = _connectomes_in(entries)
+    saved_form = like.space.form if like and isinstance(like.space, EdgeSpace) else None
+    form = saved_form or options.values or connectomes.what_values_are(files)
+
+    # The entries of a stack share one file object, and go on doing so.
+    updated = {id(file): replace(file, space=replace(file.space, form=form)) for file in files}
+    return [(observation, updated[id(file)]) for observation, file in entries], form
 
 
 def _open_all(
     observations: Sequence[Observation], formats: Formats, options: InputOptions, budget: Budget
 ) -> tuple[list[Entry], list[Problem]]:
+    """Open every observation's file, and return the usable entries and the problems."""
     if observations and observations[0].volume is not None:
         stack = open_image(observations[0].path, formats, options)
         return [(observation, stack) for observation in observations], []
-    # Parsing an image's header holds the interpreter's lock, so there threads would gain nothing.
+
+    # Parsing an image's header holds the GIL, so threads would not speed it up.
     n_tasks = worker_count(budget) if active_client() or formats != FORMATS else 1
     tasks = [observations[span] for span in even_spans(len(observations), n_tasks)]
-    room = (
-        0 if active_client() else budget.share("data") // _HELD_SHARE // max(len(observations), 1)
+    if active_client():
+        max_cached_bytes = 0  # cached edges would travel from the workers and back to them
+    else:
+        max_cached_bytes = budget.share("data") // _CACHE_DIVISOR // max(len(observations), 1)
+    open_files = partial(
+        _open_files, formats=formats, options=options, max_cached_bytes=max_cached_bytes
     )
-    opened = [
-        *chain(*run_tasks(partial(_open_each, formats, options, room), tasks, budget, "Headers"))
+
+    entries: list[Entry] = []
+    problems: list[Problem] = []
+    for observation, result in chain.from_iterable(run_tasks(open_files, tasks, budget, "Headers")):
+        if isinstance(result, ImageFile):
+            entries.append((observation, result))
+        else:
+            problems.append((observation, result))
+
+    problems += _problems_of_stacks(entries, formats)
+    usable = [
+        (observation, file)
+        for observation, file in entries
+        if file.n_maps == 1 or observation.chosen
     ]
-    entries = [(each, file) for each, file in opened if isinstance(file, ImageFile)]
-    problems = [(each, error) for each, error in opened if isinstance(error, OursNeuroError)]
-    several = [(each, file) for each, file in entries if file.n_maps > 1 and each.chosen is None]
-    if several:
-        first = several[0][1]
-        labels = f" ({listed(first.labels())})" if first.labels() else ""
-        cure = (
-            "Choose one with --volume N, counting from 0, or give" if formats == FORMATS else "Give"
-        )
-        error = DataError(
-            f"{listed([str(file.path) for _, file in several], 3)}: holds {first.n_maps} "
-            f"maps{labels}. {cure} one stack alone."
-        )
-        problems += [(each, error) for each, _ in several]
-    return [(o, file) for o, file in entries if file.n_maps == 1 or o.chosen], problems
+    return usable, problems
 
 
-def _open_each(
-    formats: Formats, options: InputOptions, room: int, observations: Sequence[Observation]
+def _open_files(
+    observations: Sequence[Observation],
+    formats: Formats,
+    options: InputOptions,
+    max_cached_bytes: int,
 ) -> list[Entry | Problem]:
-    """A connectome keeps its edges if they take no more than ``room`` bytes."""
-    opened: list[Entry | Problem] = []
-    for each in observations:
+    """Return each observation with its opened file, or with the error that opening gave.
+
+    A connectome keeps its edges only if those of one map take at most ``max_cached_bytes``.
+    """
+    results: list[Entry | Problem] = []
+    for observation in observations:
         try:
-            file = open_image(each.path, formats, options)
-            if isinstance(file, Connectome) and 8 * file.space.size > room:
-                file = replace(file, held=None)
-            chosen = each.chosen and str(_number_of(each.chosen, file))
-            opened.append((replace(each, chosen=chosen, n_frames=file.n_frames()), file))
+            file = open_image(observation.path, formats, options)
+            if (
+                isinstance(file, Connectome)
+                and _BYTES_PER_CACHED_EDGE * file.space.size > max_cached_bytes
+            ):
+                file = replace(file, cached_edges=None)
+
+            chosen = observation.chosen
+            if chosen:
+                chosen = str(_map_number(chosen, file))
+            results.append((replace(observation, chosen=chosen, n_frames=file.n_frames()), file))
         except UsageError:
-            raise  # a flag is needed, and for every file
-        except OursNeuroError as problem:
-            opened.append((each, problem))
-    return opened
+            raise  # a flag is missing, which concerns every file
+        except OursNeuroError as error:
+            results.append((observation, error))
+    return results
 
 
-def _number_of(chosen: str, file: ImageFile) -> int:
+def _map_number(chosen: str, file: ImageFile) -> int:
+    """Return the number from 0 of the map that the user chose by its number or its label."""
     if chosen.isdecimal() and int(chosen) < file.n_maps:
         return int(chosen)
-    if chosen in (labels := file.labels()):
+    labels = file.labels()
+    if chosen in labels:
         return labels.index(chosen)
-    raise DataError(
-        f"{file.path}: it has no map {chosen}. Choose from 0 to {file.n_maps - 1}"
-        + (f", or from {listed(labels)}." if labels else ".")
-    )
+
+    choices = f"0 to {file.n_maps - 1}"
+    if labels:
+        choices += f", or from {listed(labels)}"
+    raise DataError(f"{file.path}: it has no map {chosen}. Choose from {choices}.")
 
 
-def _check_sides(entries: list[Entry], like: Layout | None, pool: bool) -> list[str]:
-    """New maps must be of the saved cohort's hemisphere."""
-    side = like.space.side if like else ""
-    others = [file for _, file in entries if side and file.space.side not in (side, "")]
-    if not others:
+def _problems_of_stacks(entries: list[Entry], formats: Formats) -> list[Problem]:
+    """Return a problem for each file that holds several maps, of which none was chosen."""
+    stacks = [
+        (observation, file)
+        for observation, file in entries
+        if file.n_maps > 1 and observation.chosen is None
+    ]
+    if not stacks:
         return []
-    message = f"{others[0].path} is not of the {side} hemisphere, as the model is."
+
+    _, first_file = stacks[0]
+    content = f"{first_file.n_maps} maps"
+    labels = first_file.labels()
+    if labels:
+        content += f" ({listed(labels)})"
+    if formats == FORMATS:
+        cure = "Choose one with --volume N, counting from 0, or give one stack alone."
+    else:
+        cure = "Give one stack alone."
+    paths = listed([str(file.path) for _, file in stacks], _MAX_NAMED_STACKS)
+    error = DataError(f"{paths}: holds {content}. {cure}")
+    return [(observation, error) for observation, _ in stacks]
+
+
+def _check_hemispheres(entries: list[Entry], like: Layout | None, pool: bool) -> list[str]:
+    """Refuse new maps of another hemisphere than the saved cohort's. With ``pool``, only warn."""
+    side = like.space.side if like else ""
+    if not side:
+        return []
+    wrong_files = [file for _, file in entries if file.space.side not in (side, "")]
+    if not wrong_files:
+        return []
+
+    message = f"{wrong_files[0].path} is not of the {side} hemisphere, as the model is."
     if not pool:
         raise DataError(f"{message} Give that side's model, or add --pool to go on.")
     return [message]
 
 
 def _check_orientations(entries: list[Entry]) -> list[str]:
-    lacking = [each.id for each, file in entries if file.lacks_orientation()]
-    if not lacking:
+    """Return a warning about the volumes whose headers give no orientation, if there are any."""
+    ids = [observation.id for observation, file in entries if file.lacks_orientation()]
+    if not ids:
         return []
-    whose = "any file" if len(lacking) == len(entries) else listed(lacking)
+    which_files = "any file" if len(ids) == len(entries) else listed(ids)
     return [
-        f"No orientation is stored in the header of {whose}, so the first axis was taken to run "
-        "from right to left. If it does not, left and right are swapped: set the sform or qform."
+        f"No orientation is stored in the header of {which_files}, so the first axis was taken to "
+        "run from right to left. If it does not, left and right are swapped: set the sform or "
+        "qform."
     ]
 
 
-def _refuse(problems: list[Problem], n_good: int, minimum: int, skip: bool) -> None:
-    by_cause = defaultdict[str, list[str]](list)
-    for _, error in problems:
-        path, _, cause = str(error).partition(": ")
-        by_cause[cause].append(path)
-    lines = [
-        f"{listed([*dict.fromkeys(paths)], _MOST_NAMED)}: {cause}"
-        for cause, paths in by_cause.items()
-    ]
-    if n_good < minimum:
-        lines.append(f"{n_good} usable map(s) are too few: give at least {minimum}.")
-    elif skip or not problems:
-        return
+def _require_usable(
+    problems: list[Problem], n_usable: int, minimum: int, skip_bad_files: bool
+) -> None:
+    """Raise one error that lists all the problems by their cause, unless the work can go on."""
+    if n_usable < minimum:
+        conclusion = f"{n_usable} usable map(s) are too few: give at least {minimum}."
+    elif problems and not skip_bad_files:
+        conclusion = f"To go on without the {len(problems)} bad file(s), add --skip-bad-files."
     else:
-        lines.append(f"To go on without the {len(problems)} bad file(s), add --skip-bad-files.")
-    missing = problems and all(isinstance(error, MissingInputError) for _, error in problems)
-    raise (MissingInputError if missing else DataError)("\n".join(lines))
+        return
+
+    paths_by_cause = defaultdict[str, list[str]](list)
+    for _, error in problems:
+        path, _, cause = str(error).partition(": ")  # every error starts with its file
+        paths_by_cause[cause].append(path)
+    lines = [
+        f"{listed(list(dict.fromkeys(paths)), _MAX_NAMED_FILES)}: {cause}"
+        for cause, paths in paths_by_cause.items()
+    ]
+    message = "\n".join([*lines, conclusion])
+
+    if problems and all(isinstance(error, MissingInputError) for _, error in problems):
+        raise MissingInputError(message)
+    raise DataError(message)

@@ -1,9 +1,10 @@
-"""Meshes on which to draw surface maps, which carry none themselves."""
+"""The meshes on which surface maps are drawn. A file of maps has no coordinates of its own."""
 
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import nibabel as nib
 import numpy as np
@@ -12,73 +13,108 @@ from ours_neuro.errors import DataError, UsageError
 from ours_neuro.files import reading, require_file
 from ours_neuro.inputs.formats.base import FreeSurferSpace, Space
 
-# Each level begins with the vertices of the one before, so fsaverage5's mesh serves all three.
+# The vertices in a hemisphere of fsaverage5, fsaverage6 and fsaverage. Each of these begins with
+# the vertices of the one before, so fsaverage5's mesh serves all three.
 _FSAVERAGE_SIZES = (10_242, 40_962, 163_842)
-_SIDE = re.compile(r"(?:^|[._-])(?:hemi-([LR])|([lr])h|([LR])|([lr])(?:eft|ight))(?=[._-]|$)")
+# A word of a file name that gives the side: hemi-L, lh, L or left. One group captures its letter.
+_SIDE_WORD = re.compile(r"(?:^|[._-])(?:hemi-([LR])|([lr])h|([LR])|([lr])(?:eft|ight))(?=[._-]|$)")
 
 
 @dataclass(frozen=True)
 class Mesh:
-    side: str  # "left", "right", or "" if unknown
+    """The mesh of one hemisphere, tied to the locations of a cohort's maps.
+
+    Attributes
+    ----------
+    side
+        "left", "right", or "" if it is unknown.
+    points
+        The vertices' coordinates, ``(n_vertices, 3)``.
+    triangles
+        The indices of each triangle's vertices, ``(n_triangles, 3)``.
+    locations
+        Each vertex's index in a map, or -1 if it has no value, ``(n_vertices,)``.
+    """
+
+    side: str
     points: np.ndarray
     triangles: np.ndarray
-    locations: np.ndarray  # each point's place in a map; -1 if it has none
+    locations: np.ndarray
 
 
 @dataclass(frozen=True)
 class MeshFile:
+    """A mesh as its file holds it. ``points`` and ``triangles`` are as in ``Mesh``."""
+
     path: Path
     points: np.ndarray
     triangles: np.ndarray
 
 
 def read_mesh(path: Path) -> MeshFile:
-    """A GIFTI or FreeSurfer surface."""
+    """Read a GIFTI or FreeSurfer surface, and check that it can be drawn."""
     require_file(path)
     with reading(path, "a mesh"):
         if ".gii" in path.name.lower():
-            points, triangles = nib.load(path).agg_data(("pointset", "triangle"))  # type: ignore[attr-defined]
+            image: Any = nib.load(path)
+            points, triangles = image.agg_data(("pointset", "triangle"))
         else:
             points, triangles = nib.freesurfer.read_geometry(path)
-        if not np.isfinite(points[triangles]).all() or points.shape[1] != 3 or not np.ptp(points):
+
+        # Indexing also fails for a triangle whose vertex does not exist.
+        are_finite = np.isfinite(points[triangles]).all()
+        if not are_finite or points.shape[1] != 3 or np.ptp(points) == 0:
             raise ValueError("its points are not valid")
     return MeshFile(path, points, triangles)
 
 
 def meshes_for(space: Space, source: Path, given: Sequence[MeshFile]) -> list[Mesh]:
-    """The ``given`` ones, left before right, or else fsaverage's if the maps seem to be on it."""
-    surfaces = space.surfaces()
+    """Return a mesh for each of the space's hemispheres, or none if there is nothing to draw on.
+
+    ``given`` are the user's meshes, left before right. Without them, fsaverage's is taken if the
+    maps seem to be on it. ``source`` is one of the maps' files, whose name may tell the side.
+    """
     if not given:
-        on_fsaverage = isinstance(space, FreeSurferSpace) or "fsaverage" in str(source)
-        if not on_fsaverage or len(surfaces) != 1 or space.size not in _FSAVERAGE_SIZES:
-            return []
-        ((side, locations),) = surfaces
-        return _fsaverage(side or _side(source), locations)
+        return _fsaverage_meshes(space, source)
+
+    surfaces = space.surfaces()
     if len(given) != len(surfaces):
         raise UsageError(
             f"--mesh takes {len(surfaces)} file(s) for maps on a {space}; got {len(given)}."
         )
     meshes = []
-    for mesh, (side, locations) in zip(given, surfaces, strict=True):
-        path, points, triangles = mesh.path, mesh.points, mesh.triangles
-        if len(points) != len(locations):
+    for file, (stated_side, locations) in zip(given, surfaces, strict=True):
+        if len(file.points) != len(locations):
             raise DataError(
-                f"{path}: {len(points)} vertices, but the maps' surface has {len(locations)}. "
-                "Give the mesh that the maps are on."
+                f"{file.path}: {len(file.points)} vertices, but the maps' surface has "
+                f"{len(locations)}. Give the mesh that the maps are on."
             )
-        meshes.append(Mesh(side or _side(source) or _side(path), points, triangles, locations))
+        side = stated_side or _side_in_name(source) or _side_in_name(file.path)
+        meshes.append(Mesh(side, file.points, file.triangles, locations))
     return meshes
 
 
-def _fsaverage(side: str, locations: np.ndarray) -> list[Mesh]:
+def _fsaverage_meshes(space: Space, source: Path) -> list[Mesh]:
+    """Return fsaverage5's inflated mesh if the maps are on one known side of an fsaverage."""
+    surfaces = space.surfaces()
+    may_be_fsaverage = isinstance(space, FreeSurferSpace) or "fsaverage" in str(source)
+    if not may_be_fsaverage or len(surfaces) != 1 or space.size not in _FSAVERAGE_SIZES:
+        return []
+    stated_side, locations = surfaces[0]
+    side = stated_side or _side_in_name(source)
     if not side:
         return []
+
     from nilearn.datasets import load_fsaverage
 
-    mesh = load_fsaverage("fsaverage5")["inflated"].parts[side]  # comes with nilearn: no download
+    mesh = load_fsaverage("fsaverage5")["inflated"].parts[side]  # nilearn ships it: no download
     return [Mesh(side, mesh.coordinates, mesh.faces, locations[: mesh.n_vertices])]
 
 
-def _side(path: Path) -> str:
-    match = _SIDE.search(path.name)
-    return {"l": "left", "r": "right"}["".join(match.groups("")).lower()] if match else ""
+def _side_in_name(path: Path) -> str:
+    """Return "left" or "right" if the file's name gives a side, and otherwise ""."""
+    match = _SIDE_WORD.search(path.name)
+    if not match:
+        return ""
+    letter = "".join(match.groups(default="")).lower()
+    return "left" if letter == "l" else "right"

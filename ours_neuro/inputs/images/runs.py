@@ -1,4 +1,4 @@
-"""A BOLD run, masked and in float32, and its table of confounds."""
+"""Load one BOLD run as a masked matrix of frames, and read its TR and its table of confounds."""
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -18,25 +18,35 @@ from ours_neuro.inputs.formats import OF_RUNS, files_of, open_image
 from ours_neuro.inputs.formats.base import ImageFile
 from ours_neuro.inputs.formats.nifti import VolumeSpace
 from ours_neuro.inputs.images import decoded
+from ours_neuro.inputs.images.decoded import BYTES_PER_VALUE
 from ours_neuro.inputs.images.masks import Layout, read_mask
 from ours_neuro.inputs.tables.sheets import open_sheet
 from ours_neuro.options import InputOptions
 
+# The shortest run that is analysed. It is a judgement.
 MIN_FRAMES = 20
-_DIMMEST_BRAIN = 0.15  # of the 98th percentile
-_BYTES_PER_LOCATION = 48  # while frames are decoded
-# fMRIPrep's present names, then those from before 1.2.
-_NUISANCE = (
+# This percentile of the voxels' brightness stands for bright tissue, and ignores a few hot voxels.
+_BRIGHT_PERCENTILE = 98
+# Without a mask, a voxel is brain if it exceeds this share of that brightness. It is a judgement.
+_MIN_BRAIN_BRIGHTNESS = 0.15
+# An estimate of the memory that a task takes for each location while it decodes frames.
+_BYTES_PER_LOCATION = 48
+
+# The columns of fMRIPrep's confounds, under their present names and those from before version 1.2.
+_NUISANCE_COLUMNS = (
     *("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z", "csf", "white_matter"),
     *("X", "Y", "Z", "RotX", "RotY", "RotZ", "CSF", "WhiteMatter"),
 )
-_START_UP = ("non_steady_state_outlier", "NonSteadyStateOutlier")
-_DISPLACEMENT = ("framewise_displacement", "FramewiseDisplacement")
+_NON_STEADY_STATE_PREFIXES = ("non_steady_state_outlier", "NonSteadyStateOutlier")
+_FD_COLUMN = "framewise_displacement"
+_EARLIER_FD_COLUMN = "FramewiseDisplacement"
 
 
 @dataclass(frozen=True)
 class Run:
-    series: Matrix  # frames by masked locations
+    """A run's ``(n_frames, n_features)`` series in float32, and the layout of its features."""
+
+    series: Matrix
     layout: Layout
 
 
@@ -48,112 +58,146 @@ def load_run(
     later_needs: Callable[[int, Layout], Needs],
     spill: bool = False,
 ) -> Run:
-    """Into memory if the budget allows, else into the work directory.
+    """Decode and mask a run, and return it.
 
     Locations that are constant, or not finite in some frame, are left out.
 
-    ``later_needs`` and ``spill`` are as for ``load_stack``.
+    The series goes into ``work_dir`` if it does not fit the budget, if a cluster does the work, or
+    if ``spill`` asks for that. Otherwise it stays in memory.
+
+    ``later_needs(n_frames, layout)`` returns the memory that the caller will need afterwards, so
+    that too small a budget is refused here.
     """
     file = open_run(path.absolute(), options)  # a worker may start in another folder
     require_seen([file.path])
-    own, bounds = (
-        read_mask(each, file.space, options.resample) if each else None
-        for each in (options.mask, options.within)
+    user_mask = read_mask(options.mask, file.space, options.resample) if options.mask else None
+    within = read_mask(options.within, file.space, options.resample) if options.within else None
+
+    # A compressed file can only be read from its start, so each pass through it is one task.
+    must_spill = spill or active_client() is not None
+    first_pass = partial(
+        _first_pass,
+        user_mask=user_mask,
+        within=within,
+        max_bytes=0 if must_spill else budget.share("data"),
     )
-    # A compressed file can only be read from its start, so each pass is one task.
-    elsewhere = spill or active_client()
-    scan = partial(_scan, own, bounds, 0 if elsewhere else budget.share("data"))
-    ((layout, series),) = run_tasks(scan, [file], budget, "Masking")
-    n_values = int(layout.mask.sum())
-    needs = Needs(task=_BYTES_PER_LOCATION * file.space.size) + later_needs(file.n_maps, layout)
-    budget.admit(needs, f"{file.n_maps} frames of {n_values} values")
-    if elsewhere or 4 * file.n_maps * n_values > budget.share("data"):
-        store = partial(_store, layout.mask, work_dir / "decoded")
+    layout, series = run_tasks(first_pass, [file], budget, "Masking")[0]
+
+    n_frames = file.n_maps
+    n_features = int(layout.mask.sum())
+    needs = Needs(task=_BYTES_PER_LOCATION * file.space.size) + later_needs(n_frames, layout)
+    budget.admit(needs, f"{n_frames} frames of {n_features} values")
+
+    if must_spill or BYTES_PER_VALUE * n_frames * n_features > budget.share("data"):
+        store = partial(_store_series, mask=layout.mask, folder=work_dir / "decoded")
         return Run(run_tasks(store, [file], budget, "Reading")[0], layout)
     if series is None:
-        (series,) = _batches(file, layout.mask, [slice(0, file.n_maps)])
+        (series,) = _read_batches(file, layout.mask, [slice(0, n_frames)])
     return Run(ArrayMatrix(series), layout)
 
 
 def open_run(path: Path, options: InputOptions | None = None) -> ImageFile:
+    """Open a run's file, and refuse it if it has too few frames."""
     file = open_image(path, OF_RUNS, options)
     if file.n_maps < MIN_FRAMES:
         raise DataError(f"{path}: {file.n_maps} frame(s). Give a run of at least {MIN_FRAMES}.")
     return file
 
 
-def _scan(
-    given: np.ndarray | None, bounds: np.ndarray | None, room: int, file: ImageFile
+def _first_pass(
+    file: ImageFile, user_mask: np.ndarray | None, within: np.ndarray | None, max_bytes: int
 ) -> tuple[Layout, np.ndarray | None]:
-    """The layout. Also the series, if all that it might need was kept in ``room`` bytes."""
+    """Read all the frames, and return the run's layout and, if possible, its masked series.
+
+    The mask is known only at the end. To spare a second pass, the frames are kept meanwhile at the
+    likely locations: those of ``user_mask``, or else those that are not zero in the first frame.
+    The series is None if that needs more than ``max_bytes``, or if the mask has other locations.
+
+    ``within`` is a further mask, which only narrows the user's or the automatic one.
+    """
     frames = file.read(range(file.n_maps))
-    first = next(frames)
-    places = np.flatnonzero(given if given is not None else first != 0)
-    kept = np.empty(
-        (file.n_maps * (8 * file.n_maps * len(places) <= room), len(places)), np.float32
-    )
-    varies, brightness = np.zeros(len(first), bool), np.zeros(len(first))
-    for number, values in enumerate(chain([first], frames)):
-        varies |= values != first
-        brightness += np.abs(values)
-        if len(kept):
-            values.take(places, out=kept[number], mode="clip")
-    layout = _layout(given, bounds, file, varies & np.isfinite(brightness), brightness)
-    wanted = layout.mask[places]
-    if not len(kept) or wanted.sum() < layout.mask.sum():
-        return layout, None
-    return layout, kept if wanted.all() else kept.compress(wanted, axis=1)
+    first_frame = next(frames)
+    likely_locations = np.flatnonzero(user_mask if user_mask is not None else first_frame != 0)
 
+    # There must be room for two copies, since the kept frames are cut to the mask at the end.
+    kept_frames = None
+    if 2 * BYTES_PER_VALUE * file.n_maps * len(likely_locations) <= max_bytes:
+        kept_frames = np.empty((file.n_maps, len(likely_locations)), np.float32)
 
-def _layout(
-    given: np.ndarray | None,
-    bounds: np.ndarray | None,
-    file: ImageFile,
-    mask: np.ndarray,
-    brightness: np.ndarray,
-) -> Layout:
-    if given is not None:
-        mask &= given
+    varies = np.zeros(len(first_frame), bool)
+    brightness = np.zeros(len(first_frame))
+    for index, frame in enumerate(chain([first_frame], frames)):
+        varies |= frame != first_frame
+        brightness += np.abs(frame)
+        if kept_frames is not None:
+            # In its default mode, ``take`` would write to a buffer first.
+            frame.take(likely_locations, out=kept_frames[index], mode="clip")
+
+    mask = varies & np.isfinite(brightness)
+    if user_mask is not None:
+        mask &= user_mask
     elif isinstance(file.space, VolumeSpace) and mask.any():
-        mask &= brightness > _DIMMEST_BRAIN * np.percentile(brightness[mask], 98)
-    if bounds is not None:
-        mask &= bounds
+        bright_tissue = np.percentile(brightness[mask], _BRIGHT_PERCENTILE)
+        mask &= brightness > _MIN_BRAIN_BRIGHTNESS * bright_tissue
+    if within is not None:
+        mask &= within
     if not mask.any():
         raise DataError(
             f"{file.path}: no voxel in the mask varies over time. Check the run and mask."
         )
-    return Layout(file.space, mask, zero_is_data=True)
+    layout = Layout(file.space, mask, zero_is_data=True)
+
+    is_in_mask = mask[likely_locations]
+    if kept_frames is None or is_in_mask.sum() < mask.sum():
+        return layout, None
+    if is_in_mask.all():
+        return layout, kept_frames
+    return layout, kept_frames.compress(is_in_mask, axis=1)
 
 
-def _batches(file: ImageFile, mask: np.ndarray, pieces: list[slice]) -> Iterator[np.ndarray]:
+def _read_batches(
+    file: ImageFile, mask: np.ndarray, frame_spans: list[slice]
+) -> Iterator[np.ndarray]:
+    """Yield the masked frames of each span. The spans must follow each other from frame 0."""
     frames = file.read(range(file.n_maps))
-    for span in pieces:
+    for span in frame_spans:
         batch = np.empty((span.stop - span.start, mask.sum()), np.float32)
-        for frame in batch:
-            frame[:] = next(frames)[mask]
+        for row in batch:
+            row[:] = next(frames)[mask]
         yield batch
 
 
-def _store(mask: np.ndarray, folder: Path, file: ImageFile) -> Matrix:
+def _store_series(file: ImageFile, mask: np.ndarray, folder: Path) -> Matrix:
+    """Return the masked series as files in ``folder``, reusing those of an earlier run."""
     key = decoded.digest(file, decoded.state_of(files_of(file.path)), np.packbits(mask).tobytes())
-    pieces = spans(file.n_maps, decoded.BATCH_ROWS)
-    paths = [folder / f"{key}-{span.start}.f32" for span in pieces]
+    frame_spans = spans(file.n_maps, decoded.BATCH_ROWS)
+    paths = [folder / f"{key}-{span.start}.f32" for span in frame_spans]
+    n_features = int(mask.sum())
+
     if not all(path.exists() for path in paths):
-        decoded.require_disk(folder, 4 * file.n_maps * int(mask.sum()))
-        for path, batch in zip(paths, _batches(file, mask, pieces), strict=True):
+        decoded.require_disk(folder, BYTES_PER_VALUE * file.n_maps * n_features)
+        for path, batch in zip(paths, _read_batches(file, mask, frame_spans), strict=True):
             decoded.save_rows(path, batch)
-    starts = np.array([0, *(span.stop for span in pieces)])
-    return decoded.StoredMatrix(paths, starts, int(mask.sum()))
+
+    starts = np.array([0, *(span.stop for span in frame_spans)])
+    return decoded.StoredMatrix(paths, starts, n_features)
 
 
 def header_tr(path: Path) -> float:
-    if tr := open_image(path).repetition_time():
-        return tr
-    raise DataError(f"{path}: neither a sidecar nor the header gives a true TR. Give --tr.")
+    """Return the TR in seconds from a run's header, for a run whose sidecars give none."""
+    tr = open_image(path).repetition_time()
+    if not tr:
+        raise DataError(f"{path}: neither a sidecar nor the header gives a true TR. Give --tr.")
+    return tr
 
 
 def read_confounds(path: Path, n_frames: int) -> tuple[np.ndarray, float | None]:
-    """Motion, CSF, white matter and start-up regressors, and mean framewise displacement."""
+    """Return the nuisance regressors and the mean framewise displacement from fMRIPrep's table.
+
+    The regressors are ``(n_frames, n_regressors)``, with 0 for a missing value. They are those of
+    motion, CSF, white matter and non-steady-state frames that the table has. The displacement is
+    None if the table gives none.
+    """
     sheet = open_sheet(path)
     rows = [cells for _, cells in sheet.rows]
     if len(rows) != n_frames:
@@ -161,26 +205,40 @@ def read_confounds(path: Path, n_frames: int) -> tuple[np.ndarray, float | None]
             f"{path}: {len(rows)} rows for {n_frames} frames. Give the run's own table."
         )
 
-    def columns(wanted: list[str]) -> np.ndarray:
-        positions = list(map(sheet.column, wanted))
+    def read_columns(names: list[str]) -> np.ndarray:
+        """Return the named columns as ``(n_frames, len(names))``."""
+        positions = [sheet.column(name) for name in names]
+        values = []
         try:
-            return np.array([[sheet.number(row[at]) for at in positions] for row in rows])
+            for cells in rows:
+                values.append([sheet.number(cells[position]) for position in positions])
         except ValueError as error:
             raise DataError(f"{path}: {error}. Write a number or n/a.") from None
+        return np.array(values)
 
-    nuisance = columns([n for n in sheet.header if n in _NUISANCE or n.startswith(_START_UP)])
-    return np.nan_to_num(nuisance), _mean(columns([n for n in sheet.header if n in _DISPLACEMENT]))
+    nuisance_names = [
+        name
+        for name in sheet.header
+        if name in _NUISANCE_COLUMNS or name.startswith(_NON_STEADY_STATE_PREFIXES)
+    ]
+    fd_names = [name for name in sheet.header if name in (_FD_COLUMN, _EARLIER_FD_COLUMN)]
+    regressors = np.nan_to_num(read_columns(nuisance_names))
+    return regressors, _finite_mean(read_columns(fd_names))
 
 
 def mean_displacement_in(path: Path) -> float | None:
-    """None if the table does not give it. No verdict depends on it."""
+    """Return the mean of a table's framewise displacement, or None if that cannot be read.
+
+    No verdict depends on it, so a bad table is no error.
+    """
     with suppress(OursNeuroError, ValueError):
         sheet = open_sheet(path)
-        position = sheet.column(_DISPLACEMENT[0])
-        return _mean(np.array([sheet.number(cells[position]) for _, cells in sheet.rows]))
+        position = sheet.column(_FD_COLUMN)
+        return _finite_mean(np.array([sheet.number(cells[position]) for _, cells in sheet.rows]))
     return None
 
 
-def _mean(values: np.ndarray) -> float | None:
-    known = values[np.isfinite(values)]
-    return float(known.mean()) if known.size else None
+def _finite_mean(values: np.ndarray) -> float | None:
+    """Return the mean of the finite values, or None if there are none."""
+    finite = values[np.isfinite(values)]
+    return float(finite.mean()) if finite.size else None

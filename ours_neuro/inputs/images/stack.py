@@ -1,8 +1,9 @@
-"""Decode a cohort of maps into one matrix."""
+"""Decode a cohort of maps into one matrix, in memory or in the work directory."""
 
 from collections.abc import Callable
 from dataclasses import astuple, dataclass, replace
 from functools import reduce
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -12,21 +13,46 @@ from ours_neuro.compute.matrix import Matrix, even_spans, spans
 from ours_neuro.compute.tasks import run_tasks, worker_count
 from ours_neuro.files import reading
 from ours_neuro.inputs.archive import load_arrays, record_in, save_record
-from ours_neuro.inputs.images import decoded
-from ours_neuro.inputs.images.cohort import Cohort
-from ours_neuro.inputs.images.decoded import Decoder, assemble
+from ours_neuro.inputs.images.auto_mask import Tally, choose_layout
+from ours_neuro.inputs.images.batches import assemble
+from ours_neuro.inputs.images.cohort import Cohort, Entry
+from ours_neuro.inputs.images.decoded import BATCH_ROWS, BYTES_PER_VALUE, StoredMatrix
+from ours_neuro.inputs.images.decoder import Decoder, DecodeResult
 from ours_neuro.inputs.images.discovery import Observation
-from ours_neuro.inputs.images.masks import Layout, Tally, choose_layout
+from ours_neuro.inputs.images.masks import Layout
 from ours_neuro.inputs.ledger import Reading
 
-_BYTES_PER_LOCATION = 16  # while a batch is decoded
+# The version of the index that a workflow hands from node to node. Raise it when that changes.
+STACK_VERSION = 4
+# An estimate of the memory that one map takes for each location while its batch is decoded.
+_BYTES_PER_LOCATION = 16
+# A task is estimated to need the memory of this many maps, even with batches of one.
+_MIN_MAPS_PER_TASK = 3
+# How many maps are decoded in advance to estimate the mask. A few allow for a blank or bad one.
+_MAPS_FOR_LIKELY_MASK = 3
+# More than one task for each worker evens out the load, but each task holds a tally of its own.
 _TASKS_PER_WORKER = 2
-STACK_VERSION = 4  # of the index that a workflow hands from node to node
 
 
 @dataclass(frozen=True)
 class Stack:
-    matrix: Matrix  # observations by masked locations; NaN where there is no data
+    """A cohort's maps as one matrix.
+
+    Attributes
+    ----------
+    matrix
+        ``(n_rows, n_features)`` in float32, with NaN for a missing value.
+    observations
+        The observation of each row. Bad files that were skipped have none.
+    layout
+        Which locations the features are.
+    warnings
+        What the user should be told about the inputs.
+    reading
+        How the inputs were read, and what became of each.
+    """
+
+    matrix: Matrix
     observations: list[Observation]
     layout: Layout
     warnings: list[str]
@@ -40,59 +66,118 @@ def load_stack(
     later_needs: Callable[[int, Layout], Needs],
     spill: bool = False,
 ) -> Stack:
-    """Into memory if the budget allows and nobody asks to ``spill``, else into any ``work_dir``.
+    """Decode and mask the cohort's maps, and return them as a stack.
 
-    ``later_needs`` says what the caller will need for so many maps on a likely layout, so that a
-    budget is refused before they are decoded.
+    The matrix goes into ``work_dir`` if it does not fit the budget, if a cluster does the work, or
+    if ``spill`` asks for that. Otherwise, or without a ``work_dir``, it stays in memory.
+
+    ``later_needs(n_rows, layout)`` returns the memory that the caller will need afterwards. It is
+    asked with an estimate of the layout, so that too small a budget is refused before the maps are
+    decoded.
     """
-    entries, space, mask, like = cohort.entries, cohort.space, cohort.mask, cohort.like
-    # ALFF follows the scanner's gain and the run's length, so it is compared over its mean.
-    over_mean = like.over_mean if like else all("_stat-alff_" in f.path.name for _, f in entries)
-    decoder = Decoder(space, mask, like is None or like.clears_background, over_mean, None)
-    likely = Layout(space, run_tasks(decoder.likely_mask, [entries[:3]], budget, "Mask")[0], False)
-    row_bytes = _BYTES_PER_LOCATION * max(space.size, *(file.space.size for _, file in entries))
-    needs = Needs(task=3 * row_bytes)
-    purpose = f"{len(entries)} maps of about {likely.mask.sum()} values"
-    budget.admit(needs + later_needs(len(entries), likely), purpose)
-    budget = budget.admit(needs, purpose)
-    batch_rows = int(np.clip(budget.per_task // row_bytes - 1, 1, decoded.BATCH_ROWS))
-    needed = len(entries) * (4 * int(likely.mask.sum()) + space.size // 4)
-    if work_dir and (spill or active_client() or needed > budget.share("data")):
-        decoder = replace(decoder, folder=work_dir / "decoded")
-    batches = [entries[span] for span in spans(len(entries), batch_rows)]
-    decoder.require_disk(batches, 2 * needed)
+    entries = cohort.entries
+    decoder = _decoder_for(cohort)
+    first_entries = entries[:_MAPS_FOR_LIKELY_MASK]
+    (likely_mask,) = run_tasks(decoder.likely_mask, [first_entries], budget, "Mask")
+    likely_layout = Layout(cohort.space, likely_mask, zero_is_data=False)
+    budget, batch_rows = _plan_memory(entries, likely_layout, budget, later_needs)
+    entry_batches = [entries[span] for span in spans(len(entries), batch_rows)]
 
-    # A stack is one task: a compressed file can only be read from its start.
-    n_tasks = 1 if entries[0][0].volume is not None else _TASKS_PER_WORKER * worker_count(budget)
-    tasks = [batches[span] for span in even_spans(len(batches), n_tasks)]
-    results = run_tasks(decoder.decode, tasks, budget, "Reading")
-    parts = [part for _, task_parts, _ in results for part in task_parts]
-    cohort = cohort.without(problem for _, _, problems in results for problem in problems)
+    # A packed map has its values, and up to two bits for each location.
+    packed_map_bytes = BYTES_PER_VALUE * int(likely_mask.sum()) + cohort.space.size // 4
+    packed_bytes = len(entries) * packed_map_bytes
+    if work_dir and (spill or active_client() or packed_bytes > budget.share("data")):
+        decoder = replace(decoder, folder=work_dir / "decoded")
+    decoder.require_disk(entry_batches, 2 * packed_bytes)  # the masked rows take about as much
+
+    results = _decode_in_tasks(decoder, entry_batches, budget)
+    cohort = cohort.without(chain.from_iterable(result.problems for result in results))
     cohort.require_usable()
-    kept = [observation for part in parts for observation in part.observations]
+    batches = list(chain.from_iterable(result.batches for result in results))
+    observations = list(chain.from_iterable(batch.observations for batch in batches))
 
-    layout = like or choose_layout(
-        space,
-        mask,
-        reduce(Tally.join, (tally for tally, _, _ in results)),
-        np.concatenate([part.sizes for part in parts]),
-        np.concatenate([part.binary for part in parts]),
+    layout = cohort.like or choose_layout(
+        cohort.space,
+        cohort.mask,
+        tally=reduce(Tally.join, (result.tally for result in results)),
+        sizes=np.concatenate([batch.sizes for batch in batches]),
+        is_binary=np.concatenate([batch.is_binary for batch in batches]),
     )
-    layout = replace(layout, over_mean=over_mean)
-    # Sparse maps grow when they are masked.
-    if work_dir and 4 * len(kept) * layout.mask.sum() > budget.share("data"):
-        decoder = replace(decoder, folder=work_dir / "decoded")
-    matrix = assemble(parts, layout, decoder.folder, budget)
-    return Stack(matrix, kept, layout, cohort.warnings, cohort.reading())
+    layout = replace(layout, over_mean=decoder.over_mean)
+
+    # Sparse maps may fit in memory while they are packed, and no longer once they are masked.
+    folder = decoder.folder
+    matrix_bytes = BYTES_PER_VALUE * len(observations) * layout.mask.sum()
+    if work_dir and matrix_bytes > budget.share("data"):
+        folder = work_dir / "decoded"
+    return Stack(
+        matrix=assemble(batches, layout, folder, budget),
+        observations=observations,
+        layout=layout,
+        warnings=cohort.warnings,
+        reading=cohort.reading(),
+    )
+
+
+def _decoder_for(cohort: Cohort) -> Decoder:
+    """Return a decoder that works in memory. New maps are decoded as the saved cohort's were."""
+    if cohort.like:
+        clears_background = cohort.like.clears_background
+        over_mean = cohort.like.over_mean
+    else:
+        clears_background = True
+        # ALFF follows the scanner's gain and the run's length, so it is compared over its mean.
+        over_mean = all("_stat-alff_" in file.path.name for _, file in cohort.entries)
+    return Decoder(
+        cohort.space, cohort.mask, clears_background=clears_background, over_mean=over_mean
+    )
+
+
+def _plan_memory(
+    entries: list[Entry],
+    likely_layout: Layout,
+    budget: Budget,
+    later_needs: Callable[[int, Layout], Needs],
+) -> tuple[Budget, int]:
+    """Return the budget for decoding, and how many maps go into a batch.
+
+    A budget that is too small for decoding, or for the caller's later work, is refused.
+    """
+    # A file that is resampled may have a larger grid than the cohort has.
+    n_locations = max(likely_layout.space.size, *(file.space.size for _, file in entries))
+    map_bytes = _BYTES_PER_LOCATION * n_locations
+    decoding_needs = Needs(task=_MIN_MAPS_PER_TASK * map_bytes)
+    purpose = f"{len(entries)} maps of about {likely_layout.mask.sum()} values"
+
+    # The later needs can refuse the budget, but should not limit the workers that decode.
+    budget.admit(decoding_needs + later_needs(len(entries), likely_layout), purpose)
+    budget = budget.admit(decoding_needs, purpose)
+    batch_rows = int(np.clip(budget.per_task // map_bytes - 1, 1, BATCH_ROWS))
+    return budget, batch_rows
+
+
+def _decode_in_tasks(
+    decoder: Decoder, entry_batches: list[list[Entry]], budget: Budget
+) -> list[DecodeResult]:
+    """Share the batches among tasks, and return the tasks' results in order."""
+    first_observation, _ = entry_batches[0][0]
+    # The maps of a 4D file are one task, since a compressed file can only be read from its start.
+    is_one_file = first_observation.volume is not None
+    n_tasks = 1 if is_one_file else _TASKS_PER_WORKER * worker_count(budget)
+    tasks = [entry_batches[span] for span in even_spans(len(entry_batches), n_tasks)]
+    return run_tasks(decoder.decode, tasks, budget, "Reading")
 
 
 def save_stack(stack: Stack, path: Path) -> list[Path]:
-    """Write a spilled stack's index. Returns it, and the files that it points to."""
+    """Write an index of a stack whose matrix is in the work directory, for ``open_stack``.
+
+    Return the index's path, followed by the files of the matrix.
+    """
     matrix = stack.matrix
-    assert isinstance(matrix, decoded.StoredMatrix)
+    assert isinstance(matrix, StoredMatrix)
     record = {
         "matrix": [matrix.paths, matrix.starts, matrix.n_columns],
-        "observations": list(map(astuple, stack.observations)),
+        "observations": [astuple(observation) for observation in stack.observations],
         "layout": stack.layout.record(),
         "warnings": stack.warnings,
         "reading": stack.reading.record(),
@@ -101,13 +186,17 @@ def save_stack(stack: Stack, path: Path) -> list[Path]:
 
 
 def open_stack(path: Path) -> Stack:
+    """Return the stack whose index ``save_stack`` wrote. Its values stay on the disk."""
     with reading(path, "a stack that this release made"):
         record = record_in(load_arrays(path))
-        paths, starts, n_columns = record["matrix"]
+        matrix_files, starts, n_columns = record["matrix"]
         return Stack(
-            decoded.StoredMatrix(list(map(Path, paths)), starts, n_columns),
-            [Observation(id_, Path(file), *rest) for id_, file, *rest in record["observations"]],
-            Layout.from_record(record["layout"]),
-            record["warnings"],
-            Reading.from_record(record["reading"]),
+            matrix=StoredMatrix([Path(file) for file in matrix_files], starts, n_columns),
+            observations=[
+                Observation(id_, Path(file), *other_fields)
+                for id_, file, *other_fields in record["observations"]
+            ],
+            layout=Layout.from_record(record["layout"]),
+            warnings=record["warnings"],
+            reading=Reading.from_record(record["reading"]),
         )
