@@ -1,1 +1,1 @@
-"""What an analysis found, and the files that hold it."""
+"""The results of an analysis, and the files that hold them."""

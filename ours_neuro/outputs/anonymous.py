@@ -1,4 +1,9 @@
-"""What `apply` saves of the reference cohort: nothing by which one of its people could be seen."""
+"""Remove the reference cohort's people from the results that `apply` saves.
+
+The new scans' results may go to someone who must not see the cohort. `review` still needs the
+cohort's means and spreads, and its p-values and distances, since new rows are judged together with
+the cohort's. So those stay, without names, and everything else about single rows is blanked.
+"""
 
 from dataclasses import replace
 from pathlib import Path
@@ -11,24 +16,25 @@ from ours_neuro.outputs.results import Observations, Results
 
 
 def without_cohort(results: Results) -> Results:
-    """Its means and spreads stay, and its p-values and distances without names."""
-    model, rows, nothing = results.model, results.rows, np.zeros((len(results.model.support), 0))
+    """Return the results of `apply` without the data or the names of the cohort's people."""
+    model = results.model
+    new_rows = results.rows
     basis = model.basis
-    if basis is not None:  # only the directions of the new rows' own predictions
-        predictions = np.vstack([rows.centres, rows.fitted])[:, : len(basis)]
-        turn = np.linalg.qr(predictions.T)[0]
-        basis, (centres, fitted) = (
-            (turn.T @ basis).astype(np.float32),
-            np.split(predictions @ turn, 2),
-        )
-        rows = replace(rows, centres=centres, fitted=fitted)
-    model = replace(
+    if basis is not None:
+        basis, new_rows = _reduce_basis_to_predictions(basis, new_rows)
+
+    n_cohort_rows = len(model.support)
+    embedding = replace(
+        model.embedding,
+        coordinates=np.zeros((n_cohort_rows, 0)),
+        leftover=np.zeros(n_cohort_rows),
+        row_weights=None,
+    )
+    anonymous_model = replace(
         model,
-        rows=_of_nobody(model),
+        rows=_anonymous_rows(model),
         basis=basis,
-        embedding=replace(
-            model.embedding, coordinates=nothing, leftover=nothing.sum(axis=1), row_weights=None
-        ),
+        embedding=embedding,
         preprocessing=replace(model.preprocessing, projector=0 * model.preprocessing.projector),
         levels=np.zeros_like(model.levels),
         groups=None,
@@ -36,45 +42,77 @@ def without_cohort(results: Results) -> Results:
         published=None,
         warnings=[],
     )
-    return replace(results, model=model, rows=rows, cohort=_unnamed(results))
+    return replace(results, model=anonymous_model, rows=new_rows, cohort=_anonymous_cohort(results))
 
 
-def _of_nobody(model: Model) -> RowResults:
-    """Each statistic becomes its subgroup's usual value, and the scores keep only their spread."""
-    rows, nothing = model.rows, np.zeros((len(model.support), 0))
-    usual = {
-        key: np.array([model.usual(key, own) for own in rows.subgroups])
-        for key in rows.statistics.values
-    }
+def _reduce_basis_to_predictions(
+    basis: np.ndarray, new_rows: RowResults
+) -> tuple[np.ndarray, RowResults]:
+    """Return a basis that spans only the new rows' predictions, and those rows in that basis.
+
+    The full basis, `(n_dimensions, n_features)`, holds the maps of a small cohort nearly whole.
+    """
+    predictions = np.vstack([new_rows.centres, new_rows.fitted])[:, : len(basis)]
+    rotation = np.linalg.qr(predictions.T)[0]
+    reduced_basis = (rotation.T @ basis).astype(np.float32)
+    centres, fitted = np.split(predictions @ rotation, 2)
+    return reduced_basis, replace(new_rows, centres=centres, fitted=fitted)
+
+
+def _anonymous_rows(model: Model) -> RowResults:
+    """Return the cohort's rows with their measurements replaced by summaries of the cohort.
+
+    Each statistic becomes its subgroup's usual value, and the component scores keep only their
+    spread. The p-values, the distances and the subgroup labels are unchanged.
+    """
+    rows = model.rows
+    n_rows = len(model.support)
+    no_columns = np.zeros((n_rows, 0))
+
+    usual_values = {}
+    for key in rows.statistics.values:
+        usual_values[key] = np.array([model.usual(key, subgroup) for subgroup in rows.subgroups])
+
+    # Alternating signs give the support nearly the same variance as its true scores have.
     signs = np.where(np.cumsum(model.support) % 2, 1.0, -1.0)
+    scores = np.outer(signs, rows.scores[model.support].std(axis=0))
+
+    zeroed_t_values = {name: 0 * t for name, t in rows.significance.t_values.items()}
     return replace(
         rows,
-        statistics=CheckStatistics(usual, {}, nothing),
-        significance=replace(
-            rows.significance,
-            t_values={n: 0 * t for n, t in rows.significance.t_values.items()},
-            strongest={},
-        ),
-        scores=np.outer(signs, rows.scores[model.support].std(axis=0)),
-        centres=nothing,
-        fitted=nothing,
+        statistics=CheckStatistics(values=usual_values, locations={}, sketches=no_columns),
+        significance=replace(rows.significance, t_values=zeroed_t_values, strongest={}),
+        scores=scores,
+        centres=no_columns,
+        fitted=no_columns,
         design=np.zeros_like(rows.design),
-        row_spreads=np.ones(len(nothing)),
-        gains=np.ones(len(nothing)),
+        row_spreads=np.ones(n_rows),
+        gains=np.ones(n_rows),
         diagnoses={},
         people=None,
     )
 
 
-def _unnamed(results: Results) -> Observations:
-    """But for the scans that a new one's reason may name, as the original of a copy."""
-    rows, cohort = results.rows, results.cohort
-    named = {each.other for own in rows.diagnoses.values() for each in own}
-    significance = rows.significance
-    for row in np.flatnonzero(significance.p_values.get("duplicate", np.ones(1)) < 1):
-        named.add(rows.statistics.locations[str(significance.strongest["duplicate"][row])][row])
+def _anonymous_cohort(results: Results) -> Observations:
+    """Return the cohort without paths, and without the ids that no reason needs."""
+    cohort = results.cohort
+    named_rows = _rows_named_in_reasons(results.rows)
     ids = [
-        id_ if row in named or cohort.numbered else f"number {row} of the cohort"
+        id_ if row in named_rows or cohort.numbered else f"number {row} of the cohort"
         for row, id_ in enumerate(cohort.ids)
     ]
-    return Observations(ids, [Path()] * len(ids), cohort.numbered)
+    return Observations(ids=ids, sources=[Path()] * len(ids), numbered=cohort.numbered)
+
+
+def _rows_named_in_reasons(new_rows: RowResults) -> set[int | None]:
+    """Return the rows that a new scan's reason may name, such as the original of a copy."""
+    named_rows: set[int | None] = set()
+    for diagnoses in new_rows.diagnoses.values():
+        named_rows.update(diagnosis.other for diagnosis in diagnoses)
+
+    significance = new_rows.significance
+    if "duplicate" in significance.p_values:
+        for row in np.flatnonzero(significance.p_values["duplicate"] < 1):
+            statistic = str(significance.strongest["duplicate"][row])
+            named_rows.add(new_rows.statistics.locations[statistic][row])
+    return named_rows

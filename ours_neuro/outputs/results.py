@@ -1,4 +1,4 @@
-"""All that one analysis found."""
+"""The results of one analysis: the numbers that are saved, and the verdicts on them."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -25,10 +25,15 @@ from ours_neuro.verdicts.row_verdicts import RowVerdicts
 from ours_neuro.verdicts.rules import Rule
 from ours_neuro.verdicts.second_opinions import MethodResult
 
+# The small arrays from which the report draws a picture. report/views.py lists the keys.
 Preview = dict[str, np.ndarray]
 
-_FLOOD, _FEWEST_IN_A_FLOOD = 0.2, 2
-_NEW_ARE_UNLIKE = (
+# With more than this share flagged, the rows are probably not one cohort. It is a judgement, and
+# lies above the share at which the list of extreme scans stops.
+_MAX_EXPECTED_FLAG_SHARE = 0.2
+# This many flags raise no such doubt, however small the cohort is.
+_MAX_EXPECTED_FLAGS_IF_SMALL = 2
+_ADVICE_FOR_NEW_SCANS = (
     "the new scans and the model's are probably not one cohort. Check that they come from the "
     "same pipeline and are in the same units, or fit them as a cohort of their own."
 )
@@ -36,37 +41,79 @@ _NEW_ARE_UNLIKE = (
 
 @dataclass(frozen=True)
 class Origin:
-    """Where the observations came from."""
+    """The dataset that the observations came from, and the command that analysed them.
 
-    entities: dict[str, str] = field(default_factory=dict)  # that name the analysis
-    dataset: Path | None = None  # the BIDS dataset that holds the sources
-    derivatives: Path | None = None  # our own dataset, if it holds them
+    Attributes
+    ----------
+    entities : dict
+        The BIDS entities that name the analysis. They may be empty.
+    dataset : Path or None
+        The BIDS dataset that holds the sources.
+    derivatives : Path or None
+        Our output dataset, if that holds the sources, as it does the feature maps of runs.
+    command : str
+        The command line that made the results.
+    version : str
+        The release that made them.
+    name : str
+        The name of the data set, for the report's title.
+    """
+
+    entities: dict[str, str] = field(default_factory=dict)
+    dataset: Path | None = None
+    derivatives: Path | None = None
     command: str = ""
     version: str = __version__
-    name: str = ""  # of the data set, for the title
+    name: str = ""
 
     @property
     def prefix(self) -> str:
+        """The start of the analysis's file names, such as "task-rest_". It may be empty."""
         return build_name(self.entities, "")
 
 
 @dataclass(frozen=True)
 class Observations:
+    """What the rows of a matrix are called, and where each came from.
+
+    A model file of format 1 or 2 has only the first three fields.
+
+    Attributes
+    ----------
+    ids : list of str
+        Each row's id.
+    sources : list of Path
+        Each row's file. The rows of a stack or a table repeat the same one.
+    numbered : bool
+        Whether the ids are only positions in a stack or a table.
+    people : sequence of str
+        The label of each row's person. It may be empty, so read `persons`.
+    entities : sequence of mappings
+        Each row's entities from a table's columns, such as the session. It may be empty.
+    n_numbered : int
+        If the ids are positions, how many the stack or table has, including excluded ones.
+    versions : sequence of int
+        A checksum of each row's values. It may be empty.
+    """
+
     ids: list[str]
-    sources: list[Path]  # one per observation
-    numbered: bool = False  # the ids are only positions in a stack or a table
-    people: Sequence[str] = ()  # whose each is; empty in formats 1 and 2, as are the next
-    entities: Sequence[Mapping[str, str]] = ()  # as in Names
+    sources: list[Path]
+    numbered: bool = False
+    people: Sequence[str] = ()
+    entities: Sequence[Mapping[str, str]] = ()
     n_numbered: int = 0
-    versions: Sequence[int] = ()  # a checksum of each one's values
+    versions: Sequence[int] = ()
 
     @cached_property
     def persons(self) -> list[str]:
-        return list(self.people or map(person_in, self.ids))
+        """The label of each row's person, which is taken from its id if none was stored."""
+        if self.people:
+            return list(self.people)
+        return [person_in(id_) for id_ in self.ids]
 
     @property
     def identities(self) -> list[str]:
-        """What tells these from the observations of another run."""
+        """A name for each row that is also unique across analyses, which a position is not."""
         if not self.numbered:
             return self.ids
         return [f"{source} {id_}" for source, id_ in zip(self.sources, self.ids, strict=True)]
@@ -74,125 +121,238 @@ class Observations:
 
 @dataclass(frozen=True)
 class Results:
-    """The numbers, before any threshold: the content of ``model.npz``."""
+    """The numbers of one analysis before any threshold, which is what `model.npz` holds.
+
+    Attributes
+    ----------
+    model : Model
+        The fitted model.
+    cohort : Observations
+        The observations to which the model was fitted.
+    observations : Observations
+        The observations that the outputs are about: the cohort, or those given to `apply`.
+    rows : RowResults
+        The statistics, p-values and distances of `observations`.
+    origin : Origin
+        Where the observations came from.
+    methods : MethodOptions
+        Which methods give verdicts, and their options.
+    table : array of shape (n_rows, n_columns), or None
+        A table's values less the covariates' effects, if the second opinions need them.
+    extras : dict of arrays of shape (n_rows,)
+        The values that are shown beside each verdict, such as the covariates that were used.
+    previews : dict of Preview
+        The pictures for the report's cards, by id.
+    gallery : Preview
+        The thumbnails; see `report/gallery.py`.
+    cohort_maps : dict of arrays of shape (n_features,)
+        The root mean square of the rows' SD maps and of their OD maps, as "sd" and "od".
+    warnings : list of str
+        The warnings that do not depend on the verdicts.
+    notes : list of str
+        Remarks on what was done, where nothing is amiss.
+    projections : dict of 2D arrays
+        The location that each pixel of a surface's picture shows, or -1. The keys have the form
+        "surface/side/viewpoint".
+    reading : Reading
+        How the inputs were read. It is empty in formats 1 and 2.
+    cells : array of shape (n_rows, n_columns), or None
+        A table as it was read, from which `review` tests fixed limits and makes cards.
+    covariates_file : str
+        The path of the covariates' table, or "" if there is none.
+    covariates_id : str or None
+        The column of ids in that table, if the user named one.
+    known : dict of arrays
+        Every covariate, whether or not it was used. It is not saved. When it is read again from
+        the table, it has an entry for each of `names_with_excluded`.
+    """
 
     model: Model
-    cohort: Observations  # to which the model was fitted
-    # What the outputs are about: the cohort and the model's rows, or what `apply` was given.
+    cohort: Observations
     observations: Observations
     rows: RowResults
     origin: Origin
     methods: MethodOptions = MethodOptions()
-    table: np.ndarray | None = None  # less the covariates' effects, if other methods need it
-    extras: dict[str, np.ndarray] = field(default_factory=dict)  # shown beside each verdict
-    previews: dict[str, Preview] = field(default_factory=dict)  # by id
-    gallery: Preview = field(default_factory=dict)  # see report/gallery.py
-    cohort_maps: dict[str, np.ndarray] = field(default_factory=dict)  # "sd" and "od"
+    table: np.ndarray | None = None
+    extras: dict[str, np.ndarray] = field(default_factory=dict)
+    previews: dict[str, Preview] = field(default_factory=dict)
+    gallery: Preview = field(default_factory=dict)
+    cohort_maps: dict[str, np.ndarray] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)  # what was done, where nothing is amiss
-    # By "surface/side/viewpoint": the location that each pixel shows, or -1.
+    notes: list[str] = field(default_factory=list)
     projections: dict[str, np.ndarray] = field(default_factory=dict)
-    reading: Reading = field(default_factory=Reading)  # empty in formats 1 and 2
-    cells: np.ndarray | None = None  # a table as it was read, for limits and cards
+    reading: Reading = field(default_factory=Reading)
+    cells: np.ndarray | None = None
     covariates_file: str = ""
     covariates_id: str | None = None
-    # All its columns, for ``names_with_excluded``. They are not saved.
     known: dict[str, np.ndarray] = field(default_factory=dict)
 
     @property
     def ids(self) -> list[str]:
         return self.observations.ids
 
-    @cached_property
-    def excluded_ids(self) -> list[str]:
-        return [*dict.fromkeys(each.id for each in self.reading.left_out(EXCLUDED))]
-
-    def names_with_excluded(self) -> Names:
-        """The observations, and after them those that --exclude left out."""
-        own, gone = self.observations, self.excluded_ids
-        paths = own.sources + [Path(each.source) for each in self.reading.left_out(EXCLUDED)]
-        return Names(
-            own.ids + gone,
-            paths if len(set(paths)) == len(own.ids + gone) else (),
-            [*own.entities, *[{}] * len(gone)] if own.entities else (),
-            own.n_numbered or len(own.ids) * own.numbered,
-        )
-
-    def covariates(self) -> dict[str, np.ndarray]:
-        """Those by which scans can be compared: the ones that were used, then the others."""
-        places, used = (
-            self.model.kind.layout,
-            {n.removesuffix(CATEGORY): v for n, v in self.extras.items()},
-        )
-        measures = set(places.names) if isinstance(places, Columns) else set()
-        others = {
-            n: v for n, v in self.known.items() if n not in measures and not named_like_ids(n)
-        }
-        return {name: values for name, values in (used | others).items() if can_be_compared(values)}
-
-    @property
-    def scores(self) -> np.ndarray:
-        """Of the default rule. No threshold changes them."""
-        return CalibratedRule(VerdictOptions(), self.model, self.rows).scores()
-
-    def made_by(self, command: str) -> "Results":
-        return replace(self, origin=replace(self.origin, command=command))
-
     @property
     def applied(self) -> bool:
+        """Whether the observations are new ones, which `apply` judged against a saved cohort."""
         return self.rows.are_new
 
     @property
+    def first_row_number(self) -> int:
+        """The number by which a statistic or a diagnosis refers to the first observation.
+
+        They number the cohort's rows first, and any new rows after them.
+        """
+        return len(self.cohort.ids) if self.applied else 0
+
+    @property
     def row_names(self) -> list[str]:
-        """How a reason names each of the cohort's rows, then each new one."""
+        """The name that a reason gives to each of the cohort's rows, and then to each new one."""
         if not self.applied:
             return self.ids
-        form = "number {} of the cohort" if self.cohort.numbered else "{}"
-        return [*map(form.format, self.cohort.ids), *self.ids]
+        cohort_names = self.cohort.ids
+        if self.cohort.numbered:
+            cohort_names = [f"number {id_} of the cohort" for id_ in cohort_names]
+        return [*cohort_names, *self.ids]
+
+    @property
+    def scores(self) -> np.ndarray:
+        """Each row's score under the default rule, whatever options the user gave for verdicts."""
+        return CalibratedRule(VerdictOptions(), self.model, self.rows).scores()
+
+    @cached_property
+    def excluded_ids(self) -> list[str]:
+        """The ids that `--exclude` left out, each once."""
+        return list(dict.fromkeys(entry.id for entry in self.reading.left_out(EXCLUDED)))
+
+    def names_with_excluded(self) -> Names:
+        """Return the names of the observations, followed by those that `--exclude` left out."""
+        observations = self.observations
+        ids = observations.ids + self.excluded_ids
+
+        excluded_paths = [Path(entry.source) for entry in self.reading.left_out(EXCLUDED)]
+        paths = observations.sources + excluded_paths
+        one_file_per_id = len(set(paths)) == len(ids)
+
+        entities: Sequence[Mapping[str, str]] = ()
+        if observations.entities:
+            entities = list(observations.entities) + [{} for _ in self.excluded_ids]
+
+        n_numbered = observations.n_numbered
+        if observations.numbered and not n_numbered:  # as in formats 1 and 2
+            n_numbered = len(observations.ids)
+
+        return Names(
+            ids=ids,
+            paths=paths if one_file_per_id else (),
+            entities=entities,
+            n_numbered=n_numbered,
+        )
+
+    def covariates(self) -> dict[str, np.ndarray]:
+        """Return the covariates by which flagged scans can be compared with the rest.
+
+        Those that were used come first. Ids, and the columns that were analysed, are not added.
+        """
+        layout = self.model.kind.layout
+        analysed_columns = set(layout.names) if isinstance(layout, Columns) else set()
+
+        covariates = {name.removesuffix(CATEGORY): values for name, values in self.extras.items()}
+        for name, values in self.known.items():
+            if name not in analysed_columns and not named_like_ids(name):
+                covariates[name] = values
+        return {name: values for name, values in covariates.items() if can_be_compared(values)}
+
+    def made_by(self, command: str) -> "Results":
+        """Return a copy that records this command line as its origin."""
+        return replace(self, origin=replace(self.origin, command=command))
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """The results under one rule and threshold."""
+    """The results, with their verdicts under one rule and threshold.
+
+    Attributes
+    ----------
+    results : Results
+        The numbers that were judged.
+    rule : Rule
+        The rule of split-half PCA, with its options.
+    verdicts : RowVerdicts
+        The verdicts that count: those of the first method, with any fixed limits applied.
+    methods : dict of MethodResult
+        The fit of each second opinion, by the method's name.
+    by_method : dict of RowVerdicts
+        The verdicts of every method if there are several. Otherwise it is empty.
+    priority : array of shape (n_rows,), or None
+        What `review --ratings` learnt. It is NaN for the rated rows.
+    remarks : sequence of str
+        The warnings that arose while the rows were classified.
+    decisions : Decisions or None
+        The raters' decisions. Their rows are positions in `results.names_with_excluded()`.
+    comparisons : sequence of Comparison
+        How the flagged or excluded scans differ from the rest in each covariate.
+    shown : sequence of int
+        The rows that get a card because the user asked for one.
+    """
 
     results: Results
     rule: Rule
-    verdicts: RowVerdicts  # of the first method
-    methods: dict[str, MethodResult]  # of the second opinions
-    by_method: dict[str, RowVerdicts]  # of every method, if there are several
-    priority: np.ndarray | None = None  # learnt from ratings; NaN for the rated rows
-    remarks: Sequence[str] = ()  # warnings that depend on the verdicts
-    decisions: Decisions | None = None  # of raters, by the results' ``names_with_excluded``
+    verdicts: RowVerdicts
+    methods: dict[str, MethodResult]
+    by_method: dict[str, RowVerdicts]
+    priority: np.ndarray | None = None
+    remarks: Sequence[str] = ()
+    decisions: Decisions | None = None
     comparisons: Sequence[Comparison] = ()
-    shown: Sequence[int] = ()  # the rows that get a card on request
+    shown: Sequence[int] = ()
 
     @property
     def warnings(self) -> list[str]:
-        return [*self._of_the_cohort(), *self.remarks]
+        """Every warning, in the order in which the user should read them."""
+        return [*self._cohort_warnings(), *self.remarks]
 
-    def _of_the_cohort(self) -> list[str]:
-        """A flood of flags is said first, since it changes how all the rest is to be read."""
-        results, verdicts = self.results, self.verdicts
+    def _cohort_warnings(self) -> list[str]:
+        """Return the results' warnings, with those about how many the default rule flagged."""
+        results = self.results
         if not isinstance(self.rule, CalibratedRule) or results.methods.methods[0] != "split-half":
             return results.warnings
-        flagged = np.array(
-            [row for row in verdicts.flagged if verdicts.diagnosis[row] != "limit"], int
-        )
+
         warnings = list(results.warnings)
-        if verdicts.n_unlisted:
+        n_unlisted = self.verdicts.n_unlisted
+        if n_unlisted:
             warnings.append(
                 f"No more were called extreme once {MOST_FLAGGED:.0%} were flagged. Another "
-                f"{verdicts.n_unlisted} would be extreme, so go on down the ranking if the last "
+                f"{n_unlisted} would be extreme, so go on down the ranking if the last "
                 "flags still look poor."
             )
-        # The cohort's own batches have a message that says more.
-        unexplained = np.count_nonzero(
-            results.model.outside_batches(results.rows)[flagged] | results.applied
-        )
-        if unexplained <= max(_FLOOD * len(results.ids), _FEWEST_IN_A_FLOOD):
-            return warnings
-        advice = _NEW_ARE_UNLIKE if results.applied else results.model.kind.flood_advice
-        flood = f"{len(flagged)} of {len(results.ids)} are flagged, so {advice}"
-        if shared := shared_cause([verdicts.diagnosis[row] for row in flagged]):
-            flood += f" {shared}."
-        return [flood, *warnings]
+
+        # This one goes first, since it changes how all the others are to be read.
+        too_many_flags = self._too_many_flags_warning()
+        if too_many_flags:
+            warnings.insert(0, too_many_flags)
+        return warnings
+
+    def _too_many_flags_warning(self) -> str | None:
+        """Return a warning if so many rows are flagged that they are probably not one cohort."""
+        results = self.results
+        diagnosis = self.verdicts.diagnosis
+        flagged = np.array([row for row in self.verdicts.flagged if diagnosis[row] != "limit"], int)
+
+        if results.applied:
+            n_unexplained = len(flagged)
+            advice = _ADVICE_FOR_NEW_SCANS
+        else:
+            # The cohort's batches do not count, since they have a warning that says more.
+            outside_batches = results.model.outside_batches(results.rows)
+            n_unexplained = int(np.count_nonzero(outside_batches[flagged]))
+            advice = results.model.kind.flood_advice
+
+        n_rows = len(results.ids)
+        if n_unexplained <= max(_MAX_EXPECTED_FLAG_SHARE * n_rows, _MAX_EXPECTED_FLAGS_IF_SMALL):
+            return None
+
+        warning = f"{len(flagged)} of {n_rows} are flagged, so {advice}"
+        common_cause = shared_cause([diagnosis[row] for row in flagged])
+        if common_cause:
+            warning += f" {common_cause}."
+        return warning
