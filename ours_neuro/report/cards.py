@@ -1,5 +1,9 @@
-"""A card for each strange row: its diagnosis, and the pictures that are the evidence for it."""
+"""Make a card for each strange row: its diagnosis, and the pictures that are the evidence for it.
 
+`views.py` and `previews.py` describe the previews from which the pictures are made.
+"""
+
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -7,201 +11,340 @@ import numpy as np
 from ours_neuro.causes.wording import CAUSES
 from ours_neuro.checks.base import NOTABLE_BELOW
 from ours_neuro.outputs.results import Outcome, Preview, Results
-from ours_neuro.report.pictures import EMPTY, MISSING, OUTLINE, bars, to_shades, view
-from ours_neuro.report.previews import (
-    BESIDE,
-    KIN,
-    LEAST_Z_RANGE,
-    OD_Z,
-    SCAN,
-    SD_Z,
-    TYPICAL,
-    limits_of,
-    rows_with_cards,
-)
-from ours_neuro.report.views import panels_of
+from ours_neuro.report.pictures import EMPTY, MISSING, OUTLINE, View, bar_view, map_view, to_shades
+from ours_neuro.report.previews import MIN_Z_RANGE, RELATED_PREFIX, colour_limits, rows_with_cards
+from ours_neuro.report.views import COPY_OR_REPAIR, OD_Z, SCAN, SD_Z, TYPICAL, panels_of
 
-MOST_BYTES = 8_000_000  # of the cards' pictures, which keeps any page under 15 MB
+# No card is added once the cards' pictures take more than this, which keeps a page under 15 MB.
+MAX_PICTURE_BYTES = 8_000_000
+# A picture with an outline is enlarged this many times, so that the line hides little.
 _OUTLINE_ZOOM = 3
-_KIN_LIMITS = (-3, 3)
+# How often the outline's threshold is refined. A picture needs no exact convergence.
+_THRESHOLD_ITERATIONS = 10
+# The colour scale of the related scans, in z-scores: the range that the page calls ordinary.
+_RELATED_LIMITS = (-3, 3)
+# The checks that compare a scan with its person's other scans.
+_PERSON_CHECKS = ("identity", "change")
+
+
+@dataclass(frozen=True)
+class Card:
+    """What the page shows of one row. The template uses these attributes by name.
+
+    Attributes
+    ----------
+    row : int
+        The row's position among the observations.
+    id : str
+        Its id, with "frame" before it in a run.
+    category, headline, reasons : str
+        Its verdict, the heading for its cause, and why it is flagged.
+    views : list of View
+        Its pictures. There are none if no preview of it was saved.
+    asked : bool
+        Whether the user asked for this card.
+    about_people : bool
+        Whether a comparison with its person's other scans is notable. `kin` then starts open.
+    kin : dict or None
+        The row beside its related rows, as "views" or as a table's "titles" and "rows".
+    legend : list of str
+        The sentences that explain the pictures.
+    slider : dict or None
+        The "names" of a volume's slices, and the index of the one to "start" at.
+    notable : list of str
+        The labels of the checks in which it stands out, strongest first.
+    checks : list of (float, str)
+        Every check's p-value and label, strongest first.
+    """
+
+    row: int
+    id: str
+    category: str
+    headline: str
+    reasons: str
+    views: list[View]
+    asked: bool
+    about_people: bool
+    kin: dict[str, Any] | None
+    legend: list[str]
+    slider: dict[str, Any] | None
+    notable: list[str]
+    checks: list[tuple[float, str]]
 
 
 def check_labels(results: Results) -> dict[str, str]:
-    """By name, the plain name of each check that has p-values."""
+    """Return the label for readers of each check that has p-values, by the check's name."""
     labels = {check.name: check.label for check in results.model.kind.every_check}
     return {name: labels.get(name) or name for name in results.rows.significance.p_values}
 
 
-def cards_of(outcome: Outcome) -> list[dict[str, Any]]:
-    cards, spent = [], 0
+def cards_of(outcome: Outcome) -> list[Card]:
+    """Return the cards in the page's order, stopping once their pictures take too much room."""
+    cards = []
+    n_bytes = 0
     for row in rows_with_cards(outcome):
-        cards.append(card := _card(outcome, int(row)))
-        views = card["views"] + (card["kin"] or {}).get("views", [])
-        spent += sum(len(uri) for each in views for _, uri, _ in each.get("panels", ()))
-        if spent > MOST_BYTES:
+        card = _card(outcome, int(row))
+        cards.append(card)
+        n_bytes += _picture_bytes(card)
+        if n_bytes > MAX_PICTURE_BYTES:
             break
     return cards
 
 
-def _card(outcome: Outcome, row: int) -> dict[str, Any]:
-    results, verdicts = outcome.results, outcome.verdicts
-    preview, cause = results.previews.get(results.ids[row], {}), verdicts.diagnosis[row]
-    p_values, labels = results.rows.significance.p_values, check_labels(results)
-    checks = sorted((p_values[name][row], label) for name, label in labels.items())
-    views = _views(results, preview, cause)
-    return {
-        "row": row,
-        "id": "frame " * results.model.kind.in_time + results.ids[row],
-        "category": verdicts.category[row],
-        "headline": CAUSES[cause].headline,
-        "reasons": verdicts.reasons[row],
-        "views": views,
-        "asked": row in outcome.shown,
-        "about_people": any(
-            p_values[n][row] < NOTABLE_BELOW for n in p_values.keys() & {"identity", "change"}
-        ),
-        "kin": _kin(results, preview),
-        "legend": _legend(results, preview, cause) if len(views) > 1 else [],
-        "slider": _slider(preview) if "slices" in preview else None,
-        "notable": [label for p, label in checks if p < NOTABLE_BELOW],
-        "checks": checks,
-    }
+def _picture_bytes(card: Card) -> int:
+    """Return how many bytes the card's PNGs add to the page."""
+    related_views = card.kin.get("views", []) if card.kin else []
+    n_bytes = 0
+    for view in card.views + related_views:
+        n_bytes += sum(len(picture.uri) for picture in view.get("panels", ()))
+    return n_bytes
 
 
-def _views(results: Results, preview: Preview, cause: str) -> list[dict[str, Any]]:
+def _card(outcome: Outcome, row: int) -> Card:
+    """Return the card of one row."""
+    results = outcome.results
+    verdicts = outcome.verdicts
+    id_ = results.ids[row]
+    preview = results.previews.get(id_, {})
+    cause = verdicts.diagnosis[row]
+    views = _row_views(results, preview, cause)
+
+    p_values = results.rows.significance.p_values
+    checks = sorted((p_values[name][row], label) for name, label in check_labels(results).items())
+    person_p_values = [p_values[name][row] for name in _PERSON_CHECKS if name in p_values]
+
+    return Card(
+        row=row,
+        id=f"frame {id_}" if results.model.kind.in_time else id_,
+        category=verdicts.category[row],
+        headline=CAUSES[cause].headline,
+        reasons=verdicts.reasons[row],
+        views=views,
+        asked=row in outcome.shown,
+        about_people=any(p < NOTABLE_BELOW for p in person_p_values),
+        kin=_related_content(results, preview),
+        legend=_legend(results, preview, cause) if len(views) > 1 else [],  # bars need none
+        slider=_slider(preview) if "slices" in preview else None,
+        notable=[label for p, label in checks if p < NOTABLE_BELOW],
+        checks=checks,
+    )
+
+
+def _row_views(results: Results, preview: Preview, cause: str) -> list[View]:
+    """Return the card's main pictures: a bar chart, or a view of each layer worth showing."""
     if not preview:
         return []
     if "cells" in preview:
         title = "Its most unusual values, as z-scores for their column or given the rest of the row"
-        return [bars(title, _cell_names(results, preview), preview["bars"][OD_Z], LEAST_Z_RANGE)]
-    noun = "frame" if results.model.kind.in_time else "matrix" if "matrix" in preview else "scan"
+        labels = _bar_labels(results, preview)
+        return [bar_view(title, labels, preview["bars"][OD_Z], min_range=MIN_Z_RANGE)]
+    titles = _layer_titles(results, preview)
+    return _layer_views(preview, titles, outlined=_is_outlined(preview, cause))
+
+
+def _bar_labels(results: Results, preview: Preview) -> list[str]:
+    """Return a label for each bar, such as "age = 212 (usually 34)", or just the feature's name."""
+    labels = [results.model.kind.layout.describe(feature) for feature in preview["cells"]]
+    if "as_given" not in preview:
+        return labels
+
+    copy_id = results.ids[int(preview["copy"])] if "copy" in preview else ""
+    for index, (value, value_in_copy, usual_value) in enumerate(preview["as_given"].T):
+        if not value:  # the indicator of a level, whose name already says the value
+            continue
+        labels[index] += f" = {value}"
+        if copy_id and value_in_copy:
+            labels[index] += f" ({value_in_copy} in {copy_id})"
+        elif usual_value:
+            labels[index] += f" (usually {usual_value})"
+    return labels
+
+
+def _layer_titles(results: Results, preview: Preview) -> dict[int, str]:
+    """Return the title of each layer that the card shows, in the order in which it shows them."""
+    if results.model.kind.in_time:
+        noun = "frame"
+    elif "matrix" in preview:
+        noun = "matrix"
+    else:
+        noun = "scan"
+
     titles = {SCAN: f"This {noun}"}
     if "copy" in preview:
-        titles[BESIDE] = f"Its copy, {results.ids[int(preview['copy'])]}"
+        titles[COPY_OR_REPAIR] = f"Its copy, {results.ids[int(preview['copy'])]}"
     if "repaired" in preview:
-        titles[BESIDE] = "After the repair"
-    titles |= {TYPICAL: f"The typical {noun}", OD_Z: "Where it differs (OD z-map)"}
-    if results.model.n_components and BESIDE not in titles:
+        titles[COPY_OR_REPAIR] = "After the repair"
+    titles[TYPICAL] = f"The typical {noun}"
+    titles[OD_Z] = "Where it differs (OD z-map)"
+    # A card has at most four views, so a copy or a repair displaces the SD map.
+    if results.model.n_components and COPY_OR_REPAIR not in titles:
         titles[SD_Z] = "Its shared patterns (SD z-map)"
-    return layer_views(preview, titles, outlined=_is_outlined(preview, cause))
+    return titles
 
 
-def _kin(results: Results, preview: Preview) -> dict[str, Any] | None:
-    """The person's other scans and the best match among the others', as pictures or as a table."""
-    kin = {key.removeprefix(KIN): each for key, each in preview.items() if key.startswith(KIN)}
-    if not kin:
-        return None
-    persons, (own, *others) = results.observations.persons, kin["rows"].tolist()
-    titles = [results.ids[own]] + [
-        f"{results.ids[row]} ({'same label' if persons[row] == persons[own] else 'best match'})"
-        for row in others
-    ]
-    if "cells" not in kin:
-        kin = {
-            key: each.astype(np.float32) if each.dtype == np.float16 else each
-            for key, each in kin.items()
-        }
-        return {
-            "views": [view(kin, n, title, _KIN_LIMITS, "signed") for n, title in enumerate(titles)]
-        }
-    cells = kin["as_given"] if "as_given" in kin else np.char.mod("%+.1f", kin["bars"])
-    names = map(results.model.kind.layout.describe, kin["cells"])
-    return {"titles": titles, "rows": list(zip(names, cells.T.tolist(), strict=True))}
+def _layer_views(preview: Preview, titles: dict[int, str], outlined: bool) -> list[View]:
+    """Return a view of each layer in `titles`.
 
+    The layers other than z-maps show where they lack data. If `outlined`, they also get the outline
+    of the typical scan.
+    """
+    limits = colour_limits(preview)
+    typical_shades = _shades_by_panel(preview, TYPICAL, limits[TYPICAL])
+    outline_threshold = _bright_threshold(typical_shades) if outlined else None
 
-def _cell_names(results: Results, preview: Preview) -> list[str]:
-    names = [results.model.kind.layout.describe(cell) for cell in preview["cells"]]
-    copy = results.ids[int(preview["copy"])] if "copy" in preview else ""
-    for number, (own, other, usual) in enumerate(zip(*preview.get("as_given", ()), strict=True)):
-        beside = f"{other} in {copy}" if copy and other else usual and f"usually {usual}"
-        names[number] += f" = {own}" * bool(own) + f" ({beside})" * bool(own and beside)
-    return names
-
-
-def layer_views(preview: Preview, titles: dict[int, str], outlined: bool) -> list[dict[str, Any]]:
-    limits, views = limits_of(preview), []
-    typical = _shades(preview, TYPICAL, limits[TYPICAL])
-    level = _parting_level(typical) if outlined else None
+    views = []
     for layer, title in titles.items():
-        shades, is_z = _shades(preview, layer, limits[layer]), layer in (OD_Z, SD_Z)
-        for number, usual in enumerate(typical if not is_z else ()):
-            own = np.where((shades[number] == EMPTY) & (usual != EMPTY), MISSING, shades[number])
-            shades[number] = own if level is None else _with_outline(own, usual, level)
+        shades = _shades_by_panel(preview, layer, limits[layer])
+        is_z_map = layer in (OD_Z, SD_Z)
+        if not is_z_map:
+            shades = [
+                _with_markers(panel_shades, typical, outline_threshold)
+                for panel_shades, typical in zip(shades, typical_shades, strict=True)
+            ]
+        colour_map = "signed" if is_z_map or "signed" in preview else "grey"
         views.append(
-            view(
-                preview,
-                layer,
-                title,
-                limits[layer],
-                "signed" if is_z or "signed" in preview else "grey",
-                shades,
-            )
+            map_view(preview, layer, title, limits[layer], colour_map=colour_map, shades=shades)
         )
     return views
 
 
-def _shades(preview: Preview, layer: int, limits: np.ndarray) -> list[np.ndarray]:
-    """Per panel, its slices: one, unless the reader can step through them."""
-    return [
-        preview["slices"][layer].transpose(0, 2, 1)[:, ::-1]
-        if "slices" in preview and panel.axis == preview["slice_start"][0]
-        else to_shades(panel.values, *limits)[None]
-        for panel in panels_of(preview, layer)
-    ]
+def _shades_by_panel(preview: Preview, layer: int, limits: np.ndarray) -> list[np.ndarray]:
+    """Return the shades of each of a layer's panels, as `(n_slices, height, width)`.
+
+    Only the panel that the reader can step through has more than one slice.
+    """
+    low, high = limits
+    shades = []
+    for panel in panels_of(preview, layer):
+        if "slices" in preview and panel.axis == preview["slice_start"][0]:
+            # The slices are saved as shades already, but not yet with the top row first.
+            shades.append(preview["slices"][layer].transpose(0, 2, 1)[:, ::-1])
+        else:
+            shades.append(to_shades(panel.values, low, high)[None])
+    return shades
 
 
-def _parting_level(typical: list[np.ndarray]) -> float:
-    """The shade half-way between the typical map's bright part and its dark part."""
-    shades = np.concatenate([each[each != EMPTY] for each in typical])
-    level = shades.mean()
-    for _ in range(10 * (shades.min() < shades.max())):
-        level = (shades[shades > level].mean() + shades[shades <= level].mean()) / 2
-    return level
+def _bright_threshold(shades_by_panel: list[np.ndarray]) -> float:
+    """Return the shade half-way between the mean of a map's bright part and that of its dark part.
+
+    The parts depend on the threshold in turn, so it is found by iteration, as in two-means.
+    """
+    shades = np.concatenate([panel[panel != EMPTY] for panel in shades_by_panel])
+    threshold = shades.mean()
+    if shades.min() < shades.max():
+        for _ in range(_THRESHOLD_ITERATIONS):
+            bright_mean = shades[shades > threshold].mean()
+            dark_mean = shades[shades <= threshold].mean()
+            threshold = (bright_mean + dark_mean) / 2
+    return threshold
 
 
-def _with_outline(own: np.ndarray, typical: np.ndarray, level: float) -> np.ndarray:
-    """Enlarged, so that the line hides little."""
+def _with_markers(
+    shades: np.ndarray, typical: np.ndarray, outline_threshold: float | None
+) -> np.ndarray:
+    """Return a panel's shades with missing data marked, and outlined if there is a threshold."""
+    is_missing = (shades == EMPTY) & (typical != EMPTY)
+    shades = np.where(is_missing, MISSING, shades)
+    if outline_threshold is None:
+        return shades
+    return _with_outline(shades, typical, outline_threshold)
+
+
+def _with_outline(shades: np.ndarray, typical: np.ndarray, threshold: float) -> np.ndarray:
+    """Return a panel's shades enlarged, with a line around the typical map's bright part."""
     from scipy.ndimage import binary_erosion, gaussian_filter
 
-    own, typical = (
-        each.repeat(_OUTLINE_ZOOM, 1).repeat(_OUTLINE_ZOOM, 2) for each in (own, typical)
-    )
-    values = np.where(typical == EMPTY, 0, typical).astype(np.float32)
-    bright = gaussian_filter(values, (0, _OUTLINE_ZOOM, _OUTLINE_ZOOM)) > level
+    typical = _enlarge(typical)
+    brightness = np.where(typical == EMPTY, 0, typical).astype(np.float32)
+    # The smoothing and the erosion both stay within each slice.
+    is_bright = gaussian_filter(brightness, sigma=(0, _OUTLINE_ZOOM, _OUTLINE_ZOOM)) > threshold
     cross = np.array([[[0, 1, 0], [1, 1, 1], [0, 1, 0]]])
-    return np.where(bright & ~binary_erosion(bright, cross, border_value=1), OUTLINE, own)
+    is_interior = binary_erosion(is_bright, structure=cross, border_value=1)
+    return np.where(is_bright & ~is_interior, OUTLINE, _enlarge(shades))
 
 
-def _legend(results: Results, preview: Preview, cause: str) -> list[str]:
-    feature = preview.get("place", preview.get("gap"))  # format 2 marked only a gap
-    place = results.model.kind.layout.describe(int(preview["peak"] if feature is None else feature))
-    if "profile" in preview:
-        return [f"Look at {place}. Give --mesh to see these maps on the surface."]
-    what = "where it differs most from the others" if feature is None else "the place of the fault"
-    legend = [f"The ring marks {what}: {place}."]
-    if results.rows.design.size:
-        legend.append("It is shown without the effects of its covariates and its subgroup.")
-    if _is_outlined(preview, cause):
-        legend.append("The yellow line is the outline of the typical scan.")
-    if _lacks_more(preview, SCAN, TYPICAL):
-        legend.append("Pink shows where it has no data.")
-    if "repaired" in preview and _lacks_more(preview, BESIDE, SCAN):
-        legend.append("What no repair can bring back is cut out, in pink.")
-    return legend
+def _enlarge(slices: np.ndarray) -> np.ndarray:
+    return slices.repeat(_OUTLINE_ZOOM, axis=1).repeat(_OUTLINE_ZOOM, axis=2)
 
 
 def _is_outlined(preview: Preview, cause: str) -> bool:
     return cause == "misregistered" and "matrix" not in preview
 
 
-def _lacks_more(preview: Preview, layer: int, than: int) -> bool:
-    pairs = zip(panels_of(preview, layer), panels_of(preview, than), strict=True)
-    return any((np.isnan(own.values) > np.isnan(other.values)).any() for own, other in pairs)
+def _related_content(results: Results, preview: Preview) -> dict[str, Any] | None:
+    """Return the row beside its person's other scans and its best match, if they were saved.
+
+    Maps give "views". Cells give a table, with "titles" for its columns and its "rows".
+    """
+    related = {
+        key.removeprefix(RELATED_PREFIX): array
+        for key, array in preview.items()
+        if key.startswith(RELATED_PREFIX)
+    }
+    if not related:
+        return None
+
+    persons = results.observations.persons
+    row, *other_rows = related["rows"].tolist()
+    titles = [results.ids[row]]
+    for other in other_rows:
+        relation = "same label" if persons[other] == persons[row] else "best match"
+        titles.append(f"{results.ids[other]} ({relation})")
+
+    if "cells" in related:
+        if "as_given" in related:
+            texts = related["as_given"]
+        else:
+            texts = np.char.mod("%+.1f", related["bars"])
+        names = [results.model.kind.layout.describe(feature) for feature in related["cells"]]
+        return {"titles": titles, "rows": list(zip(names, texts.T.tolist(), strict=True))}
+
+    related = {
+        key: array.astype(np.float32) if array.dtype == np.float16 else array
+        for key, array in related.items()
+    }
+    views = [
+        map_view(related, layer, title, limits=_RELATED_LIMITS, colour_map="signed")
+        for layer, title in enumerate(titles)
+    ]
+    return {"views": views}
+
+
+def _legend(results: Results, preview: Preview, cause: str) -> list[str]:
+    """Return the sentences that explain the ring and the colours in a card's pictures."""
+    fault = preview.get("place", preview.get("gap"))  # format 2 located only missing data
+    if fault is None:
+        marked_feature = preview["peak"]
+        meaning = "where it differs most from the others"
+    else:
+        marked_feature = fault
+        meaning = "the place of the fault"
+    location = results.model.kind.layout.describe(int(marked_feature))
+    if "profile" in preview:
+        return [f"Look at {location}. Give --mesh to see these maps on the surface."]
+
+    legend = [f"The ring marks {meaning}: {location}."]
+    if results.rows.design.size:
+        legend.append("It is shown without the effects of its covariates and its subgroup.")
+    if _is_outlined(preview, cause):
+        legend.append("The yellow line is the outline of the typical scan.")
+    if _lacks_data(preview, SCAN, reference_layer=TYPICAL):
+        legend.append("Pink shows where it has no data.")
+    if "repaired" in preview and _lacks_data(preview, COPY_OR_REPAIR, reference_layer=SCAN):
+        legend.append("What no repair can bring back is cut out, in pink.")
+    return legend
+
+
+def _lacks_data(preview: Preview, layer: int, reference_layer: int) -> bool:
+    """Return whether a layer's panels lack data at any pixel where the reference layer has some."""
+    pairs = zip(panels_of(preview, layer), panels_of(preview, reference_layer), strict=True)
+    return any(
+        (np.isnan(panel.values) & ~np.isnan(reference.values)).any() for panel, reference in pairs
+    )
 
 
 def _slider(preview: Preview) -> dict[str, Any]:
+    """Return the index of the first slice to show, and a name such as "z = 12" for each slice."""
     axis, start = preview["slice_start"]
-    return {
-        "start": start,
-        "names": [f"{'xyz'[axis]} = {each:z.0f}" for each in preview["slice_positions"]],
-    }
+    names = [f"{'xyz'[axis]} = {position:z.0f}" for position in preview["slice_positions"]]
+    return {"start": start, "names": names}

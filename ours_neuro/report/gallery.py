@@ -1,4 +1,7 @@
-"""A thumbnail of every scan, on one colour scale."""
+"""Make a thumbnail of every scan, all on one colour scale.
+
+`gallery_of` makes what is saved with the model, and `gallery_content` turns that into pictures.
+"""
 
 from functools import partial
 from typing import Any
@@ -11,37 +14,62 @@ from ours_neuro.compute.tasks import run_tasks
 from ours_neuro.detection.maps import row_batches
 from ours_neuro.inputs.images.masks import Layout
 from ours_neuro.outputs.results import Preview, Results
-from ours_neuro.report.pictures import EMPTY, MISSING, colour_bar, is_signed, picture, to_shades
-from ours_neuro.report.views import panels_of, view_of
+from ours_neuro.report.pictures import EMPTY, MISSING, colour_bar, is_signed, picture_uri, to_shades
+from ours_neuro.report.views import panels_of, preview_of
 
-_STRANGEST, _SAMPLED = 250, 100
-_HEIGHT, _ROWS_AT_ONCE = 48, 16
-_FOLDED = (32, 64)  # the pixels of a map that has no geometry
+# These numbers are judgements that keep the page small and quick.
+# A large cohort's gallery has this many of its strangest scans,
+_N_STRANGEST = 250
+# and this many of the others, drawn at random.
+_N_SAMPLED = 100
+# The height of a thumbnail in pixels.
+_HEIGHT = 48
+# The most that a panel's width may be, over its height.
+_MAX_RATIO = 4
+# A lone panel with a smaller ratio than this is nearly square, and is drawn at twice the height.
+_SQUARE_RATIO = 1.5
+# The height and width of the thumbnail of a map without geometry, whose values fill it in order.
+_FOLDED_SHAPE = (32, 64)
+# How many whole rows are in memory while their pixels are picked out.
+_ROWS_AT_ONCE = 16
 
 
 def gallery_of(results: Results, matrix: Matrix, budget: Budget) -> Preview:
-    """What is saved: the rows shown, their pixels as shades, and the ends of the scale."""
+    """Return the thumbnails to save, or an empty dict for a table.
+
+    Returns
+    -------
+    dict
+        - "rows": the rows that are shown, in ascending order.
+        - "pixels": their shades, of shape `(n_shown, height, width)`.
+        - "limits": the two ends of the colour scale.
+        - "signed": whether that scale is symmetric about zero.
+    """
     model = results.model
     if not isinstance(model.kind.layout, Layout):
         return {}
-    ranked = np.argsort(-results.scores, kind="stable")
-    rest = np.random.default_rng(0).permutation(ranked[_STRANGEST:])
-    rows = np.sort(np.concatenate([ranked[:_STRANGEST], rest[:_SAMPLED]]))
-    features = _pixel_features(results)
-    inside = features >= 0
-    shown = features[inside]
-    read = partial(_values_at, matrix, shown)
-    values = np.vstack(run_tasks(read, row_batches(matrix, rows, budget), budget, "Thumbnails"))
+
+    rows = _choose_rows(results.scores)
+    feature_image = _feature_image(results)
+    in_mask = feature_image >= 0
+    features = feature_image[in_mask]
+
+    task = partial(_read_features, matrix, features)
+    values = np.vstack(run_tasks(task, row_batches(matrix, rows, budget), budget, "Thumbnails"))
     values /= results.rows.gains[rows, None]
-    if model.kind.in_time:  # frames look all the same until their typical one is taken away
-        values -= model.preprocessing.centre[shown]
-    low, high = _limits(values)
+    if model.kind.in_time:  # frames all look the same until the typical one is taken away
+        values -= model.preprocessing.centre[features]
+
+    low, high = _usual_range(values)
     signed = model.kind.in_time or is_signed(model.preprocessing.centre, model.preprocessing.spread)
     if signed:
-        high = max(high, -low) * (2 if model.kind.in_time else 1)
+        high = max(high, -low)
+        if model.kind.in_time:  # the usual frame is only noise, which should look faint
+            high = 2 * high
         low = -high
-    pixels = np.full((len(rows), *features.shape), EMPTY, np.uint8)
-    pixels[:, inside] = np.where(np.isnan(values), MISSING, to_shades(values, low, high))
+
+    pixels = np.full((len(rows), *feature_image.shape), EMPTY, np.uint8)
+    pixels[:, in_mask] = np.where(np.isnan(values), MISSING, to_shades(values, low, high))
     return {
         "rows": rows,
         "pixels": pixels,
@@ -50,55 +78,102 @@ def gallery_of(results: Results, matrix: Matrix, budget: Budget) -> Preview:
     }
 
 
-def _values_at(matrix: Matrix, features: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    return np.vstack([matrix.rows(rows[s])[:, features] for s in spans(len(rows), _ROWS_AT_ONCE)])
+def _choose_rows(scores: np.ndarray) -> np.ndarray:
+    """Return the strangest rows and a repeatable sample of the others, in ascending order."""
+    ranking = np.argsort(-scores, kind="stable")
+    shuffled_others = np.random.default_rng(0).permutation(ranking[_N_STRANGEST:])
+    return np.sort(np.concatenate([ranking[:_N_STRANGEST], shuffled_others[:_N_SAMPLED]]))
 
 
-def _limits(values: np.ndarray) -> tuple[float, float]:
-    """Those of the usual scan, so that a wild one does not black out the others."""
+def _read_features(matrix: Matrix, features: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Return the matrix at these rows and features, as `(len(rows), len(features))`."""
+    blocks = [matrix.rows(rows[span])[:, features] for span in spans(len(rows), _ROWS_AT_ONCE)]
+    return np.vstack(blocks)
+
+
+def _usual_range(values: np.ndarray) -> tuple[float, float]:
+    """Return the range of the usual scan, so that a wild one does not black out the others.
+
+    `values` has shape `(n_shown, n_pixels)`. If the usual scan is nearly constant, as a lesion mask
+    is, the full range is returned.
+    """
     values = np.nan_to_num(values)
-    low, high = np.median(np.percentile(values, [1, 99], axis=1), axis=1)
-    return (low, high) if low < high else (values.min(), values.max())
+    ends_by_scan = np.percentile(values, [1, 99], axis=1)
+    low, high = np.median(ends_by_scan, axis=1)
+    if low < high:
+        return low, high
+    return values.min(), values.max()
 
 
-def _pixel_features(results: Results) -> np.ndarray:
-    """The feature that each pixel shows, or -1."""
-    count = results.model.embedding.n_features
-    panels = panels_of(view_of(results, np.arange(count)[None], None), 0)
+def _feature_image(results: Results) -> np.ndarray:
+    """Return the feature that each pixel of a thumbnail shows, or -1, as `(height, width)`."""
+    # The panels of a map whose values are its features' numbers say which feature goes where.
+    n_features = results.model.embedding.n_features
+    preview = preview_of(results, np.arange(n_features)[None], through=None)
+    panels = panels_of(preview, layer=0)
     if not panels:
-        return np.linspace(0, count, np.prod(_FOLDED), endpoint=False).astype(int).reshape(_FOLDED)
-    panels = [each for each in panels if len(panels) < 4 or "medial" not in each.label]
-    height, parts = _HEIGHT * (2 if len(panels) == 1 and panels[0].ratio < 1.5 else 1), []
+        features = np.linspace(0, n_features, np.prod(_FOLDED_SHAPE), endpoint=False)
+        return features.astype(int).reshape(_FOLDED_SHAPE)
+
+    if len(panels) >= 4:  # both sides of both hemispheres would make the thumbnail too wide
+        panels = [panel for panel in panels if "medial" not in panel.label]
+    is_one_square = len(panels) == 1 and panels[0].ratio < _SQUARE_RATIO
+    height = 2 * _HEIGHT if is_one_square else _HEIGHT
+
+    images = []
     for panel in panels:
-        size = height, max(1, round(height * min(panel.ratio, 4)))
-        picks = (
-            (np.arange(n) + 0.5) * own // n for n, own in zip(size, panel.values.shape, strict=True)
-        )
-        parts.append(panel.values[np.ix_(*(each.astype(int) for each in picks))])
-    return np.nan_to_num(np.hstack(parts), nan=-1).astype(int)
+        width = max(1, round(height * min(panel.ratio, _MAX_RATIO)))
+        pixel_rows = _nearest_pixels(panel.values.shape[0], new_length=height)
+        pixel_columns = _nearest_pixels(panel.values.shape[1], new_length=width)
+        images.append(panel.values[np.ix_(pixel_rows, pixel_columns)])
+    return np.nan_to_num(np.hstack(images), nan=-1).astype(int)
+
+
+def _nearest_pixels(length: int, new_length: int) -> np.ndarray:
+    """Return the indices that resample an axis to a new length, by nearest neighbour."""
+    return ((np.arange(new_length) + 0.5) * length // new_length).astype(int)
 
 
 def gallery_content(results: Results) -> dict[str, Any] | None:
-    """For the page. A table has none, and neither has a model of format 1."""
-    if not (gallery := results.gallery):
+    """Return the template's variable `gallery`. It is None for a table or a model of format 1."""
+    gallery = results.gallery
+    if not gallery:
         return None
-    colours, pixels = (
-        "signed" if gallery.get("signed", results.model.kind.in_time) else "grey",
-        gallery["pixels"],
-    )
-    labels, subgroups = results.rows.subgroups, []
-    for label in np.unique(labels) if len(set(labels)) > 1 else ():
-        own = np.sort(pixels[labels[gallery["rows"]] == label], axis=0)
-        uri = picture(own[len(own) // 2], colours) if len(own) else None
-        subgroups.append({"label": label, "count": np.sum(labels == label), "uri": uri})
+
+    signed = gallery.get("signed", results.model.kind.in_time)  # an earlier file may lack the key
+    colour_map = "signed" if signed else "grey"
+    pixels = gallery["pixels"]
+    _, height, width = pixels.shape
     low, high = gallery["limits"]
-    pairs = zip(gallery["rows"].tolist(), pixels, strict=True)
+    thumbnails = {
+        row: picture_uri(shades, colour_map)
+        for row, shades in zip(gallery["rows"].tolist(), pixels, strict=True)
+    }
     return {
-        "thumbnails": {row: picture(each, colours) for row, each in pairs},
-        "ratio": pixels.shape[2] / pixels.shape[1],
-        "bar": colour_bar(low, high, colours),
+        "thumbnails": thumbnails,
+        "ratio": width / height,
+        "bar": colour_bar(low, high, colour_map),
         "has_gaps": (pixels == MISSING).any(),
         "divided": (results.rows.gains != 1).any(),
-        "strangest": _STRANGEST,
-        "subgroups": subgroups,
+        "strangest": _N_STRANGEST,
+        "subgroups": _subgroup_tiles(results, colour_map),
     }
+
+
+def _subgroup_tiles(results: Results, colour_map: str) -> list[dict[str, Any]]:
+    """Return each subgroup's label, size and median thumbnail, if there are several subgroups."""
+    labels = results.rows.subgroups
+    if len(set(labels)) <= 1:
+        return []
+
+    gallery = results.gallery
+    tiles = []
+    for label in np.unique(labels):
+        thumbnails = gallery["pixels"][labels[gallery["rows"]] == label]
+        uri = None
+        if len(thumbnails):  # the sample may have missed a small subgroup
+            # A true median could average a shade with a marker.
+            middle = np.sort(thumbnails, axis=0)[len(thumbnails) // 2]
+            uri = picture_uri(middle, colour_map)
+        tiles.append({"label": label, "count": np.sum(labels == label), "uri": uri})
+    return tiles

@@ -1,4 +1,9 @@
-"""What a page takes over from the one that it replaces, so that no rating is lost."""
+"""Carry over what a page needs from the one that it replaces, so that no rating is lost.
+
+The browser stores a reader's decisions under a key, by id. A rerun of the same study must keep that
+key, and say which ids have changed. The earlier page is the only record of both. Scans are
+recognised by the checksums of their values.
+"""
 
 import json
 import re
@@ -13,56 +18,103 @@ from ours_neuro.inputs.paths import common_home
 from ours_neuro.outputs.names import REPORT
 from ours_neuro.outputs.results import Results
 
-_DATA = re.compile(r'<script id="data" type="application/json">(.*?)</script>', re.S)
+_DATA_SCRIPT = re.compile(r'<script id="data" type="application/json">(.*?)</script>', re.S)
+
+# Each scan's checksum by its id, or None where an earlier release stored none.
+Checksums = dict[str, int | None]
 
 
 def history_of(results: Results, out_dir: Path | None, again: bool) -> dict[str, Any]:
-    """For the page's data.
+    """Return the part of the page's data that links it to an earlier page in `out_dir`.
 
-    That is the browser's ``key`` for its decisions, each scan's checksum, its mark (new or
-    changed), and the ``former`` ids of scans that are now called otherwise.
+    `again` says that the earlier page was of this very run, so that its marks still hold.
+
+    Returns
+    -------
+    dict
+        - "key": the key under which the browser stores the decisions.
+        - "home": a digest of the folder that holds the inputs.
+        - "versions": each scan's checksum.
+        - "marks": "new", "changed" or "" for each scan.
+        - "former": the present id of each renamed scan, by its former id.
     """
-    own, prefix = results.observations, results.origin.prefix
-    home, versions = digest(common_home(own.sources)), list(own.versions)
-    place = out_dir.resolve() if out_dir else versions
-    fresh: dict[str, Any] = {
-        "key": f"ours-neuro-{digest(place, prefix, home)}",
-        "home": home,
-        "versions": versions,
-    }
-    fresh |= {"marks": [""] * len(own.ids), "former": {}}
-    if not (earlier := _data_of(REPORT.at(out_dir, prefix)) if out_dir else None):
-        return fresh
-    ids = [row[0] for row in earlier["rows"]]
-    before = dict(zip_longest(ids, earlier.get("versions", ())))
-    now = dict(zip_longest(own.ids, versions))
-    counts = Counter([*before.values(), *now.values()])
-    lost = {version: id_ for id_, version in before.items() if id_ not in now}
-    former = {
-        lost[v]: id_ for id_, v in now.items() if id_ not in before and v in lost and counts[v] == 2
-    }
-    before |= {id_: before[old] for old, id_ in former.items()}
-    shared = [id_ for id_ in now if id_ in before]
-    changed = {
-        id_ for id_ in shared if None not in (before[id_], now[id_]) and before[id_] != now[id_]
-    }
-    # Another study in the same folder may well have the same ids.
-    if not shared or (len(changed) == len(shared) and earlier.get("home") != home):
-        return fresh
-    marks = ["changed" if id_ in changed else "" if id_ in before else "new" for id_ in now]
-    if again and ids == own.ids:
+    observations = results.observations
+    history = _fresh_history(results, out_dir)
+    earlier = _read_page_data(REPORT.at(out_dir, results.origin.prefix)) if out_dir else None
+    if not earlier:
+        return history
+
+    earlier_ids = [cells[0] for cells in earlier["rows"]]
+    earlier_checksums: Checksums = dict(zip_longest(earlier_ids, earlier.get("versions", ())))
+    checksums: Checksums = dict(zip_longest(observations.ids, observations.versions))
+
+    renames = _find_renames(earlier_checksums, checksums)
+    for former_id, id_ in renames.items():
+        earlier_checksums[id_] = earlier_checksums[former_id]
+    marks = [_mark(id_, checksum, earlier_checksums) for id_, checksum in checksums.items()]
+
+    # Another study in the same output folder may well have the same ids.
+    shares_no_id = all(mark == "new" for mark in marks)
+    shares_no_scan = "" not in marks
+    if shares_no_id or (shares_no_scan and earlier.get("home") != history["home"]):
+        return history
+
+    if again and earlier_ids == observations.ids:
         marks = earlier.get("marks", marks)
-    former |= {
-        old: former.get(id_, id_)
-        for old, id_ in earlier.get("former", {}).items()
-        if old not in now
+
+    # The browser may still hold decisions under the ids of several runs ago.
+    older_renames = {
+        former_id: renames.get(id_, id_)
+        for former_id, id_ in earlier.get("former", {}).items()
+        if former_id not in checksums
     }
-    return fresh | {"key": earlier["key"], "marks": marks, "former": former}
+    return history | {"key": earlier["key"], "marks": marks, "former": renames | older_renames}
 
 
-def _data_of(page: Path) -> dict[str, Any] | None:
+def _fresh_history(results: Results, out_dir: Path | None) -> dict[str, Any]:
+    """Return the history of a study that has no earlier page."""
+    observations = results.observations
+    home = digest(common_home(observations.sources))
+    checksums = list(observations.versions)
+    # A page without a folder, as in a notebook, is told from others by its data.
+    study = out_dir.resolve() if out_dir else checksums
+    return {
+        "key": f"ours-neuro-{digest(study, results.origin.prefix, home)}",
+        "home": home,
+        "versions": checksums,
+        "marks": [""] * len(observations.ids),
+        "former": {},
+    }
+
+
+def _find_renames(earlier: Checksums, present: Checksums) -> dict[str, str]:
+    """Return the present id of each renamed scan, by its former id.
+
+    A scan was renamed if a vanished id and a new one have a checksum that no other scan has.
+    """
+    n_with_checksum = Counter([*earlier.values(), *present.values()])
+    vanished = {checksum: id_ for id_, checksum in earlier.items() if id_ not in present}
+    return {
+        vanished[checksum]: id_
+        for id_, checksum in present.items()
+        if id_ not in earlier and checksum in vanished and n_with_checksum[checksum] == 2
+    }
+
+
+def _mark(id_: str, checksum: int | None, earlier: Checksums) -> str:
+    """Return "new", "changed", or "" for a scan that is not known to differ from before."""
+    if id_ not in earlier:
+        return "new"
+    if checksum is None or earlier[id_] is None:
+        return ""
+    return "changed" if checksum != earlier[id_] else ""
+
+
+def _read_page_data(page: Path) -> dict[str, Any] | None:
+    """Return the data that is embedded in a report, or None if there is no usable report."""
     with suppress(OSError, ValueError):
-        if found := _DATA.search(page.read_text("utf-8")):
-            data = json.loads(found[1])
+        script = _DATA_SCRIPT.search(page.read_text("utf-8"))
+        if script:
+            data = json.loads(script[1])
             return data if {"key", "rows"} <= data.keys() else None
     return None

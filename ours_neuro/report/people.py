@@ -1,10 +1,10 @@
-"""One table and one page of each person's verdicts across several analyses."""
+"""Write one table and one page of each person's verdicts across several analyses."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from urllib.parse import quote
 
 from ours_neuro.errors import UsageError
@@ -12,15 +12,18 @@ from ours_neuro.files import write_text
 from ours_neuro.inputs.bids.names import REPEATS, entities_in
 from ours_neuro.inputs.text import write_tsv
 from ours_neuro.outputs import names
-from ours_neuro.outputs.people import worst
-from ours_neuro.report.templates import template
+from ours_neuro.outputs.people import worst_category
+from ours_neuro.report.templates import load_template
 
+# `is_ours` recognises the page by this title and the table by these columns, so neither may change.
 _TITLE = "Verdicts across the analyses"
 _FIRST_COLUMNS = ("person", "n_analyses", "n_flagged", "n_outliers", "n_extreme")
 
 
 @dataclass(frozen=True)
 class PersonScan:
+    """One row of an analysis's `outliers.tsv`: its position there, and the cells of these names."""
+
     row: int
     id: str
     person: str
@@ -30,71 +33,144 @@ class PersonScan:
 
     @property
     def which(self) -> str:
-        """What tells it from the person's other scans."""
-        found = [f"{k}-{v}" for k, v in entities_in(self.id).items() if k in REPEATS[1:]]
-        return " ".join(found) or self.id
+        """A label that tells the scan from its person's others, such as "ses-2 run-1"."""
+        entities = entities_in(self.id)
+        parts = [
+            f"{key}-{value}" for key, value in entities.items() if key in REPEATS and key != "sub"
+        ]
+        return " ".join(parts) or self.id
 
 
 @dataclass(frozen=True)
 class PeopleColumn:
+    """One analysis, which makes one column of the page.
+
+    Attributes
+    ----------
+    name : str
+        The column's heading.
+    table : Path
+        The analysis's `outliers.tsv`.
+    page : Path or None
+        Its report, if it has one.
+    scans : list of PersonScan
+        The rows of its table.
+    """
+
     name: str
     table: Path
     page: Path | None
     scans: list[PersonScan]
 
 
-People = Mapping[str, Mapping[int, list[PersonScan]]]  # by person, then by the analysis
+# One person's scans, by the position of their analysis.
+ScansByAnalysis = Mapping[int, list[PersonScan]]
+# The same for everyone, by the person's label.
+People = Mapping[str, ScansByAnalysis]
+
+
+class _Summary(NamedTuple):
+    """One person's cells in the `_FIRST_COLUMNS`."""
+
+    person: str
+    n_analyses: int  # that have a scan of this person
+    n_flagged: int  # analyses that flagged one of those scans
+    n_outliers: int  # scans, over all the analyses
+    n_extreme: int  # scans, over all the analyses
 
 
 def is_ours(folder: Path) -> bool:
-    """Whether the two files may be replaced. A user may have an index.html of their own."""
-    marks = {names.INDEX.at(folder): _TITLE, names.EVERYONE.at(folder): "\t".join(_FIRST_COLUMNS)}
+    """Return whether the folder's `index.html` and `people.tsv` are absent or were written by us.
+
+    Only then may they be replaced, since a user may have other files with such common names.
+    """
+    expected_text = {
+        names.INDEX.at(folder): _TITLE,
+        names.EVERYONE.at(folder): "\t".join(_FIRST_COLUMNS),
+    }
     return all(
-        not p.exists() or mark in p.read_text("utf-8", errors="replace")
-        for p, mark in marks.items()
+        not path.exists() or text in path.read_text("utf-8", errors="replace")
+        for path, text in expected_text.items()
     )
 
 
 def write_people(
     analyses: Sequence[PeopleColumn], people: People, folder: Path, report: bool
 ) -> tuple[Path, Path | None]:
+    """Write the table and the page, with the most often flagged first, and return their paths.
+
+    Without `report`, an earlier page is removed and None is returned for it.
+    """
     if not is_ours(folder):
         raise UsageError(
             f"{folder} has an index.html or people.tsv of its own. Give another folder."
         )
-    counts = {person: _counts(scans) for person, scans in sorted(people.items())}
-    ranked = sorted(counts, key=lambda person: counts[person][1:], reverse=True)
-    rows = [(person, *counts[person]) for person in ranked]
-    columns: dict[str, Any] = dict(zip(_FIRST_COLUMNS, zip(*rows, strict=True), strict=True))
-    for number, analysis in enumerate(analyses):
-        own = [people[person].get(number, []) for person in ranked]
-        name = analysis.name.replace(" ", "_")
-        columns[f"category_{name}"] = [
-            worst(s.category for s in each) if each else "" for each in own
-        ]
-        columns[f"diagnosis_{name}"] = [
-            ", ".join(sorted({s.diagnosis for s in each} - {""})) for each in own
-        ]
-    table, page = write_tsv(names.EVERYONE.at(folder), columns), names.INDEX.at(folder)
+
+    summaries = [_summarise(person, people[person]) for person in sorted(people)]
+    summaries.sort(
+        key=lambda summary: (summary.n_flagged, summary.n_outliers, summary.n_extreme),
+        reverse=True,
+    )
+    table = write_tsv(names.EVERYONE.at(folder), _table_columns(analyses, people, summaries))
+
+    page = names.INDEX.at(folder)
     if not report:
         page.unlink(missing_ok=True)
         return table, None
-    links = [
-        each.page and quote(Path(os.path.relpath(each.page, folder)).as_posix())
-        for each in analyses
+    headings = [
+        {"name": analysis.name, "link": _link_to_report(analysis, folder)} for analysis in analyses
     ]
-    content = {
-        "title": _TITLE,
-        "analyses": [
-            {"name": each.name, "link": link} for each, link in zip(analyses, links, strict=True)
-        ],
-        "people": [(person, *counts[person][2:], people[person]) for person in ranked],
-    }
-    return table, write_text(page, template("index.html").render(content))
+    rows = [
+        (summary.person, summary.n_outliers, summary.n_extreme, people[summary.person])
+        for summary in summaries
+    ]
+    html = load_template("index.html").render(title=_TITLE, analyses=headings, people=rows)
+    return table, write_text(page, html)
 
 
-def _counts(scans: Mapping[int, list[PersonScan]]) -> tuple[int, int, int, int]:
-    """As in the first columns."""
-    categories = [scan.category for own in scans.values() for scan in own]
-    flagged = sum(any(scan.category != "regular" for scan in own) for own in scans.values())
-    return len(scans), flagged, categories.count("outlier"), categories.count("extreme")
+def _summarise(person: str, scans_by_analysis: ScansByAnalysis) -> _Summary:
+    """Count one person's analyses and flags."""
+    categories: list[str] = []
+    n_flagged = 0
+    for scans in scans_by_analysis.values():
+        categories.extend(scan.category for scan in scans)
+        if any(scan.category != "regular" for scan in scans):
+            n_flagged += 1
+    return _Summary(
+        person=person,
+        n_analyses=len(scans_by_analysis),
+        n_flagged=n_flagged,
+        n_outliers=categories.count("outlier"),
+        n_extreme=categories.count("extreme"),
+    )
+
+
+def _table_columns(
+    analyses: Sequence[PeopleColumn], people: People, summaries: Sequence[_Summary]
+) -> dict[str, Any]:
+    """Return the columns of `people.tsv`, with the people in the order of `summaries`."""
+    summary_columns = zip(*summaries, strict=True)
+    columns: dict[str, Any] = dict(zip(_FIRST_COLUMNS, summary_columns, strict=True))
+    for position, analysis in enumerate(analyses):
+        categories = []
+        diagnoses = []
+        for summary in summaries:
+            scans = people[summary.person].get(position, [])
+            categories.append(worst_category(scan.category for scan in scans) if scans else "")
+            diagnoses.append(_join_diagnoses(scans))
+
+        name = analysis.name.replace(" ", "_")
+        columns[f"category_{name}"] = categories
+        columns[f"diagnosis_{name}"] = diagnoses
+    return columns
+
+
+def _join_diagnoses(scans: Iterable[PersonScan]) -> str:
+    return ", ".join(sorted({scan.diagnosis for scan in scans if scan.diagnosis}))
+
+
+def _link_to_report(analysis: PeopleColumn, folder: Path) -> str | None:
+    """Return the URL of the analysis's report relative to `folder`, or None if it has none."""
+    if analysis.page is None:
+        return None
+    return quote(Path(os.path.relpath(analysis.page, folder)).as_posix())

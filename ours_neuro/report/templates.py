@@ -1,4 +1,4 @@
-"""The pages of ``assets``. Users' text is escaped."""
+"""Load the HTML templates in `assets`."""
 
 from functools import cache
 
@@ -6,7 +6,8 @@ import jinja2
 
 
 @cache
-def template(name: str) -> jinja2.Template:
+def load_template(name: str) -> jinja2.Template:
+    """Return a template that escapes all text, and raises if it uses a name that it lacks."""
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("ours_neuro.report", "assets"),
         autoescape=True,

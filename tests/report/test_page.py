@@ -178,9 +178,9 @@ def test_the_cohorts_maps_are_the_root_mean_square_of_everyones(faulty):
 
 
 def test_a_large_cohort_with_subgroups_keeps_to_the_pages_limits(tmp_path, page, monkeypatch):
-    monkeypatch.setattr(gallery, "_STRANGEST", 10)
-    monkeypatch.setattr(gallery, "_SAMPLED", 20)
-    monkeypatch.setattr(cards, "MOST_BYTES", 1)
+    monkeypatch.setattr(gallery, "_N_STRANGEST", 10)
+    monkeypatch.setattr(gallery, "_N_SAMPLED", 20)
+    monkeypatch.setattr(cards, "MAX_PICTURE_BYTES", 1)
     maps, faults = cohort(60)
     maps[:25] += 6 * BRAIN.smooth_field(20, faults.rng) * BRAIN.mask
     table = run("images", *save_maps(maps, tmp_path / "in"), "--n-splits", 20, out=tmp_path)
