@@ -1,4 +1,8 @@
-"""Split-half outlier detection as a scikit-learn estimator. It takes the commands' own path."""
+"""Split-half outlier detection as a scikit-learn estimator.
+
+The estimator loads its inputs through ``analysis/objects.py``, and then takes the same steps as the
+commands, so it gives the same verdicts. It judges new rows as the ``apply`` command does.
+"""
 
 import warnings
 from collections.abc import Sequence
@@ -13,13 +17,13 @@ from sklearn.exceptions import NotFittedError
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ours_neuro.analysis import apply, objects, steps
-from ours_neuro.analysis.objects import Design, Given
-from ours_neuro.analysis.record import require_limit_columns, with_record
+from ours_neuro.analysis.limits import require_limit_columns
+from ours_neuro.analysis.novelty import NEW, match_fitted_rows, take_as_new
+from ours_neuro.analysis.objects import DesignArguments, PythonInput
+from ours_neuro.analysis.record import with_record
 from ours_neuro.analysis.steps import Data
-from ours_neuro.compute.matrix import ArrayMatrix
 from ours_neuro.engine.split_half import seed_from
 from ours_neuro.errors import DataError, listed
-from ours_neuro.inputs.images.discovery import names_of
 from ours_neuro.inputs.images.masks import Layout
 from ours_neuro.inputs.objects.frames import DATA, has_words, is_frame
 from ours_neuro.inputs.objects.images import is_path, is_surface
@@ -34,13 +38,15 @@ from ours_neuro.options import (
     Settings,
     VerdictOptions,
 )
-from ours_neuro.outputs.results import Observations, Outcome
+from ours_neuro.outputs.results import Outcome
 from ours_neuro.preparation.columns import Columns
 from ours_neuro.report.notebook import HTMLReport
 from ours_neuro.screening import Screening
 from ours_neuro.verdicts.calibrated_rule import CalibratedRule
 
-_OF_REGION_MASKERS = ("labels_img", "maps_img", "seeds")
+# A nilearn masker that has one of these attributes gives a value for each region, not each voxel.
+_REGION_MASKER_ATTRIBUTES = ("labels_img", "maps_img", "seeds")
+# The endings of the paths that ``as_table`` reads as tables. A folder has none.
 _TABLE_ENDINGS = (".csv", ".tsv", ".txt", ".xlsx", ".stats", ".json", "")
 
 
@@ -189,33 +195,27 @@ class SplitHalfDetector(OutlierMixin, BaseEstimator):
         -------
         self
         """
-        given = Given.of(X, self.contrast)
-        surface = next(filter(is_surface, given.items[:1]), None)
-        self._masker = _fitted_masker(self.mask, given) if hasattr(self.mask, "transform") else None
-        given, mask = self._through_masker(given)
-        self._is_table = self._holds_a_table(given)
-        self._settings = settings = self._settings_now()
-        design = Design(_as_tuple(self.adjust), covariates, people, groups)
-        if self._is_table:
-            table = self._table(given, None)
-            data, ids = objects.data_of_rows(table, given, design, settings), table.ids
-        elif given.items:
-            data = objects.data_of_items(given, mask, design, settings)
-            ids = data.observations.ids
-        else:
-            table = objects.plain_table(self._array(given.rows, reset=True), given.rows)
-            table = table.without_columns(design.columns if covariates is None else [])
-            data, ids = objects.data_of_array(table, given, design), table.ids
-        names = data.kind.layout.names if isinstance(data.kind.layout, Columns) else []
-        require_limit_columns(settings.verdict, [*data.study.known, *names])
+        inputs = PythonInput.of(X, self.contrast)
+        surface = inputs.items[0] if inputs.items and is_surface(inputs.items[0]) else None
+        is_masker = hasattr(self.mask, "transform")
+        self._masker = _fitted_masker(self.mask, inputs) if is_masker else None
+        inputs, mask = self._apply_masker(inputs)
+        self._is_table = self._holds_a_table(inputs)
+        settings = self._build_settings()
+        self._settings = settings
+
+        design = DesignArguments(_as_tuple(self.adjust), covariates, people, groups)
+        data, input_ids = self._load_cohort(inputs, mask, design)
+        layout = data.kind.layout
+        table_columns = layout.names if isinstance(layout, Columns) else []
+        require_limit_columns(settings.verdict, [*data.study.known, *table_columns])
+
         self._outcome = steps.classify(steps.fit(data, settings), settings.verdict)
-        self._data, self._screening = (
-            data,
-            Screening(self._outcome, settings, data.matrix, surface=surface),
-        )
-        for warning in with_record(self._outcome, None).warnings:
+        self._data = data
+        self._screening = Screening(self._outcome, settings, matrix=data.matrix, surface=surface)
+        for warning in with_record(self._outcome, out_dir=None).warnings:
             warnings.warn(warning, stacklevel=2)
-        self._set_attributes(self._outcome, np.isin(ids, data.observations.ids))
+        self._set_attributes(self._outcome, is_analysed=np.isin(input_ids, data.observations.ids))
         return self
 
     def fit_predict(self, X: Any, y: Any = None, **kwargs: Any) -> np.ndarray:
@@ -266,208 +266,246 @@ class SplitHalfDetector(OutlierMixin, BaseEstimator):
             log10 of each row's p-value: lower is stranger, as scikit-learn has it.
         """
         check_is_fitted(self)
-        given, results = self._through_masker(Given.of(X, self.contrast))[0], self._outcome.results
-        # Whether the covariates are needed is known only once the rows are.
-        can_adjust = (
-            covariates is not None
-            or given.about is not None
-            or (
-                is_frame(given.rows)
-                and {*Design(_as_tuple(self.adjust), None, None, None).columns}
-                <= {*given.rows.columns}
-            )
-        )
-        data = self._new_data(given, covariates, can_adjust)
-        fitted = (
-            np.full(data.matrix.shape[0], -1) if self.novelty else _rows_among(data, self._data)
-        )
-        scores = self._log_p(self._outcome)[fitted]
-        if len(new := np.flatnonzero(fitted < 0)):
-            if results.model.terms and not can_adjust:
+        inputs, _ = self._apply_masker(PythonInput.of(X, self.contrast))
+        # Only new rows need covariates, and which rows are new is known once they are loaded.
+        can_adjust = covariates is not None or self._holds_covariates(inputs)
+        data = self._load_rows_to_judge(inputs, covariates, can_adjust)
+
+        if self.novelty:
+            fitted_rows = np.full(data.matrix.shape[0], NEW)
+        else:
+            fitted_rows = match_fitted_rows(data, self._data)
+        # As an index, NEW picks the last fitted row. Those scores are replaced below.
+        scores = self._log_p_values(self._outcome)[fitted_rows]
+
+        new_rows = np.flatnonzero(fitted_rows == NEW)
+        if len(new_rows):
+            fitted = self._outcome.results
+            if fitted.model.terms and not can_adjust:
                 raise DataError(
                     f"The detector adjusts for {listed(_as_tuple(self.adjust))}. Give covariates= "
                     "of the new rows."
                 )
-            measured = apply.measure(results, _only(data, new), self._settings)
-            scores[new] = self._log_p(steps.classify(measured, self._settings.verdict))
+            settings = self._settings
+            results = apply.measure_against_cohort(fitted, take_as_new(data, new_rows), settings)
+            scores[new_rows] = self._log_p_values(steps.classify(results, settings.verdict))
         return scores
 
     def decision_function(self, X: Any, *, covariates: Any = None) -> np.ndarray:
-        """`score_samples` less ``offset_``: negative for outliers."""
+        """Return `score_samples` less ``offset_``, which is negative for outliers."""
         return self.score_samples(X, covariates=covariates) - self.offset_
 
     def predict(self, X: Any, *, covariates: Any = None) -> np.ndarray:
-        """-1 for outliers and 1 for the rest."""
+        """Judge rows against the fitted cohort, and return -1 for outliers and 1 for the rest."""
         return np.where(self.decision_function(X, covariates=covariates) < 0, -1, 1)
 
-    def _settings_now(self) -> Settings:
-        scale = self.scale if self.scale != "auto" else "robust" if self._is_table else "none"
+    def _build_settings(self) -> Settings:
+        """Return the parameters as the settings that a command would have."""
+        scale = self.scale
+        if scale == "auto":
+            scale = "robust" if self._is_table else "none"
+
         return Settings(
-            InputOptions(pool=True, rows=self.rows, values=self.values),
+            inputs=InputOptions(pool=True, rows=self.rows, values=self.values),
             fit=FitOptions(
-                self.n_splits,
-                self.split_fraction,
-                self.n_components,
-                scale,
+                n_splits=self.n_splits,
+                split_fraction=self.split_fraction,
+                n_components=self.n_components,
+                scale=scale,
                 seed=seed_from(self.random_state),
             ),
             verdict=VerdictOptions(alpha=self.alpha, flag_if=_as_tuple(self.flag_if)),
             resources=Resources(nprocs=None if self.n_jobs == -1 else self.n_jobs),
         )
 
-    def _holds_a_table(self, given: Given) -> bool:
-        if given.items:
-            return (
-                self.as_table
-                and is_path(given.items[0])
-                and Path(given.items[0]).suffix.lower() in _TABLE_ENDINGS
-            )
-        return (
-            self.as_table
-            or self._masker is not None
-            or (is_frame(given.rows) and has_words(given.rows))
-        )
+    def _apply_masker(self, inputs: PythonInput) -> tuple[PythonInput, Any]:
+        """Return the inputs as any masker transforms them, and the mask to analyse them in.
 
-    def _set_attributes(self, outcome: Outcome, analysed: np.ndarray) -> None:
-        results, verdicts, rule = outcome.results, outcome.verdicts, outcome.rule
-        assert isinstance(rule, CalibratedRule)
-        reasons = verdicts.reasons
-        if results.observations.numbered and not verdicts.limits:
-            reasons = rule.classify([f"row {id_}" for id_ in results.ids]).reasons
-
-        def of_every_row(values: Any, skipped: Any) -> np.ndarray:
-            return np.append(values, skipped)[np.where(analysed, np.cumsum(analysed) - 1, -1)]
-
-        self.categories_, self.scores_ = (
-            of_every_row(verdicts.category, "skipped"),
-            of_every_row(verdicts.score, 0),
-        )
-        self.p_values_ = of_every_row(results.rows.significance.combined(), 1)
-        self.reasons_, self.diagnoses_ = (
-            of_every_row(each, "").tolist() for each in (reasons, verdicts.diagnosis)
-        )
-        self.subgroups_ = of_every_row(results.rows.subgroups, 1)
-        self.n_components_ = results.model.n_components
-        self.offset_ = float(np.log10(rule.threshold(self.alpha)))
-
-    def _log_p(self, outcome: Outcome) -> np.ndarray:
-        """A row beyond a fixed limit counts as an outlier, whatever its p-value."""
-        scores = np.log10(outcome.results.rows.significance.combined())
-        return np.where(
-            np.equal(outcome.verdicts.diagnosis, "limit"),
-            np.minimum(scores, self.offset_ - 1),
-            scores,
-        )
-
-    def _new_data(self, given: Given, covariates: Any, can_adjust: bool) -> Data:
-        model, settings = self._outcome.results.model, self._settings
-        model = model if can_adjust else replace(model, terms=[])
-        design = Design(apply.adjusted_by(model), covariates, None, None)
-        if isinstance(places := model.kind.layout, Layout):
-            cohort = objects.cohort_of_items(given, None, settings, places)
-            study = design.table(names_of([each for each, _ in cohort.entries]), given)
-            return apply.data_of_new_maps(model, cohort, study, settings, None)
-        if self._is_table:
-            table = self._table(given, places)
-        else:
-            table = objects.plain_table(self._array(given.rows, reset=False), given.rows)
-            if len(table.columns) > len(places.names):  # the others are of the design
-                table = table.without_columns({*table.columns} - {*places.names})
-            table = replace(table, columns=places.names)
-        return apply.data_of_new_rows(
-            model, table, DATA, design.table(table.names, given), settings
-        )
-
-    def _through_masker(self, given: Given) -> tuple[Given, Any]:
-        """The masker's images and its mask, or its table of regions and None."""
+        A masker of voxels gives images and its mask. One of regions gives a table, and no mask.
+        """
         masker = self._masker
         if masker is None:
-            return given, self.mask
-        signals = np.vstack([masker.transform(each) for each in given.items])
-        if not any(hasattr(masker, name) for name in _OF_REGION_MASKERS):
-            return replace(given, items=[masker.inverse_transform(signals)]), masker.mask_img_
+            return inputs, self.mask
+
+        signals = np.vstack([masker.transform(image) for image in inputs.items])
+        is_of_regions = any(hasattr(masker, name) for name in _REGION_MASKER_ATTRIBUTES)
+        if not is_of_regions:
+            return replace(inputs, items=[masker.inverse_transform(signals)]), masker.mask_img_
+
         import pandas as pd
 
-        index = given.ids if given.ids and len(given.ids) == len(signals) else None
-        frame = pd.DataFrame(signals, index, list(map(str, masker.get_feature_names_out())))
-        return replace(given, items=(), rows=frame), None
+        index = inputs.ids if inputs.ids and len(inputs.ids) == len(signals) else None
+        regions = [str(name) for name in masker.get_feature_names_out()]
+        frame = pd.DataFrame(signals, index=index, columns=regions)
+        return replace(inputs, items=(), rows=frame), None
 
-    def _table(self, given: Given, places: Columns | None) -> Table:
-        """Of the cohort, or with ``places`` of new rows."""
-        coder = Coder.like(places.categories) if places else Coder()
-        if not given.items and not is_frame(given.rows):
-            import pandas as pd
+    def _holds_a_table(self, inputs: PythonInput) -> bool:
+        """Return whether the inputs are to be treated as the ``table`` command treats a file."""
+        if inputs.items:
+            first = inputs.items[0]
+            return self.as_table and is_path(first) and Path(first).suffix.lower() in _TABLE_ENDINGS
 
-            values = self._array(given.rows, reset=places is None)
-            known = getattr(self, "feature_names_in_", None)
-            columns = [f"column {n}" for n in range(values.shape[1])] if known is None else known
-            given = replace(given, rows=pd.DataFrame(values, columns=columns))
-        table = objects.table_in(
-            given, coder, self._settings, apply.wanted_of(places) if places else ()
+        # A masker that has left no images has turned them into a table of regions.
+        if self.as_table or self._masker is not None:
+            return True
+        return is_frame(inputs.rows) and has_words(inputs.rows)
+
+    def _holds_covariates(self, inputs: PythonInput) -> bool:
+        """Return whether ``X`` itself can give the covariates that are adjusted for."""
+        if inputs.item_covariates is not None:
+            return True
+        if not is_frame(inputs.rows):
+            return False
+        needed = DesignArguments(_as_tuple(self.adjust)).columns
+        return set(needed) <= set(inputs.rows.columns)
+
+    def _load_cohort(
+        self, inputs: PythonInput, mask: Any, design: DesignArguments
+    ) -> tuple[Data, list[str]]:
+        """Return the data to fit, and the id of each input row, including any that are skipped."""
+        if self._is_table:
+            table = self._read_cohort_table(inputs)
+            return objects.data_of_rows(table, inputs, design, self._settings), table.ids
+
+        if inputs.items:
+            data = objects.data_of_items(inputs, mask, design, self._settings)
+            return data, data.observations.ids
+
+        table = objects.table_of_array(self._validate_array(inputs.rows, reset=True), inputs.rows)
+        table = table.without_columns(design.columns_in_data)
+        return objects.data_of_array(table, inputs, design), table.ids
+
+    def _load_rows_to_judge(self, inputs: PythonInput, covariates: Any, can_adjust: bool) -> Data:
+        """Return rows in the fitted layout. They have no covariates unless ``can_adjust``."""
+        settings = self._settings
+        model = self._outcome.results.model
+        if not can_adjust:
+            model = replace(model, terms=[])
+        design = DesignArguments(apply.covariates_to_read(model), covariates)
+
+        layout = model.kind.layout
+        if isinstance(layout, Layout):
+            maps = objects.cohort_of_items(inputs, mask=None, settings=settings, like=layout)
+            study_table = design.study_table(objects.names_in_cohort(maps), inputs)
+            return apply.data_of_new_maps(model, maps, study_table, settings, work_dir=None)
+
+        if self._is_table:
+            table = self._read_new_table(inputs, layout)
+        else:
+            table = self._read_new_array(inputs, layout)
+        study_table = design.study_table(table.names, inputs)
+        return apply.data_of_new_rows(
+            model, table, source=DATA, study_table=study_table, settings=settings
         )
-        if places and (lacking := [name for name in places.names if name not in table.columns]):
-            raise DataError(f"These columns are missing, or hold no numbers: {listed(lacking)}.")
-        if places is None and table.columns[:1] != ["column 0"]:
-            self.feature_names_in_, self.n_features_in_ = (
-                np.array(table.columns, object),
-                len(table.columns),
-            )
+
+    def _read_cohort_table(self, inputs: PythonInput) -> Table:
+        """Return the table to fit, and record the names of its columns if it has any."""
+        inputs = self._with_array_as_frame(inputs, reset=True)
+        table = objects.read_table(inputs, Coder(), self._settings)
+        if not objects.are_numbered_columns(table.columns):
+            self.feature_names_in_ = np.array(table.columns, object)
+            self.n_features_in_ = len(table.columns)
         return table
 
-    def _array(self, X: Any, reset: bool) -> np.ndarray:
-        least = MIN_OBSERVATIONS if reset else 1
+    def _read_new_table(self, inputs: PythonInput, layout: Columns) -> Table:
+        """Return a table of rows to judge, which must have all the fitted columns."""
+        coder = Coder.like(layout.categories)
+        inputs = self._with_array_as_frame(inputs, reset=False)
+        table = objects.read_table(inputs, coder, self._settings, apply.columns_to_read(layout))
+
+        missing = [name for name in layout.names if name not in table.columns]
+        if missing:
+            raise DataError(f"These columns are missing, or hold no numbers: {listed(missing)}.")
+        return table
+
+    def _read_new_array(self, inputs: PythonInput, layout: Columns) -> Table:
+        """Return an array of rows to judge as a table with the fitted columns' names."""
+        table = objects.table_of_array(self._validate_array(inputs.rows, reset=False), inputs.rows)
+        if len(table.columns) > len(layout.names):
+            # The further columns are covariates, or the labels of people or groups.
+            table = table.without_columns(set(table.columns) - set(layout.names))
+        return replace(table, columns=layout.names)
+
+    def _with_array_as_frame(self, inputs: PythonInput, reset: bool) -> PythonInput:
+        """Return the inputs with a data frame in place of an array, so that they can be a table."""
+        if inputs.items or is_frame(inputs.rows):
+            return inputs
+
+        import pandas as pd
+
+        values = self._validate_array(inputs.rows, reset=reset)
+        columns = getattr(self, "feature_names_in_", None)
+        if columns is None:
+            columns = objects.numbered_columns(values.shape[1])
+        return replace(inputs, rows=pd.DataFrame(values, columns=columns))
+
+    def _validate_array(self, X: Any, reset: bool) -> np.ndarray:
+        """Return ``X`` as floats, ``(n_rows, n_columns)``, after scikit-learn's checks.
+
+        With ``reset``, it is a cohort, whose columns are recorded. Otherwise they must match.
+        """
         return validate_data(
             self,
             X,
             reset=reset,
             dtype=np.float64,
             ensure_all_finite="allow-nan",
-            ensure_min_samples=least,
+            ensure_min_samples=MIN_OBSERVATIONS if reset else 1,
         )
+
+    def _set_attributes(self, outcome: Outcome, is_analysed: np.ndarray) -> None:
+        """Set the fitted attributes. ``is_analysed`` is False for each skipped input row."""
+        results = outcome.results
+        verdicts = outcome.verdicts
+        rule = outcome.rule
+        assert isinstance(rule, CalibratedRule)
+
+        # A reason may name another row, and "row 7" reads better than a bare 7. The rule knows
+        # nothing of the limits, so reasons that may hold one are left as they are.
+        reasons = verdicts.reasons
+        if results.observations.numbered and not verdicts.limits:
+            reasons = rule.classify([f"row {id_}" for id_ in results.ids]).reasons
+
+        # A skipped row takes the last value, which is the filler that is appended below.
+        positions = np.where(is_analysed, np.cumsum(is_analysed) - 1, -1)
+
+        def for_every_row(values: Any, if_skipped: Any) -> np.ndarray:
+            return np.append(values, if_skipped)[positions]
+
+        self.categories_ = for_every_row(verdicts.category, if_skipped="skipped")
+        self.scores_ = for_every_row(verdicts.score, if_skipped=0)
+        self.p_values_ = for_every_row(results.rows.significance.combined(), if_skipped=1)
+        self.reasons_ = for_every_row(reasons, if_skipped="").tolist()
+        self.diagnoses_ = for_every_row(verdicts.diagnosis, if_skipped="").tolist()
+        self.subgroups_ = for_every_row(results.rows.subgroups, if_skipped=1)
+        self.n_components_ = results.model.n_components
+        self.offset_ = float(np.log10(rule.threshold(self.alpha)))
+
+    def _log_p_values(self, outcome: Outcome) -> np.ndarray:
+        """Return log10 of each row's p-value, ``(n_rows,)``.
+
+        A row with the diagnosis ``limit`` is an outlier whatever its p-value, so it is put at least
+        1 below ``offset_``.
+        """
+        log_p = np.log10(outcome.results.rows.significance.combined())
+        breaks_a_limit = np.equal(outcome.verdicts.diagnosis, "limit")
+        return np.where(breaks_a_limit, np.minimum(log_p, self.offset_ - 1), log_p)
 
 
 def _as_tuple(names: str | Sequence[str] | None) -> tuple[str, ...]:
-    return (names,) if isinstance(names, str) else tuple(() if names is None else names)
+    """Return a parameter that is None, one string or several as a tuple of strings."""
+    if names is None:
+        return ()
+    if isinstance(names, str):
+        return (names,)
+    return tuple(names)
 
 
-def _fitted_masker(masker: Any, given: Given) -> Any:
+def _fitted_masker(masker: Any, inputs: PythonInput) -> Any:
+    """Return the masker if it is fitted, or else a copy that is fitted to the images."""
     try:
         check_is_fitted(masker)
     except NotFittedError:
-        return clone(masker).fit(given.items[0] if len(given.items) == 1 else list(given.items))
+        images = inputs.items[0] if len(inputs.items) == 1 else list(inputs.items)
+        return clone(masker).fit(images)
     return masker
-
-
-def _rows_among(new: Data, cohort: Data) -> np.ndarray:
-    """For each new row, the fitted row that has all the same values; or -1."""
-    own, fitted = (
-        each.matrix.rows(np.arange(each.matrix.shape[0]))
-        if each.study.cells is None
-        else each.study.cells
-        for each in (new, cohort)
-    )
-    if np.array_equal(own, fitted, equal_nan=True):
-        return np.arange(len(own))
-    some, found = slice(None, None, -(-own.shape[1] // 16)), np.full(len(own), -1)
-    for row, values in enumerate(own):
-        alike = (np.nan_to_num(fitted[:, some]) == np.nan_to_num(values[some])).all(axis=1)
-        equal = (
-            n for n in np.flatnonzero(alike) if np.array_equal(fitted[n], values, equal_nan=True)
-        )
-        found[row] = next(equal, -1)
-    return found
-
-
-def _only(data: Data, rows: np.ndarray) -> Data:
-    """Under names of their own, so that none is taken for a fitted scan that is given again."""
-    study = data.study
-    study = replace(
-        study,
-        covariates={name: values[rows] for name, values in study.covariates.items()},
-        known={name: values[rows] for name, values in study.known.items()},
-        n_frames=None if study.n_frames is None else study.n_frames[rows],
-        cells=None if study.cells is None else study.cells[rows],
-        people=(),
-    )
-    observations = Observations([f"new row {row}" for row in rows], [DATA] * len(rows))
-    return Data(ArrayMatrix(data.matrix.rows(rows)), observations, data.kind, study)

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from ours_neuro.analysis import steps
+from ours_neuro.analysis.objects import are_numbered_columns
 from ours_neuro.analysis.record import with_record
 from ours_neuro.analysis.reloading import rows_from_files
-from ours_neuro.analysis.review import reopened
+from ours_neuro.analysis.review import reopen
 from ours_neuro.compute.budget import Budget
 from ours_neuro.compute.matrix import Matrix
 from ours_neuro.detection.maps import row_maps
@@ -29,6 +30,11 @@ from ours_neuro.outputs.tables import verdict_columns
 from ours_neuro.preparation.columns import Columns
 from ours_neuro.report.notebook import HTMLReport
 
+# A few ids are enough for an error to show what they look like.
+_N_EXAMPLE_IDS = 4
+# The user must choose among the analyses that an error lists, so it lists many.
+_MAX_LISTED_ANALYSES = 20
+
 
 class Screening:
     """The results of one analysis, as `load_results` returns them."""
@@ -41,9 +47,16 @@ class Screening:
         folder: Path | None = None,
         surface: Any = None,
     ) -> None:
-        """Of a fit, with its ``matrix`` and any one ``SurfaceImage`` of it; or of a ``folder``."""
-        self._outcome, self._settings, self._matrix = outcome, settings, matrix
-        self._folder, self._surface = folder, surface
+        """Wrap the outcome of a fit in memory, or one that was read from an output ``folder``.
+
+        A fit gives its ``matrix``, ``(n_rows, n_features)``. If its inputs were ``SurfaceImage``
+        objects, ``surface`` is one of them, whose mesh the distance maps get.
+        """
+        self._outcome = outcome
+        self._settings = settings
+        self._matrix = matrix
+        self._folder = folder
+        self._surface = surface
 
     def to_frame(self) -> Any:
         """Return the verdicts as a data frame, with the rows and columns of ``outliers.tsv``."""
@@ -58,79 +71,127 @@ class Screening:
         ``row`` is its position or its id. Each map has the form of the input: an image, a
         ``SurfaceImage``, a square matrix, an array, or a series by a table's columns.
         """
-        results, row = self._outcome.results, self._position(row)
-        try:
-            matrix = self._matrix or rows_from_files(results, [row], self._settings)
-        except OursNeuroError:
-            if written := self._written_maps(row):
-                return written
-            raise
-        budget, whole = Budget.of(self._settings.resources), self._matrix is not None
-        maps = next(row_maps(results.model, results.rows, matrix, np.array([row]), budget, whole))
+        results = self._outcome.results
+        position = self._position_of(row)
+
+        matrix = self._matrix
+        if matrix is None:
+            try:
+                matrix = rows_from_files(results, [position], self._settings)
+            except OursNeuroError:
+                # The input is gone or has changed, but the folder may hold the maps.
+                written_maps = self._read_written_maps(position)
+                if written_maps:
+                    return written_maps
+                raise
+
+        # The exact maps take a pass over all the rows, which only a fit in memory has.
+        maps_of_rows = row_maps(
+            results.model,
+            results.rows,
+            matrix,
+            rows=np.array([position]),
+            budget=Budget.of(self._settings.resources),
+            exact=self._matrix is not None,
+        )
+        maps = next(maps_of_rows)
         by_name = {"sd": maps.sd, "od": maps.od, "sdz": maps.sd_z, "odz": maps.od_z}
-        return {name: self._in_the_inputs_form(values) for name, values in by_name.items()}
+        return {name: self._in_form_of_input(values) for name, values in by_name.items()}
 
     def generate_report(self) -> HTMLReport:
         """Return the page. It shows itself in a notebook, and has ``save_as_html``."""
         outcome = with_record(self._outcome, self._folder)
-        if self._matrix:
+        if self._matrix is not None:
             outcome = steps.with_pictures(outcome, self._matrix, self._settings)
+
         with tempfile.TemporaryDirectory() as folder:
             page = steps.write_report(outcome, Path(folder), self._folder, again=True)
             return HTMLReport(page.read_text("utf-8"))
 
     def _write(self, out_dir: str | PathLike, output: OutputOptions) -> None:
-        assert self._matrix
+        """Write the files that a command would. Only the estimator has the matrix to do so."""
+        assert self._matrix is not None
         require_output_folder(Path(out_dir))
-        results = self._outcome.results
-        # Covariates in memory cannot be read again, so those that have a limit are saved.
-        limited = {each.name for each in self._outcome.rule.options.limits} & results.known.keys()
-        kept = {
-            name: results.known[name] for name in sorted(limited) if not results.covariates_file
-        }
-        outcome = replace(self._outcome, results=replace(results, extras=results.extras | kept))
-        steps.write(outcome, self._matrix, Path(out_dir), replace(self._settings, output=output))
 
-    def _position(self, row: int | str) -> int:
+        outcome = self._outcome
+        results = outcome.results
+        if not results.covariates_file:
+            # Covariates in memory cannot be read again, so those that have a limit are saved.
+            limited_names = {limit.name for limit in outcome.rule.options.limits}
+            limited_covariates = {
+                name: results.known[name] for name in sorted(limited_names) if name in results.known
+            }
+            results = replace(results, extras=results.extras | limited_covariates)
+
+        settings = replace(self._settings, output=output)
+        steps.write(replace(outcome, results=results), self._matrix, Path(out_dir), settings)
+
+    def _position_of(self, row: int | str) -> int:
+        """Return the position, from 0, of the one observation that an index or a name means."""
         results = self._outcome.results
+        n_rows = len(results.ids)
         if not isinstance(row, str):
-            return range(len(results.ids))[row]
-        found = [n for n in results.names_with_excluded().closest(row) if n < len(results.ids)]
-        if len(found) != 1:
-            some = listed([results.ids[n] for n in found] or results.ids, 4)
-            raise UsageError(
-                f"{row!r} names {len(found)} observations. Give one id, such as {some}."
-            )
-        return found[0]
+            # A range resolves a negative index, and raises IndexError as a list would.
+            return range(n_rows)[row]
 
-    def _written_maps(self, row: int) -> dict[str, Any]:
-        """Those in the output folder, for when the inputs are gone."""
-        results, found = self._outcome.results, {}
-        layout, own = results.model.kind.layout, results.observations
-        if not (self._folder and isinstance(layout, Layout)):
+        # The excluded observations follow the analysed ones, and have no maps.
+        closest = results.names_with_excluded().closest(row)
+        matches = [position for position in closest if position < n_rows]
+        if len(matches) != 1:
+            examples = [results.ids[position] for position in matches] or results.ids
+            raise UsageError(
+                f"{row!r} names {len(matches)} observations. Give one id, such as "
+                f"{listed(examples, _N_EXAMPLE_IDS)}."
+            )
+        return matches[0]
+
+    def _read_written_maps(self, row: int) -> dict[str, Any]:
+        """Return a row's maps from the output folder by name, or none unless all are there."""
+        results = self._outcome.results
+        observations = results.observations
+        layout = results.model.kind.layout
+        if not self._folder or not isinstance(layout, Layout):
             return {}
+
+        maps = {}
         for name in names.ROW_MAPS:
-            stem = names.map_stems(own.ids, own.sources, name, results.origin.prefix)[row]
-            if not (path := self._folder / f"{stem}{extension_for(layout.space)}").is_file():
+            stems = names.map_stems(
+                observations.ids, observations.sources, name, results.origin.prefix
+            )
+            path = self._folder / f"{stems[row]}{extension_for(layout.space)}"
+            if not path.is_file():
                 return {}
+
             file = open_image(path, results.model.kind.formats)
             if isinstance(file.space, EdgeSpace):
+                # These edges hold distances, which must not be transformed as correlations are.
                 file = replace(file, space=replace(file.space, form="other"))
-            found[name] = self._in_the_inputs_form(np.nan_to_num(next(file.read([0])))[layout.mask])
-        return found
+            values = np.nan_to_num(next(file.read([0])))
+            maps[name] = self._in_form_of_input(values[layout.mask])
+        return maps
 
-    def _in_the_inputs_form(self, values: np.ndarray) -> Any:
+    def _in_form_of_input(self, values: np.ndarray) -> Any:
+        """Return a map, ``(n_features,)``, as the sort of object in which the data were given."""
         import pandas as pd
 
-        kind = self._outcome.results.model.kind
-        if isinstance(places := kind.layout, Columns):
-            is_array = places.names[0] == "column 0"
-            return values if is_array else pd.Series(places.by_column(values), places.names)
-        space, values = places.space, places.unmask(values.astype(np.float32))
+        layout = self._outcome.results.model.kind.layout
+        if isinstance(layout, Columns):
+            if are_numbered_columns(layout.names):
+                return values
+            return pd.Series(layout.by_column(values), index=layout.names)
+
+        space = layout.space
+        unmasked = layout.unmask(values.astype(np.float32))
         if isinstance(space, EdgeSpace):
-            matrix, parcels = space.square(values, 0), list(space.parcels)
-            return pd.DataFrame(matrix, parcels, parcels) if space.is_named else matrix
-        return like_surface(self._surface, values) if self._surface else as_image(space, values)
+            matrix = space.square(unmasked, diagonal=0)
+            if not space.is_named:
+                return matrix
+            parcels = list(space.parcels)
+            return pd.DataFrame(matrix, index=parcels, columns=parcels)
+
+        if self._surface:
+            return like_surface(self._surface, unmasked)
+        return as_image(space, unmasked)
 
 
 def load_results(out_dir: str | PathLike, analysis: str | None = None) -> Screening:
@@ -159,9 +220,16 @@ def load_results(out_dir: str | PathLike, analysis: str | None = None) -> Screen
     ['id', 'category', 'score']
     """
     path = Path(out_dir).absolute()
-    everything = [path] if path.is_file() else models_in(path)
-    models = [each for each in everything if (analysis or "") in each.name]
-    if len(models) != 1:
-        known = listed([each.name.removesuffix("model.npz").strip("_") for each in everything], 20)
-        raise UsageError(f"{out_dir}: choose one of its results with analysis=, from: {known}.")
-    return Screening(reopened(models[0], {}, Settings()), Settings(), folder=models[0].parents[1])
+    models = [path] if path.is_file() else models_in(path)
+    matches = [model for model in models if not analysis or analysis in model.name]
+    if len(matches) != 1:
+        analyses = [model.name.removesuffix("model.npz").strip("_") for model in models]
+        raise UsageError(
+            f"{out_dir}: choose one of its results with analysis=, from: "
+            f"{listed(analyses, _MAX_LISTED_ANALYSES)}."
+        )
+
+    model_path = matches[0]
+    settings = Settings()
+    outcome = reopen(model_path, changes={}, settings=settings)
+    return Screening(outcome, settings, folder=model_path.parents[1])

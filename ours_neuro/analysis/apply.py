@@ -1,4 +1,8 @@
-"""Judge new observations against a saved cohort."""
+"""Judge new observations against a saved cohort: the ``apply`` command.
+
+The new observations are read on the model's own voxels or columns, with the covariates that it
+adjusted for. They are then measured as if each had been held out of every split.
+"""
 
 import re
 from collections.abc import Sequence
@@ -10,16 +14,16 @@ import numpy as np
 
 from ours_neuro.analysis.images import (
     find_inputs,
-    frames_in,
+    frame_counts,
     observations_in,
     open_found,
     stack_cohort,
     without_excluded,
 )
-from ours_neuro.analysis.steps import Data, Job, classify, kept_of, work_folder, write
+from ours_neuro.analysis.steps import Data, Job, classify, fields_from_inputs, work_folder, write
 from ours_neuro.analysis.study import StudyTable
 from ours_neuro.analysis.tables import load_table, observations_of, reading_of
-from ours_neuro.compute.budget import Budget
+from ours_neuro.compute.budget import Budget, Needs
 from ours_neuro.compute.matrix import ArrayMatrix
 from ours_neuro.detection.apply import checks_left_out, measure_new, needs_of_new
 from ours_neuro.errors import DataError, UsageError
@@ -39,12 +43,12 @@ from ours_neuro.model.fitted import Model
 from ours_neuro.options import DesignOptions, Settings
 from ours_neuro.outputs import names
 from ours_neuro.outputs.model_file import load_model_file, models_in
-from ours_neuro.outputs.results import Origin, Outcome, Results
+from ours_neuro.outputs.results import Observations, Origin, Outcome, Results
 from ours_neuro.preparation.columns import Columns
 from ours_neuro.preparation.covariates import Study
 from ours_neuro.verdicts.rules import require_own_cohort
 
-_SHARING = (
+_PRIVACY_NOTE = (
     "These results hold the new scans' ids, paths, values and covariates. Of the saved cohort they "
     "hold its path, its means and spreads, its distances and p-values without names, and the id of "
     "any scan that a reason names."
@@ -58,46 +62,65 @@ def plan_apply(
     id_column: str | None = None,
     out_dir: Path | None = None,
 ) -> Job[Outcome]:
-    """New observations, on the model's own voxels or columns."""
+    """Open a saved model and the new observations, and return the job that judges them.
+
+    ``out_dir`` is kept out of the search for inputs, and is refused if it holds the model.
+    """
     require_own_cohort(settings.verdict, new=True)
-    saved = _load_model(model_path, out_dir)
-    unused, places = _unused_options(saved.model, settings, id_column), saved.model.kind.layout
-    if isinstance(places, Columns):
-        job = _plan_new_rows(
-            saved, places, [Path(each).absolute() for each in inputs], settings, id_column
-        )
+    saved = _load_cohort_results(model_path, out_dir)
+    flag_warnings = _warn_of_unused_flags(saved.model, settings, id_column)
+
+    layout = saved.model.kind.layout
+    if isinstance(layout, Columns):
+        paths = [Path(path).absolute() for path in inputs]
+        loading = _plan_new_rows(saved, layout, paths, settings, id_column=id_column)
     else:
-        job = _plan_new_maps(saved, places, inputs, settings, out_dir)
+        loading = _plan_new_maps(saved, layout, inputs, settings, out_dir=out_dir)
 
     def run(out_dir: Path) -> Outcome:
+        """Load the new observations, judge them, and write the outputs."""
         with work_folder(out_dir, settings) as work_dir:
-            data = job.run(work_dir)
+            data = loading.run(work_dir)
             choices = data.reading.choices | {"model": saved.reading.choices["model"]}
-            data = replace(data, reading=replace(data.reading, choices=choices), notes=[_SHARING])
-            results = measure(
-                saved,
-                replace(data, warnings=unused + data.warnings, design=settings.design),
-                settings,
+            data = replace(
+                data,
+                reading=replace(data.reading, choices=choices),
+                warnings=flag_warnings + data.warnings,
+                notes=[_PRIVACY_NOTE],
+                design=settings.design,
             )
+            results = measure_against_cohort(saved, data, settings)
             return write(classify(results, settings.verdict), data.matrix, out_dir, settings)
 
-    return Job(job.reading, unused + job.warnings, job.notes, run, job.check)
+    return Job(
+        reading=loading.reading,
+        warnings=flag_warnings + loading.warnings,
+        notes=loading.notes,
+        run=run,
+        check=loading.check,
+    )
 
 
-def _load_model(path: Path, out_dir: Path | None) -> Results:
+def _load_cohort_results(path: Path, out_dir: Path | None) -> Results:
+    """Return a cohort's saved results, with the model's path added to the reading's choices.
+
+    ``path`` is a model file, or an output folder that holds exactly one.
+    """
     if path.is_dir():
-        path, *others = models_in(path)
-        if others:
+        path, *other_models = models_in(path)
+        if other_models:
             raise UsageError(f"{path.parent} holds several models. Name one.")
     saved = load_model_file(path)
-    if (
-        saved.applied and saved.model.embedding.coordinates.size == 0
-    ):  # it only points to its cohort
-        if not (cohort := Path(saved.reading.choices.get("model", ""))).is_file():
+
+    # The file that `apply` writes holds no cohort, but points to the model that does.
+    if saved.applied and saved.model.embedding.coordinates.size == 0:
+        cohort_path = Path(saved.reading.choices.get("model", ""))
+        if not cohort_path.is_file():
             raise UsageError(
                 f"{path} is what `apply` wrote, and holds no cohort. Give the cohort's own model."
             )
-        return _load_model(cohort, out_dir)
+        return _load_cohort_results(cohort_path, out_dir)
+
     if saved.model.kind.in_time:
         raise DataError(
             f"{path}: this model is of one run's frames, and cannot judge others. "
@@ -105,44 +128,107 @@ def _load_model(path: Path, out_dir: Path | None) -> Results:
         )
     if out_dir and path.resolve() == names.MODEL.at(out_dir, saved.origin.prefix).resolve():
         raise UsageError(f"{out_dir} holds the cohort's own results. Give another output folder.")
+
     choices = saved.reading.choices | {"model": str(path.absolute())}
     return replace(saved, reading=replace(saved.reading, choices=choices))
 
 
+def _warn_of_unused_flags(model: Model, settings: Settings, id_column: str | None) -> list[str]:
+    """Return a warning for each flag that the model overrules. Its file must exist all the same."""
+    mask = settings.inputs.mask
+    design = settings.design
+    layout = model.kind.layout
+    for path in (mask, design.covariates):
+        if path:
+            require_file(path)
+
+    uses_covariates = model.terms or design.person or settings.verdict.flag_if
+    is_unused = {
+        "--mask": mask and not _is_mask_of(mask, layout),
+        "--id-column": id_column and not isinstance(layout, Columns),
+        "--covariates": design.covariates and not uses_covariates,
+        "--adjust": not set(design.adjust).issubset(_covariate_names(model)),
+        "--group-by": design.group_by,
+        "--stratify-by": design.stratify_by,
+    }
+    return [
+        f"{flag} was not used: the saved model decides it." for flag in is_unused if is_unused[flag]
+    ]
+
+
+def _is_mask_of(path: Path, layout: Layout | Columns) -> bool:
+    """Return whether the file holds exactly the layout's mask."""
+    if isinstance(layout, Columns) or not open_image(path).space.matches(layout.space):
+        return False
+    return np.array_equal(read_mask(path, layout.space), layout.mask)
+
+
 def _plan_new_rows(
-    saved: Results, places: Columns, paths: list[Path], settings: Settings, id_column: str | None
+    saved: Results, layout: Columns, paths: list[Path], settings: Settings, id_column: str | None
 ) -> Job[Data]:
+    """Read the new rows of a table, and return a job that only hands them over."""
     observation = settings.table.observation or saved.reading.choices.get("observation")
-    coder = Coder.like(places.categories, replace(settings.table, observation=observation))
-    table = without_empty_rows(load_table(paths, settings, id_column, wanted_of(places), coder))
-    study = _study_of_new(saved.model, table.names, settings)
-    data = data_of_new_rows(saved.model, table, paths[0], study, settings)
-    return Job(data.reading, data.warnings, list(data.study.notes), lambda work_dir: data)
+    coder = Coder.like(layout.categories, replace(settings.table, observation=observation))
+    table = without_empty_rows(
+        load_table(paths, settings, id_column, columns=columns_to_read(layout), coder=coder)
+    )
+
+    study_table = _read_new_covariates(saved.model, table.names, settings)
+    data = data_of_new_rows(
+        saved.model, table, source=paths[0], study_table=study_table, settings=settings
+    )
+    return Job(
+        reading=data.reading,
+        warnings=data.warnings,
+        notes=list(data.study.notes),
+        run=lambda work_dir: data,
+    )
 
 
-def wanted_of(places: Columns) -> list[str]:
-    """A column that differed between two of the cohort's files may not differ between new ones."""
-    return [*dict.fromkeys(name.rpartition(":")[2] for name in places.names)]
+def columns_to_read(layout: Columns) -> list[str]:
+    """Return the model's columns as they are to be asked of new files, without any ``KEY:``.
+
+    A column gets that prefix where it differs between two of the cohort's files, and it may not
+    differ between the new ones.
+    """
+    return list(dict.fromkeys(_without_key(name) for name in layout.names))
+
+
+def _without_key(column: str) -> str:
+    return column.rpartition(":")[2]
 
 
 def data_of_new_rows(
-    model: Model, table: Table, source: Path, covariates: StudyTable, settings: Settings
+    model: Model, table: Table, source: Path, study_table: StudyTable, settings: Settings
 ) -> Data:
-    places, position = model.kind.layout, {name: n for n, name in enumerate(table.columns)}
-    assert isinstance(places, Columns)
-    gaps = np.pad(table.values, ((0, 0), (0, 1)), constant_values=np.nan)
-    values = gaps[
-        :, [position.get(n, position.get(n.rpartition(":")[2], -1)) for n in places.names]
-    ]
-    study, warnings = _in_the_models_terms(model, covariates, table.ids)
+    """Return a table's rows in the model's columns, transformed as the cohort's were."""
+    layout = model.kind.layout
+    assert isinstance(layout, Columns)
+    values = _in_model_columns(table, layout)
+    study, study_warnings = _study_in_model_terms(model, study_table, table.ids)
     return Data(
-        ArrayMatrix(places.transform(values)),
-        observations_of(table, source),
-        replace(model.kind, layout=places.with_levels(table.categories)),
-        replace(study, cells=values),
-        table.warnings + warnings,
+        matrix=ArrayMatrix(layout.transform(values)),
+        observations=observations_of(table, source),
+        kind=replace(model.kind, layout=layout.with_levels(table.categories)),
+        study=replace(study, cells=values),
+        warnings=table.warnings + study_warnings,
         reading=reading_of(replace(table, values=values), settings),
     )
+
+
+def _in_model_columns(table: Table, layout: Columns) -> np.ndarray:
+    """Return the values in the model's order, ``(n_rows, n_columns)``. An absent column is NaN."""
+    position_of = {name: position for position, name in enumerate(table.columns)}
+    padded = np.pad(table.values, ((0, 0), (0, 1)), constant_values=np.nan)
+    padding = -1
+
+    positions = []
+    for name in layout.names:
+        if name in position_of:
+            positions.append(position_of[name])
+        else:
+            positions.append(position_of.get(_without_key(name), padding))
+    return padded[:, positions]
 
 
 def _plan_new_maps(
@@ -152,133 +238,187 @@ def _plan_new_maps(
     settings: Settings,
     out_dir: Path | None,
 ) -> Job[Data]:
-    model, matrix = saved.model, settings.inputs.matrix or saved.reading.choices.get("matrix")
-    settings = replace(settings, inputs=replace(settings.inputs, matrix=matrix))
-    found = find_inputs(inputs, model.kind.formats, settings, out_dir)
-    if found.observations[0].volume is not None and (volume := saved.reading.choices.get("volume")):
-        # The cohort's files held several maps each, so this one is no stack either.
-        settings = replace(settings, inputs=replace(settings.inputs, volume=volume))
-        found = find_inputs(inputs, model.kind.formats, settings, out_dir)
-    renamed = named_like(found.observations, saved.cohort.ids[0], saved.cohort.sources[0])
-    found = without_excluded(replace(found, observations=renamed), settings)
-    study = _study_of_new(model, names_of(found.observations), settings)
-    cohort = open_found(found, model.kind.formats, settings, layout)
-    load, known = partial(data_of_new_maps, model, cohort, study, settings), study.covariates
+    """Open the new maps as the cohort's were opened, and return the job that decodes them."""
+    model = saved.model
+    formats = model.kind.formats
+    matrix_name = settings.inputs.matrix or saved.reading.choices.get("matrix")
+    settings = replace(settings, inputs=replace(settings.inputs, matrix=matrix_name))
+    discovered = find_inputs(inputs, formats, settings, out_dir)
+
+    looks_like_a_stack = discovered.observations[0].volume is not None
+    cohort_volume = saved.reading.choices.get("volume")
+    if looks_like_a_stack and cohort_volume:
+        # The cohort's files held several maps each, so this file is one scan too.
+        settings = replace(settings, inputs=replace(settings.inputs, volume=cohort_volume))
+        discovered = find_inputs(inputs, formats, settings, out_dir)
+
+    renamed = named_like(discovered.observations, saved.cohort.ids[0], saved.cohort.sources[0])
+    included = without_excluded(replace(discovered, observations=renamed), settings)
+    study_table = _read_new_covariates(model, names_of(included.observations), settings)
+    new_maps = open_found(included, formats, settings, like=layout)
     return Job(
-        cohort.reading(), cohort.warnings + known.warnings, known.notes, load, cohort.require_usable
+        reading=new_maps.reading(),
+        warnings=new_maps.warnings + study_table.covariates.warnings,
+        notes=study_table.covariates.notes,
+        run=partial(data_of_new_maps, model, new_maps, study_table, settings),
+        check=new_maps.require_usable,
     )
 
 
 @stage("Loading")
 def data_of_new_maps(
-    model: Model, cohort: Cohort, covariates: StudyTable, settings: Settings, work_dir: Path | None
+    model: Model,
+    new_maps: Cohort,
+    study_table: StudyTable,
+    settings: Settings,
+    work_dir: Path | None,
 ) -> Data:
+    """Decode maps that were opened on the model's layout, and return them with their design."""
     budget = Budget.of(settings.resources)
-    stack = stack_cohort(cohort, settings, work_dir, lambda n, _: needs_of_new(model, n, budget))
-    observations, n_frames = observations_in(stack), frames_in(stack)
-    if n_frames is None:  # a matrix may be judged against time series
+
+    def later_needs(n_rows: int, layout: Layout) -> Needs:
+        return needs_of_new(model, n_rows, budget)
+
+    stack = stack_cohort(new_maps, settings, work_dir, later_needs)
+    observations = observations_in(stack)
+
+    n_frames = frame_counts(stack)
+    if n_frames is None:
+        # A connectivity matrix may be judged against time series, whose model checks run lengths.
         n_frames = np.full(len(observations.ids), np.nan)
-    study, warnings = _in_the_models_terms(model, covariates, observations.ids)
-    study, warnings = replace(study, n_frames=n_frames), stack.warnings + warnings
-    return Data(stack.matrix, observations, model.kind, study, warnings, reading=stack.reading)
 
-
-def adjusted_by(model: Model) -> tuple[str, ...]:
-    """As --adjust would name them. A level stays a level, whatever the new values look like."""
-    names = (
-        t.name if t.level is None else t.name.removesuffix(CATEGORY) + CATEGORY for t in model.terms
+    study, study_warnings = _study_in_model_terms(model, study_table, observations.ids)
+    return Data(
+        matrix=stack.matrix,
+        observations=observations,
+        kind=model.kind,
+        study=replace(study, n_frames=n_frames),
+        warnings=stack.warnings + study_warnings,
+        reading=stack.reading,
     )
-    return tuple(dict.fromkeys(names))
 
 
-def _study_of_new(model: Model, observations: Names, settings: Settings) -> StudyTable:
-    given, adjust = settings.design, adjusted_by(model)
-    if adjust and given.covariates is None:
-        names = ", ".join(dict.fromkeys(term.name for term in model.terms))
-        raise UsageError(f"The model adjusts for {names}. Give --covariates with them.")
-    path = given.covariates if adjust or given.person or settings.verdict.flag_if else None
-    table = StudyTable.read(
-        observations, DesignOptions(path, adjust, None, None, given.covariates_id, given.person)
+def _covariate_names(model: Model) -> list[str]:
+    """Return the covariates for which the model adjusts, each once."""
+    return list(dict.fromkeys(term.name for term in model.terms))
+
+
+def covariates_to_read(model: Model) -> tuple[str, ...]:
+    """Return the model's covariates as ``--adjust`` would name them.
+
+    The categorical ones are marked as such, so that they stay so whatever the new values look like.
+    """
+    covariates = []
+    for term in model.terms:
+        if term.level is None:
+            covariates.append(term.name)
+        else:
+            covariates.append(term.name.removesuffix(CATEGORY) + CATEGORY)
+    return tuple(dict.fromkeys(covariates))
+
+
+def _read_new_covariates(model: Model, observations: Names, settings: Settings) -> StudyTable:
+    """Read the new observations' covariates, if the model, ``--person`` or a limit needs them."""
+    design = settings.design
+    adjust = covariates_to_read(model)
+    if adjust and design.covariates is None:
+        needed = ", ".join(_covariate_names(model))
+        raise UsageError(f"The model adjusts for {needed}. Give --covariates with them.")
+
+    is_needed = adjust or design.person or settings.verdict.flag_if
+    options = DesignOptions(
+        covariates=design.covariates if is_needed else None,
+        adjust=adjust,
+        covariates_id=design.covariates_id,
+        person=design.person,
     )
-    # Those rows are often the cohort's, whom these results must not name.
-    warnings = [re.sub(f"({UNUSED}):.*", r"\1.", each) for each in table.covariates.warnings]
+    table = StudyTable.read(observations, options)
+
+    # The table's unused rows are often those of the cohort, whom these results must not name.
+    warnings = [re.sub(f"({UNUSED}):.*", r"\1.", warning) for warning in table.covariates.warnings]
     return replace(table, covariates=replace(table.covariates, warnings=warnings))
 
 
-def _in_the_models_terms(
+def _study_in_model_terms(
     model: Model, table: StudyTable, ids: list[str]
 ) -> tuple[Study, list[str]]:
-    """And warnings. How few the new people are does not matter."""
-    study, warnings = table.study(ids)[0], list(table.covariates.warnings)
-    names = dict.fromkeys(term.name for term in model.terms)
-    covariates = dict(zip(names, study.covariates.values(), strict=True))
+    """Return the new rows' design, with its covariates named as in the model, and warnings."""
+    # The new rows are never split, so a warning that they are of few people would not apply.
+    study, _ = table.study(ids)
+    warnings = list(table.covariates.warnings)
+
+    covariates = dict(zip(_covariate_names(model), study.covariates.values(), strict=True))
     for name, values in covariates.items():
         levels = {term.level for term in model.terms if term.name == name}
-        if None in levels and values.dtype.kind != "f":
-            raise DataError(
-                f"{table.options.covariates or 'covariates'}: {name} must hold numbers."
-            )
-        if None not in levels and (unknown := set(values) - levels - {""}):
+        is_numeric = None in levels
+        if is_numeric:
+            if values.dtype.kind != "f":
+                source = table.options.covariates or "covariates"
+                raise DataError(f"{source}: {name} must hold numbers.")
+            continue
+
+        unseen_levels = set(values) - levels - {""}
+        if unseen_levels:
             warnings.append(
-                f"The model has not seen {name} {', '.join(sorted(unknown))}, "
+                f"The model has not seen {name} {', '.join(sorted(unseen_levels))}, "
                 "so it cannot remove that effect."
             )
     return replace(study, covariates=covariates), warnings
 
 
-def _unused_options(model: Model, settings: Settings, id_column: str | None) -> list[str]:
-    """Warnings about the flags that the model overrules. Their files must exist all the same."""
-    mask, design, places = settings.inputs.mask, settings.design, model.kind.layout
-    for path in filter(None, (mask, design.covariates)):
-        require_file(path)
-    is_table = isinstance(places, Columns)
-    unused = {
-        "--mask": mask and not _is_mask_of(mask, places),
-        "--id-column": id_column and not is_table,
-        "--covariates": design.covariates
-        and not (model.terms or design.person or settings.verdict.flag_if),
-        "--adjust": set(design.adjust) - {term.name for term in model.terms},
-        "--group-by": design.group_by,
-        "--stratify-by": design.stratify_by,
-    }
-    return [f"{flag} was not used: the saved model decides it." for flag in unused if unused[flag]]
-
-
-def _is_mask_of(path: Path, places: Layout | Columns) -> bool:
-    if isinstance(places, Columns) or not open_image(path).space.matches(places.space):
-        return False
-    return np.array_equal(read_mask(path, places.space), places.mask)
-
-
 @stage("Measuring against the cohort")
-def measure(saved: Results, data: Data, settings: Settings) -> Results:
-    cohort, new, warnings = saved.cohort, data.observations, list(data.warnings)
-    new, repeated = (
-        replace(new, people=data.study.people),
-        np.isin(cohort.identities, new.identities),
-    )
-    old, own = (
-        e.identities if e.numbered and e.persons == e.ids else e.persons for e in (cohort, new)
-    )
-    # A scan that is given again is not its own other scan.
-    people = [f"/{n}" if repeated[n] else each for n, each in enumerate(old)] + own
-    study = replace(data.study, groups=np.unique(people, return_inverse=True)[1], people=people)
-    model = replace(saved.model, kind=data.kind)  # which knows any new levels
-    rows = measure_new(model, data.matrix, study, repeated, Budget.of(settings.resources))
-    if left_out := checks_left_out(model):
+def measure_against_cohort(saved: Results, data: Data, settings: Settings) -> Results:
+    """Return the new rows' p-values and causes under the saved model, before any threshold."""
+    new = replace(data.observations, people=data.study.people)
+    is_given_again = np.isin(saved.cohort.identities, new.identities)
+
+    # A scan that is given again must not pass for another scan of its person. So the cohort's copy
+    # becomes a person by itself, with a slash to keep that label apart from the real ones.
+    cohort_people = [
+        f"/{row}" if is_given_again[row] else person
+        for row, person in enumerate(_people_across_analyses(saved.cohort))
+    ]
+    people = cohort_people + _people_across_analyses(new)
+    _, groups = np.unique(people, return_inverse=True)
+    study = replace(data.study, groups=groups, people=people)
+
+    # The new rows' kind also knows the names of any levels that only they have.
+    model = replace(saved.model, kind=data.kind)
+    budget = Budget.of(settings.resources)
+    rows = measure_new(model, data.matrix, study, repeated=is_given_again, budget=budget)
+
+    warnings = list(data.warnings)
+    skipped_checks = checks_left_out(model)
+    if skipped_checks:
         warnings.append(
-            f"The model was fitted by another release, so these checks were left out: "
-            f"{', '.join(left_out)}. Fit the cohort again to get every check."
+            "The model was fitted by another release, so these checks were left out: "
+            f"{', '.join(skipped_checks)}. Fit the cohort again to get every check."
         )
+
+    notes = list(study.notes)
+    if rows.identity:
+        notes.append(rows.identity)
+    notes += data.notes
+
     return Results(
         model=model,
-        cohort=cohort,
+        cohort=saved.cohort,
         observations=new,
         rows=rows,
         origin=Origin(command=settings.command, name=dataset_name(new.sources)),
         extras=dict(study.covariates),
         warnings=warnings,
-        notes=[*study.notes, *filter(None, [rows.identity]), *data.notes],
+        notes=notes,
         projections=saved.projections,
-        **kept_of(data),
+        **fields_from_inputs(data),
     )
+
+
+def _people_across_analyses(observations: Observations) -> list[str]:
+    """Return whose each observation is, by labels that mean the same in another analysis.
+
+    A bare position in a stack or a table does not, so it is joined with the name of its file.
+    """
+    if observations.numbered and observations.persons == observations.ids:
+        return observations.identities
+    return observations.persons

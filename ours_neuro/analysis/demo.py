@@ -1,4 +1,4 @@
-"""A simulated cohort with known faults."""
+"""A simulated cohort with known faults, for the ``demo`` command."""
 
 from pathlib import Path
 
@@ -9,8 +9,14 @@ from ours_neuro.inputs.formats.nifti import VolumeSpace
 from ours_neuro.simulation.cohorts import Brain, simulate_maps
 from ours_neuro.simulation.faults import Faults
 
-N_MAPS, N_VOXELS = 109, 32_768
-_PLANTED = {
+# The size of the cohort. The manual's walk-through quotes results that depend on it.
+_N_MAPS = 109
+# The brain has about so many voxels, which is coarse enough for the demo to be quick.
+_N_VOXELS = 32_768
+# NIfTI's code for coordinates that are aligned with another image.
+_NIFTI_ALIGNED = 2
+# The methods of ``Faults`` that each spoil one map, with the strength that each is given.
+_FAULT_STRENGTHS = {
     "noise": 1,
     "units": 10,
     "sign_flip": 1,
@@ -22,18 +28,23 @@ _PLANTED = {
 
 
 def write_demo_cohort(folder: Path, seed: int) -> tuple[list[Path], dict[str, str]]:
-    """The files, and the fault planted in each faulty id."""
+    """Write the simulated maps, and return their files and the fault of each faulty id."""
     rng = np.random.default_rng(seed)
-    brain = Brain.with_voxels(N_VOXELS)
-    maps = np.array(list(simulate_maps(brain, N_MAPS, rng)))
+    brain = Brain.with_voxels(_N_VOXELS)
+    maps = np.array(list(simulate_maps(brain, _N_MAPS, rng)))
+    ids = [f"sub-{row + 1:03d}_statmap" for row in range(_N_MAPS)]
+
     faults = Faults.for_cohort(brain, maps, rng)
-    ids = [f"sub-{number + 1:03d}_statmap" for number in range(N_MAPS)]
+    faulty_rows = rng.permutation(_N_MAPS)[: len(_FAULT_STRENGTHS)]
     planted = {}
-    for row, (kind, strength) in zip(rng.permutation(N_MAPS), _PLANTED.items(), strict=False):
-        maps[row] = getattr(faults, kind)(maps[row], strength)
-        planted[ids[row]] = kind.replace("_", " ")
-    space = VolumeSpace(brain.mask.shape, brain.affine.tolist(), 2)
+    for row, (fault, strength) in zip(faulty_rows, _FAULT_STRENGTHS.items(), strict=True):
+        add_fault = getattr(faults, fault)
+        maps[row] = add_fault(maps[row], strength)
+        planted[ids[row]] = fault.replace("_", " ")
+
+    space = VolumeSpace(brain.mask.shape, brain.affine.tolist(), _NIFTI_ALIGNED)
     files = [
-        save_maps(space, each.ravel("F"), folder / id_) for id_, each in zip(ids, maps, strict=True)
+        save_maps(space, volume.ravel("F"), folder / id_)
+        for id_, volume in zip(ids, maps, strict=True)
     ]
     return files, planted

@@ -1,4 +1,8 @@
-"""Analyse a cohort of maps."""
+"""Analyse a cohort of maps or connectomes: the ``images`` and ``connectomes`` commands.
+
+The files are loaded in three stages, so that the cheap refusals come first. They are found, then
+their headers are opened, and only when the job runs are they decoded and stacked into one matrix.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -7,9 +11,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ours_neuro.analysis.record import require_limit_columns
+from ours_neuro.analysis.limits import require_limit_columns
 from ours_neuro.analysis.steps import Data, Job, analyse, work_folder
-from ours_neuro.analysis.study import StudyTable, exclusions
+from ours_neuro.analysis.study import StudyTable, read_exclusions
 from ours_neuro.compute.budget import Budget, Needs
 from ours_neuro.errors import DataError
 from ours_neuro.inputs.bids.companions import mean_displacement, sidecar_of
@@ -17,6 +21,7 @@ from ours_neuro.inputs.formats import FORMATS, OF_CONNECTOMES, Formats, open_ima
 from ours_neuro.inputs.images.cohort import Cohort, open_cohort
 from ours_neuro.inputs.images.discovery import (
     Found,
+    Observation,
     find_observations,
     hint_for_few,
     names_of,
@@ -40,63 +45,109 @@ def plan_images(
     formats: Formats = FORMATS,
     out_dir: Path | None = None,
 ) -> Job[Outcome]:
-    """The small files come first, so that what is wrong with them is said at once."""
-    require_applicable(settings.methods, 0, [])
-    found = find_inputs(inputs, formats, settings, out_dir)
-    observations = found.observations
-    if len(observations) < MIN_OBSERVATIONS and all(each.path.is_file() for each in observations):
-        for each in observations[:1]:
-            open_image(each.path, formats, settings.inputs)  # what it is may be the better message
-        raise DataError(
-            f"{len(observations)} usable map(s) are too few: give at least {MIN_OBSERVATIONS}. "
-            + hint_for_few(inputs, observations, formats)
-        )
-    found, design = without_excluded(found, settings), settings.design
+    """Open a cohort's files, and return the job that analyses them.
+
+    ``formats`` says whether they are maps or connectomes. ``out_dir`` is only kept out of the
+    search for inputs. The small files are read first, so that their faults are reported at once.
+    """
+    require_applicable(settings.methods, n_rows=0, columns=[])
+    discovered = find_inputs(inputs, formats, settings, out_dir)
+    _require_enough(discovered.observations, inputs, formats, settings)
+    included = without_excluded(discovered, settings)
+
+    design = settings.design
     if formats == OF_CONNECTOMES and design.covariates is None:
-        design = replace(design, covariates=_participants_near(observations[0].path))
-    study = StudyTable.read(names_of(found.observations), design)
-    require_limit_columns(settings.verdict, study.covariates.columns)
-    meshes = list(map(read_mesh, settings.inputs.mesh))
-    cohort = open_found(found, formats, settings)
+        design = replace(design, covariates=_participants_near(discovered.observations[0].path))
+    study_table = StudyTable.read(names_of(included.observations), design)
+    require_limit_columns(settings.verdict, study_table.covariates.columns)
+
+    meshes = [read_mesh(path) for path in settings.inputs.mesh]
+    cohort = open_found(included, formats, settings)
 
     def run(out_dir: Path) -> Outcome:
+        """Decode the maps, analyse them, and write the outputs."""
         with work_folder(out_dir, settings) as work_dir:
             with stage("Loading"):
-                data = data_of(stack_cohort(cohort, settings, work_dir), study, meshes)
+                data = data_of(stack_cohort(cohort, settings, work_dir), study_table, meshes)
             return analyse(data, out_dir, settings)
 
-    warnings, notes = cohort.warnings + study.covariates.warnings, study.covariates.notes
-    return Job(cohort.reading(), warnings, notes, run, cohort.require_usable)
+    return Job(
+        reading=cohort.reading(),
+        warnings=cohort.warnings + study_table.covariates.warnings,
+        notes=study_table.covariates.notes,
+        run=run,
+        check=cohort.require_usable,
+    )
+
+
+def _require_enough(
+    observations: list[Observation],
+    inputs: Sequence[str | Path],
+    formats: Formats,
+    settings: Settings,
+) -> None:
+    """Refuse a cohort that is too small, unless a missing file will give the better message."""
+    if len(observations) >= MIN_OBSERVATIONS:
+        return
+    if not all(observation.path.is_file() for observation in observations):
+        return
+
+    if observations:
+        # If the file is no map at all, the error from opening it says more than the count does.
+        open_image(observations[0].path, formats, settings.inputs)
+    raise DataError(
+        f"{len(observations)} usable map(s) are too few: give at least {MIN_OBSERVATIONS}. "
+        + hint_for_few(inputs, observations, formats)
+    )
 
 
 def _participants_near(path: Path) -> Path | None:
-    """For the mean FD and the sites that it may give."""
-    tables = (folder / "participants.tsv" for folder in path.parents[:2])
-    return next((table for table in tables if table.is_file()), None)
+    """Return the participants.tsv in a file's folder or in the one above, if there is one.
+
+    It may give the mean framewise displacement and the sites.
+    """
+    for folder in path.parents[:2]:
+        table = folder / "participants.tsv"
+        if table.is_file():
+            return table
+    return None
 
 
 def find_inputs(
     inputs: Sequence[str | Path], formats: Formats, settings: Settings, out_dir: Path | None = None
 ) -> Found:
-    given = settings.inputs
-    others = given.mask, given.exclude, *given.mesh, settings.design.covariates, out_dir
-    return find_observations(inputs, formats, given, others)
+    """Return the observations that the user's files, folders, globs and lists name.
+
+    The mask, the other files that options name, and the output folder are never taken for scans.
+    """
+    options = settings.inputs
+    not_scans = (options.mask, options.exclude, *options.mesh, settings.design.covariates, out_dir)
+    return find_observations(inputs, formats, options, not_scans)
 
 
-def without_excluded(found: Found, settings: Settings) -> Found:
-    everyone = found.observations
-    reasons, warnings = exclusions(names_of(everyone), settings.inputs.exclude)
-    gone = (Input(everyone[n].source, everyone[n].id, EXCLUDED, why) for n, why in reasons.items())
-    kept = [each for row, each in enumerate(everyone) if row not in reasons]
-    return Found(kept, found.ledger.without(gone), found.warnings + warnings)
+def without_excluded(discovered: Found, settings: Settings) -> Found:
+    """Return the observations that ``--exclude`` leaves, with the others entered in the ledger."""
+    observations = discovered.observations
+    reasons, warnings = read_exclusions(names_of(observations), settings.inputs.exclude)
+    excluded = [
+        Input(observations[row].source, observations[row].id, EXCLUDED, reason)
+        for row, reason in reasons.items()
+    ]
+    kept = [observation for row, observation in enumerate(observations) if row not in reasons]
+    return Found(kept, discovered.ledger.without(excluded), discovered.warnings + warnings)
 
 
 @stage("Opening")
 def open_found(
-    found: Found, formats: Formats, settings: Settings, like: Layout | None = None
+    discovered: Found, formats: Formats, settings: Settings, like: Layout | None = None
 ) -> Cohort:
-    budget, minimum = Budget.of(settings.resources), 1 if like else MIN_OBSERVATIONS
-    return open_cohort(found, settings.inputs, budget, formats, minimum, like)
+    """Open the observations' files without decoding them, and return them as a cohort.
+
+    ``like`` is the layout of a saved cohort, against which even one map can be judged.
+    """
+    budget = Budget.of(settings.resources)
+    minimum = 1 if like else MIN_OBSERVATIONS
+    return open_cohort(discovered, settings.inputs, budget, formats, minimum=minimum, like=like)
 
 
 def stack_cohort(
@@ -105,59 +156,88 @@ def stack_cohort(
     work_dir: Path | None,
     later_needs: Callable[[int, Layout], Needs] | None = None,
 ) -> Stack:
-    needs, spill = (
-        later_needs or partial(likely_needs, settings),
-        settings.resources.work_dir is not None,
+    """Decode a cohort's maps, and return them as one matrix with its layout.
+
+    ``later_needs`` estimates the memory of the next step from the number of rows and the layout.
+    By default that step is a fit. The matrix always goes to disk if the user gave a work folder.
+    """
+    return load_stack(
+        cohort,
+        Budget.of(settings.resources),
+        work_dir,
+        later_needs=later_needs or partial(estimate_fit_needs, settings),
+        spill=settings.resources.work_dir is not None,
     )
-    return load_stack(cohort, Budget.of(settings.resources), work_dir, needs, spill)
 
 
-def likely_needs(settings: Settings, n_rows: int, layout: Layout) -> Needs:
-    """Of the fit, estimated before the maps are decoded and their true mask is known."""
-    shape = n_rows, int(layout.mask.sum())
+def estimate_fit_needs(settings: Settings, n_rows: int, layout: Layout) -> Needs:
+    """Return the memory that a fit needs. Before the maps are decoded, ``layout`` is a guess."""
+    shape = (n_rows, int(layout.mask.sum()))
     return plan_fit(shape, kind_of_maps(layout), settings.fit, Budget.of(settings.resources))[1]
 
 
+def no_later_needs(n_rows: int, layout: Layout) -> Needs:
+    """Reserve no memory. This is the ``later_needs`` of maps that will not be fitted."""
+    return Needs()
+
+
 def data_of(stack: Stack, table: StudyTable, meshes: Sequence[MeshFile]) -> Data:
+    """Return the decoded maps with their study design, their motion and the meshes to draw on."""
     observations = observations_in(stack)
-    study, warnings = table.study(observations.ids)
+    study, study_warnings = table.study(observations.ids)
+
+    # Our own feature maps pass on their warnings and their run's motion in their sidecars.
     sidecars = [
         sidecar_of(path) if "_boldmap" in path.name else {} for path in observations.sources
     ]
-    warnings += dict.fromkeys(each["Warning"] for each in sidecars if each.get("Warning"))
+    sidecar_warnings = dict.fromkeys(
+        sidecar["Warning"] for sidecar in sidecars if sidecar.get("Warning")
+    )
+
     return Data(
-        stack.matrix,
-        observations,
-        kind_of_maps(stack.layout),
-        replace(study, n_frames=frames_in(stack)),
-        stack.warnings + warnings,
-        _motion(observations.sources, sidecars),
-        project_meshes(meshes_for(stack.layout.space, observations.sources[0], meshes)),
-        notes=["Each ALFF map was divided by its mean."] * stack.layout.over_mean,
+        matrix=stack.matrix,
+        observations=observations,
+        kind=kind_of_maps(stack.layout),
+        study=replace(study, n_frames=frame_counts(stack)),
+        warnings=[*stack.warnings, *study_warnings, *sidecar_warnings],
+        extras=_motion_column(observations.sources, sidecars),
+        projections=project_meshes(meshes_for(stack.layout.space, observations.sources[0], meshes)),
+        notes=["Each ALFF map was divided by its mean."] if stack.layout.over_mean else [],
         reading=stack.reading,
         design=table.options if table.covariates.columns else DesignOptions(),
     )
 
 
-def frames_in(stack: Stack) -> np.ndarray | None:
-    counts = np.array([each.n_frames for each in stack.observations], float)
-    return counts if np.isfinite(counts).any() else None
+def frame_counts(stack: Stack) -> np.ndarray | None:
+    """Return the length of the run behind each row, ``(n_rows,)``, with NaN where it is unknown.
+
+    The result is None if no length is known.
+    """
+    n_frames = np.array([observation.n_frames for observation in stack.observations], float)
+    return n_frames if np.isfinite(n_frames).any() else None
 
 
 def observations_in(stack: Stack) -> Observations:
-    found = stack.observations
+    """Return the id, the file and the checksum of each of the stack's rows."""
+    # This is 0 unless the maps are the volumes of one 4D file, whose ids are only positions.
+    n_volumes = stack.observations[0].n_volumes
     return Observations(
-        [each.id for each in found],
-        [each.path for each in found],
-        numbered=found[0].n_volumes > 0,
-        n_numbered=found[0].n_volumes,
-        versions=[each.version for each in found],
+        ids=[observation.id for observation in stack.observations],
+        sources=[observation.path for observation in stack.observations],
+        numbered=n_volumes > 0,
+        n_numbered=n_volumes,
+        versions=[observation.version for observation in stack.observations],
     )
 
 
-def _motion(paths: list[Path], sidecars: list[dict]) -> dict[str, np.ndarray]:
-    """Mean framewise displacement, from the sidecars of our feature maps or from XCP-D's tables."""
-    pairs = zip(paths, sidecars, strict=True)
-    found = [own.get("MeanFramewiseDisplacement") or mean_displacement(path) for path, own in pairs]
-    values = np.array(found, float)
-    return {"mean_fd": values} if np.isfinite(values).any() else {}
+def _motion_column(paths: list[Path], sidecars: list[dict]) -> dict[str, np.ndarray]:
+    """Return the column ``mean_fd`` by its name, or no column if no file's motion is known.
+
+    Mean framewise displacement comes from our feature maps' sidecars, or from XCP-D's tables.
+    """
+    displacements = [
+        sidecar.get("MeanFramewiseDisplacement") or mean_displacement(path)
+        for path, sidecar in zip(paths, sidecars, strict=True)
+    ]
+    mean_fd = np.array(displacements, float)
+    return {"mean_fd": mean_fd} if np.isfinite(mean_fd).any() else {}

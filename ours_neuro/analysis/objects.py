@@ -1,4 +1,8 @@
-"""From what a Python user holds to the data that every command analyses."""
+"""Turn what a Python user holds into the ``Data`` that every command analyses.
+
+The estimator's ``X`` is first sorted into a ``PythonInput``. Images and connectomes then take the
+path of the ``images`` command, and tables that of ``table``. Other arrays are taken as they are.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence, ValuesView
 from dataclasses import dataclass, replace
@@ -9,7 +13,7 @@ import numpy as np
 
 from ours_neuro.analysis.images import data_of, stack_cohort
 from ours_neuro.analysis.steps import Data
-from ours_neuro.analysis.study import StudyTable, wanted_columns
+from ours_neuro.analysis.study import StudyTable, no_covariates, wanted_columns
 from ours_neuro.analysis.tables import data_of_table, load_table, observations_of
 from ours_neuro.checks.integrity import MIN_FEATURES
 from ours_neuro.compute.budget import Budget
@@ -39,210 +43,349 @@ from ours_neuro.model.sizing import MIN_OBSERVATIONS
 from ours_neuro.options import DesignOptions, Settings, TableOptions
 from ours_neuro.preparation.columns import Columns
 
-_MAP_COLUMN = "effects_map_path"  # of nilearn's second-level frame
-
-_ONE_UNIT_WITHIN = 100  # times
+# The column of maps by which nilearn's second-level data frame is recognised.
+_MAP_COLUMN = "effects_map_path"
+# The covariates that are made of ``people`` and ``groups`` where those are arrays of labels.
+_PERSON_COLUMN = "person id"
+_GROUP_COLUMN = "group_by id"
+# Columns whose ranges differ by more than this factor probably have different units. This is a
+# judgement, and gives only a warning.
+_MAX_RANGE_RATIO = 100
 
 
 @dataclass(frozen=True)
-class Given:
-    """Either ``items`` (images, paths or connectivity arrays) or ``rows`` (an array or a frame)."""
+class PythonInput:
+    """The estimator's ``X``, sorted into either ``items`` or ``rows``.
+
+    Attributes
+    ----------
+    items
+        Images, paths, connectivity matrices or time series.
+    ids
+        A distinct name for each item, if they came with names.
+    rows
+        An array or a data frame with one observation in each row.
+    item_covariates
+        A data frame with a row for each item, if one came with them.
+    people
+        Whose each item is, if they came with subject labels.
+    """
 
     items: Sequence[Any] = ()
     ids: Sequence[str] | None = None
     rows: Any = None
-    about: Any = None  # a frame with a row for each item, that came with them
+    item_covariates: Any = None
     people: Sequence[str] = ()
 
     @classmethod
-    def of(cls, X: Any, contrast: Any) -> "Given":
+    def of(cls, X: Any, contrast: Any) -> "PythonInput":
+        """Sort ``X``. ``contrast`` chooses the maps of nilearn's models or second-level frame."""
         if is_frame(X):
-            return cls._of_second_level(X, contrast) if _MAP_COLUMN in X.columns else cls(rows=X)
-        if is_path(X) or is_image(X):
-            return cls([X])
-        is_array = isinstance(X, np.ndarray) and (
-            X.ndim == 3 or (X.ndim == 1 and X.dtype.kind in "OU")
-        )
-        is_series = hasattr(X, "iloc")
-        is_sparse = hasattr(X, "toarray")  # one kind is a dict
-        if is_sparse or not (
-            is_array or is_series or isinstance(X, Mapping | Sequence | Iterator | ValuesView)
-        ):
+            if _MAP_COLUMN in X.columns:
+                return cls._of_second_level(X, contrast)
             return cls(rows=X)
-        ids = list(map(str, X)) if isinstance(X, Mapping) else None
-        if is_series and X.index.dtype.kind not in "iu":
-            ids = index_of(X)
+        if is_path(X) or is_image(X):
+            return cls(items=[X])
+        if not _may_hold_items(X):
+            return cls(rows=X)
+
+        ids = _ids_of_collection(X)
         items = list(X.values() if isinstance(X, Mapping) else X)
         if items and hasattr(items[0], "compute_contrast"):
-            return cls._of_models(items, ids, contrast)
+            return cls._of_first_level_models(items, ids, contrast)
         if items and (is_path(items[0]) or is_image(items[0]) or np.ndim(items[0]) == 2):
-            return cls(items, ids if ids and len(set(ids)) == len(ids) else None)
+            are_distinct = ids and len(set(ids)) == len(ids)
+            return cls(items=items, ids=ids if are_distinct else None)
+
+        # These are rows of numbers after all. A dict is no array, and an iterator is used up.
         return cls(rows=items if isinstance(X, Mapping | Iterator) else X)
 
     @classmethod
-    def _of_models(cls, models: list[Any], ids: list[str] | None, contrast: Any) -> "Given":
+    def _of_first_level_models(
+        cls, models: list[Any], ids: list[str] | None, contrast: Any
+    ) -> "PythonInput":
+        """Return each model's map of the contrast, named by ``ids`` or else by its subject."""
         if contrast is None:
             raise UsageError("First-level models need a contrast. Give one, as contrast='faces'.")
-        maps = [each.compute_contrast(contrast, output_type="effect_size") for each in models]
-        labels = [_as_subject(each.subject_label) for each in models if each.subject_label]
-        people = labels if len(labels) == len(models) else []
-        return cls(
-            maps, ids or (labels if len(set(labels)) == len(models) else None), people=people
-        )
+
+        maps = [model.compute_contrast(contrast, output_type="effect_size") for model in models]
+        subjects = [_as_subject(model.subject_label) for model in models if model.subject_label]
+        if not ids:
+            ids = subjects if len(set(subjects)) == len(models) else None
+        return cls(items=maps, ids=ids, people=subjects if len(subjects) == len(models) else [])
 
     @classmethod
-    def _of_second_level(cls, frame: Any, contrast: Any) -> "Given":
-        kinds = list(dict.fromkeys(frame["map_name"])) if "map_name" in frame.columns else []
-        if contrast is not None and contrast in kinds:
+    def _of_second_level(cls, frame: Any, contrast: Any) -> "PythonInput":
+        """Return the maps of one ``map_name``, with the frame's further columns as covariates."""
+        map_names = list(dict.fromkeys(frame["map_name"])) if "map_name" in frame.columns else []
+        if contrast is not None and contrast in map_names:
             frame = frame[frame["map_name"] == contrast]
-        elif len(kinds) > 1 or (kinds and contrast is not None):
-            raise UsageError(
-                f"Choose the maps with contrast=, from: {listed(list(map(str, kinds)))}."
-            )
-        people = (
-            list(map(_as_subject, frame["subject_label"]))
-            if "subject_label" in frame.columns
-            else []
+        elif len(map_names) > 1 or (map_names and contrast is not None):
+            choices = listed([str(name) for name in map_names])
+            raise UsageError(f"Choose the maps with contrast=, from: {choices}.")
+
+        people = []
+        if "subject_label" in frame.columns:
+            people = [_as_subject(label) for label in frame["subject_label"]]
+        covariates = frame.drop(columns=[_MAP_COLUMN, "map_name", "subject_label"], errors="ignore")
+        return cls(
+            items=list(frame[_MAP_COLUMN]),
+            ids=people if len(set(people)) == len(frame) else None,
+            item_covariates=covariates,
+            people=people,
         )
-        about = frame.drop(columns=[_MAP_COLUMN, "map_name", "subject_label"], errors="ignore")
-        ids = people if len(set(people)) == len(frame) else None
-        return cls(list(frame[_MAP_COLUMN]), ids, about=about, people=people)
+
+
+def _is_series(X: Any) -> bool:
+    """Return whether something that is no data frame is a pandas series, without importing it."""
+    return hasattr(X, "iloc")
+
+
+def _may_hold_items(X: Any) -> bool:
+    """Return whether ``X`` is a collection whose members may be images, paths or matrices."""
+    # One of SciPy's sparse matrices is a dict.
+    if hasattr(X, "toarray"):
+        return False
+    if isinstance(X, np.ndarray):
+        holds_objects_or_text = X.ndim == 1 and X.dtype.kind in "OU"
+        if X.ndim == 3 or holds_objects_or_text:
+            return True
+    return _is_series(X) or isinstance(X, Mapping | Sequence | Iterator | ValuesView)
+
+
+def _ids_of_collection(X: Any) -> list[str] | None:
+    """Return a series' index unless it holds integers, or a dict's keys, or else None."""
+    if _is_series(X) and X.index.dtype.kind not in "iu":
+        return index_of(X)
+    if isinstance(X, Mapping):
+        return [str(key) for key in X]
+    return None
 
 
 def _as_subject(label: Any) -> str:
+    """Return a subject's label in the form ``sub-01``."""
     return subject_of(str(label)) or f"sub-{label}"
 
 
 @dataclass(frozen=True)
-class Design:
-    """What is said of the observations beside their data."""
+class DesignArguments:
+    """The study design as the estimator's arguments give it.
+
+    Attributes
+    ----------
+    adjust
+        The covariates whose effects are removed.
+    covariates
+        A data frame, a dict of columns or a path. With None, ``X`` may hold the covariates.
+    people, groups
+        A label for each observation, the name of a covariate, or None.
+    """
 
     adjust: tuple[str, ...]
-    covariates: Any  # a frame, a dict of columns, or a path
-    people: Any  # a label for each, or the name of a covariate; as is the next
-    groups: Any
+    covariates: Any = None
+    people: Any = None
+    groups: Any = None
 
-    def table(self, names: Names, given: Given) -> StudyTable:
-        people = self.people if self.people is not None else given.people or None
-        labels = {"person": people, "group_by": self.groups}
-        named = {key: each for key, each in labels.items() if isinstance(each, str)}
-        options = DesignOptions(adjust=self.adjust, **named)  # type: ignore[arg-type]
-        found = self._covariates(names, given, wanted_columns(options))
-        for key, each in labels.items():
-            if each is not None and key not in named:
-                if len(texts := texts_of(np.ravel(np.asarray(each, object)))) != len(names.ids):
-                    raise DataError(
-                        f"{len(texts)} people or groups were given for {len(names.ids)} "
-                        "observations."
-                    )
-                found.columns[f"{key} id{CATEGORY}"] = np.array(texts)
-                options = replace(options, **{key: f"{key} id"})  # type: ignore[arg-type]
-        return StudyTable(names, options, found)
+    @property
+    def columns(self) -> list[str]:
+        """The names of the covariates that the design uses."""
+        arguments = (*self.adjust, self.people, self.groups)
+        return [name.removesuffix(CATEGORY) for name in arguments if isinstance(name, str)]
 
-    def _covariates(self, names: Names, given: Given, wanted: list[str]) -> Covariates:
+    @property
+    def columns_in_data(self) -> list[str]:
+        """The columns of ``X`` that are covariates, and so are not to be analysed."""
+        return self.columns if self.covariates is None else []
+
+    def study_table(self, names: Names, inputs: PythonInput) -> StudyTable:
+        """Return the covariates matched to the observations, as a command would read them."""
+        people = self.people
+        if people is None and inputs.people:
+            people = inputs.people
+
+        options = DesignOptions(
+            adjust=self.adjust,
+            person=people if isinstance(people, str) else None,
+            group_by=self.groups if isinstance(self.groups, str) else None,
+        )
+        covariates = self._match_covariates(names, inputs, wanted_columns(options))
+
+        # The options can only name covariates, so an array of labels becomes one.
+        n_rows = len(names.ids)
+        if _is_array_of_labels(people):
+            covariates.columns[_PERSON_COLUMN + CATEGORY] = _labels_as_text(people, n_rows)
+            options = replace(options, person=_PERSON_COLUMN)
+        if _is_array_of_labels(self.groups):
+            covariates.columns[_GROUP_COLUMN + CATEGORY] = _labels_as_text(self.groups, n_rows)
+            options = replace(options, group_by=_GROUP_COLUMN)
+        return StudyTable(names, options, covariates)
+
+    def _match_covariates(self, names: Names, inputs: PythonInput, wanted: list[str]) -> Covariates:
+        """Return the covariates in the observations' order, matched by id or else by position."""
         import pandas as pd
 
         if is_path(self.covariates):
             return read_covariates(Path(self.covariates), names, wanted)
-        own = (
-            given.about
-            if given.about is not None
-            else given.rows
-            if wanted and is_frame(given.rows)
-            else None
-        )
-        if self.covariates is None and (own is None or not own.shape[1]):
-            if wanted:
-                raise UsageError(
-                    f"{wanted[0].removesuffix(CATEGORY)} is no covariate. Give covariates= to fit."
-                )
-            return Covariates({}, [], [])
-        frame: Any = own if self.covariates is None else pd.DataFrame(self.covariates)
-        has_ids = (
-            id_position(list(map(str, frame.columns))) is not None
-            or index_of(frame)
-            or "subject_label" in frame
-        )
-        in_order = self.covariates is None or names.n_numbered or not has_ids
-        if in_order and len(frame) == len(names.ids):
-            return replace(
-                covariates_in(
-                    sheet_of(frame, names.ids), Names(names.ids), wanted, "participant_id"
-                ),
-                notes=[],
-            )
+
+        if self.covariates is not None:
+            frame = pd.DataFrame(self.covariates)
+            by_position = bool(names.n_numbered) or not _has_ids(frame)
+        else:
+            frame = _covariates_in_data(inputs, wanted)
+            by_position = True
+            if frame is None or not frame.shape[1]:
+                if wanted:
+                    name = wanted[0].removesuffix(CATEGORY)
+                    raise UsageError(f"{name} is no covariate. Give covariates= to fit.")
+                return no_covariates()
+
+        if by_position and len(frame) == len(names.ids):
+            # The rows are given the observations' ids, so the note on how they match is dropped.
+            sheet = sheet_of(frame, names.ids)
+            covariates = covariates_in(sheet, Names(names.ids), wanted, id_column="participant_id")
+            return replace(covariates, notes=[])
         return covariates_in(sheet_of(frame), names, wanted)
 
-    @property
-    def columns(self) -> list[str]:
-        names = (*self.adjust, self.people, self.groups)
-        return [each.removesuffix(CATEGORY) for each in names if isinstance(each, str)]
+
+def _covariates_in_data(inputs: PythonInput, wanted: list[str]) -> Any:
+    """Return the data frame within ``X`` that may hold covariates, or None."""
+    if inputs.item_covariates is not None:
+        return inputs.item_covariates
+    if wanted and is_frame(inputs.rows):
+        return inputs.rows
+    return None
+
+
+def _has_ids(frame: Any) -> bool:
+    """Return whether a data frame names its rows, in a column or in its index."""
+    header = [str(name) for name in frame.columns]
+    return id_position(header) is not None or bool(index_of(frame)) or "subject_label" in frame
+
+
+def _is_array_of_labels(argument: Any) -> bool:
+    return argument is not None and not isinstance(argument, str)
+
+
+def _labels_as_text(labels: Any, n_rows: int) -> np.ndarray:
+    """Return the labels of people or groups as text, ``(n_rows,)``, with "" for a missing one."""
+    texts = texts_of(np.ravel(np.asarray(labels, object)))
+    if len(texts) != n_rows:
+        raise DataError(f"{len(texts)} people or groups were given for {n_rows} observations.")
+    return np.array(texts)
 
 
 def cohort_of_items(
-    given: Given, mask: Any, settings: Settings, like: Layout | None = None
+    inputs: PythonInput, mask: Any, settings: Settings, like: Layout | None = None
 ) -> Cohort:
-    budget, minimum = Budget.of(settings.resources), 1 if like else MIN_OBSERVATIONS
-    cohort = open_items(given.items, given.ids, settings.inputs, budget, minimum, like)
-    return cohort if like or mask is None else replace(cohort, mask=mask_on(cohort.space, mask))
+    """Open images or connectomes without decoding them, and return them as a cohort.
 
-
-def data_of_items(given: Given, mask: Any, design: Design, settings: Settings) -> Data:
-    cohort = cohort_of_items(given, mask, settings)
-    study = design.table(names_of([each for each, _ in cohort.entries]), given)
-    return data_of(stack_cohort(cohort, settings, None), study, [])
-
-
-def table_in(given: Given, coder: Coder, settings: Settings, columns: Sequence[str] = ()) -> Table:
-    """A frame or files, read as the command reads them."""
-    if given.items:
-        return load_table(list(map(Path, given.items)), settings, None, columns, coder)
-    return table_of_frame(given.rows, coder, columns)
-
-
-def data_of_rows(table: Table, given: Given, design: Design, settings: Settings) -> Data:
-    source = Path(given.items[0]).absolute() if given.items else DATA
-    own = design.columns if design.covariates is None else []
-    return data_of_table(
-        table.without_columns(own), source, settings, design.table(table.names, given)
+    ``like`` is the layout of a fitted cohort. It overrules ``mask``, and one item is then enough.
+    """
+    budget = Budget.of(settings.resources)
+    minimum = 1 if like else MIN_OBSERVATIONS
+    cohort = open_items(
+        inputs.items, inputs.ids, settings.inputs, budget, minimum=minimum, like=like
     )
+    if like or mask is None:
+        return cohort
+    return replace(cohort, mask=mask_on(cohort.space, mask))
 
 
-def plain_table(values: np.ndarray, X: Any) -> Table:
-    """Of numbers that are to be taken as they are."""
-    ids, count = index_of(X) if is_frame(X) else None, len(values)
-    names = (
-        Names(ids)
-        if ids and len(set(ids)) == count
-        else Names([*map(str, range(count))], n_numbered=count)
-    )
-    columns = (
-        [*map(str, X.columns)] if is_frame(X) else [f"column {n}" for n in range(values.shape[1])]
-    )
-    sources = [[f"row {row}"] for row in range(count)]
+def names_in_cohort(cohort: Cohort) -> Names:
+    return names_of([observation for observation, _ in cohort.entries])
+
+
+def data_of_items(
+    inputs: PythonInput, mask: Any, design: DesignArguments, settings: Settings
+) -> Data:
+    """Return images or connectomes as the data of a cohort, decoded into memory."""
+    cohort = cohort_of_items(inputs, mask, settings)
+    study_table = design.study_table(names_in_cohort(cohort), inputs)
+    return data_of(stack_cohort(cohort, settings, work_dir=None), study_table, meshes=[])
+
+
+def read_table(
+    inputs: PythonInput, coder: Coder, settings: Settings, columns: Sequence[str] = ()
+) -> Table:
+    """Return a data frame, or some files, read as the ``table`` command reads them."""
+    if inputs.items:
+        paths = [Path(item) for item in inputs.items]
+        return load_table(paths, settings, id_column=None, columns=columns, coder=coder)
+    return table_of_frame(inputs.rows, coder, columns)
+
+
+def data_of_rows(
+    table: Table, inputs: PythonInput, design: DesignArguments, settings: Settings
+) -> Data:
+    """Return the table from ``read_table`` as the data of a cohort, without its covariates."""
+    source = Path(inputs.items[0]).absolute() if inputs.items else DATA
+    measures = table.without_columns(design.columns_in_data)
+    return data_of_table(measures, source, settings, design.study_table(table.names, inputs))
+
+
+def table_of_array(values: np.ndarray, X: Any) -> Table:
+    """Return numbers, ``(n_rows, n_columns)``, as a table in which nothing is changed or dropped.
+
+    If they came from a data frame ``X``, it names the columns, and the rows if its index can.
+    """
+    n_rows, n_columns = values.shape
+    if is_frame(X):
+        ids = index_of(X)
+        columns = [str(name) for name in X.columns]
+    else:
+        ids = None
+        columns = numbered_columns(n_columns)
+
+    if ids and len(set(ids)) == n_rows:
+        names = Names(ids)
+    else:
+        names = Names([str(row) for row in range(n_rows)], n_numbered=n_rows)
+
+    sources = [f"row {row}" for row in range(n_rows)]
     return Table(
-        names, columns, values, sources=sources, ledger=Ledger.of(own[0] for own in sources)
+        names, columns, values, sources=[[source] for source in sources], ledger=Ledger.of(sources)
     )
 
 
-def data_of_array(table: Table, given: Given, design: Design) -> Data:
-    """Columns without names are the vertices of one map, unless they are too few for that."""
-    study, warnings = design.table(table.names, given).study(table.ids)
-    if is_frame(given.rows) or len(table.columns) < MIN_FEATURES:
-        kind = kind_of_table(table, TableOptions(), False, study)
-        low, high = np.quantile(np.ptp(np.nan_to_num(table.values), axis=0), [0.1, 0.9])
-        if high > _ONE_UNIT_WITHIN * low > 0:
+def numbered_columns(n_columns: int) -> list[str]:
+    """Return the names that the columns of an array are given."""
+    return [f"column {position}" for position in range(n_columns)]
+
+
+def are_numbered_columns(names: Sequence[str]) -> bool:
+    """Return whether these names come from ``numbered_columns``, going by the first."""
+    return list(names[:1]) == numbered_columns(1)
+
+
+def data_of_array(table: Table, inputs: PythonInput, design: DesignArguments) -> Data:
+    """Return the table from ``table_of_array`` as the data of a cohort.
+
+    Columns without names are taken for the vertices of one map, unless they are too few for that.
+    """
+    study, warnings = design.study_table(table.names, inputs).study(table.ids)
+    if is_frame(inputs.rows) or len(table.columns) < MIN_FEATURES:
+        kind = kind_of_table(table, TableOptions(), skewed=False, study=study)
+        if _units_seem_to_differ(table.values):
             warnings.append(
                 "The columns differ widely in size, but were taken to share their units. If they "
                 "do not, give as_table=True."
             )
     else:
         kind = Surfaces(Columns(table.columns))
+
     assert isinstance(kind.layout, Columns)
-    matrix, study = (
-        ArrayMatrix(kind.layout.transform(table.values)),
-        replace(study, cells=table.values),
-    )
     return Data(
-        matrix, observations_of(table, DATA), kind, study, warnings, reading=table.reading()
+        matrix=ArrayMatrix(kind.layout.transform(table.values)),
+        observations=observations_of(table, DATA),
+        kind=kind,
+        study=replace(study, cells=table.values),
+        warnings=warnings,
+        reading=table.reading(),
     )
+
+
+def _units_seem_to_differ(values: np.ndarray) -> bool:
+    """Return whether the 90th percentile of the columns' ranges is far above the 10th."""
+    ranges = np.ptp(np.nan_to_num(values), axis=0)
+    narrow, wide = np.quantile(ranges, [0.1, 0.9])
+    return narrow > 0 and wide > _MAX_RANGE_RATIO * narrow

@@ -1,4 +1,7 @@
-"""Join separate analyses by person, from the tables as they now stand."""
+"""Join separate analyses by person: the ``people`` command, and the BIDS App's index.
+
+The verdicts are read from each analysis's outliers.tsv, so they are those of its latest review.
+"""
 
 import csv
 from collections import Counter, defaultdict
@@ -17,38 +20,55 @@ from ours_neuro.inputs.text import unguarded
 from ours_neuro.outputs import names
 from ours_neuro.report.people import PeopleColumn, PersonScan, is_ours, write_people
 
-_SUFFIX = names.OUTLIERS.pattern.partition("{prefix}")[2]
+# What follows the analysis's prefix in the name of a table of verdicts.
+_TABLE_SUFFIX = names.OUTLIERS.pattern.partition("{prefix}")[2]
+# A few labels from each side are enough to show how two analyses name people differently.
+_N_EXAMPLE_LABELS = 3
+
+# The scans by person, and then by the position of their analysis.
+_ScansByPerson = dict[str, dict[int, list[PersonScan]]]
 
 
 @dataclass(frozen=True)
 class Everyone:
+    """The files that ``people`` wrote. There is no page if no report was asked for."""
+
     table: Path
     page: Path | None
 
 
 def plan_people(folders: Sequence[Path], report: bool) -> Job[Everyone]:
-    folders = [*dict.fromkeys(map(tidy, folders))]
+    """Read the analyses in these output folders, and return the job that writes them by person."""
+    folders = list(dict.fromkeys(tidy(folder) for folder in folders))
     labels = differing_folders(folders) if len(folders) > 1 else [""]
-    analyses = [each for pair in zip(folders, labels, strict=True) for each in _analyses_in(*pair)]
-    people, warnings = _by_person(analyses)
-    inputs = [Input(str(each.table), each.name, ANALYSED) for each in analyses]
-    summary = f"{len(analyses)} analyses of {len(people):,} people"
+    analyses = []
+    for folder, label in zip(folders, labels, strict=True):
+        analyses += _read_analyses(folder, label)
+    people, warnings = _group_by_person(analyses)
 
     def run(out_dir: Path) -> Everyone:
-        return Everyone(*write_people(analyses, people, out_dir, report))
+        table, page = write_people(analyses, people, out_dir, report)
+        return Everyone(table, page)
 
-    return Job(Reading(summary, inputs), warnings, [], run)
+    summary = f"{len(analyses)} analyses of {len(people):,} people"
+    inputs = [Input(str(analysis.table), analysis.name, ANALYSED) for analysis in analyses]
+    return Job(reading=Reading(summary, inputs), warnings=warnings, notes=[], run=run)
 
 
 def update_index(out_dir: Path, report: bool) -> Path | None:
-    """The same within one folder of several analyses. A page that is not made again is removed."""
+    """Join the analyses within one output folder, and return the page if one was written.
+
+    An earlier index that is not made again is removed. A user's own files of those names stay.
+    """
     if not is_ours(out_dir):
         return None
     if len(_tables_in(out_dir)) < 2:
-        for output in names.INDEX, names.EVERYONE:
+        for output in (names.INDEX, names.EVERYONE):
             output.at(out_dir).unlink(missing_ok=True)
         return None
-    names.write_bidsignore(out_dir)  # an earlier release's lacks these files
+
+    # The .bidsignore of an earlier release does not list the index.
+    names.write_bidsignore(out_dir)
     return plan_people([out_dir], report).run(out_dir).page
 
 
@@ -56,72 +76,107 @@ def _tables_in(folder: Path) -> list[Path]:
     return sorted(folder.glob(names.OUTLIERS.pattern.format(prefix="*")))
 
 
-def _analyses_in(folder: Path, label: str) -> list[PeopleColumn]:
-    if not (tables := _tables_in(folder)):
+def _read_analyses(folder: Path, label: str) -> list[PeopleColumn]:
+    """Return each analysis in an output folder. ``label`` tells that folder from the others."""
+    tables = _tables_in(folder)
+    if not tables:
         raise MissingInputError(
             f"{folder}: no group/outliers.tsv here. Give an earlier run's output."
         )
+
     analyses = []
     for table in tables:
-        prefix = table.name.removesuffix(_SUFFIX)
-        name = " ".join([label, prefix.replace("_", " ")]).strip() or folder.name
+        prefix = table.name.removesuffix(_TABLE_SUFFIX)
+        name = f"{label} {prefix.replace('_', ' ')}".strip()
         page = names.REPORT.at(folder, prefix)
         analyses.append(
-            PeopleColumn(name, table, page if page.is_file() else None, _scans_in(table))
+            PeopleColumn(
+                name=name or folder.name,
+                table=table,
+                page=page if page.is_file() else None,
+                scans=_read_scans(table),
+            )
         )
     return analyses
 
 
-def _scans_in(table: Path) -> list[PersonScan]:
+def _read_scans(table: Path) -> list[PersonScan]:
+    """Return the verdict on each scan in an outliers.tsv."""
     with reading(table, "a table of verdicts"), table.open(encoding="utf-8", newline="") as file:
-        rows = [
-            {k: unguarded(v) * (v != "n/a") for k, v in row.items()}
-            for row in csv.DictReader(file, delimiter="\t")
-        ]
-        if "dvars" in rows[0] and "leverage" in rows[0]:
+        records = [_decode_cells(record) for record in csv.DictReader(file, delimiter="\t")]
+        if "dvars" in records[0] and "leverage" in records[0]:
             raise DataError(f"{table}: these are one run's frames, not people. Leave it out.")
-        return [
-            PersonScan(
-                number,
-                row["id"],
-                row.get("ours_person") or row.get("person") or person_in(row["id"]),
-                row["category"],
-                row.get("ours_diagnosis", row.get("diagnosis", "")),
-                row["reasons"],
-            )
-            for number, row in enumerate(rows)
-        ]
+        return [_scan_of(row, cells) for row, cells in enumerate(records)]
 
 
-def _by_person(
-    analyses: Sequence[PeopleColumn],
-) -> tuple[dict[str, dict[int, list[PersonScan]]], list[str]]:
-    """Each person's scans by analysis; and warnings."""
-    people: dict[str, dict[int, list[PersonScan]]] = {}
+def _decode_cells(record: dict[str, str]) -> dict[str, str]:
+    """Return a row's cells as they were before they were written, with "" for n/a."""
+    return {column: "" if cell == "n/a" else unguarded(cell) for column, cell in record.items()}
+
+
+def _scan_of(row: int, cells: dict[str, str]) -> PersonScan:
+    """Return the scan that a row of outliers.tsv describes.
+
+    Our columns have the prefix ``ours_`` where one of the user's has taken their name.
+    """
+    return PersonScan(
+        row=row,
+        id=cells["id"],
+        person=cells.get("ours_person") or cells.get("person") or person_in(cells["id"]),
+        category=cells["category"],
+        diagnosis=cells.get("ours_diagnosis", cells.get("diagnosis", "")),
+        reasons=cells["reasons"],
+    )
+
+
+def _group_by_person(analyses: Sequence[PeopleColumn]) -> tuple[_ScansByPerson, list[str]]:
+    """Return each person's scans, and a warning for each analysis that shares nobody.
+
+    A person keeps the label of the first analysis that has them.
+    """
+    people: _ScansByPerson = {}
     warnings = []
-    for number, analysis in enumerate(analyses):
-        labels = [*dict.fromkeys(scan.person for scan in analysis.scans)]
-        known = _same_people(labels, list(people))
-        if people and not known:
+    for position, analysis in enumerate(analyses):
+        labels = list(dict.fromkeys(scan.person for scan in analysis.scans))
+        known_people = list(people)
+        person_of_label = _match_people(labels, known_people)
+        if known_people and not person_of_label:
             warnings.append(
-                f"Nobody in {analysis.name} ({listed(labels, 3)}) is in the analyses before it "
-                f"({listed(list(people), 3)}). Run them with --person, to give people one label."
+                f"Nobody in {analysis.name} ({listed(labels, _N_EXAMPLE_LABELS)}) is in the "
+                f"analyses before it ({listed(known_people, _N_EXAMPLE_LABELS)}). Run them with "
+                "--person, to give people one label."
             )
+
         for scan in analysis.scans:
-            people.setdefault(known.get(scan.person, scan.person), defaultdict(list))[
-                number
-            ].append(scan)
+            person = person_of_label.get(scan.person, scan.person)
+            scans_by_analysis = people.setdefault(person, defaultdict(list))
+            scans_by_analysis[position].append(scan)
     return people, warnings
 
 
-def _same_people(labels: list[str], roster: list[str]) -> dict[str, str]:
-    """Where a label fits one person, and that person no other label, as 07 does sub-07."""
-    exact = set(labels) & set(roster)
-    labels, roster = ([each for each in both if each not in exact] for both in (labels, roster))
-    own, others = Names(labels), Names(roster)
-    pairs = {(label, roster[row]) for label in labels for row in others.find(label)}
-    pairs |= {(labels[row], person) for person in roster for row in own.find(person)}
-    counts = Counter(side for pair in pairs for side in enumerate(pair))
-    return {name: name for name in exact} | {
-        a: b for a, b in pairs if counts[0, a] == counts[1, b] == 1
-    }
+def _match_people(labels: list[str], known_people: list[str]) -> dict[str, str]:
+    """Return the known person whom each label names, for the labels that name one.
+
+    A label need not be spelt the same, as 07 fits sub-07. Such a match counts only if the label
+    fits no other person, and the person no other label.
+    """
+    exact = set(labels) & set(known_people)
+    labels = [label for label in labels if label not in exact]
+    known_people = [person for person in known_people if person not in exact]
+
+    # Either side may have the shorter spelling, so the search goes both ways.
+    label_names = Names(labels)
+    known_names = Names(known_people)
+    pairs: set[tuple[str, str]] = set()
+    for label in labels:
+        pairs.update((label, known_people[row]) for row in known_names.find(label))
+    for person in known_people:
+        pairs.update((labels[row], person) for row in label_names.find(person))
+
+    pairs_per_label = Counter(label for label, _ in pairs)
+    pairs_per_person = Counter(person for _, person in pairs)
+    matches = {label: label for label in exact}
+    for label, person in pairs:
+        if pairs_per_label[label] == 1 and pairs_per_person[person] == 1:
+            matches[label] = person
+    return matches

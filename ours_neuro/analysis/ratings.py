@@ -1,4 +1,4 @@
-"""Add each unrated row's priority, as learnt from the report's export."""
+"""Give each unrated row a priority for review, learnt from the ratings that a report exported."""
 
 from dataclasses import replace
 
@@ -16,43 +16,68 @@ from ours_neuro.inputs.people.decisions import EXCLUDE, UNSURE, Decisions
 from ours_neuro.outputs.results import Outcome
 
 
-def with_priority(outcome: Outcome, decisions: Decisions, alone: bool) -> Outcome:
-    """Unless this analysis is ``alone`` in its folder, the ratings may be of another."""
-    results, score, path, unknown = (
-        outcome.results,
-        outcome.verdicts.score,
-        decisions.path,
-        decisions.unknown,
-    )
-    decided = {n: e.choice for n, e in decisions.by_row().items() if e.choice != UNSURE}
-    ratings = {row: choice == EXCLUDE for row, choice in decided.items() if row < len(score)}
-    if unknown and not decisions.by_row():
-        if not alone:
+def with_priority(outcome: Outcome, decisions: Decisions, is_only_analysis: bool) -> Outcome:
+    """Return the outcome with each row's priority, which is NaN for the rated rows.
+
+    Ratings that name none of these observations are refused if this is the only analysis in its
+    folder. Otherwise they may be meant for another, and the outcome is returned as it is.
+    """
+    results = outcome.results
+    score = outcome.verdicts.score
+    unknown_ids = decisions.unknown
+    if unknown_ids and not decisions.by_row():
+        if not is_only_analysis:
             return outcome
         raise DataError(
-            f"{path}: none of its ids is in these results, which have ids such as "
+            f"{decisions.path}: none of its ids is in these results, which have ids such as "
             f"{results.ids[0]}. Give the file that this report exported."
         )
-    rated, excluded = np.array(list(ratings), int), np.array(list(ratings.values()), bool)
+
+    rated_rows, is_excluded = _firm_ratings(decisions, n_rows=len(score))
     features = row_features(results.model, results.rows, score)
-    priority = learn_priority(features, score, rated, excluded)
-    note = f"{path.name} rates {len(rated)} observations and excludes {excluded.sum()}. "
-    warnings = [f"{path.name} rates unknown ids: {listed(unknown)}."] if unknown else []
-    results = replace(
-        results,
-        notes=[*results.notes, note + _describe(priority)],
-        warnings=results.warnings + decisions.warnings + warnings,
+    priority = learn_priority(features, score, rated_rows, is_excluded)
+
+    file_name = decisions.path.name
+    note = (
+        f"{file_name} rates {len(rated_rows)} observations and excludes {is_excluded.sum()}. "
+        + _describe_learning(priority)
     )
-    values = np.where(np.isin(np.arange(len(score)), rated), np.nan, priority.values)
-    return replace(outcome, results=results, priority=values)
+    warnings = results.warnings + decisions.warnings
+    if unknown_ids:
+        warnings.append(f"{file_name} rates unknown ids: {listed(unknown_ids)}.")
+
+    is_rated = np.isin(np.arange(len(score)), rated_rows)
+    return replace(
+        outcome,
+        results=replace(results, notes=[*results.notes, note], warnings=warnings),
+        priority=np.where(is_rated, np.nan, priority.values),
+    )
 
 
-def _describe(priority: Priority) -> str:
+def _firm_ratings(decisions: Decisions, n_rows: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the analysed rows that were kept or excluded, and whether each was excluded.
+
+    Rows from ``n_rows`` on are those that ``--exclude`` left out, of which nothing was measured.
+    """
+    rows = []
+    is_excluded = []
+    for row, decision in decisions.by_row().items():
+        if decision.choice != UNSURE and row < n_rows:
+            rows.append(row)
+            is_excluded.append(decision.choice == EXCLUDE)
+    return np.array(rows, int), np.array(is_excluded, bool)
+
+
+def _describe_learning(priority: Priority) -> str:
+    """Return the sentences that say whether the priority was learnt, and how well it predicts."""
     if priority.auc is None:
         return (
-            f"That is too few to learn from, so the priority follows the score. Rate at least "
+            "That is too few to learn from, so the priority follows the score. Rate at least "
             f"{FEWEST_RATINGS}, with {FEWEST_OF_EACH} or more of each decision."
         )
-    figures = f"The cross-validated AUC is {priority.auc:.2f}, and the score's own is "
-    ending = "was learnt from them" if priority.learnt else "follows the score"
-    return f"{figures}{priority.auc_of_score:.2f}, so the priority {ending}."
+
+    conclusion = "was learnt from them" if priority.learnt else "follows the score"
+    return (
+        f"The cross-validated AUC is {priority.auc:.2f}, and the score's own is "
+        f"{priority.auc_of_score:.2f}, so the priority {conclusion}."
+    )

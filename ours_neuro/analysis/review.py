@@ -1,4 +1,8 @@
-"""Set new thresholds on saved results, add decisions and cards, and make the report again."""
+"""Classify saved results again: the ``review`` command.
+
+It sets new thresholds, adds raters' decisions and cards, and writes the tables and the report
+again. Only a card for a scan that has no saved preview needs the input files.
+"""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -34,37 +38,73 @@ def plan_review(
     ratings: Path | None,
     show: Sequence[str],
 ) -> Job[list[Outcome]]:
-    """``changes`` are the fields of VerdictOptions to set anew; the others stay as they were."""
+    """Classify every analysis in an output folder again, and return the job that writes them.
+
+    ``changes`` are the fields of ``VerdictOptions`` to set anew, and the others stay as they were.
+    ``ratings`` is a file of decisions to learn a priority from. ``show`` names the scans or people
+    that are to get a card.
+    """
     if show and not settings.output.report:
         raise UsageError("--show makes cards in the report. Leave out --no-report.")
-    paths, outcomes, found = models_in(out_dir), [], set[str]()
-    for path in paths:
-        outcome = reopened(path, changes, settings)
-        called, count = outcome.results.names_with_excluded(), len(outcome.results.ids)
-        decisions = read_decisions(ratings, called) if ratings else None
+
+    model_paths = models_in(out_dir)
+    outcomes = []
+    matched_names = set()
+    for path in model_paths:
+        outcome = reopen(path, changes, settings)
+        observations = outcome.results.names_with_excluded()
+        decisions = read_decisions(ratings, observations) if ratings else None
         outcome = with_record(outcome, out_dir, decisions)
-        outcome = with_priority(outcome, decisions, alone=len(paths) == 1) if decisions else outcome
-        rows = {name: [row for row in called.closest(name) if row < count] for name in show}
-        found |= {name for name in show if rows[name]}
-        outcomes.append(replace(outcome, shown=[row for own in rows.values() for row in own]))
-    if unknown := [name for name in show if name not in found]:
+        if decisions:
+            outcome = with_priority(outcome, decisions, is_only_analysis=len(model_paths) == 1)
+
+        n_rows = len(outcome.results.ids)
+        shown_rows = []
+        for name in dict.fromkeys(show):
+            # The rows after the analysed ones were left out by --exclude, and can have no card.
+            rows = [row for row in observations.closest(name) if row < n_rows]
+            if rows:
+                matched_names.add(name)
+                shown_rows += rows
+        outcomes.append(replace(outcome, shown=shown_rows))
+
+    unknown_names = [name for name in show if name not in matched_names]
+    if unknown_names:
         raise UsageError(
-            f"--show names {listed(unknown)}, but these results have ids such as "
+            f"--show names {listed(unknown_names)}, but these results have ids such as "
             f"{outcomes[0].results.ids[0]}. Check the spelling."
         )
-    inputs = [Input(str(path), path.name, ANALYSED) for path in paths]
-    counts = " and ".join(f"{len(each.results.ids):,}" for each in outcomes)
-    reading = Reading(f"the saved results of {counts} observations", inputs)
-    return Job(reading, [], [], partial(_write, outcomes, settings))
+
+    inputs = [Input(str(path), path.name, ANALYSED) for path in model_paths]
+    sizes = " and ".join(f"{len(outcome.results.ids):,}" for outcome in outcomes)
+    return Job(
+        reading=Reading(f"the saved results of {sizes} observations", inputs),
+        warnings=[],
+        notes=[],
+        run=partial(_write_outcomes, outcomes, settings),
+    )
 
 
-def reopened(path: Path, changes: Mapping[str, Any], settings: Settings) -> Outcome:
-    """A model's results under the rule, the alpha and the limits that were last used."""
-    results, design = load_model_file(path), settings.design
-    results = results.made_by(" && ".join(filter(None, [results.origin.command, settings.command])))
-    last = _last_sidecar(results, path.absolute().parents[1])
-    if table := last.get("Covariates"):
-        results = replace(results, covariates_file=table["File"], covariates_id=table["IdColumn"])
+def reopen(path: Path, changes: Mapping[str, Any], settings: Settings) -> Outcome:
+    """Return a model file's verdicts under the rule, the alpha and the limits last used.
+
+    ``changes`` overrule those options, and any covariates in ``settings`` replace the last ones.
+    """
+    results = load_model_file(path)
+    commands = [command for command in (results.origin.command, settings.command) if command]
+    results = results.made_by(" && ".join(commands))
+
+    # A review does not write the model file, so its choices are found in the table's sidecar.
+    sidecar = _read_last_sidecar(results, out_dir=path.absolute().parents[1])
+    last_covariates = sidecar.get("Covariates")
+    if last_covariates:
+        results = replace(
+            results,
+            covariates_file=last_covariates["File"],
+            covariates_id=last_covariates["IdColumn"],
+        )
+
+    design = settings.design
     if design.covariates:
         require_file(design.covariates)
         results = replace(
@@ -72,18 +112,21 @@ def reopened(path: Path, changes: Mapping[str, Any], settings: Settings) -> Outc
             covariates_file=str(design.covariates.absolute()),
             covariates_id=design.covariates_id,
         )
-    options = VerdictOptions(**_last_options(last) | dict(changes))
-    return classify(results, options, settings.resources)
+
+    options = _verdict_options_in(sidecar) | dict(changes)
+    return classify(results, VerdictOptions(**options), settings.resources)
 
 
-def _last_sidecar(results: Results, out_dir: Path) -> dict[str, Any]:
+def _read_last_sidecar(results: Results, out_dir: Path) -> dict[str, Any]:
+    """Return the sidecar of the results' outliers.tsv, which is empty if it cannot be read."""
     with suppress(OSError, ValueError):
         sidecar = names.sidecar_path(names.OUTLIERS.at(out_dir, results.origin.prefix))
         return dict(json.loads(sidecar.read_text("utf-8")))
     return {}
 
 
-def _last_options(sidecar: dict[str, Any]) -> dict[str, Any]:
+def _verdict_options_in(sidecar: dict[str, Any]) -> dict[str, Any]:
+    """Return the fields of ``VerdictOptions`` that a sidecar records, by name."""
     with suppress(KeyError):
         options = sidecar["Options"]
         limits = tuple(options.get("flag_if", ()))
@@ -91,18 +134,31 @@ def _last_options(sidecar: dict[str, Any]) -> dict[str, Any]:
     return {}
 
 
-def _write(outcomes: list[Outcome], settings: Settings, out_dir: Path) -> list[Outcome]:
+def _write_outcomes(outcomes: list[Outcome], settings: Settings, out_dir: Path) -> list[Outcome]:
+    """Replace each analysis's tables and report, and return the outcomes. Models and maps stay."""
     for outcome in outcomes:
-        results = outcome.results
-        if lacking := [row for row in outcome.shown if results.ids[row] not in results.previews]:
-            needed = {each for row in lacking for each in (row, *rows_beside(results, row))}
-            matrix = rows_from_files(results, sorted(needed), settings)
-            results = with_previews_of(results, matrix, Budget.of(settings.resources), lacking)
-        earlier = names.verdict_files(out_dir, results.origin.prefix)
-        with staging(out_dir, results.origin.prefix, only=earlier) as folder:
+        results = _with_shown_previews(outcome, settings)
+        prefix = results.origin.prefix
+        with staging(out_dir, prefix, only=names.verdict_files(out_dir, prefix)) as folder:
             write_verdicts(outcome, folder)
             if settings.output.report:
                 write_report(replace(outcome, results=results), folder, out_dir, again=True)
+
     if len(outcomes) > 1:
         update_index(out_dir, settings.output.report)
     return outcomes
+
+
+def _with_shown_previews(outcome: Outcome, settings: Settings) -> Results:
+    """Return the results with a preview of each row that ``--show`` named, read from its file."""
+    results = outcome.results
+    without_preview = [row for row in outcome.shown if results.ids[row] not in results.previews]
+    if not without_preview:
+        return results
+
+    # A card also shows its person's other scans, and its best match.
+    needed_rows = set(without_preview)
+    for row in without_preview:
+        needed_rows.update(rows_beside(results, row))
+    matrix = rows_from_files(results, sorted(needed_rows), settings)
+    return with_previews_of(results, matrix, Budget.of(settings.resources), without_preview)

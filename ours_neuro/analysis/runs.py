@@ -1,4 +1,9 @@
-"""Analyse one BOLD run: find its outlying volumes, or make its feature maps."""
+"""Analyse one BOLD run: find its outlying frames, or make its feature maps.
+
+The frames are analysed as a cohort, with each frame as a row. The ``volumes`` command does that for
+one run. The BIDS App does both jobs for every run, and stores a digest of the inputs in each
+sidecar, by which a rerun tells what is out of date.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -9,7 +14,7 @@ import numpy as np
 
 from ours_neuro import __version__
 from ours_neuro.analysis import steps
-from ours_neuro.analysis.images import likely_needs
+from ours_neuro.analysis.images import estimate_fit_needs
 from ours_neuro.bold import features
 from ours_neuro.bold.cleaning import BLOCK, Cleaned, clean, drifts
 from ours_neuro.compute.budget import Budget, Needs
@@ -36,65 +41,116 @@ from ours_neuro.outputs.tables import column_sidecar, verdict_columns, write_spi
 from ours_neuro.preparation.covariates import Study
 from ours_neuro.report.views import project_meshes
 
-KEY_FIELD = "InputsDigest"  # in a sidecar
-_SPECTRAL = ("alff", "malff", "falff")
-_DRIFT_COSINES = 4
-_BLOCK_FRAMES, _FEWEST_BLOCKS = 10, 10
-_LEAST_TSNR = 1.0
-_MEAN_REMOVED = (
+# The field of a sidecar that holds the digest of the output's inputs.
+KEY_FIELD = "InputsDigest"
+
+# The most slow cosines that are removed before the frames are judged: a judgement of what is drift.
+_MAX_DRIFT_COSINES = 4
+# A short run gets fewer cosines, one for so many frames, to leave it enough degrees of freedom.
+_FRAMES_PER_COSINE = 20
+# The most neighbouring frames that stay in one half. This is a judgement.
+_MAX_BLOCK_FRAMES = 10
+# A short run gets shorter blocks, so that there are at least so many to split.
+_MIN_BLOCKS = 10
+
+# The features that need the repetition time.
+_SPECTRAL_FEATURES = ("alff", "malff", "falff")
+# Below this median tSNR, a run's mean is smaller than its noise.
+_MIN_TSNR = 1.0
+_MEAN_REMOVED_WARNING = (
     "The mean of some runs is smaller than their noise, as after denoising has removed it. Their "
     "tSNR then means nothing. Choose another --feature, or the runs from before denoising."
 )
-_MAPS_HELD, _BLOCK_COPIES = 32, 6
+# An estimate of how many float32 maps are held while the features are made.
+_MAPS_HELD = 32
+# An estimate of how many float64 copies of a block of time series are held at once.
+_BLOCK_COPIES = 6
 
 
 def plan_volumes(bold: Path, settings: Settings) -> steps.Job[Outcome]:
+    """Open a run, and return the job that finds its outlying frames."""
     file = open_run(bold, settings.inputs)
-    space, given = file.space, Input(str(bold.absolute()), stem_of(bold), ANALYSED)
-    reading = Reading(f"a run of {file.n_maps:,} frames on {space}", [given])
-    unsure = isinstance(space, ParcelSpace) and not (space.is_named or settings.inputs.rows)
-    warnings = ["Its rows were taken as frames. If they are parcels, give --rows parcels."] * unsure
+    space = file.space
+    reading = Reading(
+        f"a run of {file.n_maps:,} frames on {space}",
+        [Input(str(bold.absolute()), stem_of(bold), ANALYSED)],
+    )
+
+    # Without the parcels' names, nothing tells which way round a table of time series is.
+    warnings = []
+    if isinstance(space, ParcelSpace) and not space.is_named and not settings.inputs.rows:
+        warnings.append("Its rows were taken as frames. If they are parcels, give --rows parcels.")
 
     def run(out_dir: Path) -> Outcome:
+        """Load the frames, judge them, and write the outputs."""
         with steps.work_folder(out_dir, settings) as work_dir:
-            data = replace(_load(bold, settings, work_dir), reading=reading, warnings=warnings)
+            data = _load_frames(bold, settings, work_dir)
+            data = replace(data, reading=reading, warnings=warnings)
             return steps.analyse(data, out_dir, settings)
 
-    return steps.Job(reading, warnings, [], run)
+    return steps.Job(reading=reading, warnings=warnings, notes=[], run=run)
 
 
 def write_volume_outliers(
     bold: Path, folder: Path, settings: Settings, dataset: Path | None
 ) -> tuple[Path, Path | None]:
-    """The run's table of verdicts and its spike regressors, under ``sub-*/`` with its report."""
-    table, key = RUN_OUTLIERS.at(folder, bold), frames_key(bold, settings)
-    origin = Origin(parse_name(table.name)[0], command=settings.command)
+    """Judge a run's frames, and write the verdicts, spike regressors and report under ``sub-*/``.
+
+    This returns the table of verdicts and the file of spike regressors, which is None if no frame
+    is an outlier. ``dataset`` is the BIDS dataset that holds the run, for the sidecar's URIs.
+    """
+    table = RUN_OUTLIERS.at(folder, bold)
+    # The digest is taken first, so that a file that changes meanwhile is read again next time.
+    key = frames_key(bold, settings)
+    entities, _ = parse_name(table.name)
+    origin = Origin(entities, command=settings.command)
+
     with steps.work_folder(folder, settings) as work_dir:
-        data = _load(bold, settings, work_dir)
+        data = _load_frames(bold, settings, work_dir)
         results = steps.fit(data, settings, origin)
         outcome = steps.classify(results, settings.verdict)
         if settings.output.report:
             steps.write_report(steps.with_pictures(outcome, data.matrix, settings), table.parent)
-    write_tsv(table, columns := verdict_columns(outcome))
-    sidecar = {"Description": "A verdict for each frame.", "Sources": [source_uri(bold, dataset)]}
-    write_json(sidecar_path(table), column_sidecar(outcome, columns) | sidecar | {KEY_FIELD: key})
+
+    columns = verdict_columns(outcome)
+    write_tsv(table, columns)
+    provenance = {
+        "Description": "A verdict for each frame.",
+        "Sources": [source_uri(bold, dataset)],
+        KEY_FIELD: key,
+    }
+    write_json(sidecar_path(table), column_sidecar(outcome, columns) | provenance)
     return table, write_spikes(outcome, RUN_SPIKES.at(folder, bold))
 
 
 @stage("Loading")
-def _load(bold: Path, settings: Settings, work_dir: Path) -> steps.Data:
-    budget, meshes = Budget.of(settings.resources), list(map(read_mesh, settings.inputs.mesh))
-    needs, spill = partial(likely_needs, settings), settings.resources.work_dir is not None
-    run = load_run(bold, settings.inputs, budget, work_dir, needs, spill)
+def _load_frames(bold: Path, settings: Settings, work_dir: Path) -> steps.Data:
+    """Return a run without its slow drifts, as a cohort of shape ``(n_frames, n_features)``."""
+    budget = Budget.of(settings.resources)
+    meshes = [read_mesh(path) for path in settings.inputs.mesh]
+    run = load_run(
+        bold,
+        settings.inputs,
+        budget,
+        work_dir,
+        later_needs=partial(estimate_fit_needs, settings),
+        spill=settings.resources.work_dir is not None,
+    )
+
     n_frames = run.series.shape[0]
-    slow = drifts(n_frames, min(_DRIFT_COSINES, n_frames // 20))
+    n_cosines = min(_MAX_DRIFT_COSINES, n_frames // _FRAMES_PER_COSINE)
+    detrended = clean(run.series, drifts(n_frames, n_cosines), keep_mean=True)
+
     # Neighbouring frames would hide each other's faults, so blocks of time stay in one half.
-    blocks = np.arange(n_frames) // min(_BLOCK_FRAMES, n_frames // _FEWEST_BLOCKS)
+    frames_per_block = min(_MAX_BLOCK_FRAMES, n_frames // _MIN_BLOCKS)
+    blocks = np.arange(n_frames) // frames_per_block
+
+    ids = [str(frame) for frame in range(n_frames)]
     return steps.Data(
-        clean(run.series, slow, keep_mean=True),
-        Observations(list(map(str, range(n_frames))), [bold.absolute()] * n_frames, numbered=True),
-        Frames(run.layout),
-        Study(groups=blocks),
+        matrix=detrended,
+        observations=Observations(ids, sources=[bold.absolute()] * n_frames, numbered=True),
+        kind=Frames(run.layout),
+        study=Study(groups=blocks),
         projections=project_meshes(meshes_for(run.layout.space, bold, meshes)),
     )
 
@@ -102,26 +158,38 @@ def _load(bold: Path, settings: Settings, work_dir: Path) -> steps.Data:
 def features_key(
     bold: Path, feature: str, options: FeatureOptions, settings: Settings, confounds: Path | None
 ) -> str:
-    """Of all that a feature map depends on. A map whose sidecar has another is out of date."""
-    region = options.seed_region if feature == "seed" else None
-    tr = _given_tr(bold, options) if feature in _SPECTRAL else None
-    return _key(bold, settings, [confounds, region], tr, is_skull_stripped(bold))
+    """Return a digest of the files and options on which a feature map depends.
+
+    A map whose sidecar holds another digest is out of date.
+    """
+    seed_region = options.seed_region if feature == "seed" else None
+    tr = _stated_tr(bold, options) if feature in _SPECTRAL_FEATURES else None
+    return _digest_inputs(
+        bold, settings, other_files=[confounds, seed_region], options=(tr, is_skull_stripped(bold))
+    )
 
 
 def frames_key(bold: Path, settings: Settings) -> str:
-    """The same, of a run's verdicts."""
-    meshes = list(settings.inputs.mesh)
-    return _key(bold, settings, meshes, settings.fit, settings.verdict)
+    """Return a digest of the files and options on which the verdicts on a run's frames depend."""
+    return _digest_inputs(
+        bold, settings, other_files=settings.inputs.mesh, options=(settings.fit, settings.verdict)
+    )
 
 
-def _key(bold: Path, settings: Settings, files: Sequence[Path | None], *options: object) -> str:
-    """Without the folders, which differ inside a container."""
-    paths = bold, settings.inputs.mask, settings.inputs.within, *files
+def _digest_inputs(
+    bold: Path, settings: Settings, other_files: Sequence[Path | None], options: tuple[object, ...]
+) -> str:
+    """Return a digest of the release, the options, the run, its masks and the other files.
+
+    The files' folders are not part of it, because they differ inside a container.
+    """
+    paths = (bold, settings.inputs.mask, settings.inputs.within, *other_files)
     states = [state_of(files_of(path)) if path else None for path in paths]
     return digest(__version__, states, options)
 
 
-def _given_tr(bold: Path, options: FeatureOptions) -> float | None:
+def _stated_tr(bold: Path, options: FeatureOptions) -> float | None:
+    """Return the repetition time in seconds, if ``--tr`` or a sidecar gives it."""
     return options.tr or inherited_sidecar(bold).get("RepetitionTime")
 
 
@@ -133,45 +201,80 @@ def write_features(
     confounds: Path | None = None,
     dataset: Path | None = None,
 ) -> list[Path]:
-    def needs(n_frames: int, layout: Layout) -> Needs:
-        held = _MAPS_HELD * int(layout.mask.sum())
-        if "reho" in options.features:
-            if not isinstance(layout.space, VolumeSpace):
-                raise UsageError(f"{bold}: ReHo needs a volume. Choose another --feature.")
-            held += n_frames * features.neighbour_window(layout.space.volume(layout.mask))
-        return Needs(4 * held, 8 * n_frames * BLOCK * _BLOCK_COPIES)
+    """Write a run's feature maps, and return their paths in the order of ``options.features``.
 
-    # Taken first, so that a file that changes meanwhile is read again next time.
-    keys = {f: features_key(bold, f, options, settings, confounds) for f in options.features}
+    A linear trend is regressed out first, with the nuisance columns of any ``confounds`` table.
+    ``dataset`` is the BIDS dataset that holds the run, for the sidecars' URIs.
+    """
+    # The digests are taken first, so that a file that changes meanwhile is read again next time.
+    keys = {
+        feature: features_key(bold, feature, options, settings, confounds=confounds)
+        for feature in options.features
+    }
+
     with steps.work_folder(folder, settings) as work_dir:
-        run = load_run(bold, settings.inputs, Budget.of(settings.resources), work_dir, needs)
-        regressors, displacement = drifts(run.series.shape[0]), None
-        if confounds:
-            nuisance, displacement = read_confounds(confounds, len(regressors))
-            regressors = np.column_stack([regressors, nuisance])
-        cleaned = clean(run.series, regressors)
-        sidecar = {
-            "Sources": [source_uri(bold, dataset)],
+        budget = Budget.of(settings.resources)
+        needs = partial(_estimate_feature_needs, bold, options)
+        run = load_run(bold, settings.inputs, budget, work_dir, later_needs=needs)
+        cleaned, mean_fd = _regress_nuisance(run, confounds)
+
+        source = source_uri(bold, dataset)
+        run_fields = {
+            "Sources": [source],
             "SeedRegion": options.seed_region,
             "GivenTR": options.tr,
-            "MeanFramewiseDisplacement": displacement,
+            "MeanFramewiseDisplacement": mean_fd,
             "SkullStripped": is_skull_stripped(bold),
         }
+
         paths = []
         for feature in options.features:
-            values = _feature_map(feature, run, cleaned, options, bold, settings.inputs.resample)
-            own = sidecar | {
+            values = _compute_feature(
+                feature, run, cleaned, options, bold=bold, resample=settings.inputs.resample
+            )
+            sidecar = run_fields | {
                 "Description": features.DESCRIPTIONS[feature],
                 KEY_FIELD: keys[feature],
             }
-            if feature == "tsnr" and np.median(np.abs(values)) < _LEAST_TSNR:
-                own["Warning"] = _MEAN_REMOVED
+            if feature == "tsnr" and np.median(np.abs(values)) < _MIN_TSNR:
+                sidecar["Warning"] = _MEAN_REMOVED_WARNING
             stem = FEATURE_MAP.at(folder, bold, stat=feature)
-            paths.append(write_map(run.layout, values, stem, own, source_uri(bold, dataset)))
+            paths.append(write_map(run.layout, values, stem, sidecar=sidecar, source=source))
     return paths
 
 
-def _feature_map(
+def _estimate_feature_needs(
+    bold: Path, options: FeatureOptions, n_frames: int, layout: Layout
+) -> Needs:
+    """Return the memory that making the feature maps needs. ReHo is refused except for volumes."""
+    n_values_held = _MAPS_HELD * int(layout.mask.sum())
+    if "reho" in options.features:
+        if not isinstance(layout.space, VolumeSpace):
+            raise UsageError(f"{bold}: ReHo needs a volume. Choose another --feature.")
+        n_values_held += n_frames * features.neighbour_window(layout.space.volume(layout.mask))
+
+    n_values_in_blocks = n_frames * BLOCK * _BLOCK_COPIES
+    return Needs(
+        model=np.dtype(np.float32).itemsize * n_values_held,
+        task=np.dtype(np.float64).itemsize * n_values_in_blocks,
+    )
+
+
+def _regress_nuisance(run: Run, confounds: Path | None) -> tuple[Cleaned, float | None]:
+    """Return the run without its mean, trend and confounds, and its mean framewise displacement.
+
+    The displacement is None unless the table of confounds gives it.
+    """
+    n_frames = run.series.shape[0]
+    trend = drifts(n_frames)
+    if not confounds:
+        return clean(run.series, trend), None
+
+    nuisance, mean_fd = read_confounds(confounds, n_frames)
+    return clean(run.series, np.column_stack([trend, nuisance])), mean_fd
+
+
+def _compute_feature(
     feature: str,
     run: Run,
     cleaned: Cleaned,
@@ -179,19 +282,26 @@ def _feature_map(
     bold: Path,
     resample: bool,
 ) -> np.ndarray:
+    """Return one feature map's values inside the run's mask, ``(n_features,)``.
+
+    ``resample`` allows a seed region on another grid.
+    """
     layout = run.layout
-    if feature in _SPECTRAL:
-        tr = _given_tr(bold, options) or header_tr(bold)
+    if feature in _SPECTRAL_FEATURES:
+        tr = _stated_tr(bold, options) or header_tr(bold)
         alff, falff = features.low_frequency_amplitudes(cleaned, tr)
-        return {"alff": alff, "malff": alff / alff.mean(), "falff": falff}[feature]
+        spectral_maps = {"alff": alff, "malff": alff / alff.mean(), "falff": falff}
+        return spectral_maps[feature]
+
     if feature == "seed" and options.seed_region:
-        region = read_mask(options.seed_region, layout.space, resample)[layout.mask]
-        if not region.any():
+        in_seed = read_mask(options.seed_region, layout.space, resample)[layout.mask]
+        if not in_seed.any():
             raise DataError(
                 f"{options.seed_region}: the seed lies outside the brain of {bold}. Give a region "
                 "that is inside it."
             )
-        return features.seed_connectivity(cleaned, region)
+        return features.seed_connectivity(cleaned, in_seed)
+
     if feature == "reho" and isinstance(layout.space, VolumeSpace):
         return features.regional_homogeneity(cleaned, layout.space.volume(layout.mask))
     if feature == "tsnr":

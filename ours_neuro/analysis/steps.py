@@ -9,7 +9,8 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from ours_neuro.analysis.record import limited, with_covariates, with_record
+from ours_neuro.analysis.limits import apply_limits
+from ours_neuro.analysis.record import with_all_covariates, with_record
 from ours_neuro.analysis.subgroup_names import describe_subgroups
 from ours_neuro.compute.budget import Budget
 from ours_neuro.compute.matrix import Matrix
@@ -20,9 +21,9 @@ from ours_neuro.files import scratch_in
 from ours_neuro.inputs.ledger import Reading
 from ours_neuro.inputs.paths import dataset_name
 from ours_neuro.log import stage
-from ours_neuro.model.fitted import RowResults
+from ours_neuro.model.fitted import Model, RowResults
 from ours_neuro.model.kinds import Kind
-from ours_neuro.options import METHODS, DesignOptions, Resources, Settings, VerdictOptions
+from ours_neuro.options import DesignOptions, Resources, Settings, VerdictOptions
 from ours_neuro.outputs.maps import write_maps
 from ours_neuro.outputs.names import describe_dataset
 from ours_neuro.outputs.results import Observations, Origin, Outcome, Results
@@ -38,79 +39,137 @@ from ours_neuro.verdicts.published import published_of
 from ours_neuro.verdicts.rules import Rule, rule_for
 from ours_neuro.verdicts.second_opinions import MethodResult, Variables, run_methods
 
+# An estimate of how many copies of a table's values are held beside the fit's own memory.
 _TABLE_COPIES = 3
+# The names under which pipelines and users give mean framewise displacement.
 _MEAN_FD = re.compile(r"(func_)?(mean[_ .]?(fd|framewise_displacement)|fd([_ .]?mean)?)", re.I)
-_FEWEST_FOR_MOTION = 8
+# With fewer distinct values of motion than this, a rank correlation would say little.
+_MIN_MOTION_VALUES = 8
+# The conventional p-value below which the score is said to rise or fall with motion.
+_MOTION_ALPHA = 0.05
 
-Made = TypeVar("Made")
+Product = TypeVar("Product")
 
 
 @dataclass(frozen=True)
 class Data:
-    """What loading gives."""
+    """A loaded cohort, or the loaded observations that are to be judged against one.
 
-    matrix: Matrix  # observations by features; NaN where there is no data
+    Attributes
+    ----------
+    matrix
+        The values, of shape ``(n_rows, n_features)``, with NaN where there is no data.
+    observations
+        The id and the file of each row.
+    kind
+        The sort of data, which decides the checks, the causes and the scaling.
+    study
+        The covariates, groups and people of the rows.
+    warnings
+        What was found amiss during the loading.
+    extras
+        Further columns to show beside each verdict, by name.
+    projections
+        For surface maps, the location that each pixel of a picture shows, as in ``Results``.
+    table
+        A table's values before any transform, of shape ``(n_rows, n_columns)``.
+    notes
+        What was done during the loading, where nothing is amiss.
+    reading
+        How the inputs were read, and what became of each.
+    design
+        The design's options if their covariates could be read, and otherwise the defaults.
+    """
+
+    matrix: Matrix
     observations: Observations
     kind: Kind
     study: Study
     warnings: list[str] = field(default_factory=list)
-    extras: dict[str, np.ndarray] = field(default_factory=dict)  # as in Results
+    extras: dict[str, np.ndarray] = field(default_factory=dict)
     projections: dict[str, np.ndarray] = field(default_factory=dict)
-    table: np.ndarray | None = None  # a table's values, before any transform
+    table: np.ndarray | None = None
     notes: list[str] = field(default_factory=list)
     reading: Reading = field(default_factory=Reading)
-    design: DesignOptions = DesignOptions()  # if its covariates could be read
+    design: DesignOptions = DesignOptions()
 
 
 @dataclass(frozen=True)
-class Job(Generic[Made]):
-    """Inputs that have been opened and understood. Nothing is written until it runs."""
+class Job(Generic[Product]):
+    """A command whose inputs have been opened and understood. Nothing is written until it runs.
+
+    Attributes
+    ----------
+    reading
+        How the inputs were read, and what became of each.
+    warnings, notes
+        What can be told to the user before the long work.
+    run
+        Does the work in the folder that it is given, and returns the command's product.
+    check
+        Raises the error, if any, in which the run is already known to end. A dry run calls it.
+    """
 
     reading: Reading
     warnings: list[str]
     notes: list[str]
-    run: Callable[[Path], Made]  # into this output folder
-    check: Callable[[], None] = lambda: None  # raises what the run is already known to end in
+    run: Callable[[Path], Product]
+    check: Callable[[], None] = lambda: None
 
 
 def analyse(data: Data, out_dir: Path, settings: Settings) -> Outcome:
-    """The causes change only the reasons, so the figures can be drawn while they are tested."""
-    measured, budget = _measured(data, settings, None)
-    measured, warnings = with_covariates(measured)
-    first = classify(measured, settings.verdict)
-    figures = Figures.start(with_record(first, out_dir)) if settings.output.report else None
-    results = _explained(measured, data, budget)
+    """Fit and classify a cohort, write the outputs, and return the outcome.
+
+    The causes change the reasons but no verdict. So the rows are classified first, and the figures
+    can be drawn while the causes are tested.
+    """
+    results, budget = _fit_without_causes(data, settings, origin=None)
+    results, warnings = with_all_covariates(results)
+    preliminary = classify(results, settings.verdict)
+
+    figures = None
+    if settings.output.report:
+        figures = Figures.start(with_record(preliminary, out_dir))
+
+    results = _add_causes(results, data, budget)
     rule = rule_for(settings.verdict, results.model, results.rows)
-    outcome = _outcome(results, rule, first.methods, warnings)
-    return write(outcome, data.matrix, out_dir, settings, figures)
+    outcome = _combine_verdicts(results, rule, preliminary.methods, warnings)
+    return write(outcome, data.matrix, out_dir, settings, figures=figures)
 
 
 def fit(data: Data, settings: Settings, origin: Origin | None = None) -> Results:
-    measured, budget = _measured(data, settings, origin)
-    return _explained(measured, data, budget)
+    """Fit a cohort, and return the model with each row's p-values and causes.
 
-
-def _explained(results: Results, data: Data, budget: Budget) -> Results:
-    model = with_causes(results.model, data.matrix, budget)
-    warnings = describe_subgroups(model, data.observations, data.study.known) + results.warnings
-    return replace(results, model=model, rows=model.rows, warnings=warnings)
+    ``origin`` says where the data came from. By default it holds only the command.
+    """
+    results, budget = _fit_without_causes(data, settings, origin)
+    return _add_causes(results, data, budget)
 
 
 @stage("Fitting")
-def _measured(data: Data, settings: Settings, origin: Origin | None) -> tuple[Results, Budget]:
-    budget, table = Budget.of(settings.resources), None
-    held = 0 if data.table is None else _TABLE_COPIES * data.table.nbytes
-    model, admitted = measure_cohort(data.matrix, data.kind, data.study, settings.fit, budget, held)
+def _fit_without_causes(
+    data: Data, settings: Settings, origin: Origin | None
+) -> tuple[Results, Budget]:
+    """Return the results without their causes, and the budget in which to test the causes."""
+    budget = Budget.of(settings.resources)
+    held_bytes = 0 if data.table is None else _TABLE_COPIES * data.table.nbytes
+    model, admitted_budget = measure_cohort(
+        data.matrix, data.kind, data.study, options=settings.fit, budget=budget, held=held_bytes
+    )
     if settings.verdict.rule == "published":
         model = replace(model, published=published_of(model, budget))
-    if data.table is not None and settings.methods.methods != METHODS[:1]:
-        table = without_effects(data.table, model.rows.design)
-        if isinstance(places := data.kind.layout, Columns) and places.categories:
-            table = np.where(np.isin(places.names, list(places.categories)), data.table, table)
+
+    table = _table_for_second_opinions(data, model, settings)
     traces = data.kind.traces(model.rows.statistics.values)
     observations = replace(data.observations, people=data.study.people)
     origin = origin or Origin(command=settings.command)
     name = dataset_name([origin.dataset] if origin.dataset else observations.sources)
+
+    notes = [*data.notes, *data.study.notes]
+    if model.rows.identity:
+        notes.append(model.rows.identity)
+    notes += _describe_motion(model.rows, data)
+
     results = Results(
         model=model,
         cohort=observations,
@@ -121,46 +180,71 @@ def _measured(data: Data, settings: Settings, origin: Origin | None) -> tuple[Re
         table=table,
         extras=dict(data.study.covariates) | data.extras | traces,
         warnings=data.warnings + model.warnings,
-        notes=[
-            *data.notes,
-            *data.study.notes,
-            *filter(None, [model.rows.identity]),
-            *describe_motion(model.rows, data),
-        ],
+        notes=notes,
         projections=data.projections,
-        **kept_of(data),
+        **fields_from_inputs(data),
     )
-    return results, admitted
+    return results, admitted_budget
 
 
-def kept_of(data: Data) -> dict[str, Any]:
-    """The fields of the results that come straight from the inputs."""
-    path = data.design.covariates
+def _table_for_second_opinions(data: Data, model: Model, settings: Settings) -> np.ndarray | None:
+    """Return a table's values without the covariates' effects, ``(n_rows, n_columns)``.
+
+    The result is None if the data are no table, or if no second opinion was asked for.
+    """
+    if data.table is None or settings.methods.methods == ("split-half",):
+        return None
+
+    adjusted = without_effects(data.table, model.rows.design)
+    layout = data.kind.layout
+    if isinstance(layout, Columns) and layout.categories:
+        # A categorical column holds the codes of its levels, which must stay whole.
+        is_categorical = np.isin(layout.names, list(layout.categories))
+        return np.where(is_categorical, data.table, adjusted)
+    return adjusted
+
+
+def _add_causes(results: Results, data: Data, budget: Budget) -> Results:
+    """Return the results with the suspect rows' causes, and with a warning of any subgroups."""
+    model = with_causes(results.model, data.matrix, budget)
+    subgroup_warnings = describe_subgroups(model, data.observations, data.study.known)
+    return replace(
+        results, model=model, rows=model.rows, warnings=subgroup_warnings + results.warnings
+    )
+
+
+def fields_from_inputs(data: Data) -> dict[str, Any]:
+    """Return the fields of ``Results`` that come straight from the inputs, by name."""
+    covariates_file = data.design.covariates
     return {
         "reading": data.reading,
         "cells": None if data.kind.dense else data.study.cells,
-        "covariates_file": str(path.absolute()) if path else "",
+        "covariates_file": str(covariates_file.absolute()) if covariates_file else "",
         "covariates_id": data.design.covariates_id,
-        "known": {} if path else dict(data.study.known),
+        # A file is read again by ``with_all_covariates``, which adds the excluded observations.
+        "known": {} if covariates_file else dict(data.study.known),
     }
 
 
-def describe_motion(rows: RowResults, data: Data) -> list[str]:
-    """How the score relates to mean framewise displacement, where that is known."""
-    for name, values in (dict(data.study.known) | data.extras).items():
-        if values.dtype.kind == "f" and _MEAN_FD.fullmatch(name):
-            known = np.isfinite(values)
-            if len(set(values[known])) < _FEWEST_FOR_MOTION:
-                continue
-            from scipy.stats import spearmanr
+def _describe_motion(rows: RowResults, data: Data) -> list[str]:
+    """Return a note on how the score relates to mean framewise displacement, if that is known."""
+    for name, motion in (dict(data.study.known) | data.extras).items():
+        if motion.dtype.kind != "f" or not _MEAN_FD.fullmatch(name):
+            continue
+        is_known = np.isfinite(motion)
+        if len(set(motion[is_known])) < _MIN_MOTION_VALUES:
+            continue
 
-            rho, p = spearmanr(-rows.significance.both_nulls()[known], values[known])
-            way = "rises" if rho > 0 else "falls"
-            verdict = f"{way} with motion" if p < 0.05 else "has no clear link to motion"
-            return [
-                f"The score {verdict}: its rank correlation with {name} is {rho:.2f} "
-                f"(p = {p:.1g}, {known.sum()} scans)."
-            ]
+        from scipy.stats import spearmanr
+
+        # The score rises as the p-value falls, and only its ranks matter here.
+        rho, p = spearmanr(-rows.significance.both_nulls()[is_known], motion[is_known])
+        direction = "rises" if rho > 0 else "falls"
+        link = f"{direction} with motion" if p < _MOTION_ALPHA else "has no clear link to motion"
+        return [
+            f"The score {link}: its rank correlation with {name} is {rho:.2f} "
+            f"(p = {p:.1g}, {is_known.sum()} scans)."
+        ]
     return []
 
 
@@ -168,24 +252,40 @@ def describe_motion(rows: RowResults, data: Data) -> list[str]:
 def classify(
     results: Results, options: VerdictOptions, resources: Resources | None = None
 ) -> Outcome:
-    results, warnings = with_covariates(results)
-    places, table = results.model.kind.layout, None
-    if results.table is not None and isinstance(places, Columns):
-        table = Variables(results.table, places.names, places.categories)
-    methods = run_methods(results.model, table, results.methods, options.alpha)
+    """Return the verdicts of a rule, of any second opinions and of the user's limits.
+
+    ``resources`` matter only where the published rule has yet to compute its distances.
+    """
+    results, warnings = with_all_covariates(results)
+
+    layout = results.model.kind.layout
+    table = None
+    if results.table is not None and isinstance(layout, Columns):
+        table = Variables(results.table, layout.names, layout.categories)
+    second_opinions = run_methods(results.model, table, results.methods, options.alpha)
+
     rule = rule_for(options, results.model, results.rows, resources)
-    return _outcome(results, rule, methods, warnings)
+    return _combine_verdicts(results, rule, second_opinions, warnings)
 
 
-def _outcome(
-    results: Results, rule: Rule, methods: dict[str, MethodResult], warnings: list[str]
+def _combine_verdicts(
+    results: Results, rule: Rule, second_opinions: dict[str, MethodResult], warnings: list[str]
 ) -> Outcome:
-    by_method = {name: result.verdicts for name, result in methods.items()}
-    if "split-half" in (wanted := results.methods.methods):
+    """Return the outcome in which the first method, with the user's limits, gives the verdicts."""
+    methods = results.methods.methods
+    by_method = {name: opinion.verdicts for name, opinion in second_opinions.items()}
+    if "split-half" in methods:
         by_method["split-half"] = rule.classify(results.row_names)
-    main = by_method[wanted[0]]
-    several = by_method if len(by_method) > 1 else {}
-    return limited(Outcome(results, rule, main, methods, several, remarks=warnings))
+
+    outcome = Outcome(
+        results=results,
+        rule=rule,
+        verdicts=by_method[methods[0]],
+        methods=second_opinions,
+        by_method=by_method if len(by_method) > 1 else {},
+        remarks=warnings,
+    )
+    return apply_limits(outcome)
 
 
 @stage("Writing")
@@ -196,10 +296,16 @@ def write(
     settings: Settings,
     figures: Figures | None = None,
 ) -> Outcome:
+    """Write the model, the tables, the maps and the report, which all appear together.
+
+    ``figures`` are those of the report, if their drawing has already begun. The outcome is returned
+    with the raters' decisions and the pictures that were added to it.
+    """
     outcome = with_record(outcome, out_dir)
     if settings.output.report:
         figures = figures or Figures.start(outcome)
     outcome = with_pictures(outcome, matrix, settings)
+
     origin = outcome.results.origin
     with staging(out_dir, origin.prefix) as folder:
         describe_dataset(folder, origin.dataset)
@@ -213,8 +319,10 @@ def write(
 
 
 def with_pictures(outcome: Outcome, matrix: Matrix, settings: Settings) -> Outcome:
-    budget, rows = Budget.of(settings.resources), rows_with_cards(outcome)
-    return replace(outcome, results=with_previews(outcome.results, matrix, budget, rows))
+    """Return the outcome with the cohort's pictures, and a preview of each row that gets a card."""
+    budget = Budget.of(settings.resources)
+    results = with_previews(outcome.results, matrix, budget, rows_with_cards(outcome))
+    return replace(outcome, results=results)
 
 
 @stage("Writing the report")
@@ -225,20 +333,31 @@ def write_report(
     again: bool = False,
     figures: Figures | None = None,
 ) -> Path:
-    """``out_dir`` may hold an earlier page. ``again`` says that it was of this very run."""
+    """Write the page and its figures into ``folder``, and return the page's path.
+
+    ``out_dir`` may hold an earlier page, whose ratings the new one takes over. ``again`` says that
+    the earlier page showed this very fit, so that its marks of new and changed scans still hold.
+    """
     history = history_of(outcome.results, out_dir, again)
     return page.write_page(outcome, folder, history, figures or Figures.start(outcome))
 
 
 @contextmanager
 def work_folder(out_dir: Path, settings: Settings) -> Iterator[Path]:
-    """The user's, which is kept; or a passing one beside the outputs, as /tmp is often small."""
+    """Check that the output folder is usable, and yield a folder for intermediate files.
+
+    The user's work folder is kept afterwards. Without one, a temporary folder is made beside the
+    outputs, because the system's temporary folder is often small.
+    """
     require_output_folder(out_dir)
     require_shared(out_dir, "output folder")
-    if settings.resources.work_dir:
-        require_shared(settings.resources.work_dir, "work folder (-w)")
-        yield settings.resources.work_dir.absolute()
+
+    work_dir = settings.resources.work_dir
+    if work_dir:
+        require_shared(work_dir, "work folder (-w)")
+        yield work_dir.absolute()
         return
+
     with scratch_in(out_dir.absolute(), "work-") as folder:
         folder.mkdir(mode=0o700)
         yield folder

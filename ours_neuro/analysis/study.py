@@ -1,8 +1,9 @@
-"""The study design of a list of observations."""
+"""The study design of a list of observations: their covariates, people, groups and exclusions."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,13 +14,29 @@ from ours_neuro.inputs.people.matching import Names
 from ours_neuro.options import DesignOptions
 from ours_neuro.preparation.covariates import Study
 
+# By default a person's scans stay in one half only if each half can then have two people.
 _MIN_PEOPLE = 4
-_MOST_NAMED = 200  # inputs.tsv has any more
+# A warning names up to so many ids, which is enough for most studies. inputs.tsv has all the
+# excluded ones.
+_MAX_NAMED_IDS = 200
 
 
 @dataclass(frozen=True)
 class StudyTable:
-    """The table of covariates. It is read early, to refuse it before the long work."""
+    """The covariates of some observations, and what they are to be used for.
+
+    The table is read early, so that it can be refused before the long work. ``study`` gives the
+    design once it is known which of the observations could be read.
+
+    Attributes
+    ----------
+    names
+        The observations to which the table's rows were matched.
+    options
+        Which columns to adjust for, to group by and so on.
+    covariates
+        The table's columns, each in the order of ``names``.
+    """
 
     names: Names
     options: DesignOptions
@@ -27,90 +44,138 @@ class StudyTable:
 
     @classmethod
     def read(cls, observations: Names, options: DesignOptions) -> "StudyTable":
+        """Read the covariates that ``options`` name, if any, and match them to the observations."""
         wanted = wanted_columns(options)
-        if wanted and options.covariates is None:
-            raise UsageError(
-                "--adjust, --person, --group-by and --stratify-by name columns of --covariates. "
-                "Give "
-                "that table too."
-            )
-        found = Covariates({}, [], [])
-        if options.covariates:
-            try:
-                found = read_covariates(
-                    options.covariates, observations, wanted, options.covariates_id
+        if options.covariates is None:
+            if wanted:
+                raise UsageError(
+                    "--adjust, --person, --group-by and --stratify-by name columns of "
+                    "--covariates. Give that table too."
                 )
-            except OursNeuroError as problem:
-                if wanted:
-                    raise
-                found = Covariates({}, [f"Not used: {problem}"], [])  # no verdict depends on it
-            if not options.adjust:
-                note = "Nothing was adjusted for, since --adjust names no column."
-                found = replace(found, notes=[*found.notes, note])
-        return cls(observations, options, found)
+            return cls(observations, options, no_covariates())
+
+        try:
+            covariates = read_covariates(
+                options.covariates, observations, wanted, options.covariates_id
+            )
+        except OursNeuroError as problem:
+            if wanted:
+                raise
+            # The fit does not depend on this table, so it goes on without it.
+            covariates = Covariates(columns={}, warnings=[f"Not used: {problem}"], notes=[])
+
+        if not options.adjust:
+            note = "Nothing was adjusted for, since --adjust names no column."
+            covariates = replace(covariates, notes=[*covariates.notes, note])
+        return cls(observations, options, covariates)
 
     def study(self, ids: Sequence[str]) -> tuple[Study, list[str]]:
-        """The design of those of the observations that could be read, and warnings."""
-        options, warnings = self.options, list(self.covariates.warnings)
-        kept = np.isin(self.names.ids, ids)
-        columns = {name: values[kept] for name, values in self.covariates.columns.items()}
-        grouping, strata, person = _design_columns(options)
-        persons = np.array(self.names.people)[kept].tolist()
-        if person:
-            persons = [
-                label or own for label, own in zip(columns[person].tolist(), ids, strict=True)
-            ]
-        labels = list(columns[grouping]) if grouping else persons
-        people, groups = np.unique(
-            [label or f"/{own}" for label, own in zip(labels, persons, strict=True)],
-            return_inverse=True,
+        """Return the design of the observations ``ids``, and the warnings about it.
+
+        ``ids`` are those of the table's observations that could be read, in the same order.
+        """
+        is_kept = np.isin(self.names.ids, ids)
+        columns = {name: values[is_kept] for name, values in self.covariates.columns.items()}
+        design_columns = _DesignColumns.of(self.options)
+
+        people = np.array(self.names.people)[is_kept].tolist()
+        if design_columns.person:
+            # A scan without a label counts as a person by itself.
+            labels = columns[design_columns.person].tolist()
+            people = [label or id_ for label, id_ in zip(labels, ids, strict=True)]
+
+        group_labels = list(columns[design_columns.group]) if design_columns.group else people
+        groups, group_warnings = self._number_groups(group_labels, people, n_rows=len(ids))
+
+        study = Study(
+            covariates={name: columns[name] for name in self.options.adjust},
+            groups=groups,
+            strata=columns.get(design_columns.stratum),
+            known={name.removesuffix(CATEGORY): values for name, values in columns.items()},
+            notes=self.covariates.notes,
+            people=people,
         )
-        grouped = options.group_by != "none" and len(people) < len(ids)
-        if grouped and len(people) < _MIN_PEOPLE and options.group_by is None:
-            warnings.append(
-                f"With only {len(people)} person(s), a person's scans could not be "
-                "kept in one half."
+        return study, self.covariates.warnings + group_warnings
+
+    def _number_groups(
+        self, labels: list[str], people: list[str], n_rows: int
+    ) -> tuple[np.ndarray | None, list[str]]:
+        """Return each row's group as a number, or None if rows are not grouped, and warnings."""
+        # A row without a label is grouped by its person. The slash keeps that apart from a label.
+        keys = [label or f"/{person}" for label, person in zip(labels, people, strict=True)]
+        distinct_keys, groups = np.unique(keys, return_inverse=True)
+        n_groups = len(distinct_keys)
+
+        if self.options.group_by == "none" or n_groups >= n_rows:
+            return None, []
+        if n_groups < _MIN_PEOPLE and self.options.group_by is None:
+            warning = (
+                f"With only {n_groups} person(s), a person's scans could not be kept in one half."
             )
-            grouped = False
-        known = {name.removesuffix(CATEGORY): values for name, values in columns.items()}
-        covariates = {name: columns[name] for name in options.adjust}
-        strata_of, notes = columns.get(strata), self.covariates.notes
-        return Study(
-            covariates, groups if grouped else None, strata_of, known, notes=notes, people=persons
-        ), warnings
+            return None, [warning]
+        return groups, []
 
 
-def _design_columns(options: DesignOptions) -> list[str]:
-    """The columns to group by, to stratify by and of the people; "" for none."""
-    grouping = options.group_by if options.group_by not in ("sub", "none") else None
-    return [
-        f"{name}{CATEGORY}" if name else ""
-        for name in (grouping, options.stratify_by, options.person)
-    ]
+class _DesignColumns(NamedTuple):
+    """The covariates that say each row's group, stratum and person, or "" where none does.
+
+    Each name is marked as categorical, since labels may well look like numbers.
+    """
+
+    group: str
+    stratum: str
+    person: str
+
+    @classmethod
+    def of(cls, options: DesignOptions) -> "_DesignColumns":
+        """Return the columns that the options name. ``sub`` and ``none`` are no columns."""
+        group_by = None if options.group_by in ("sub", "none") else options.group_by
+        return cls(
+            group=_as_categorical(group_by),
+            stratum=_as_categorical(options.stratify_by),
+            person=_as_categorical(options.person),
+        )
+
+
+def _as_categorical(name: str | None) -> str:
+    return f"{name}{CATEGORY}" if name else ""
+
+
+def no_covariates() -> Covariates:
+    return Covariates(columns={}, warnings=[], notes=[])
 
 
 def wanted_columns(options: DesignOptions) -> list[str]:
-    return [name for name in (*options.adjust, *_design_columns(options)) if name]
+    """Return the names of all the covariates that the design needs."""
+    return [name for name in (*options.adjust, *_DesignColumns.of(options)) if name]
 
 
-def exclusions(observations: Names, path: Path | None) -> tuple[dict[int, str], list[str]]:
-    """By position, why ``path`` excludes an observation; and warnings, which name them all."""
+def read_exclusions(observations: Names, path: Path | None) -> tuple[dict[int, str], list[str]]:
+    """Return why the file excludes each observation that it does, by position, and warnings.
+
+    The warnings name the excluded observations, and any ids in the file that match none.
+    """
     if path is None:
         return {}, []
+
     decisions = read_decisions(path, observations, unstated=EXCLUDE)
-    reasons = {
-        row: f"line {each.line} of {path.name}" + f": {each.note}" * bool(each.note)
-        for row, each in decisions.excluded().items()
-    }
+    reasons = {}
+    for row, decision in decisions.excluded().items():
+        reasons[row] = f"line {decision.line} of {path.name}"
+        if decision.note:
+            reasons[row] += f": {decision.note}"
     if len(reasons) == len(observations.ids):
         raise DataError(f"{path}: it excludes every observation. Give only the ids to leave out.")
-    named = f": {listed([observations.ids[row] for row in reasons], _MOST_NAMED)}" * bool(reasons)
-    warnings = [
-        *decisions.warnings,
-        f"{len(reasons)} observation(s) were excluded on request{named}.",
-    ]
-    if unknown := decisions.unknown:
+
+    summary = f"{len(reasons)} observation(s) were excluded on request"
+    if reasons:
+        excluded_ids = [observations.ids[row] for row in reasons]
+        summary += f": {listed(excluded_ids, _MAX_NAMED_IDS)}"
+    warnings = [*decisions.warnings, f"{summary}."]
+
+    unknown_ids = sorted(decisions.unknown)
+    if unknown_ids:
         warnings.append(
-            f"The exclusion list names unknown ids: {listed(sorted(unknown), _MOST_NAMED)}."
+            f"The exclusion list names unknown ids: {listed(unknown_ids, _MAX_NAMED_IDS)}."
         )
     return reasons, warnings
