@@ -1,5 +1,10 @@
-"""What differs between batch systems: the job script, and how to submit, watch and cancel a job."""
+"""Write, submit, watch and cancel jobs on SLURM, PBS, SGE and LSF.
 
+dask-jobqueue writes the job scripts. The queues' commands are run from here, so that a refusal
+reaches the user and a site's login banner is not mistaken for a job's id.
+"""
+
+import math
 import os
 import re
 import shlex
@@ -10,44 +15,91 @@ import tempfile
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import IO, Any, ClassVar, NamedTuple
 
 from ours_neuro.compute.budget import MIB
 from ours_neuro.errors import UsageError
 from ours_neuro.options import ClusterOptions
 
 LOOPBACK = "127.0.0.1"
-ASK_SECONDS = 2  # between two questions to a queue, which all the cluster's users share
+# The least time between two status queries, since all of a cluster's users share its queue.
+ASK_SECONDS = 2
+
 _JOB_NAME = "dask-worker"
-_ANSWER_SECONDS = 60
-_FORGOTTEN = re.compile(r"invalid job id|unknown job|has finished|not found|do not exist", re.I)
-# A user's defaults for these commands, such as a partition, would hide our jobs from them.
-_FILTERS = ("SQUEUE_", "SCANCEL_")
+# A queue's command is given up after this long. A busy queue can be slow, so it is generous.
+_COMMAND_TIMEOUT_SECONDS = 60
+# How much of a failed job's log is shown: about enough for the end of a traceback.
+_LOG_LINES = 5
+# Torque refuses longer job names.
+_PBS_NAME_LENGTH = 15
+# How the status commands fail on a job that has left the queue.
+_FORGOTTEN_JOB = re.compile(
+    r"invalid job id|unknown job|has finished|not found|do not exist", re.IGNORECASE
+)
+# Environment variables with these prefixes set a user's default filters, such as a partition.
+# They would hide our jobs from squeue and scancel.
+_FILTER_PREFIXES = ("SQUEUE_", "SCANCEL_")
 
 
 @dataclass(frozen=True)
 class JobState:
-    phase: str  # "queued", "running", "ended", or "unknown" if the queue does not answer
-    words: str = ""  # the batch system's own
+    """What the queue says of a job.
+
+    Attributes
+    ----------
+    phase : {"queued", "running", "ended", "unknown"}
+        "ended" includes a job that can never start. "unknown" means that the queue did not answer.
+    words : str
+        The batch system's text, such as "PENDING (Priority)".
+    """
+
+    phase: str
+    words: str = ""
 
 
 @dataclass(frozen=True)
 class BatchSystem:
-    job_class: ClassVar[str]  # in dask-jobqueue, which writes the script
+    """The commands of one batch system. Subclasses fill in the class attributes.
+
+    Attributes
+    ----------
+    job_class : str
+        The cluster class in dask-jobqueue that writes this system's scripts.
+    submit_command, submit_flags : str, and tuple of str
+        The command that submits a script, and the flags that it always gets.
+    script_on_stdin : bool
+        Whether that command reads the script from its input, and takes no path.
+    id_pattern : str
+        A regular expression that finds a new job's id among whatever else a site prints.
+    cancel_command : str
+        The command that cancels the jobs whose ids follow it.
+    status_command, status_pattern : str
+        The command that reports on a job, and a regular expression that finds the job's state in
+        its output. In both, ``{}`` stands for the job's id.
+    queued_pattern, ended_pattern : str
+        Regular expressions for the start of that state. Any other state counts as running.
+    account_key : str
+        The argument by which dask-jobqueue takes the account to be charged.
+    options : ClusterOptions
+        What the user asked for.
+    """
+
+    job_class: ClassVar[str]
     submit_command: ClassVar[str]
     submit_flags: ClassVar[tuple[str, ...]] = ()
-    id_pattern: ClassVar[str]  # of the line with a new job's id, among a site's own lines
-    cancel_command: ClassVar[str]
-    status_command: ClassVar[str]  # {} is the job's id
-    status_pattern: ClassVar[str] = r"(\S.*)"  # finds the state in its answer
-    queued: ClassVar[str]  # patterns of that state
-    ended: ClassVar[str]
-    account_key: ClassVar[str] = "account"
     script_on_stdin: ClassVar[bool] = False
+    id_pattern: ClassVar[str]
+    cancel_command: ClassVar[str]
+    status_command: ClassVar[str]
+    status_pattern: ClassVar[str] = r"(\S.*)"
+    queued_pattern: ClassVar[str]
+    ended_pattern: ClassVar[str]
+    account_key: ClassVar[str] = "account"
 
     options: ClusterOptions = ClusterOptions()
 
     def require_commands(self) -> None:
+        """Raise a `UsageError` if jobs cannot be submitted from this machine."""
         if not shutil.which(self.submit_command):
             raise UsageError(
                 f"--cluster {self.options.cluster} needs `{self.submit_command}`, which is not "
@@ -55,9 +107,15 @@ class BatchSystem:
             )
 
     def script(self, scheduler: str, worker_name: str) -> str:
+        """Return a job script that starts one Dask worker for the scheduler at this address."""
         import dask_jobqueue
 
         options = self.options
+        # Near its memory limit, a Dask worker would pause for ever.
+        worker_flags = ["--memory-limit", "0", "--no-dashboard"]
+        if not options.interface:
+            worker_flags += ["--host", LOOPBACK]
+
         settings = {
             "job_name": _JOB_NAME,
             "cores": options.worker_cores,
@@ -70,149 +128,234 @@ class BatchSystem:
             "interface": options.interface,
             "python": shlex.quote(sys.executable),
             "job_extra_directives": list(options.directives),
-            "job_script_prologue": [f"cd {shlex.quote(str(Path.cwd()))}"],  # PBS starts at home
-            # Near its memory limit, a Dask worker would pause for ever.
-            "worker_extra_args": ["--memory-limit", "0", "--no-dashboard"]
-            + ([] if options.interface else ["--host", LOOPBACK]),
+            # PBS starts a job in the user's home folder.
+            "job_script_prologue": [f"cd {shlex.quote(str(Path.cwd()))}"],
+            "worker_extra_args": worker_flags,
         }
-        job = getattr(dask_jobqueue, self.job_class).job_cls
-        return job(scheduler, worker_name, **settings | self.own_settings()).job_script()
+        settings |= self.setting_overrides()
+        job_type = getattr(dask_jobqueue, self.job_class).job_cls
+        return job_type(scheduler, worker_name, **settings).job_script()
 
-    def own_settings(self) -> dict[str, Any]:
+    def setting_overrides(self) -> dict[str, Any]:
+        """Return the arguments for dask-jobqueue that differ on this batch system."""
         return {}
 
     def submit_workers(self, script: str) -> str:
+        """Submit the text of a worker's job script, and return the job's id."""
+        to_check = (
+            "--queue, --account, --walltime, --worker-cores, --worker-mem and --job-directive"
+        )
         with tempfile.TemporaryDirectory() as folder:
-            (path := Path(folder, "worker.sh")).write_text(script, encoding="utf-8")
-            cure = (
-                "--queue, --account, --walltime, --worker-cores, --worker-mem and --job-directive"
-            )
-            return self.submit(path, (), cure)
+            path = Path(folder, "worker.sh")
+            path.write_text(script, encoding="utf-8")
+            return self.submit(path, flags=(), to_check=to_check)
 
     def submit(self, script: Path, flags: Sequence[str], to_check: str) -> str:
-        """Returns the job's id."""
+        """Submit a script file, and return the job's id.
+
+        If the job is refused, the error tells the user to look at the settings in ``to_check``.
+        """
         command = [self.submit_command, *self.submit_flags, *flags]
         if self.script_on_stdin:
-            code, answer, problem = _call(command, script.read_bytes())
+            reply = _run_command(command, stdin=script.read_bytes())
         else:
-            code, answer, problem = _call([*command, str(script)])
-        if code or not (ids := re.findall(self.id_pattern, answer, re.M)):
-            said = "\n".join(filter(None, [answer, problem]))
-            raise UsageError(f"`{self.submit_command}` refused the job:\n{said}\nCheck {to_check}.")
-        return ids[-1]
+            reply = _run_command([*command, str(script)])
+
+        job_ids = re.findall(self.id_pattern, reply.stdout, re.MULTILINE)
+        if reply.exit_code or not job_ids:
+            output = "\n".join(filter(None, [reply.stdout, reply.stderr]))
+            raise UsageError(
+                f"`{self.submit_command}` refused the job:\n{output}\nCheck {to_check}."
+            )
+        return job_ids[-1]
 
     def node_flags(self, name: str, log: Path, after: Sequence[str]) -> list[str]:
-        """For a job that writes to ``log`` and starts when those ``after`` have succeeded."""
+        """Return the flags with which a Nipype node's job is submitted.
+
+        The job is called ``name``, writes to ``log``, and waits for the job ids in ``after``.
+        """
         raise NotImplementedError
 
     def cancel(self, ids: Sequence[str]) -> None:
+        """Ask the queue to cancel these jobs. A failure to do so is ignored."""
         if ids:
-            _call([self.cancel_command, *ids])
+            _run_command([self.cancel_command, *ids])
 
     def state(self, id_: str) -> JobState:
-        code, answer, problem = _call(shlex.split(self.status_command.format(id_)))
-        found = re.search(self.status_pattern.format(id_), answer, re.M)
-        if code and not _FORGOTTEN.search(problem + answer):
-            return JobState("unknown", problem)
-        if code or not found or re.match(self.ended, found[1]):
-            return JobState("ended", found[1] if found else "")
-        return JobState("queued" if re.match(self.queued, found[1]) else "running", found[1])
+        """Ask the queue for a job's state. A job that it no longer knows has ended."""
+        reply = _run_command(shlex.split(self.status_command.format(id_)))
+        if reply.exit_code and not _FORGOTTEN_JOB.search(reply.stderr + reply.stdout):
+            return JobState("unknown", reply.stderr)
 
-    def log_of(self, id_: str) -> str:
-        """The last lines, from where the batch systems put a job's output."""
-        paths = [*Path().glob(f"slurm-{id_}.out"), *Path().glob(f"{_JOB_NAME}.[oe]{id_}")]
-        lines = [line for path in paths for line in path.read_text("utf-8", "replace").splitlines()]
-        return "\n".join([line for line in lines if " - INFO - " not in line][-5:])
+        match = re.search(self.status_pattern.format(id_), reply.stdout, re.MULTILINE)
+        if not match:
+            return JobState("ended", "")
+        status = match[1]
+        if reply.exit_code or re.match(self.ended_pattern, status):
+            return JobState("ended", status)
+        if re.match(self.queued_pattern, status):
+            return JobState("queued", status)
+        return JobState("running", status)
+
+    def log_of(self, job_id: str) -> str:
+        """Return the end of a job's log in the current folder, without Dask's routine lines."""
+        paths = [*Path().glob(f"slurm-{job_id}.out"), *Path().glob(f"{_JOB_NAME}.[oe]{job_id}")]
+        lines = []
+        for path in paths:
+            text = path.read_text("utf-8", errors="replace")
+            lines += [line for line in text.splitlines() if " - INFO - " not in line]
+        return "\n".join(lines[-_LOG_LINES:])
 
 
 class Slurm(BatchSystem):
-    job_class, submit_command, cancel_command = "SLURMCluster", "sbatch", "scancel"
+    """SLURM, whose states are read with their reason, as in "PENDING (Priority)"."""
+
+    job_class = "SLURMCluster"
+    submit_command = "sbatch"
     submit_flags = ("--parsable",)
+    # A site's wrapper may drop --parsable, so both forms of the answer are accepted.
     id_pattern = r"^(?:Submitted batch job )?(\d+)(?:;\S+| on cluster \S+)?\s*$"
+    cancel_command = "scancel"
     status_command = "squeue -h -a -t all -j {} -o '%T (%r)'"
-    queued = "PENDING|CONFIGURING|REQUEUE|SUSPENDED"
-    # A job that waits for one of the last reasons will wait for ever.
-    ended = (
+    queued_pattern = "PENDING|CONFIGURING|REQUEUE|SUSPENDED"
+    # A job that is pending for one of the reasons in the second line will wait for ever.
+    ended_pattern = (
         r"COMPLETED|CANCELLED|FAILED|TIMEOUT|OUT_OF_MEM|NODE_FAIL|BOOT_FAIL|DEADLINE|PREEMPTED"
         r"|PENDING \((PartitionTimeLimit|PartitionConfig|BadConstraints|\w+PerJob(Limit)?\))"
     )
 
     def node_flags(self, name: str, log: Path, after: Sequence[str]) -> list[str]:
-        waits = [f"--dependency=afterok:{':'.join(after)}", "--kill-on-invalid-dep=yes"]
-        return ["-J", name, "-o", str(log), *(waits if after else [])]
+        flags = ["-J", name, "-o", str(log)]
+        if after:
+            flags += [f"--dependency=afterok:{':'.join(after)}", "--kill-on-invalid-dep=yes"]
+        return flags
 
 
 class Pbs(BatchSystem):
-    job_class, submit_command, cancel_command = "PBSCluster", "qsub", "qdel"
-    status_command, status_pattern = "qstat -f {}", r"job_state = (\w)"
+    """PBS and Torque, whose states are single letters."""
+
+    job_class = "PBSCluster"
+    submit_command = "qsub"
     id_pattern = r"^(\d+)(?:\.\S+)?\s*$"
-    queued, ended = "[QHWTS]", "[CFX]"
+    cancel_command = "qdel"
+    status_command = "qstat -f {}"
+    status_pattern = r"job_state = (\w)"
+    queued_pattern = "[QHWTS]"
+    ended_pattern = "[CFX]"
 
     def node_flags(self, name: str, log: Path, after: Sequence[str]) -> list[str]:
-        waits = ["-W", f"depend=afterok:{':'.join(after)}"] if after else []
-        return ["-N", name[:15], "-o", str(log), "-j", "oe", *waits]  # Torque allows 15 letters
+        flags = ["-N", name[:_PBS_NAME_LENGTH], "-o", str(log), "-j", "oe"]
+        if after:
+            flags += ["-W", f"depend=afterok:{':'.join(after)}"]
+        return flags
 
 
 class Sge(BatchSystem):
-    job_class, submit_command, cancel_command = "SGECluster", "qsub", "qdel"
-    status_command, status_pattern = "qstat", r"^\s*{}\s+(?:\S+\s+){{3}}(\S+)"
+    """Grid Engine, where a job's state is the fifth column of its line in the list of jobs."""
+
+    job_class = "SGECluster"
+    submit_command = "qsub"
     id_pattern = r"^(?:Your job )?(\d+)(?: \(.*|\s*)$"
-    queued, ended, account_key = r"\w*qw", "E", "project"
+    cancel_command = "qdel"
+    status_command = "qstat"
+    status_pattern = r"^\s*{}\s+(?:\S+\s+){{3}}(\S+)"
+    queued_pattern = r"\w*qw"
+    ended_pattern = "E"
+    account_key = "project"
 
     def node_flags(self, name: str, log: Path, after: Sequence[str]) -> list[str]:
-        waits = ["-hold_jid", ",".join(after)] if after else []
-        return ["-N", name, "-o", str(log), "-j", "y", *waits]
+        flags = ["-N", name, "-o", str(log), "-j", "y"]
+        if after:
+            flags += ["-hold_jid", ",".join(after)]
+        return flags
 
-    def own_settings(self) -> dict[str, Any]:
-        """Sites name these differently, so the user's own directives take their place."""
-        cores, directives = self.options.worker_cores, list(self.options.directives)
-        if not any("mem" in each or "rss" in each for each in directives):
-            directives.append(f"-l h_vmem={-(-self.options.worker_memory // (cores * MIB))}M")
-        if cores > 1 and not any("-pe " in each for each in directives):
-            directives.append(f"-pe smp {cores}")  # h_vmem is for each core
+    def setting_overrides(self) -> dict[str, Any]:
+        """Return directives that ask for memory and cores, unless the user's already do.
+
+        Sites name these resources differently, so our usual names are only a default.
+        """
+        n_cores = self.options.worker_cores
+        directives = list(self.options.directives)
+        if not any("mem" in directive or "rss" in directive for directive in directives):
+            mib_per_core = math.ceil(self.options.worker_memory / (n_cores * MIB))
+            directives.append(f"-l h_vmem={mib_per_core}M")
+        if n_cores > 1 and not any("-pe " in directive for directive in directives):
+            directives.append(f"-pe smp {n_cores}")
         return {"job_extra_directives": directives}
 
 
 class Lsf(BatchSystem):
-    job_class, submit_command, cancel_command = "LSFCluster", "bsub", "bkill"
-    status_command = "bjobs -noheader -o stat {}"
-    queued, ended, account_key, script_on_stdin = "PEND|PSUSP|WAIT", "DONE|EXIT", "project", True
+    """LSF, which reads a script's directives only if the script is piped in."""
+
+    job_class = "LSFCluster"
+    submit_command = "bsub"
+    script_on_stdin = True
     id_pattern = r"^Job <(\d+)>"
+    cancel_command = "bkill"
+    status_command = "bjobs -noheader -o stat {}"
+    queued_pattern = "PEND|PSUSP|WAIT"
+    ended_pattern = "DONE|EXIT"
+    account_key = "project"
 
     def node_flags(self, name: str, log: Path, after: Sequence[str]) -> list[str]:
-        return ["-J", name, "-o", str(log)]  # Nipype has no graph plugin for LSF
+        # Nipype has no graph plugin for LSF, so there are never jobs to wait for.
+        return ["-J", name, "-o", str(log)]
 
-    def own_settings(self) -> dict[str, Any]:
-        walltime = self.options.walltime
-        if parts := re.fullmatch(r"(?:(\d+)-)?(\d+):(\d+):(\d+)", walltime):  # LSF has no seconds
-            days, hours, minutes, seconds = map(int, parts.groups("0"))
-            minutes += 60 * (24 * days + hours) + (seconds > 0)
-            walltime = "{:02}:{:02}".format(*divmod(minutes, 60))
-        directives = [f"-o {_JOB_NAME}.o%J", *self.options.directives]
-        return {"walltime": walltime, "job_extra_directives": directives}
+    def setting_overrides(self) -> dict[str, Any]:
+        """Return the time limit in LSF's form, and a log file that `log_of` will find."""
+        return {
+            "walltime": _hours_and_minutes(self.options.walltime),
+            "job_extra_directives": [f"-o {_JOB_NAME}.o%J", *self.options.directives],
+        }
 
 
 BATCH_SYSTEMS = {"slurm": Slurm, "pbs": Pbs, "sge": Sge, "lsf": Lsf}
 
 
-def _call(command: Sequence[str], text: bytes = b"") -> tuple[int, str, str]:
-    """The exit code, the answer and any complaint."""
+def _hours_and_minutes(walltime: str) -> str:
+    """Return ``[D-]HH:MM:SS`` as ``HH:MM``, rounded up. Any other form is returned unchanged."""
+    match = re.fullmatch(r"(?:(\d+)-)?(\d+):(\d+):(\d+)", walltime)
+    if not match:
+        return walltime
+
+    days, hours, minutes, seconds = map(int, match.groups(default="0"))
+    total_minutes = 60 * (24 * days + hours) + minutes
+    if seconds > 0:
+        total_minutes += 1
+    hours, minutes = divmod(total_minutes, 60)
+    return f"{hours:02}:{minutes:02}"
+
+
+class _Reply(NamedTuple):
+    """A command's exit code, and what it printed."""
+
+    exit_code: int
+    stdout: str
+    stderr: str
+
+
+def _run_command(command: Sequence[str], stdin: bytes = b"") -> _Reply:
+    """Run one of the queue's commands. One that cannot start or takes too long has exit code 1."""
+    environment = {
+        name: value for name, value in os.environ.items() if not name.startswith(_FILTER_PREFIXES)
+    }
     # Files, not pipes: a process that the command leaves running would hold a pipe open.
-    with tempfile.TemporaryFile() as answer, tempfile.TemporaryFile() as problem:
+    with tempfile.TemporaryFile() as stdout, tempfile.TemporaryFile() as stderr:
         try:
-            code = subprocess.run(
+            process = subprocess.run(
                 command,
-                input=text,
-                env={k: v for k, v in os.environ.items() if not k.startswith(_FILTERS)},
-                stdout=answer,
-                stderr=problem,
-                timeout=_ANSWER_SECONDS,
-            ).returncode
+                input=stdin,
+                env=environment,
+                stdout=stdout,
+                stderr=stderr,
+                timeout=_COMMAND_TIMEOUT_SECONDS,
+            )
         except (OSError, subprocess.TimeoutExpired) as error:
-            return 1, "", f"`{command[0]}` gave no answer ({type(error).__name__})"
-        answer.seek(0)
-        problem.seek(0)
-        said, complaint = (
-            each.read().decode(errors="replace").strip() for each in (answer, problem)
-        )
-        return code, said, complaint
+            problem = f"`{command[0]}` gave no answer ({type(error).__name__})"
+            return _Reply(exit_code=1, stdout="", stderr=problem)
+        return _Reply(process.returncode, _read_back(stdout), _read_back(stderr))
+
+
+def _read_back(file: IO[bytes]) -> str:
+    file.seek(0)
+    return file.read().decode(errors="replace").strip()

@@ -1,5 +1,6 @@
-"""The observations-by-features matrix, read a block at a time."""
+"""Read the ``(n_rows, n_features)`` matrix a block at a time, wherever it is stored."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -7,28 +8,29 @@ import numpy as np
 
 
 class ColumnSource(Protocol):
-    """Anything that hands out blocks of columns. It must pickle: workers do the reading.
+    """A matrix that can be read in blocks of columns.
 
-    Callers never write to a block: it may be a view.
+    It must be picklable, because workers do the reading. A block may be a view, so callers never
+    write to one.
     """
 
     @property
     def shape(self) -> tuple[int, int]: ...
 
     def columns(self, span: slice) -> np.ndarray:
-        """All rows of a run of columns."""
+        """Return consecutive columns, as an array of shape ``(n_rows, n_columns_in_span)``."""
 
 
 class Matrix(ColumnSource, Protocol):
-    """A matrix that can be read both ways."""
+    """A matrix that can be read in blocks of rows as well as of columns."""
 
     def rows(self, indices: np.ndarray) -> np.ndarray:
-        """All columns of the given rows; fastest when they are neighbours."""
+        """Return rows, of shape ``(len(indices), n_features)``. Consecutive ones are fastest."""
 
 
 @dataclass(frozen=True)
 class ArrayMatrix:
-    """A NumPy, memory-mapped or Dask array."""
+    """A `Matrix` whose values are a NumPy, memory-mapped or Dask array."""
 
     array: Any
 
@@ -40,26 +42,31 @@ class ArrayMatrix:
         return np.asarray(self.array[:, span])
 
     def rows(self, indices: np.ndarray) -> np.ndarray:
-        is_run = len(indices) > 1 and (np.diff(indices) == 1).all()
-        if not (is_run and 0 <= indices[0] < indices[-1] < self.shape[0]):
+        """Return the rows. Consecutive ones are read-only, and a view if the layout allows it."""
+        are_consecutive = len(indices) > 1 and (np.diff(indices) == 1).all()
+        if not (are_consecutive and 0 <= indices[0] < indices[-1] < self.shape[0]):
             return np.asarray(self.array[indices])
+
         view = np.ascontiguousarray(self.array[indices[0] : indices[-1] + 1])
         view.flags.writeable = False
         return view
 
 
 def spans(length: int, width: int) -> list[slice]:
-    """Cut ``range(length)`` into runs of at most ``width``."""
+    """Cut ``range(length)`` into slices of ``width`` items, at least 1. The last may be shorter."""
     width = max(1, width)
     return [slice(start, min(start + width, length)) for start in range(0, length, width)]
 
 
 def even_spans(length: int, count: int) -> list[slice]:
-    """Cut ``range(length)`` into at most ``count`` runs."""
-    return spans(length, -(-length // count))
+    """Cut ``range(length)`` into at most ``count`` equal slices. The last may be shorter."""
+    return spans(length, math.ceil(length / count))
 
 
 def bounding_box(mask: np.ndarray) -> tuple[slice, ...]:
-    """Per axis, the shortest run that holds all of a volume's mask."""
-    used = (np.flatnonzero(mask.any(axis=rest)) for rest in ((1, 2), (0, 2), (0, 1)))
-    return tuple(slice(at[0], at[-1] + 1) for at in used)
+    """Return the three slices of the smallest box that holds a 3D mask, which must not be empty."""
+    box = []
+    for other_axes in ((1, 2), (0, 2), (0, 1)):
+        occupied = np.flatnonzero(mask.any(axis=other_axes))
+        box.append(slice(occupied[0], occupied[-1] + 1))
+    return tuple(box)

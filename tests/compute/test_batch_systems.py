@@ -161,5 +161,5 @@ def test_many_waiting_workers_mean_no_more_questions(cluster, tmp_path, monkeypa
     waiting = jobs._Jobs(BATCH_SYSTEMS["slurm"](ClusterOptions(workers=6)), scheduler)
     for now in range(100, 110):
         monkeypatch.setattr(jobs, "time", SimpleNamespace(monotonic=lambda now=now: 1e9 + now))
-        waiting.look(needed=True)
+        waiting.poll(workers_needed=True)
     assert len(waiting.live) == 6 and 1 <= (tmp_path / "asked").read_text().count("\n") <= 5
