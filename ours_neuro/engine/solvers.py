@@ -1,319 +1,406 @@
-"""PCA of many training halves at once.
+"""Fit a PCA to each of many halves at once: the solvers' interface, and the usual solver.
 
-Every solver takes ``training``, a boolean (2b, I) array in which rows 2s and 2s + 1 mark the two
-halves of split s, and scores all I rows on each half's components.
+`EmbeddedSolver` works on the embedding alone, and decomposes whichever of a half's two
+cross-products is smaller. With few rows, that is the products between the half's rows, which are
+cut from one shared Gram matrix. With many rows, it is the scatter matrix of their coordinates.
+
+`ours_neuro.engine.halves` describes how the halves are stacked, and the argument ``training``.
 """
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from ours_neuro.compute.matrix import spans
 from ours_neuro.engine.decomposition import decompose_products, principal_axes, reciprocal
 from ours_neuro.engine.embedding import Embedding
-from ours_neuro.engine.lapack import solutions
+from ours_neuro.engine.halves import (
+    Halves,
+    first_halves,
+    loading_weights,
+    partners,
+    products_between_halves,
+    second_halves,
+    squared_norms,
+)
+from ours_neuro.engine.lapack import solve_positive_definite
+from ours_neuro.engine.products import FLOAT64_BYTES
 
-_OVERSAMPLING = 5
-_GRAM_PRODUCTS = 2
+# An allowance for the arrays of the size of a half's scatter matrix that exist at once.
+_SCATTER_COPIES = 8
+# The same allowance for arrays of the size of its scores.
+_SCORE_COPIES = 4
+# Rows are gathered for a scatter matrix this many at a time, which keeps the copy small.
 _ROWS_AT_ONCE = 1024
-_MOST_TOGETHER = 6  # splits, whose halves make up to 64 cells
-
-
-@dataclass(frozen=True)
-class Halves:
-    eigenvalues: np.ndarray  # (2b, L) squared singular values; 0 for a null component
-    scores: np.ndarray  # (2b, L, I)
-    energies: np.ndarray  # (2b, I) squared distances from the half's mean
-    # (2b, L, r) the loadings in the embedding's coordinates; with ``by_rows``, (2b, L, I) the
-    # weights that make them from the rows.
-    axes: np.ndarray
-    by_rows: bool
-    loading_sums: np.ndarray  # (2b, L) each unit loading summed over the features
-    cosines: np.ndarray  # (b, L, L) between the first half's loadings and the second's
-    score_r2: np.ndarray | None = None  # (2b, L, L), where it needs no pass over the scores
-    complete: np.ndarray | None = None  # (2, 2b, I) held-out squared SD and MD, untruncated
-
-    def axes_in(self, embedding: Embedding) -> np.ndarray:
-        return self.axes @ embedding.coordinates if self.by_rows else self.axes
+# At most this many splits share one pass over the rows. Six divide the support into 64 cells,
+# and their twelve halves fit the 16-bit codes of `_scatter_matrices`.
+_MAX_SPLITS_PER_PASS = 6
 
 
 class Solver(ABC):
+    """A way to compute the PCA of each half. It must be picklable, as workers do the fitting."""
+
     embedding: Embedding
 
     @abstractmethod
-    def bytes_per_half(self, count: int) -> int: ...
+    def bytes_per_half(self, n_components: int) -> int:
+        """Return an estimate of the memory that each half of a batch takes to fit."""
 
     @abstractmethod
-    def fit(self, training: np.ndarray, count: int) -> Halves:
-        """The first ``count`` components of each half."""
+    def fit(self, training: np.ndarray, n_components: int) -> Halves:
+        """Return the first ``n_components`` components of each half."""
 
-    def fit_completely(self, training: np.ndarray, count: int) -> Halves | None:
-        """With the distances on every component. None if they need those components themselves."""
+    def fit_untruncated(self, training: np.ndarray, n_components: int) -> Halves | None:
+        """Return the first components, and also the held-out distances on all the components.
+
+        Return None if this solver could find those distances only by fitting every component.
+        """
         return None
 
-    def only_for_maps(self) -> "Solver":
-        """One whose scores will only be summed into float32 maps, and so may be less precise."""
+    def with_lower_precision(self) -> "Solver":
+        """Return a solver that may be faster, for scores that are only summed into float32 maps."""
         return self
+
+
+class _RowProducts(NamedTuple):
+    """The products between rows, centred on each half's mean.
+
+    Smaller halves are padded to the size of the largest with rows of zeros, which change nothing.
+
+    Attributes
+    ----------
+    within_half : array of shape (n_halves, max_size, max_size)
+        The products between a half's rows.
+    with_all_rows : array of shape (n_halves, max_size, n_rows)
+        The products of a half's rows with every row.
+    is_row : boolean array of shape (n_halves, max_size)
+        False for the padding.
+    squared_deviations : array of shape (n_halves, n_rows)
+        Every row's squared distance from the half's mean.
+    """
+
+    within_half: np.ndarray
+    with_all_rows: np.ndarray
+    is_row: np.ndarray
+    squared_deviations: np.ndarray
+
+
+class _Axes(NamedTuple):
+    """Each half's principal axes in the embedding.
+
+    Attributes
+    ----------
+    eigenvalues, axes : array
+        As in `Halves`.
+    predicted_squares : array of shape (n_halves, n_components), or None
+        The sum of squares of a half's rows along each of its partner's axes, if the scatter
+        matrices were at hand and precise enough to give it.
+    """
+
+    eigenvalues: np.ndarray
+    axes: np.ndarray
+    predicted_squares: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
 class EmbeddedSolver(Solver):
-    """Exact PCA of the embedded rows; exact for X too unless the embedding is a sketch.
+    """An exact PCA of the embedded rows, which is exact for the data unless they were sketched.
 
-    Each half decomposes its smaller cross-product: that of its rows, or that of the coordinates.
+    Attributes
+    ----------
+    embedding : Embedding
+        The rows.
+    allow_float32 : bool
+        Whether the scores may be computed in float32.
     """
 
     embedding: Embedding
-    for_maps: bool = False
+    allow_float32: bool = False
 
-    def bytes_per_half(self, count: int) -> int:
-        n_rows, rank = self.embedding.coordinates.shape
-        return 8 * ((n_rows**2 if self._is_wide else 8 * rank**2) + 4 * count * n_rows)
+    def bytes_per_half(self, n_components: int) -> int:
+        """Return the bytes of a half's cross-products and scores, with their temporaries."""
+        n_rows, n_dimensions = self.embedding.coordinates.shape
+        n_products = n_rows**2 if self._is_wide else _SCATTER_COPIES * n_dimensions**2
+        n_scores = _SCORE_COPIES * n_components * n_rows
+        return FLOAT64_BYTES * (n_products + n_scores)
+
+    def fit(self, training: np.ndarray, n_components: int) -> Halves:
+        """Return each half's components, from its rows' products where those are good enough."""
+        if self._is_wide and n_components <= training.sum(axis=1).max():
+            halves = self._fit_row_products(training, n_components, untruncated=False)
+            if halves is not None:
+                return halves
+        return self._fit_coordinates(training, n_components)
+
+    def fit_untruncated(self, training: np.ndarray, n_components: int) -> Halves | None:
+        """Return the untruncated fit, or None if the embedding is tall or ill-conditioned."""
+        if not self._is_wide:
+            return None
+        return self._fit_row_products(training, n_components, untruncated=True)
+
+    def with_lower_precision(self) -> Solver:
+        """Return a solver that may compute its scores in float32."""
+        if self.allow_float32:
+            return self  # a copy would lose the cached arrays
+        return replace(self, allow_float32=True)
 
     @property
     def _is_wide(self) -> bool:
-        n_rows, rank = self.embedding.coordinates.shape
-        return n_rows <= 2 * rank
+        """Whether half of the rows are no more than the embedding's dimensions."""
+        n_rows, n_dimensions = self.embedding.coordinates.shape
+        return n_rows <= 2 * n_dimensions
+
+    @property
+    def _is_sketch(self) -> bool:
+        """Whether the embedding misses part of some row."""
+        return bool(self.embedding.leftover.any())
 
     @cached_property
     def _gram(self) -> np.ndarray:
         return self.embedding.coordinates @ self.embedding.coordinates.T
 
     @cached_property
-    def _single(self) -> np.ndarray:
+    def _float32_coordinates(self) -> np.ndarray:
         return self.embedding.coordinates.astype(np.float32)
 
     @cached_property
-    def _energies(self) -> np.ndarray:
-        return _squared_lengths(self.embedding.coordinates) + self.embedding.leftover
+    def _squared_norms(self) -> np.ndarray:
+        """Each row's squared length, including the part that the embedding misses."""
+        return squared_norms(self.embedding.coordinates) + self.embedding.leftover
 
-    def fit(self, training: np.ndarray, count: int) -> Halves:
-        by_rows = self._is_wide and count <= training.sum(axis=1).max()
-        halves = self._fit_rows(training, count, complete=False) if by_rows else None
-        return halves or self._fit_coordinates(training, count)
-
-    def fit_completely(self, training: np.ndarray, count: int) -> Halves | None:
-        return self._fit_rows(training, count, complete=True) if self._is_wide else None
-
-    def only_for_maps(self) -> Solver:
-        return self if self.for_maps else replace(self, for_maps=True)
-
-    def _fit_rows(self, training: np.ndarray, count: int, complete: bool) -> Halves | None:
-        """None if some half is too ill-conditioned."""
+    def _fit_row_products(
+        self, training: np.ndarray, n_components: int, untruncated: bool
+    ) -> Halves | None:
+        """Return the PCAs from the products between rows, or None if any is too ill-conditioned."""
+        coordinates = self.embedding.coordinates
         sizes = training.sum(axis=1)
-        shares, width = training / sizes[:, None], int(sizes.max())
-        with_mean = shares @ self._gram
-        of_mean = np.einsum("bi,bi->b", with_mean, shares)[:, None]
-        # Halves of unequal size are padded with rows of zeros, which change nothing.
-        rows = np.argsort(~training, axis=1, kind="stable")[:, :width]
-        real = np.arange(width) < sizes[:, None]
-        cross = self._gram[rows]  # becomes the centred half's products with all the centred rows
-        cross -= (with_mean - of_mean)[:, None]
-        cross -= np.take_along_axis(with_mean, rows, axis=1)[:, :, None]
-        cross[~real] = 0
-        products = np.empty((len(rows), width, width))
-        for own, columns, product, size in zip(cross, rows, products, sizes, strict=True):
-            own.take(columns, axis=1, out=product, mode="clip")
-            product[:, size:] = 0
+        mean_weights = training / sizes[:, None]
+        products = self._centre_row_products(training, sizes, mean_weights)
 
-        ranks = np.minimum(sizes - 1, self.embedding.coordinates.shape[1])
-        eigenvalues, vectors, trusted = decompose_products(products, ranks, count)
-        if (trusted < (sizes - 1 if complete else np.minimum(ranks, count))).any():
+        ranks = np.minimum(sizes - 1, coordinates.shape[1])
+        eigenvalues, vectors, n_trusted = decompose_products(
+            products.within_half, ranks, n_components
+        )
+        n_needed = sizes - 1 if untruncated else np.minimum(ranks, n_components)
+        if (n_trusted < n_needed).any():
             return None
+
+        # Over its singular value, an eigenvector holds the weights that make a unit loading.
         vectors *= np.sqrt(reciprocal(eigenvalues))[:, :, None]
-        scores = vectors @ cross
-        weights = _loading_weights(scores, eigenvalues, training)
-        weights -= weights.sum(axis=2, keepdims=True) * shares[:, None]
-        sums = weights @ (self.embedding.coordinates @ self.embedding.basis_sums)
-        cosines = weights[0 : len(rows) - 1 : 2] @ scores[1::2].transpose(0, 2, 1)
-        energies = self._energies - 2 * with_mean + of_mean
-        halves = Halves(eigenvalues, scores, energies, weights, True, sums, cosines)
-        if complete:
-            halves = replace(halves, complete=_complete_squares(products, cross, real, training))
-        return self._without_leftover(halves, training)
+        scores = vectors @ products.with_all_rows
 
-    def _fit_coordinates(self, training: np.ndarray, count: int) -> Halves:
-        points, sizes = self.embedding.coordinates, training.sum(axis=1)
-        means, rank = training @ points / sizes[:, None], points.shape[1]
-        eigenvalues, axes = np.zeros((len(sizes), count)), np.zeros((len(sizes), count, rank))
-        doubtful = np.ones(len(sizes), bool)
-        if not self._is_wide:
-            products, ranks = _scatters(points, training), np.minimum(sizes - 1, rank)
-            products -= (sizes[:, None] * means)[:, :, None] * means[:, None]
-            eigenvalues, axes, trusted = decompose_products(products, ranks, count)
-            doubtful = trusted < np.minimum(ranks, count)
-        other_energies = None
-        if len(sizes) > 1 and not doubtful.any():
-            others = axes[np.arange(len(sizes)) ^ 1]
-            other_energies = np.vecdot(others @ products, others)
-        for half in np.flatnonzero(doubtful):
+        # The weights are applied to rows that are not centred, so they must sum to zero.
+        weights = loading_weights(scores, eigenvalues, training)
+        weights -= weights.sum(axis=2, keepdims=True) * mean_weights[:, None]
+        row_sums = coordinates @ self.embedding.basis_sums
+
+        halves = Halves(
+            eigenvalues=eigenvalues,
+            scores=scores,
+            squared_deviations=products.squared_deviations,
+            axes=weights,
+            axes_are_row_weights=True,
+            loading_sums=weights @ row_sums,
+            cosines=products_between_halves(weights, scores),
+            untruncated_squares=_untruncated_squares(products, training) if untruncated else None,
+        )
+        return self._correct_for_sketch(halves, training)
+
+    def _centre_row_products(
+        self, training: np.ndarray, sizes: np.ndarray, mean_weights: np.ndarray
+    ) -> _RowProducts:
+        """Return each half's rows of the Gram matrix, centred on that half's mean.
+
+        With m the mean, (x - m)·(y - m) is x·y - m·y + m·m - m·x. ``mean_weights`` has the shape
+        of ``training``, and makes each half's mean from the rows.
+        """
+        mean_dot_rows = mean_weights @ self._gram
+        mean_dot_mean = np.einsum("bi,bi->b", mean_dot_rows, mean_weights)[:, None]
+
+        max_size = int(sizes.max())
+        members = np.argsort(~training, axis=1, kind="stable")[:, :max_size]
+        is_row = np.arange(max_size) < sizes[:, None]
+
+        with_all_rows = self._gram[members]
+        with_all_rows -= (mean_dot_rows - mean_dot_mean)[:, None]
+        with_all_rows -= np.take_along_axis(mean_dot_rows, members, axis=1)[:, :, None]
+        with_all_rows[~is_row] = 0
+
+        within_half = np.empty((len(training), max_size, max_size))
+        for half, size in enumerate(sizes):
+            # No index needs clipping, but in its default mode ``take`` would buffer the output.
+            with_all_rows[half].take(members[half], axis=1, out=within_half[half], mode="clip")
+            within_half[half, :, size:] = 0
+
+        squared_deviations = self._squared_norms - 2 * mean_dot_rows + mean_dot_mean
+        return _RowProducts(within_half, with_all_rows, is_row, squared_deviations)
+
+    def _fit_coordinates(self, training: np.ndarray, n_components: int) -> Halves:
+        """Return the PCAs by finding each half's axes in the embedding, and projecting on them."""
+        coordinates = self.embedding.coordinates
+        sizes = training.sum(axis=1)
+        means = training @ coordinates / sizes[:, None]
+        eigenvalues, axes, predicted_squares = self._find_axes(training, sizes, means, n_components)
+
+        # Score R² and the correction for a sketch need precise scores, if they use them at all.
+        if self.allow_float32 and predicted_squares is not None and not self._is_sketch:
+            coordinates = self._float32_coordinates
+        dtype = coordinates.dtype
+
+        # One product scores every row on the axes of all the halves.
+        all_axes = axes.reshape(-1, coordinates.shape[1])
+        scores = (all_axes.astype(dtype) @ coordinates.T).reshape(len(training), n_components, -1)
+        scores -= (axes @ means[:, :, None]).astype(dtype)
+
+        mean_dot_rows = means.astype(dtype) @ coordinates.T
+        squared_deviations = self._squared_norms - 2 * mean_dot_rows + squared_norms(means)[:, None]
+
+        cosines = products_between_halves(axes, axes)
+        score_r2 = None
+        if predicted_squares is not None:
+            score_r2 = _score_r2_from_cosines(cosines, eigenvalues, predicted_squares)
+
+        halves = Halves(
+            eigenvalues=eigenvalues,
+            scores=scores,
+            squared_deviations=squared_deviations,
+            axes=axes,
+            loading_sums=axes @ self.embedding.basis_sums,
+            cosines=cosines,
+            score_r2=score_r2,
+        )
+        return self._correct_for_sketch(halves, training)
+
+    def _find_axes(
+        self, training: np.ndarray, sizes: np.ndarray, means: np.ndarray, n_components: int
+    ) -> _Axes:
+        """Return each half's principal axes, given its number of rows and its mean.
+
+        The scatter matrices of a tall embedding are decomposed together. Any half for which that
+        is imprecise is then decomposed alone, as is every half of a wide embedding.
+        """
+        coordinates = self.embedding.coordinates
+        n_halves, n_dimensions = means.shape
+        predicted_squares = None
+
+        if self._is_wide:
+            eigenvalues = np.zeros((n_halves, n_components))
+            axes = np.zeros((n_halves, n_components, n_dimensions))
+            is_pending = np.ones(n_halves, bool)
+        else:
+            scatters = _scatter_matrices(coordinates, training)
+            scatters -= (sizes[:, None] * means)[:, :, None] * means[:, None]
+            ranks = np.minimum(sizes - 1, n_dimensions)
+            eigenvalues, axes, n_trusted = decompose_products(scatters, ranks, n_components)
+            is_pending = n_trusted < np.minimum(ranks, n_components)
+            if n_halves > 1 and not is_pending.any():
+                partner_axes = partners(axes)
+                predicted_squares = np.vecdot(partner_axes @ scatters, partner_axes)
+
+        for half in np.flatnonzero(is_pending):
             eigenvalues[half], axes[half] = principal_axes(
-                points[training[half]] - means[half], count
+                coordinates[training[half]] - means[half], n_components
             )
+        return _Axes(eigenvalues, axes, predicted_squares)
 
-        if self.for_maps and other_energies is not None and not self.embedding.leftover.any():
-            points = self._single
-        flat, offsets = axes.reshape(-1, rank), axes @ means[:, :, None]
-        scores = (flat.astype(points.dtype) @ points.T).reshape(len(sizes), count, -1)
-        scores -= offsets.astype(points.dtype)
-        with_means = means.astype(points.dtype) @ points.T
-        energies = self._energies - 2 * with_means + _squared_lengths(means)[:, None]
-        sums = axes @ self.embedding.basis_sums
-        halves = Halves(eigenvalues, scores, energies, axes, False, sums, _pair_products(axes))
-        if other_energies is not None:
-            halves = replace(halves, score_r2=_score_r2(halves, other_energies))
-        return self._without_leftover(halves, training)
+    def _correct_for_sketch(self, halves: Halves, training: np.ndarray) -> Halves:
+        """Return the halves with their cosines and loading sums shrunk for what a sketch misses.
 
-    def _without_leftover(self, halves: Halves, training: np.ndarray) -> Halves:
-        """A true loading also holds its rows' leftovers, noise that the other half lacks.
-
+        A true loading also holds its rows' leftovers, which are noise that the other half lacks.
         Without this first-order correction, a sketch would overstate reproducibility.
         """
-        if not self.embedding.leftover.any():
+        if not self._is_sketch:
             return halves
-        weights = _loading_weights(halves.scores, halves.eigenvalues, training)
-        shares = np.exp(-(weights**2) @ self.embedding.leftover / 2)
-        pairs = shares[0 : len(shares) - 1 : 2, :, None] * shares[1::2, None]
+
+        weights = loading_weights(halves.scores, halves.eigenvalues, training)
+        # With s the squared length that the leftovers add to a loading, this is near 1 / √(1 + s).
+        shrinkage = np.exp(-(weights**2) @ self.embedding.leftover / 2)
+        pair_shrinkage = first_halves(shrinkage)[:, :, None] * second_halves(shrinkage)[:, None]
         return replace(
-            halves, loading_sums=halves.loading_sums * shares, cosines=halves.cosines * pairs
+            halves,
+            loading_sums=halves.loading_sums * shrinkage,
+            cosines=halves.cosines * pair_shrinkage,
         )
 
 
-def _scatters(points: np.ndarray, training: np.ndarray) -> np.ndarray:
-    """Each half's sums of products, which several splits make in one pass over the rows.
+def _scatter_matrices(coordinates: np.ndarray, training: np.ndarray) -> np.ndarray:
+    """Return each half's uncentred scatter, of shape ``(n_halves, n_dimensions, n_dimensions)``.
 
-    Rows that are in the same halves of all those splits form a cell. A half is a sum of cells.
+    Several splits share one pass over the rows. The rows that are in the same halves of all those
+    splits form a *cell*, as in a contingency table, and a half's matrix is the sum of its cells'.
     """
-    n_rows, rank = points.shape
-    together = 2 * int(np.clip(np.log2(2 * n_rows / rank), 1, _MOST_TOGETHER))
-    scatters = np.empty((len(training), rank * rank))
-    for span in spans(len(training), together):
-        codes = 2 ** np.arange(span.stop - span.start) @ training[span]
+    n_rows, n_dimensions = coordinates.shape
+    # Each further split doubles the cells. They are kept to at least n_dimensions / 2 rows on
+    # average, since adding up many small cells would cost more than it saves.
+    splits_per_pass = int(np.clip(np.log2(2 * n_rows / n_dimensions), 1, _MAX_SPLITS_PER_PASS))
+
+    scatters = np.empty((len(training), n_dimensions * n_dimensions))
+    for span in spans(len(training), 2 * splits_per_pass):
+        in_half = training[span]
+        # Bit h of a row's code says whether the row is in half h. NumPy sorts 16 bits by radix.
+        codes = (2 ** np.arange(len(in_half))) @ in_half
         order = np.argsort(codes.astype(np.uint16), kind="stable")
         cells = np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)
-        sums = np.zeros((len(cells), rank, rank))
-        for total, rows in zip(sums, cells, strict=True):
-            for part in spans(len(rows) * bool(codes[rows[0]]), _ROWS_AT_ONCE):
-                block = points.take(rows[part], axis=0)
-                total += block.T @ block
-        members = training[span][:, [rows[0] for rows in cells]].astype(float)
-        np.matmul(members, sums.reshape(len(cells), -1), out=scatters[span])
-    return scatters.reshape(-1, rank, rank)
+
+        cell_scatters = np.zeros((len(cells), n_dimensions, n_dimensions))
+        for cell_scatter, rows in zip(cell_scatters, cells, strict=True):
+            if codes[rows[0]] == 0:  # these rows are in no half
+                continue
+            for chunk in spans(len(rows), _ROWS_AT_ONCE):
+                block = coordinates.take(rows[chunk], axis=0)
+                cell_scatter += block.T @ block
+
+        cell_in_half = in_half[:, [rows[0] for rows in cells]].astype(float)
+        np.matmul(cell_in_half, cell_scatters.reshape(len(cells), -1), out=scatters[span])
+    return scatters.reshape(-1, n_dimensions, n_dimensions)
 
 
-def _score_r2(halves: Halves, other_energies: np.ndarray) -> np.ndarray:
-    """A component's product with the other half's scores is its eigenvalue times their cosine."""
-    cosines = np.stack([halves.cosines, halves.cosines.transpose(0, 2, 1)], axis=1)
-    squares = cosines.reshape(-1, *cosines.shape[2:]) ** 2 * halves.eigenvalues[:, :, None]
-    return np.minimum(squares * reciprocal(other_energies)[:, None], 1)
-
-
-def _complete_squares(
-    products: np.ndarray, cross: np.ndarray, real: np.ndarray, training: np.ndarray
+def _score_r2_from_cosines(
+    cosines: np.ndarray, eigenvalues: np.ndarray, predicted_squares: np.ndarray
 ) -> np.ndarray:
-    """With K a half's products and k a row's with it, SD² is kᵀ K⁺ k, and MD is the length of K⁺ k.
+    """Return each half's score R², of shape ``(n_halves, n_components, n_components)``.
 
-    K is first made invertible in the directions in which every k is zero.
+    Over a half's rows, the product of its scores on one component with those predicted on one of
+    its partner's is the eigenvalue times the cosine between the two loadings. The two sums of
+    squares are the eigenvalue and ``predicted_squares``, so the scores are not needed.
     """
-    sizes, diagonals = real.sum(axis=1), np.einsum("bii->bi", products)
-    usual = diagonals.sum(axis=1) / sizes
-    products += (usual / sizes)[:, None, None] * (real[:, :, None] & real[:, None])
-    diagonals += usual[:, None] * ~real
-    others = np.argsort(training, axis=1, kind="stable")[:, : training.shape[1] - sizes.min()]
-    halves = np.arange(len(others))[:, None]
-    sides = cross.transpose(0, 2, 1)[halves, others]
-    solved, squares = solutions(products, sides), np.zeros((2, *training.shape))
-    squares[:, halves, others] = np.vecdot(solved, sides), np.vecdot(solved, solved)
+    both_ways = np.stack([cosines, cosines.transpose(0, 2, 1)], axis=1)
+    cosines_by_half = both_ways.reshape(-1, *both_ways.shape[2:])
+    explained_squares = cosines_by_half**2 * eigenvalues[:, :, None]
+    return np.minimum(explained_squares * reciprocal(predicted_squares)[:, None], 1)
+
+
+def _untruncated_squares(products: _RowProducts, training: np.ndarray) -> np.ndarray:
+    """Return the held-out rows' squared SD and MD on all components, as (2, n_halves, n_rows).
+
+    Let K hold the products between a half's rows, and k their products with one other row. Then
+    SD² is kᵀ K⁺ k, and MD is the length of K⁺ k. So one linear system gives both, and no
+    eigenvector is needed. ``products.within_half`` is overwritten.
+    """
+    n_halves, n_rows = training.shape
+    matrices = products.within_half
+    is_row = products.is_row
+    sizes = is_row.sum(axis=1)
+
+    # K is singular along the constant vector and in the padding. Every k is zero in those
+    # directions, so giving them a typical eigenvalue makes K invertible and changes no solution.
+    diagonals = np.einsum("bii->bi", matrices)  # a writable view
+    typical = diagonals.sum(axis=1) / sizes
+    is_product = is_row[:, :, None] & is_row[:, None]
+    is_padding = ~is_row
+    matrices += (typical / sizes)[:, None, None] * is_product
+    diagonals += typical[:, None] * is_padding
+
+    # A larger half has fewer held-out rows, and its list is filled up with training rows.
+    held_out = np.argsort(training, axis=1, kind="stable")[:, : n_rows - sizes.min()]
+    half_indices = np.arange(n_halves)[:, None]
+    right_sides = products.with_all_rows.transpose(0, 2, 1)[half_indices, held_out]
+    solutions = solve_positive_definite(matrices, right_sides)
+
+    squares = np.zeros((2, n_halves, n_rows))
+    squares[0, half_indices, held_out] = np.vecdot(solutions, right_sides)
+    squares[1, half_indices, held_out] = np.vecdot(solutions, solutions)
     return squares
-
-
-@dataclass(frozen=True)
-class RandomizedSolver(Solver):
-    """Randomized truncated SVD of each half's block of the Gram matrix.
-
-    The half's components within the randomized embedding are the start of a subspace iteration,
-    in which all halves of a batch share one product with the Gram matrix.
-    """
-
-    embedding: Embedding
-    gram: np.ndarray  # float32 where that is precise enough, see ``planning``
-    row_sums: np.ndarray
-
-    def bytes_per_half(self, count: int) -> int:
-        return self._start.bytes_per_half(2 * (count + _OVERSAMPLING))
-
-    @cached_property
-    def _start(self) -> EmbeddedSolver:
-        return EmbeddedSolver(replace(self.embedding, leftover=0 * self.embedding.leftover))
-
-    def fit(self, training: np.ndarray, count: int) -> Halves:
-        shares = training / training.sum(axis=1, keepdims=True)
-        width = min(count + _OVERSAMPLING, self.embedding.coordinates.shape[1])
-        image = self._start.fit(training, width).scores
-        for _ in range(_GRAM_PRODUCTS):
-            probes = _orthonormal(image * training[:, None])
-            product = probes.reshape(-1, len(self.gram)).astype(self.gram.dtype) @ self.gram
-            image = product.astype(float, copy=False).reshape(probes.shape)
-            image -= image @ shares[:, :, None]
-
-        values, rotations = np.linalg.eigh(probes @ image.transpose(0, 2, 1))
-        values = values[:, ::-1][:, :count]
-        eigenvalues = values * (values > 1e-14 * values[:, :1])
-        rotations = rotations[:, :, ::-1][:, :, :count] * np.sqrt(reciprocal(eigenvalues))[:, None]
-        weights, scores = (rotations.transpose(0, 2, 1) @ each for each in (probes, image))
-
-        with_mean = (shares.astype(self.gram.dtype) @ self.gram).astype(float)
-        energies = np.diag(self.gram) - 2 * with_mean + (with_mean * shares).sum(1, keepdims=True)
-        cosines = weights[0::2] @ scores[1::2].transpose(0, 2, 1)
-        axes = weights @ self.embedding.coordinates
-        return Halves(eigenvalues, scores, energies, axes, False, weights @ self.row_sums, cosines)
-
-
-@dataclass(frozen=True)
-class HalfScaledSolver(Solver):
-    """Each half is divided by its own standard deviations, so each needs the features."""
-
-    embedding: Embedding
-    values: np.ndarray
-
-    def bytes_per_half(self, count: int) -> int:
-        return 2 * self.values.nbytes
-
-    def fit(self, training: np.ndarray, count: int) -> Halves:
-        fits = zip(*(self._fit_one(train, count) for train in training), strict=True)
-        eigenvalues, scores, energies, loadings = map(np.stack, fits)
-        axes = _loading_weights(scores, eigenvalues, training) @ self.embedding.coordinates
-        sums = loadings.sum(axis=2)
-        return Halves(eigenvalues, scores, energies, axes, False, sums, _pair_products(loadings))
-
-    def _fit_one(self, train: np.ndarray, count: int) -> tuple[np.ndarray, ...]:
-        half = self.values[train]
-        scaled = self.values - half.mean(axis=0)
-        scaled /= np.where(np.ptp(half, axis=0) > 0, half.std(axis=0, ddof=1), 1)
-        eigenvalues, loadings = principal_axes(scaled[train], count)
-        return eigenvalues, loadings @ scaled.T, _squared_lengths(scaled), loadings
-
-
-def _loading_weights(
-    scores: np.ndarray, eigenvalues: np.ndarray, training: np.ndarray
-) -> np.ndarray:
-    """The (2b, L, I) weights that make each half's loadings from the rows of X."""
-    return scores * training[:, None] * reciprocal(eigenvalues)[:, :, None]
-
-
-def _orthonormal(stack: np.ndarray) -> np.ndarray:
-    """An orthonormal basis of each matrix's rows, with zeros where they are dependent."""
-    stack = stack * np.sqrt(reciprocal(np.einsum("bli,bli->bl", stack, stack)))[:, :, None]
-    values, vectors = np.linalg.eigh(stack @ stack.transpose(0, 2, 1))
-    vectors *= np.sqrt(reciprocal(values * (values > 1e-10)))[:, None]
-    return vectors.transpose(0, 2, 1) @ stack
-
-
-def _pair_products(loadings: np.ndarray) -> np.ndarray:
-    return loadings[0 : len(loadings) - 1 : 2] @ loadings[1::2].transpose(0, 2, 1)
-
-
-def _squared_lengths(rows: np.ndarray) -> np.ndarray:
-    return np.einsum("ij,ij->i", rows, rows)

@@ -1,4 +1,8 @@
-"""Split-half PCA of an array: the engine's public face."""
+"""Run split-half PCA on an array, without the checks and verdicts that the commands add.
+
+The method is that of Beaton and others (2018). The rows are split in two at random, each half
+gets a PCA, and each half predicts the other's rows. This is repeated over many splits.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,7 +19,9 @@ from ours_neuro.engine.splits import MIN_HALF, draw_splits, smallest_halves, spl
 from ours_neuro.errors import DataError
 from ours_neuro.options import FitOptions, Resources, require
 
+# How many components are compared when the distances use all of them. Later ones seldom reproduce.
 _COMPARED_BY_DEFAULT = 10
+# A rough centre is the median of about this many rows, enough to outvote a few wild ones.
 _ROWS_FOR_A_CENTRE = 7
 
 
@@ -27,10 +33,11 @@ class SplitHalfResult:
     ----------
     sd, md, od : array of shape (n_splits, n_rows)
         Each row's predicted score, Mahalanobis and orthogonal distance in each split.
-    score_r2, loading_r2 : array of shape (L, L)
+    score_r2, loading_r2 : array of shape (n_compared, n_compared)
         The squared correlations between the halves' components: medians over the splits.
+        The first ``n_components`` are compared, or else 10, as far as the halves' ranks allow.
     n_reproducible : int
-        How many of those L components are reproducible.
+        How many of the compared components are reproducible.
     solver : str
         The solver that was used.
 
@@ -89,6 +96,7 @@ def split_half_pca(
     Returns
     -------
     SplitHalfResult
+        The distances in every split, and the reproducibility of the components.
 
     Examples
     --------
@@ -103,42 +111,53 @@ def split_half_pca(
         require(solver in ("auto", "exact"), "solver", "exact without n_components", solver)
         solver = "exact"
     seed = seed_from(random_state)
-    options = FitOptions(n_splits, split_fraction, n_components, scale, solver, seed)
+    options = FitOptions(
+        n_splits=n_splits,
+        split_fraction=split_fraction,
+        n_components=n_components,
+        scale=scale,
+        solver=solver,
+        seed=seed,
+    )
     budget = Budget.of(Resources(nprocs=None if n_jobs == -1 else n_jobs))
-    matrix = _Centred(ArrayMatrix(_as_array(X)), scale == "robust")
-    n_rows = matrix.shape[0]
+    matrix = _CentredColumns(ArrayMatrix(_as_real_matrix(X)), robust_scale=scale == "robust")
+    n_rows, n_features = matrix.shape
 
     if splits is None:
-        first = draw_splits(n_rows, n_splits, split_fraction, np.random.default_rng(seed))
+        in_first_half = draw_splits(n_rows, n_splits, split_fraction, np.random.default_rng(seed))
     else:
-        first = splits_from_indices(splits, n_rows)
-    everyone = np.ones(n_rows, bool)
-    if smallest_halves(first, everyone).min() < MIN_HALF:
+        in_first_half = splits_from_indices(splits, n_rows)
+    all_rows = np.ones(n_rows, bool)
+    if smallest_halves(in_first_half, all_rows).min() < MIN_HALF:
         raise DataError(f"Each half needs at least {MIN_HALF} rows; X has {n_rows} in all.")
 
-    name = choose_solver(matrix.shape, options, budget.share("model"))
-    budget = budget.admit(solver_needs(name, matrix.shape, options), f"the {name} solver")
-    built = build_solver(matrix, name, options, budget)
-    request = Request(everyone, n_components, n_components or _COMPARED_BY_DEFAULT)
-    result = resample(built, first, request, budget)
+    solver_name = choose_solver(matrix.shape, options, budget.share("model"))
+    needs = solver_needs(solver_name, matrix.shape, options)
+    budget = budget.admit(needs, f"the {solver_name} solver")
+    built_solver = build_solver(matrix, solver_name, options, budget)
+
+    request = Request(all_rows, n_components, n_compared=n_components or _COMPARED_BY_DEFAULT)
+    resampled = resample(built_solver, in_first_half, request, budget)
     return SplitHalfResult(
-        result.sd,
-        result.md,
-        result.od,
-        np.median(result.score_r2, axis=0),
-        np.median(result.loading_r2, axis=0),
-        count_reproducible(result.squared_cosines, matrix.shape[1]),
-        name,
+        sd=resampled.sd,
+        md=resampled.md,
+        od=resampled.od,
+        score_r2=np.median(resampled.score_r2, axis=0),
+        loading_r2=np.median(resampled.loading_r2, axis=0),
+        n_reproducible=count_reproducible(resampled.squared_cosines, n_features),
+        solver=solver_name,
     )
 
 
 def seed_from(random_state: int | np.random.Generator | np.random.RandomState | None) -> int:
+    """Return an integer seed: the one given, one drawn from a generator, or a fresh one."""
     if isinstance(random_state, int | np.integer):
         return int(random_state)
     return int(np.random.default_rng(random_state).integers(2**32))
 
 
-def _as_array(X: Any) -> Any:
+def _as_real_matrix(X: Any) -> Any:
+    """Return X as a 2D array of real numbers, or raise a `DataError`. A Dask array stays lazy."""
     array = X if hasattr(X, "dask") else np.asarray(X)
     if array.ndim != 2 or array.dtype.kind not in "biuf" or 0 in array.shape:
         raise DataError(
@@ -149,8 +168,20 @@ def _as_array(X: Any) -> Any:
 
 
 @dataclass(frozen=True)
-class _Centred:
-    """Any point inside the cloud keeps the products precise; a mean would follow a wild row."""
+class _CentredColumns:
+    """A matrix whose columns are centred on a median as they are read.
+
+    Each half is centred again on its mean, so this centre only keeps the products precise. Any
+    point inside the cloud of rows does that, but a mean would follow one wild row out of it.
+
+    Attributes
+    ----------
+    source : ColumnSource
+        The matrix as it was given.
+    robust_scale : bool
+        Whether each column is also divided by its MAD. That needs the median of all the rows;
+        otherwise a few rows are enough.
+    """
 
     source: ColumnSource
     robust_scale: bool
@@ -160,9 +191,11 @@ class _Centred:
         return self.source.shape
 
     def columns(self, span: slice) -> np.ndarray:
+        """Return the centred and perhaps scaled columns, in float64."""
         block = self.source.columns(span)
         step = 1 if self.robust_scale else max(1, len(block) // _ROWS_FOR_A_CENTRE)
         centred = block - column_medians(block[::step].astype(np.float64))
+
         if self.robust_scale:
             spreads = column_spreads(centred)
             centred /= np.where(spreads > 0, spreads, 1)

@@ -1,4 +1,8 @@
-"""Split the rows in two. A set of splits is a boolean array, True in each first half."""
+"""Divide the rows in two at random, keeping groups together and strata in proportion.
+
+A set of splits is a boolean array of shape ``(n_splits, n_rows)``, which is True where a row is
+in a split's first half.
+"""
 
 import math
 from collections.abc import Sequence
@@ -8,7 +12,10 @@ import numpy as np
 from ours_neuro.compute.matrix import spans
 from ours_neuro.errors import DataError, UsageError
 
+# A half is centred on its mean, so it takes two rows to have one component.
 MIN_HALF = 2
+# Splits are drawn in batches of about this many values, to bound the memory. Changing it changes
+# the order of the random draws, and with that the splits of a given seed.
 _DRAWS_AT_ONCE = 2**20
 
 
@@ -20,60 +27,87 @@ def draw_splits(
     groups: np.ndarray | None = None,
     strata: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Put ceil(``n_rows`` * ``fraction``) rows in each first half, or as near as groups allow.
+    """Return random splits, as a boolean array of shape ``(n_splits, n_rows)``.
 
-    Rows of one group stay together. Each stratum is shared out in proportion; a group counts
-    in the stratum of its first row.
+    Parameters
+    ----------
+    fraction : float
+        Each first half gets ``ceil(n_rows * fraction)`` rows, or as near as the groups allow.
+    groups : array of shape (n_rows,), or None
+        Rows with the same label stay in one half. By default, each row is a group.
+    strata : array of shape (n_rows,), or None
+        The groups of each stratum are shared out between the halves in proportion. A group counts
+        in the stratum of its first row.
     """
     labels = np.arange(n_rows) if groups is None else groups
-    _, first_rows, group_of, sizes = np.unique(labels, True, True, True)
-    stratum_of = np.zeros(len(sizes)) if strata is None else np.asarray(strata)[first_rows]
-    units_by_stratum = [np.flatnonzero(stratum_of == stratum) for stratum in np.unique(stratum_of)]
-    target = math.ceil(round(n_rows * fraction, 9))
+    _, first_row_of_group, group_of_row, group_sizes = np.unique(
+        labels, return_index=True, return_inverse=True, return_counts=True
+    )
+    n_groups = len(group_sizes)
+    group_strata = np.zeros(n_groups) if strata is None else np.asarray(strata)[first_row_of_group]
+    groups_by_stratum = [np.flatnonzero(group_strata == label) for label in np.unique(group_strata)]
+    # Without the rounding, 100 * 0.07 = 7.000000000000001 would give 8 rows.
+    target_size = math.ceil(round(n_rows * fraction, 9))
 
-    first = np.empty((n_splits, n_rows), bool)
-    for span in spans(n_splits, _DRAWS_AT_ONCE // len(sizes)):
-        order = _interleave(units_by_stratum, span.stop - span.start, rng)
-        midpoints = np.cumsum(sizes[order], axis=1) - sizes[order] / 2
-        chosen = np.empty(order.shape, bool)
-        np.put_along_axis(chosen, order, midpoints < target, axis=1)
-        first[span] = chosen[:, group_of]
-    return first
+    in_first_half = np.empty((n_splits, n_rows), bool)
+    for batch in spans(n_splits, _DRAWS_AT_ONCE // n_groups):
+        # The groups are lined up, and those whose middle lies before the cut are the first half.
+        order = _interleave(groups_by_stratum, n_orders=batch.stop - batch.start, rng=rng)
+        midpoints = np.cumsum(group_sizes[order], axis=1) - group_sizes[order] / 2
+        is_chosen = np.empty(order.shape, bool)
+        np.put_along_axis(is_chosen, order, midpoints < target_size, axis=1)
+        in_first_half[batch] = is_chosen[:, group_of_row]
+    return in_first_half
 
 
 def _interleave(
-    units_by_stratum: list[np.ndarray], count: int, rng: np.random.Generator
+    groups_by_stratum: list[np.ndarray], n_orders: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """Random orders in which every stratum is spread evenly from start to end."""
-    positions = np.empty((count, sum(map(len, units_by_stratum))))
-    for units in units_by_stratum:
-        ranks = rng.permuted(np.tile(np.arange(len(units)), (count, 1)), axis=1)
-        positions[:, units] = (ranks + rng.random((count, 1))) / len(units)
+    """Return random orders of the groups, as indices of shape ``(n_orders, n_groups)``.
+
+    Each stratum's groups are shuffled and spaced evenly between 0 and 1, from a random offset. So
+    wherever an order is cut, every stratum is divided in about the same proportion.
+    """
+    n_groups = sum(len(groups) for groups in groups_by_stratum)
+    positions = np.empty((n_orders, n_groups))
+    for groups in groups_by_stratum:
+        ranks = rng.permuted(np.tile(np.arange(len(groups)), (n_orders, 1)), axis=1)
+        offsets = rng.random((n_orders, 1))
+        positions[:, groups] = (ranks + offsets) / len(groups)
     return np.argsort(positions, axis=1)
 
 
 def splits_from_indices(first_halves: Sequence[Sequence[int]], n_rows: int) -> np.ndarray:
+    """Return the splits whose first halves the user has given as lists of row indices."""
     if len(first_halves) == 0:
         raise UsageError("splits must hold at least one first half.")
-    first = np.zeros((len(first_halves), n_rows), bool)
-    for number, half in enumerate(map(np.asarray, first_halves)):
-        valid = half.ndim == 1 and half.dtype.kind in "iu" and len(np.unique(half)) == len(half)
-        if not valid or np.any((half < 0) | (half >= n_rows)):
+
+    in_first_half = np.zeros((len(first_halves), n_rows), bool)
+    for split, indices in enumerate(first_halves):
+        rows = np.asarray(indices)
+        are_distinct_integers = (
+            rows.ndim == 1 and rows.dtype.kind in "iu" and len(np.unique(rows)) == len(rows)
+        )
+        if not are_distinct_integers or np.any((rows < 0) | (rows >= n_rows)):
             raise UsageError(
-                f"splits[{number}] must list distinct row indices from 0 to {n_rows - 1}."
+                f"splits[{split}] must list distinct row indices from 0 to {n_rows - 1}."
             )
-        first[number, half] = True
-    return first
+        in_first_half[split, rows] = True
+    return in_first_half
 
 
-def smallest_halves(first: np.ndarray, support: np.ndarray) -> np.ndarray:
-    """Per split, how many training rows the smaller half has."""
-    in_first = np.count_nonzero(first & support, axis=1)
-    return np.minimum(in_first, np.count_nonzero(support) - in_first)
+def smallest_halves(in_first_half: np.ndarray, support: np.ndarray) -> np.ndarray:
+    """Return, for each split, how many rows of the support its smaller half has."""
+    n_in_first = np.count_nonzero(in_first_half & support, axis=1)
+    n_in_second = np.count_nonzero(support) - n_in_first
+    return np.minimum(n_in_first, n_in_second)
 
 
 def usable_splits(first: np.ndarray, support: np.ndarray) -> np.ndarray:
-    """The splits in which both halves have enough rows to train on."""
+    """Return the splits of ``first`` in which both halves have enough of the support to train on.
+
+    ``support`` is a mask of shape ``(n_rows,)``. If no split is left, a `DataError` is raised.
+    """
     usable = first[smallest_halves(first, support) >= MIN_HALF]
     if len(usable) == 0:
         raise DataError(

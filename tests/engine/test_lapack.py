@@ -35,7 +35,9 @@ def assert_solved(rank=20):
     if rank < 9:
         matrices[:, -1] = matrices[:, :, -1] = 0
     sides = rng.normal(size=(3, 4, 9)) @ matrices
-    assert_allclose(lapack.solutions(matrices.copy(), sides) @ matrices, sides, atol=1e-9)
+    assert_allclose(
+        lapack.solve_positive_definite(matrices.copy(), sides) @ matrices, sides, atol=1e-9
+    )
 
 
 @pytest.mark.parametrize("count", [1, 8])
