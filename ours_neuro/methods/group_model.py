@@ -1,10 +1,13 @@
-"""The group's least-squares model at every voxel, and each scan's leave-one-out influence on it.
+"""Fit the group's least-squares model at every voxel, and measure each scan's influence on it.
 
-The deletion formulas are those of Belsley, Kuh and Welsch (1980).
+A scan's influence is how much the t-map would change if that scan were left out. The deletion
+formulas of Belsley, Kuh and Welsch (1980) give that from the scan's residual and leverage, so the
+model is not fitted again for each scan.
 """
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,81 +16,156 @@ from ours_neuro.compute.matrix import Matrix, spans
 from ours_neuro.compute.tasks import run_tasks
 from ours_neuro.engine.products import column_spans
 
+# A block is fitted in chunks of this many values, since the formulas make many temporaries.
 _VALUES_AT_ONCE = 2**18
+# A design's singular values below this share of the largest are taken for rounding error.
+_NULL_SINGULAR_RATIO = 1e-10
+# A leverage this close to 1 is taken to be 1.
+_LEVERAGE_ROUNDING = 1e-9
+# A standard error below this share of the effect is taken for rounding error.
+_NULL_ERROR_RATIO = 1e-7
 
-# Of all the rows, and of the kept. The first column is tested.
+# The design matrix of all the rows, and that of the kept rows. The first column is tested.
 Designs = tuple[np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True)
 class GroupFit:
-    t_all: np.ndarray  # NaN where any of its scans has no data, as in the next
+    """The group's t-maps, and what each scan does to them.
+
+    Attributes
+    ----------
+    t_all, t_kept : array of shape (n_features,)
+        The t-values from all the scans, and from the kept scans. Each is NaN wherever one of its
+        scans has no data.
+    influence : array of shape (n_rows,)
+        The root mean square change in ``t_all`` if that scan were left out.
+    lost_voxels : array of shape (n_rows,)
+        The number of voxels that this scan alone lacks.
+    """
+
+    t_all: np.ndarray
     t_kept: np.ndarray
-    influence: np.ndarray  # the root mean square change in t, were that scan left out
-    lost_voxels: np.ndarray  # those that this scan alone lacks
+    influence: np.ndarray
+    lost_voxels: np.ndarray
 
 
 def fit_group(matrix: Matrix, designs: Designs, kept: np.ndarray, budget: Budget) -> GroupFit:
+    """Fit the model to all the rows, and to the rows that the mask ``kept`` marks."""
     task = partial(_fit_block, matrix, designs, kept)
-    fit = _joined(run_tasks(task, column_spans(matrix.shape, budget), budget, "Group model"))
-    return replace(fit, influence=np.sqrt(fit.influence / max(np.isfinite(fit.t_all).sum(), 1)))
+    fit = _join(run_tasks(task, column_spans(matrix.shape, budget), budget, "Group model"))
 
-
-def _fit_block(matrix: Matrix, designs: Designs, kept: np.ndarray, span: slice) -> GroupFit:
-    """With the influence as a sum of squares."""
-    block, parts, (every, some) = matrix.columns(span), [], map(_Model.of, designs)
-    for piece in spans(block.shape[1], max(1, _VALUES_AT_ONCE // len(block))):
-        values = block[:, piece].astype(float)
-        t, gaps = every.t(values), np.isnan(values)
-        squares = np.nansum((every.t_without_each(values) - t) ** 2, axis=1)
-        parts.append(
-            GroupFit(t, some.t(values[kept]), squares, gaps[:, gaps.sum(axis=0) == 1].sum(axis=1))
-        )
-    return _joined(parts)
-
-
-def _joined(parts: list[GroupFit]) -> GroupFit:
-    t_all, t_kept, squares, lost = zip(*(vars(each).values() for each in parts), strict=True)
-    return GroupFit(
-        np.concatenate(t_all), np.concatenate(t_kept), np.sum(squares, axis=0), np.sum(lost, axis=0)
-    )
-
-
-@dataclass(frozen=True)
-class _Model:
-    design: np.ndarray
-    solver: np.ndarray  # the pseudo-inverse, whose first row gives the tested effect
-    degrees: int
-
-    @classmethod
-    def of(cls, design: np.ndarray) -> "_Model":
-        return cls(design, np.linalg.pinv(design, 1e-10), degrees_of(design))
-
-    def _fitted(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        effects = self.solver @ values
-        residuals = values - self.design @ effects
-        return effects[0], residuals, np.einsum("ij,ij->j", residuals, residuals)
-
-    def t(self, values: np.ndarray) -> np.ndarray:
-        effect, _, squares = self._fitted(values)
-        return _ratio(effect, squares / self.degrees * np.sum(self.solver[0] ** 2))
-
-    def t_without_each(self, values: np.ndarray) -> np.ndarray:
-        """A scan that is alone in its level takes that level with it, and changes nothing."""
-        effect, residuals, squares = self._fitted(values)
-        rest = 1 - np.einsum("ij,ji->i", self.design, self.solver)[:, None]
-        alone, weights = rest < 1e-9, self.solver[0][:, None]
-        inverse = np.where(alone, 0, 1 / np.maximum(rest, 1e-9))
-        variances = (squares - residuals**2 * inverse) / (self.degrees - 1 + alone)
-        factors = np.sum(weights**2) + weights**2 * inverse
-        return _ratio(effect - weights * residuals * inverse, variances * factors)
+    n_voxels = max(np.isfinite(fit.t_all).sum(), 1)
+    return replace(fit, influence=np.sqrt(fit.influence / n_voxels))
 
 
 def degrees_of(design: np.ndarray) -> int:
+    """Return the residual degrees of freedom of a design of shape ``(n_rows, n_terms)``."""
     return len(design) - int(np.linalg.matrix_rank(design))
 
 
-def _ratio(effect: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    """0 where every scan has the same value."""
-    is_constant = variance <= (1e-7 * effect) ** 2
-    return np.where(is_constant, 0, effect / np.sqrt(np.where(is_constant, 1, variance)))
+def _fit_block(matrix: Matrix, designs: Designs, kept: np.ndarray, span: slice) -> GroupFit:
+    """Return the fit to a span of the features. Its ``influence`` is still a sum of squares."""
+    block = matrix.columns(span)
+    design_all, design_kept = designs
+    model_all = _LinearModel.of(design_all)
+    model_kept = _LinearModel.of(design_kept)
+
+    parts = []
+    for chunk in spans(block.shape[1], max(1, _VALUES_AT_ONCE // len(block))):
+        values = block[:, chunk].astype(float)
+        t_all = model_all.t_values(values)
+        is_missing = np.isnan(values)
+        is_missing_once = is_missing.sum(axis=0) == 1
+        part = GroupFit(
+            t_all=t_all,
+            t_kept=model_kept.t_values(values[kept]),
+            influence=np.nansum((model_all.leave_one_out_t_values(values) - t_all) ** 2, axis=1),
+            lost_voxels=is_missing[:, is_missing_once].sum(axis=1),
+        )
+        parts.append(part)
+    return _join(parts)
+
+
+def _join(parts: list[GroupFit]) -> GroupFit:
+    """Return the fits to consecutive features as one. Their influences must be sums of squares."""
+    return GroupFit(
+        t_all=np.concatenate([part.t_all for part in parts]),
+        t_kept=np.concatenate([part.t_kept for part in parts]),
+        influence=np.sum([part.influence for part in parts], axis=0),
+        lost_voxels=np.sum([part.lost_voxels for part in parts], axis=0),
+    )
+
+
+class _LeastSquares(NamedTuple):
+    """A model's fit to each of many voxels."""
+
+    effect: np.ndarray  # (n_voxels,) the tested coefficient
+    residuals: np.ndarray  # (n_rows, n_voxels)
+    residual_squares: np.ndarray  # (n_voxels,) summed over the rows
+
+
+@dataclass(frozen=True)
+class _LinearModel:
+    """A least-squares model whose first coefficient is tested.
+
+    Its methods take values of shape ``(n_rows, n_voxels)``.
+
+    Attributes
+    ----------
+    design : array of shape (n_rows, n_terms)
+        The design matrix.
+    pseudo_inverse : array of shape (n_terms, n_rows)
+        Its first row holds each scan's weight in the tested effect.
+    dof : int
+        The residual degrees of freedom.
+    """
+
+    design: np.ndarray
+    pseudo_inverse: np.ndarray
+    dof: int
+
+    @classmethod
+    def of(cls, design: np.ndarray) -> "_LinearModel":
+        pseudo_inverse = np.linalg.pinv(design, rcond=_NULL_SINGULAR_RATIO)
+        return cls(design, pseudo_inverse, degrees_of(design))
+
+    def t_values(self, values: np.ndarray) -> np.ndarray:
+        """Return the tested effect's t-value at each voxel."""
+        fit = self._fit(values)
+        variance_factor = np.sum(self.pseudo_inverse[0] ** 2)
+        return _t_ratio(fit.effect, fit.residual_squares / self.dof * variance_factor)
+
+    def leave_one_out_t_values(self, values: np.ndarray) -> np.ndarray:
+        """Return, in each row, the t-values that the model would give without that scan.
+
+        A scan with a leverage of 1, such as the only one of its site, takes its term away with
+        it. Leaving it out is taken to change nothing.
+        """
+        effect, residuals, residual_squares = self._fit(values)
+        weights = self.pseudo_inverse[0][:, None]
+        leverages = np.einsum("ij,ji->i", self.design, self.pseudo_inverse)[:, None]
+        is_alone = 1 - leverages < _LEVERAGE_ROUNDING
+        # A residual times this factor is the residual from a fit to the other scans.
+        inflation = np.where(is_alone, 0, 1 / np.maximum(1 - leverages, _LEVERAGE_ROUNDING))
+
+        dof = np.where(is_alone, self.dof, self.dof - 1)
+        error_variances = (residual_squares - residuals**2 * inflation) / dof
+        variance_factors = np.sum(weights**2) + weights**2 * inflation
+        effects = effect - weights * residuals * inflation
+        return _t_ratio(effects, error_variances * variance_factors)
+
+    def _fit(self, values: np.ndarray) -> _LeastSquares:
+        coefficients = self.pseudo_inverse @ values
+        residuals = values - self.design @ coefficients
+        residual_squares = np.einsum("ij,ij->j", residuals, residuals)
+        return _LeastSquares(coefficients[0], residuals, residual_squares)
+
+
+def _t_ratio(effect: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """Return the effect over its standard error.
+
+    It is 0 where the model fits without error, as it does where every scan has the same value.
+    """
+    is_exact = variance <= (_NULL_ERROR_RATIO * effect) ** 2
+    return np.where(is_exact, 0, effect / np.sqrt(np.where(is_exact, 1, variance)))

@@ -1,12 +1,22 @@
-"""The minimum covariance determinant (Rousseeuw, 1984), and its generalisation to mixed tables."""
+"""Estimate location and scatter by the minimum covariance determinant (Rousseeuw, 1984).
+
+Outliers can inflate the ordinary covariance until they no longer stand out. The MCD takes its
+estimates from the subset of rows that lie closest together, which `concentration` searches for.
+These *raw* estimates waste many sound rows, so they are *reweighted*: made again from every row
+that lies near them.
+
+There are two forms for tables with categorical or ordinal columns. The default centres each
+subset on its mean, and keeps tied values from shrinking its variances. The other is the
+generalised MCD of Beaton and others, which searches within a correspondence analysis.
+"""
 
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import chdtr, chdtri, fdtrc, stdtr
+from scipy.special import chdtri
 
 from ours_neuro.calibration.tail_null import Population, TailNull
 from ours_neuro.checks.base import Tail
@@ -15,21 +25,31 @@ from ours_neuro.engine.split_half import seed_from
 from ours_neuro.errors import DataError
 from ours_neuro.inputs.objects.frames import table_of_frame
 from ours_neuro.inputs.tables.categories import Category, Coder
-from ours_neuro.methods.coding import Coded, disjunctive, ranks_only
+from ours_neuro.methods.coding import CodedTable, disjunctive, mask_unranked
 from ours_neuro.methods.concentration import Concentration, Scatter, subset_size
 from ours_neuro.methods.corrmax import corrmax
 from ours_neuro.methods.inputs import require_size, tall_matrix
+from ours_neuro.methods.mcd_distances import consistency_factor, distance_p_values, fill_missing
 from ours_neuro.options import MCD_CENTRES, MethodOptions, TableOptions, require, require_choice
 from ours_neuro.preparation.skew import learn_skew, unskew
 
-_STARTS = 500
-_KEPT_WITHIN = 0.975  # of χ²
-_MOST_COLUMNS_PER_ROW = 0.9
-# The variance of an indicator. With the floor, a rare level lies no further than a common one.
-_LEVEL_FLOOR, _LEVEL_RIDGE = 0.15, 0.01
-_GAP_FROM = 6  # spreads, once any long tail is pulled in
-_RANK_FLOOR = 0.5  # of a tied column's whole variance
-_TAIL, _PLAUSIBLE_ABOVE, _REFITS = Tail(0.03, skew=0.1, max_degrees=20), 0.002, 10
+# The number of random starts, as in Beaton and others' program.
+_N_STARTS = 500
+# Reweighting keeps the rows within this quantile of χ², which is the usual choice.
+_KEPT_QUANTILE = 0.975
+# The generalised MCD refuses more coded columns for each row than this, as the authors' does.
+_MAX_COLUMNS_PER_ROW = 0.9
+
+# The last four values are judgements.
+
+# The least variance of an indicator. With it, a rare level lies no further out than a common one.
+_INDICATOR_FLOOR = 0.15
+# What is added to an indicator's variance, so that indicators which coincide are not singular.
+_INDICATOR_RIDGE = 0.01
+# In any subset, an ordinal or mostly tied column keeps this share of its variance in the table.
+_TIED_FLOOR_SHARE = 0.5
+# A value lies beyond a gap from this many spreads, after the correction for skew.
+_GAP_SPREADS = 6
 
 
 @dataclass(frozen=True)
@@ -79,7 +99,7 @@ def mcd(
     ordinal: Sequence[str] = (),
     support: float = MethodOptions.mcd_support,
     centre: str = MethodOptions.mcd_centre,
-    n_starts: int = _STARTS,
+    n_starts: int = _N_STARTS,
     subset: Any = None,
     corrections: tuple[float, float] = (1.0, 1.0),
     random_state: Any = 0,
@@ -122,36 +142,60 @@ def mcd(
     >>> print(result.p_values.argmin(), result.contributions[7].argmax())
     7 2
     """
-    coder, columns = Coder(TableOptions(tuple(categorical), tuple(ordinal))), list[str]()
+    coder = Coder(TableOptions(categorical=tuple(categorical), ordinal=tuple(ordinal)))
+    names: list[str] = []
     if hasattr(X, "columns"):
         table = table_of_frame(X, coder)
-        X, columns = table.values, table.columns
+        X = table.values
+        names = table.columns
         for warning in table.warnings:
             warnings.warn(warning, stacklevel=2)
     elif categorical or ordinal:
         raise DataError("categorical and ordinal name the columns of a data frame. Give one.")
     coder.require_all_used()
+
     cells = np.asarray(X, float).reshape(len(X), -1)
-    names = columns or list(map(str, range(cells.shape[1])))
+    if not names:
+        names = [str(column) for column in range(cells.shape[1])]
     require_choice("centre", centre, MCD_CENTRES)
     require(0.5 <= support <= 1, "support", "0.5 to 1", support)
     require(n_starts >= 1, "n_starts", "1 or more", n_starts)
+
     problem = Problem.of(cells, names, coder.found, centre)
     if subset is None:
-        return problem.result(
-            problem.search(support, seed_from(random_state), n_starts), corrections
-        )
-    return problem.result(problem.steps.scatter(np.arange(len(cells))[subset]), corrections)
+        raw = problem.search(support, seed_from(random_state), n_starts)
+    else:  # the subset may be given as indices or as a mask
+        raw = problem.concentration.scatter(np.arange(len(cells))[subset])
+    return problem.result(raw, corrections)
+
+
+class _Estimate(NamedTuple):
+    """A subset's scatter, and the factor by which its covariance is corrected."""
+
+    scatter: Scatter
+    factor: float
 
 
 @dataclass(frozen=True)
 class Problem:
-    """A table, coded and scaled for the search."""
+    """A table that has been coded and scaled for the MCD.
 
-    steps: Concentration
-    owners: np.ndarray  # each coded column's variable
-    gaps: np.ndarray
-    origin: np.ndarray  # the coded columns were (value - origin) / scale
+    Attributes
+    ----------
+    concentration : Concentration
+        The search, which holds the coded table of shape ``(n_rows, n_columns)``.
+    variable_of_column : array of shape (n_columns,)
+        The index of the variable that each coded column comes from.
+    is_missing : boolean array of shape (n_rows, n_columns)
+        The cells that the search sees as 0, and that the distances leave out.
+    origin, scale : array of shape (n_columns,)
+        The search sees each coded value as ``(value - origin) / scale``.
+    """
+
+    concentration: Concentration
+    variable_of_column: np.ndarray
+    is_missing: np.ndarray
+    origin: np.ndarray
     scale: np.ndarray
 
     @classmethod
@@ -162,141 +206,191 @@ class Problem:
         categories: Mapping[str, Category],
         centre: str,
     ) -> "Problem":
+        """Code cells of shape ``(n_rows, n_variables)``, in which NaN is a missing cell.
+
+        A name that is not in ``categories`` is continuous. ``centre`` is as for `mcd`.
+        """
+        # fmax and fmin ignore NaN, and unlike nanmax they do not warn of an empty column.
         if np.isinf(cells).any() or not (np.fmax.reduce(cells) > np.fmin.reduce(cells)).all():
             raise DataError("The MCD needs finite columns that vary. Leave out the others.")
         require_size("mcd", cells.shape)
+
         if centre == "mean":
-            coded = Coded.of(cells, names, categories)
-            Z, none = coded.standardised(), np.zeros(coded.values.shape[1])
-            if Z.shape[1] > _MOST_COLUMNS_PER_ROW * len(Z):
-                raise DataError(
-                    f"{len(Z)} rows are too few for the MCD of {Z.shape[1]} coded columns. Choose "
-                    "fewer columns."
-                )
-            return cls(
-                Concentration(Z, False), coded.owners, np.zeros(Z.shape, bool), none, none + 1
+            return cls._about_table_mean(cells, names, categories)
+        return cls._about_subset_mean(cells, names, categories)
+
+    @classmethod
+    def _about_table_mean(
+        cls, cells: np.ndarray, names: Sequence[str], categories: Mapping[str, Category]
+    ) -> "Problem":
+        """Return the generalised MCD's problem, in which the missing cells are already imputed."""
+        coded = CodedTable.of(cells, names, categories)
+        X = coded.standardised()
+        n_rows, n_columns = X.shape
+        if n_columns > _MAX_COLUMNS_PER_ROW * n_rows:
+            raise DataError(
+                f"{n_rows} rows are too few for the MCD of {n_columns} coded columns. Choose "
+                "fewer columns."
             )
-
-        kinds = [categories.get(name) for name in names]
-        if categories:  # the null will follow this table, and need not be stretched by its skew
-            skew = learn_skew(np.column_stack([_up_to_a_gap(own) for own in cells.T]))
-            skew[0] *= [kind is None for kind in kinds]
-            cells = unskew(cells, skew)
-        blocks = [
-            _contrasts(own) if kind and not kind.ordinal else ranks_only(own, kind)[:, None]
-            for own, kind in zip(cells.T, kinds, strict=True)
-        ]
-        values = np.hstack(blocks)
-        owners = np.repeat(np.arange(len(blocks)), [each.shape[1] for each in blocks])
-        of_level = np.array([bool(k and not k.ordinal) for k in kinds])[owners]
-        origin = np.where(of_level, np.nanmean(values, axis=0), column_medians(values))
-        scale = np.where(of_level, 1, column_spreads(values - origin))
-        X = tall_matrix(np.nan_to_num((values - origin) / scale), "The MCD")
-        # A subset could otherwise shrink its scatter to nothing by taking only the tied rows.
-        tied = np.array([bool(k) for k in kinds])[owners] | (column_medians(np.abs(X)) == 0)
-        floors = np.where(of_level, X.var(0).clip(_LEVEL_FLOOR), tied * _RANK_FLOOR * X.var(0))
-        steps = Concentration(X, True, floors, of_level * _LEVEL_RIDGE)
-        return cls(steps, owners, np.isnan(values), origin, scale)
-
-    def search(self, support: float, seed: int, n_starts: int = _STARTS) -> Scatter:
-        size = subset_size(len(self.gaps), len(self.owners), support)
-        return self.steps.search(size, n_starts, np.random.default_rng(seed))
-
-    def result(self, raw: Scatter, corrections: tuple[float, float] = (1.0, 1.0)) -> MCDResult:
-        X, rank, everyone = self.steps.X, len(raw.variances), np.arange(len(self.steps.X))
-        final, factors, objective = raw, (1.0, 1.0), np.exp(raw.objective)
-        if self.steps.centred:
-            if rank < X.shape[1]:
-                raise DataError(
-                    "The MCD's subset lies in a plane: some columns follow from the others, or "
-                    "many rows are the same. Leave such columns out."
-                )
-            first = _consistency(len(raw.subset) / len(X), rank) * corrections[0]
-            near = self._squares(raw) / first < chdtri(rank, 1 - _KEPT_WITHIN)
-            final = self.steps.scatter(np.flatnonzero(near)) if near.sum() > rank + 1 else raw
-            factors = first, _consistency(near.mean(), rank) * corrections[1]
-            objective = rank * raw.objective + 2 * np.log(self.scale).sum()
-
-        def estimates(scatter: Scatter, factor: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-            covariance = factor * scatter.covariance * np.outer(self.scale, self.scale)
-            location = self.origin + self.scale * scatter.location
-            return location, covariance, self._squares(scatter) / factor
-
-        parts = corrmax(self._filled(final), final.location, factors[1] * final.covariance)
-        return MCDResult(
-            raw.subset,
-            float(objective),
-            *estimates(raw, factors[0]),
-            np.isin(everyone, final.subset),
-            *estimates(final, factors[1]),
-            self._squares(self.steps.scatter(everyone)),
-            parts @ (self.owners[:, None] == np.arange(self.owners.max() + 1)),
-            self._p_values(final),
+        return cls(
+            concentration=Concentration(X, centred=False),
+            variable_of_column=coded.variable_of_column,
+            is_missing=np.zeros(X.shape, bool),
+            origin=np.zeros(n_columns),
+            scale=np.ones(n_columns),
         )
 
-    def _filled(self, scatter: Scatter) -> np.ndarray:
-        """A gap gets what the rest of its row predicts, which leaves that rest's own distance."""
-        X = self.steps.X - scatter.location
-        for gaps in np.unique(self.gaps[self.gaps.any(axis=1)], axis=0):
-            rows, known = (self.gaps == gaps).all(axis=1), scatter.covariance[~gaps]
-            slopes = np.linalg.lstsq(known[:, ~gaps], known[:, gaps])[0]
-            X[np.ix_(rows, gaps)] = X[np.ix_(rows, ~gaps)] @ slopes
-        return X + scatter.location
+    @classmethod
+    def _about_subset_mean(
+        cls, cells: np.ndarray, names: Sequence[str], categories: Mapping[str, Category]
+    ) -> "Problem":
+        """Return the default problem, with indicators for levels and robustly scaled numbers."""
+        variable_categories = [categories.get(name) for name in names]
+        is_continuous = np.array([category is None for category in variable_categories])
+        is_nominal = np.array([_is_nominal(category) for category in variable_categories])
+        if categories:
+            # A mixed table's null follows its own distances, and skew would only stretch it.
+            cells = _correct_skew(cells, is_continuous)
 
-    def _squares(self, scatter: Scatter) -> np.ndarray:
-        return scatter.squared_distances(self._filled(scatter))
+        blocks = [
+            _code_variable(column, category)
+            for column, category in zip(cells.T, variable_categories, strict=True)
+        ]
+        values = np.hstack(blocks)
+        block_widths = [block.shape[1] for block in blocks]
+        variable_of_column = np.repeat(np.arange(len(blocks)), block_widths)
 
-    def _p_values(self, scatter: Scatter) -> np.ndarray:
-        """Each row's distance is taken from a fit to the other plausible rows.
+        is_indicator = is_nominal[variable_of_column]
+        origin = np.where(is_indicator, np.nanmean(values, axis=0), column_medians(values))
+        scale = np.where(is_indicator, 1, column_spreads(values - origin))
+        X = tall_matrix(np.nan_to_num((values - origin) / scale), "The MCD")
 
-        All rows outside a tight subset look far from it, so the fit takes in the plausible ones.
-        """
-        p_values = self._tails(scatter)
-        for _ in range(_REFITS * self.steps.centred):
-            plausible = np.flatnonzero(p_values > _PLAUSIBLE_ABOVE)
-            if np.array_equal(plausible, scatter.subset) or len(plausible) < len(scatter.axes) + 3:
-                break
-            p_values = self._tails(scatter := self.steps.scatter(plausible))
-        return p_values
+        # Without floors, a subset could shrink its scatter to nothing by taking only tied rows.
+        is_tied = ~is_continuous[variable_of_column] | (column_medians(np.abs(X)) == 0)
+        variances = X.var(axis=0)
+        tied_floors = is_tied * _TIED_FLOOR_SHARE * variances
+        floors = np.where(is_indicator, variances.clip(min=_INDICATOR_FLOOR), tied_floors)
+        ridge = np.where(is_indicator, _INDICATOR_RIDGE, 0.0)
+        return cls(
+            concentration=Concentration(X, centred=True, floors=floors, ridge=ridge),
+            variable_of_column=variable_of_column,
+            is_missing=np.isnan(values),
+            origin=origin,
+            scale=scale,
+        )
 
-    def _tails(self, scatter: Scatter) -> np.ndarray:
-        n_rows, count, known = len(self.gaps), len(scatter.subset), np.sum(~self.gaps, axis=1)
-        squares, inside = self._squares(scatter), np.isin(np.arange(n_rows), scatter.subset)
-        if not self.steps.centred:
-            squares = squares / np.maximum(1 - inside * squares, 0.01)
-        else:  # as Hotelling's T² of a row against the others
-            left = np.maximum(1 - count * squares / (count - 1) ** 2, 1e-9)
-            within = squares * count * (count - 2) / (count - 1) ** 2 / left
-            squares = np.where(inside, within, squares * count / (count + 1))
-        if self.steps.centred and not np.any(self.steps.floors):
-            others, known = count - inside, np.maximum(known, 1)
-            ratios = squares * (others - known) / (known * (others - 1))
-            trimmed = _consistency(1 - _PLAUSIBLE_ABOVE, len(scatter.axes))
-            return fdtrc(known, np.maximum(others - known, 1), ratios / trimmed)
-        # No law holds for levels and ranks, so the null follows the table's own distances.
-        roots = np.cbrt(squares / np.maximum(known, 1) / (np.median(squares / known.max()) or 1))
-        everyone = Population.without_covariates(np.ones(n_rows, bool))
-        null = TailNull.fit(roots, everyone, _TAIL)
-        assert null
-        return stdtr(null.degrees, -null.t(roots, everyone, in_sample=True))
+    def search(self, support: float, seed: int, n_starts: int = _N_STARTS) -> Scatter:
+        """Return the tightest subset that is found, of about the share ``support`` of the rows."""
+        n_rows, n_columns = self.concentration.X.shape
+        size = subset_size(n_rows, n_columns, support)
+        return self.concentration.search(size, n_starts, np.random.default_rng(seed))
+
+    def result(self, raw: Scatter, corrections: tuple[float, float] = (1.0, 1.0)) -> MCDResult:
+        """Return everything that follows from a raw subset. ``corrections`` are as for `mcd`."""
+        if self.concentration.centred:
+            initial, final = self._reweight(raw, corrections)
+            objective = raw.rank * raw.objective + 2 * np.log(self.scale).sum()
+        else:  # the generalised MCD has no consistency factor and no reweighting
+            initial = final = _Estimate(raw, factor=1.0)
+            objective = np.exp(raw.objective)
+
+        all_rows = np.arange(len(self.concentration.X))
+        contributions = self._contributions(final)
+        return MCDResult(
+            subset=raw.subset,
+            objective=float(objective),
+            raw_location=self._unscaled_location(initial),
+            raw_covariance=self._unscaled_covariance(initial),
+            raw_squared_distances=self._squared_distances(initial.scatter) / initial.factor,
+            kept=np.isin(all_rows, final.scatter.subset),
+            location=self._unscaled_location(final),
+            covariance=self._unscaled_covariance(final),
+            squared_distances=self._squared_distances(final.scatter) / final.factor,
+            classical_squared_distances=self._squared_distances(
+                self.concentration.scatter(all_rows)
+            ),
+            contributions=contributions,
+            p_values=distance_p_values(self.concentration, self.is_missing, final.scatter),
+        )
+
+    def _reweight(
+        self, raw: Scatter, corrections: tuple[float, float]
+    ) -> tuple[_Estimate, _Estimate]:
+        """Return the raw and the reweighted estimate, each made consistent for normal rows."""
+        n_rows, n_columns = self.concentration.X.shape
+        if raw.rank < n_columns:
+            raise DataError(
+                "The MCD's subset lies in a plane: some columns follow from the others, or "
+                "many rows are the same. Leave such columns out."
+            )
+        raw_factor = consistency_factor(len(raw.subset) / n_rows, n_columns) * corrections[0]
+
+        cutoff = chdtri(n_columns, 1 - _KEPT_QUANTILE)
+        is_near = self._squared_distances(raw) / raw_factor < cutoff
+        if is_near.sum() > n_columns + 1:
+            reweighted = self.concentration.scatter(np.flatnonzero(is_near))
+        else:  # too few rows for a covariance
+            reweighted = raw
+        reweighted_factor = consistency_factor(is_near.mean(), n_columns) * corrections[1]
+        return _Estimate(raw, raw_factor), _Estimate(reweighted, reweighted_factor)
+
+    def _unscaled_location(self, estimate: _Estimate) -> np.ndarray:
+        return self.origin + self.scale * estimate.scatter.location
+
+    def _unscaled_covariance(self, estimate: _Estimate) -> np.ndarray:
+        return estimate.factor * estimate.scatter.covariance * np.outer(self.scale, self.scale)
+
+    def _squared_distances(self, scatter: Scatter) -> np.ndarray:
+        """Return each row's squared Mahalanobis distance, over the cells that it has."""
+        filled = fill_missing(self.concentration.X, self.is_missing, scatter)
+        return scatter.squared_distances(filled)
+
+    def _contributions(self, estimate: _Estimate) -> np.ndarray:
+        """Return each variable's part of each squared distance, as ``(n_rows, n_variables)``."""
+        scatter = estimate.scatter
+        filled = fill_missing(self.concentration.X, self.is_missing, scatter)
+        by_column = corrmax(filled, scatter.location, estimate.factor * scatter.covariance)
+
+        variables = np.arange(self.variable_of_column.max() + 1)
+        belongs_to_variable = self.variable_of_column[:, None] == variables
+        return by_column @ belongs_to_variable
 
 
-def _up_to_a_gap(column: np.ndarray) -> np.ndarray:
-    """NaN for the values beyond a gap: a distant cluster is no long tail, and must stay distant."""
-    everyone = Population.without_covariates(np.isfinite(column))
-    if not np.nanmedian(np.abs(column - np.nanmedian(column))):
+def _is_nominal(category: Category | None) -> bool:
+    """Return whether a variable is categorical, with levels that have no order."""
+    return category is not None and not category.ordinal
+
+
+def _code_variable(values: np.ndarray, category: Category | None) -> np.ndarray:
+    """Return a variable's block of columns: one column of numbers, or indicators of its levels."""
+    if not _is_nominal(category):
+        return mask_unranked(values, category)[:, None]
+
+    # The indicators of all the levels would always sum to 1, so the commonest is left out.
+    indicators = disjunctive(values)
+    commonest = np.nansum(indicators, axis=0).argmax()
+    return np.delete(indicators, commonest, axis=1)
+
+
+def _correct_skew(cells: np.ndarray, is_continuous: np.ndarray) -> np.ndarray:
+    """Return the cells with a skew correction in the continuous columns that have a long tail."""
+    skew = learn_skew(np.column_stack([_mask_beyond_gap(column) for column in cells.T]))
+    skew[0, ~is_continuous] = 0  # the first row is the side of the long tail, or 0 for none
+    return unskew(cells, skew)
+
+
+def _mask_beyond_gap(column: np.ndarray) -> np.ndarray:
+    """Return the column with NaN for the values that lie beyond a gap.
+
+    A distant cluster is not a long tail, and the skew correction must not draw it in.
+    """
+    mad = np.nanmedian(np.abs(column - np.nanmedian(column)))
+    if mad == 0:
         return column
-    null = TailNull.fit(column, everyone, Tail())
-    near = null is None or np.abs(null.t(column, everyone, in_sample=True)) < _GAP_FROM
-    return np.where(near, column, np.nan)
 
-
-def _contrasts(codes: np.ndarray) -> np.ndarray:
-    """Indicators of all levels but the commonest, since all of them together never vary."""
-    indicators = disjunctive(codes)
-    return np.delete(indicators, np.nansum(indicators, axis=0).argmax(), axis=1)
-
-
-def _consistency(share: float, n_columns: int) -> float:
-    """By which the covariance of the nearest share of normal rows is too small."""
-    return share / chdtr(n_columns + 2, chdtri(n_columns, 1 - share)) if 0 < share < 1 else 1.0
+    population = Population.without_covariates(np.isfinite(column))
+    null = TailNull.fit(column, population, Tail())
+    if null is None:
+        return column
+    is_near = np.abs(null.t(column, population, in_sample=True)) < _GAP_SPREADS
+    return np.where(is_near, column, np.nan)

@@ -1,4 +1,10 @@
-"""Which rows sway a total least squares fit (Li and De Moor, 2002)."""
+"""Find the rows that sway a total least squares fit (Li and De Moor, 2002).
+
+Total least squares solves A x ≈ b when both A and b have errors, and is even more sensitive to
+outliers than ordinary least squares. Each row is imagined to be scaled by a factor near 1, and the
+*sensitivity* is the derivative of x with respect to those factors. The *identification indices*
+are the combination of factors that moves x fastest, so an influential row has a large one.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -8,6 +14,9 @@ import numpy as np
 from ours_neuro.errors import DataError
 from ours_neuro.methods.inputs import tall_matrix
 from ours_neuro.options import TLS_WEIGHTS, MethodOptions, require, require_choice
+
+# A relative difference below this is taken for rounding error.
+_ROUNDING = 1e-10
 
 
 @dataclass(frozen=True)
@@ -64,32 +73,70 @@ def tls_influence(
     7
     """
     require_choice("weights", weights, TLS_WEIGHTS)
-    A, b = tall_matrix(A, "TLS"), tall_matrix(b, "TLS")
-    require(b.shape == (len(A), 1), "b", f"{len(A)} values", b.shape)
-    means = np.hstack([A, b]).mean(axis=0) * intercept
-    centred = np.hstack([A, b]) - means
-    _, singular, right = np.linalg.svd(centred, full_matrices=False)
-    if singular[-2] - singular[-1] <= 1e-10 * singular[0] or abs(right[-1, -1]) <= 1e-10:
+    A = tall_matrix(A, "TLS")
+    b = tall_matrix(b, "TLS")
+    n_rows, n_columns = A.shape
+    require(b.shape == (n_rows, 1), "b", f"{n_rows} values", b.shape)
+
+    # Without an intercept, the fit goes through the origin and nothing is subtracted.
+    centred = np.hstack([A, b])
+    means = centred.mean(axis=0)
+    if not intercept:
+        means *= 0
+    centred -= means
+    centred_A = centred[:, :-1]
+    centred_b = centred[:, -1]
+
+    x, least_singular_value = _solve(centred)
+    offset = means[-1] - means[:-1] @ x
+    residuals = centred_b - centred_A @ x
+
+    # The paper's Theorem 1', which without an intercept is its Theorem 1.
+    shifted = residuals + offset
+    right_side = (
+        2 * np.outer(x, shifted * residuals) / (1 + x @ x) + A.T * residuals + centred_A.T * shifted
+    )
+    normal_matrix = centred_A.T @ centred_A - least_singular_value**2 * np.eye(n_columns)
+    sensitivity = np.linalg.solve(normal_matrix, right_side)
+
+    # With M = RᵀR, the change in x is greatest along the first right singular vector of R times
+    # the sensitivity.
+    metric_root = np.linalg.qr(A, mode="r") if weights == "gram" else np.eye(n_columns)
+    _, _, directions = np.linalg.svd(metric_root @ sensitivity, full_matrices=False)
+    indices = _normalise(directions[0])
+    if not intercept:
+        return TLSResult(estimate=x, sensitivity=sensitivity, indices=indices)
+
+    # The paper has the residuals in place of ``shifted``, but finite differences need the offset.
+    intercept_sensitivity = shifted / n_rows - means[:-1] @ sensitivity
+    return TLSResult(
+        estimate=x,
+        sensitivity=sensitivity,
+        indices=indices,
+        intercept=float(offset),
+        intercept_indices=_normalise(intercept_sensitivity),
+    )
+
+
+def _solve(augmented: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return the total least squares solution x for [A, b], and the least singular value of that.
+
+    The vector (x, -1) lies along the last right singular vector. A `DataError` is raised if that
+    vector is not unique, or has no part along b.
+    """
+    _, singular_values, right_vectors = np.linalg.svd(augmented, full_matrices=False)
+    last_vector = right_vectors[-1]
+    is_tied = singular_values[-2] - singular_values[-1] <= _ROUNDING * singular_values[0]
+    if is_tied or abs(last_vector[-1]) <= _ROUNDING:
         raise DataError(
             "The TLS solution is not unique. Leave out any column that is "
             "constant or follows from the others."
         )
-    x, centred_A = -right[-1, :-1] / right[-1, -1], centred[:, :-1]
-    offset, errors = means[-1] - means[:-1] @ x, centred[:, -1] - centred_A @ x
-
-    # Theorem 1', which without an intercept is Theorem 1.
-    shifted = errors + offset
-    change = 2 * np.outer(x, shifted * errors) / (1 + x @ x) + A.T * errors + centred_A.T * shifted
-    sensitivity = np.linalg.solve(
-        centred_A.T @ centred_A - singular[-1] ** 2 * np.eye(len(x)), change
-    )
-    root = np.linalg.qr(A, mode="r") if weights == "gram" else np.eye(len(x))
-    indices = _unit(np.linalg.svd(root @ sensitivity, full_matrices=False)[2][0])
-    if not intercept:
-        return TLSResult(x, sensitivity, indices)
-    own = _unit(shifted / len(A) - means[:-1] @ sensitivity)
-    return TLSResult(x, sensitivity, indices, float(offset), own)
+    return -last_vector[:-1] / last_vector[-1], singular_values[-1]
 
 
-def _unit(vector: np.ndarray) -> np.ndarray:
-    return vector * np.sign(vector[np.abs(vector).argmax()]) / (np.linalg.norm(vector) or 1)
+def _normalise(vector: np.ndarray) -> np.ndarray:
+    """Return the vector at unit length, with its largest entry positive. Zeros stay zeros."""
+    signed = vector * np.sign(vector[np.abs(vector).argmax()])
+    length = np.linalg.norm(vector)
+    return signed / length if length else signed

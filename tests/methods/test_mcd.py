@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from ours_neuro import corrmax, mcd
 from ours_neuro.inputs.objects.frames import table_of_frame
 from ours_neuro.inputs.tables.categories import Coder
-from ours_neuro.methods.coding import Coded, disjunctive, escofier, thermometer
+from ours_neuro.methods.coding import CodedTable, disjunctive, escofier, thermometer
 from ours_neuro.methods.mcd import Problem
 from ours_neuro.options import TableOptions
 from tests.support import outliers, run
@@ -56,17 +56,17 @@ def test_codings(shared):
         "thermometer_given_range": sides(list(map(thermometer, ranks, [(0, 6), (0, 4)]))),
         "escofier": sides([escofier(each) for each in values]),
         "escofier_unscaled": sides([escofier(each, scaled=False) for each in values]),
-        "mixed_imputed": Coded.of(cells, names, categories).imputed,
+        "mixed_imputed": CodedTable.of(cells, names, categories).imputed,
     }.items():
         same(found, numbers[name]["values"])
         if f"{name}_imputed" in numbers:
-            same(Coded(found, None).imputed, numbers[f"{name}_imputed"]["values"])
+            same(CodedTable(found, None).imputed, numbers[f"{name}_imputed"]["values"])
 
 
 @pytest.mark.parametrize("name", GENERALISED)
 def test_fixed_subsets_steps_and_halves(shared, name):
     numbers, frame, kinds = reference(shared, f"gmcd_{name}")
-    steps, n_rows = Problem.of(*cells_of(frame, kinds), "mean").steps, len(frame)
+    steps, n_rows = Problem.of(*cells_of(frame, kinds), "mean").concentration, len(frame)
 
     def sd2(scatter):
         return n_rows * np.sum((steps.X @ scatter.axes) ** 2, axis=1)
