@@ -11,82 +11,152 @@ from ours_neuro.inputs.bids.tree import BidsFile, read_json
 from ours_neuro.inputs.formats import OF_RUNS, files_of, is_image_name, own_sidecar
 from ours_neuro.inputs.images.runs import mean_displacement_in
 
-_OF_THE_RUN = ("sub", "ses", "task", "acq", "ce", "rec", "dir", "run")
-_OF_THE_GRID = ("space", "cohort", "res", "extension")
-_OF_THE_FILE = ("desc", "label", "variant", "suffix", "extension", "datatype")
-_MASKS = ("brain_mask.nii.gz", "brain_mask.nii", "brainmask.nii.gz")
-_CONFOUNDS = ("confounds_timeseries.tsv", "confounds_regressors.tsv", "_confounds.tsv")
+# The entities that identify a run, and those that identify the grid on which it is stored.
+_RUN_ENTITIES = ("sub", "ses", "task", "acq", "ce", "rec", "dir", "run")
+_GRID_ENTITIES = ("space", "cohort", "res", "extension")
+
+# The entities in which a companion may differ from its run, since they say what the file is.
+_FREE_ENTITIES = ("desc", "label", "variant", "suffix", "extension", "datatype")
+
+# How the names of the companions end, in the present and earlier versions of fMRIPrep.
+_MASK_ENDINGS = ("brain_mask.nii.gz", "brain_mask.nii", "brainmask.nii.gz")
+_CONFOUNDS_ENDINGS = ("confounds_timeseries.tsv", "confounds_regressors.tsv", "_confounds.tsv")
+
+# A file lies at most this many folders deep in its person's folder, as in sub-01/ses-1/func.
+_MAX_DEPTH_IN_SUBJECT = 3
 
 
 def companions(bold: Path) -> tuple[Path | None, Path | None]:
-    """A run's brain mask and its confounds table, where they exist."""
-    return _find(bold, (*_OF_THE_RUN, *_OF_THE_GRID), _MASKS), _find(bold, _OF_THE_RUN, _CONFOUNDS)
+    """Return a run's brain mask and its table of confounds. Either is None if it does not exist."""
+    mask = _find_sibling(bold, (*_RUN_ENTITIES, *_GRID_ENTITIES), _MASK_ENDINGS)
+    confounds = _find_sibling(bold, _RUN_ENTITIES, _CONFOUNDS_ENDINGS)
+    return mask, confounds
 
 
-def _find(path: Path, equal: Sequence[str], endings: tuple[str, ...]) -> Path | None:
-    """The sibling that has the ``equal`` entities, contradicts no other, and shares the most."""
-    own = BidsFile.at(path).entities
-    siblings = sorted(each for each in path.parent.iterdir() if each.name.endswith(endings))
-    found = [
-        file
-        for file in map(BidsFile.at, siblings)
-        if file.passes({key: [own.get(key)] for key in equal})
-        and all(own.get(k) == v for k, v in file.entities.items() if k not in _OF_THE_FILE)
+def _find_sibling(path: Path, equal_keys: Sequence[str], endings: tuple[str, ...]) -> Path | None:
+    """Return the file beside ``path`` that has one of the endings and belongs to it, or None.
+
+    The two files must agree in the entities ``equal_keys``, also in which of them they lack. The
+    sibling may lack other entities, but not add or contradict any, apart from the free ones. If
+    several siblings fit, the one with the most entities is taken.
+    """
+    entities = BidsFile.at(path).entities
+    filters = {key: [entities.get(key)] for key in equal_keys}
+
+    siblings = sorted(entry for entry in path.parent.iterdir() if entry.name.endswith(endings))
+    candidates = [
+        sibling
+        for sibling in map(BidsFile.at, siblings)
+        if sibling.passes(filters) and _adds_no_entity(sibling, entities)
     ]
-    return max(found, key=lambda file: len(file.entities)).path if found else None
+    if not candidates:
+        return None
+    return max(candidates, key=lambda sibling: len(sibling.entities)).path
+
+
+def _adds_no_entity(sibling: BidsFile, entities: dict[str, str]) -> bool:
+    """Return whether all the sibling's entities but the free ones are among these, and equal."""
+    return all(
+        entities.get(key) == value
+        for key, value in sibling.entities.items()
+        if key not in _FREE_ENTITIES
+    )
 
 
 def has_other_desc(bold: Path) -> bool:
-    """Whether the same run lies beside it in another form, such as smoothed or denoised."""
-    own = BidsFile.at(bold).entities
-    siblings = (BidsFile.at(each).entities for each in bold.parent.glob("*_bold.*"))
-    return any(each != own and each | {"desc": ""} == own | {"desc": ""} for each in siblings)
+    """Return whether the same run lies beside it in another form, such as smoothed or denoised."""
+    entities = BidsFile.at(bold).entities
+    no_desc = {"desc": ""}
+    for sibling in bold.parent.glob("*_bold.*"):
+        sibling_entities = BidsFile.at(sibling).entities
+        if sibling_entities != entities and sibling_entities | no_desc == entities | no_desc:
+            return True
+    return False
 
 
 def mean_displacement(path: Path) -> float | None:
-    return mean_displacement_in(table) if (table := _motion_table(path)) else None
+    """Return the mean framewise displacement of a result of XCP-D, or None if it is not known."""
+    table = _motion_table(path)
+    return mean_displacement_in(table) if table else None
 
 
 def _motion_table(path: Path) -> Path | None:
-    """As XCP-D writes it beside its results."""
-    in_xcpd = path.name.startswith("sub-") and path.parent.name == "func" and path.exists()
-    return _find(path, _OF_THE_RUN, ("_motion.tsv",)) if in_xcpd else None
+    """Return the table of motion that XCP-D writes beside its results, or None."""
+    may_be_from_xcpd = path.name.startswith("sub-") and path.parent.name == "func" and path.exists()
+    if not may_be_from_xcpd:
+        return None
+    return _find_sibling(path, _RUN_ENTITIES, ("_motion.tsv",))
 
 
 def read_with(path: Path) -> list[Path]:
-    """An input, and every file that reading it may look at. Some may not exist."""
+    """Return an input, and every file that reading it may look at. Some of them may not exist."""
     if not is_image_name(path, OF_RUNS):
         return [path]
-    sidecars = _inherited(path) if "_bold" in path.name and "_boldmap" not in path.name else []
-    return [*files_of(path), own_sidecar(path), *sidecars, *filter(None, [_motion_table(path)])]
+
+    paths = [*files_of(path), own_sidecar(path)]
+    if "_bold" in path.name and "_boldmap" not in path.name:
+        paths += _inherited_sidecars(path)
+    motion_table = _motion_table(path)
+    if motion_table:
+        paths.append(motion_table)
+    return paths
 
 
 def sidecar_of(path: Path) -> dict[str, Any]:
+    """Return the content of the JSON file that has this file's name, or {} if there is none."""
     sidecar = own_sidecar(path)
     return read_json(sidecar) if sidecar.is_file() else {}
 
 
 def is_skull_stripped(path: Path) -> bool:
-    """Whether its sidecar says so. Outside BIDS, a JSON file of that name may hold anything."""
+    """Return whether the image's sidecar says that the skull was stripped.
+
+    A sidecar that cannot be read counts as no, since outside BIDS a JSON file of that name may
+    hold anything.
+    """
     with suppress(OursNeuroError):
         return sidecar_of(path).get("SkullStripped") is True
     return False
 
 
 def inherited_sidecar(path: Path) -> dict[str, Any]:
-    """Every sidecar that applies, from the dataset's root down; the nearer one wins."""
+    """Return the merged content of every sidecar that applies to a file. The nearest one wins."""
     content: dict[str, Any] = {}
-    for sidecar in _inherited(path):
+    for sidecar in _inherited_sidecars(path):
         content |= read_json(sidecar)
     return content | sidecar_of(path)
 
 
-def _inherited(path: Path) -> Iterator[Path]:
-    own, suffix = BidsFile.at(path).entities, BidsFile.at(path).entities["suffix"]
-    subject = next((n for n, f in enumerate(path.parents[:3]) if f.name.startswith("sub-")), -1)
-    for folder in reversed(path.absolute().parents[: subject + 2]):
-        found = [(parse_name(each.name), each) for each in folder.glob(f"*{suffix}.json")]
-        for (entities, its_suffix), sidecar in sorted(found, key=lambda each: len(each[0][0])):
-            is_bids = sidecar.name.count("_") == len(entities)
-            if is_bids and its_suffix == suffix and entities.items() <= own.items():
+def _inherited_sidecars(path: Path) -> Iterator[Path]:
+    """Yield the sidecars that apply by BIDS's inheritance principle, the most general one first.
+
+    A sidecar applies if it has the file's suffix, and only entities that the file has too.
+    """
+    entities = BidsFile.at(path).entities
+    suffix = entities["suffix"]
+    for folder in _folders_from_root(path):
+        for sidecar in sorted(folder.glob(f"*{suffix}.json"), key=_count_entities):
+            sidecar_entities, sidecar_suffix = parse_name(sidecar.name)
+            has_bids_name = sidecar.name.count("_") == len(sidecar_entities)
+            applies = sidecar_suffix == suffix and sidecar_entities.items() <= entities.items()
+            if has_bids_name and applies:
                 yield sidecar
+
+
+def _count_entities(path: Path) -> int:
+    entities, _ = parse_name(path.name)
+    return len(entities)
+
+
+def _folders_from_root(path: Path) -> list[Path]:
+    """Return the folders from the dataset's root down to the one that holds the file.
+
+    The root is the folder above the person's. Outside a person's folder, only the file's own folder
+    is returned.
+    """
+    n_folders = 1
+    for depth, folder in enumerate(path.parents[:_MAX_DEPTH_IN_SUBJECT], start=1):
+        if folder.name.startswith("sub-"):
+            n_folders = depth + 1
+            break
+    return list(reversed(path.absolute().parents[:n_folders]))
