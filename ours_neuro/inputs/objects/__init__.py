@@ -1,1 +1,1 @@
-"""What is given from Python: images, arrays and data frames, brought onto the path of files."""
+"""Images, arrays and data frames that are given from Python, made to be read as files are."""

@@ -1,4 +1,9 @@
-"""Lists of scans to leave out, and raters' decisions. They remove data, so reading is strict."""
+"""Read lists of scans to leave out, and raters' decisions.
+
+A file is either a bare list of names, or a table with a column of ids and perhaps one of decisions.
+Such files remove data, so they are read strictly: a word or a column whose meaning is in doubt
+stops the command. An unknown id does not, since one list often serves several analyses.
+"""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -12,266 +17,499 @@ from ours_neuro.inputs.people import ids
 from ours_neuro.inputs.people.matching import Names
 from ours_neuro.inputs.text import unguarded
 
-KEEP, EXCLUDE, UNSURE = "keep", "exclude", "unsure"
-_SPELLINGS = {
-    KEEP: "keep kept include included pass passed ok okay good accept accepted usable regular",
-    EXCLUDE: "exclude excluded drop dropped remove removed fail failed bad reject rejected "
-    "unusable",
-    UNSURE: "unsure maybe uncertain doubtful",
+# The three choices, as the report exports them.
+KEEP = "keep"
+EXCLUDE = "exclude"
+UNSURE = "unsure"
+
+# The words that people write for each choice.
+_KEEP_WORDS = "keep kept include included pass passed ok okay good accept accepted usable regular"
+_EXCLUDE_WORDS = (
+    "exclude excluded drop dropped remove removed fail failed bad reject rejected unusable"
+)
+_UNSURE_WORDS = "unsure maybe uncertain doubtful"
+_CHOICES_BY_WORD = {
+    **dict.fromkeys(_KEEP_WORDS.split(), KEEP),
+    **dict.fromkeys(_EXCLUDE_WORDS.split(), EXCLUDE),
+    **dict.fromkeys(_UNSURE_WORDS.split(), UNSURE),
 }
-_MEANINGS = {word: meaning for meaning, words in _SPELLINGS.items() for word in words.split()}
-_YES, _NO = {"yes", "y", "true", "1", "1.0", "x"}, {"no", "n", "false", "0", "0.0"}
 _NO_DECISION = MISSING | {"undecided"}
-_JUDGES = {"decision", "qc", "qa", "rating", "rater", "status", "verdict", "quality", "grade"}
-_NOTES = ("note", "notes", "reason", "reasons", "comment", "comments")
-_OF_THE_EXPORT = ("rater", "category", "score", "diagnosis")
-_ENTITY_CELL = re.compile(rf"({'|'.join(REPEATS[1:])}|task)-[^\W_]+")
+
+# These answers get their meaning from the heading above them, such as "exclude" or "usable".
+_YES = {"yes", "y", "true", "1", "1.0", "x"}
+_NO = {"no", "n", "false", "0", "0.0"}
+
+# With one of these words, a heading such as not_usable or n_excluded asks some other question.
+_NEGATING_OR_COUNTING_WORDS = {"not", "no", "n", "num", "count"}
+
+# A heading with one of these words suggests a judgement of quality.
+_JUDGEMENT_WORDS = {
+    "decision",
+    "qc",
+    "qa",
+    "rating",
+    "rater",
+    "status",
+    "verdict",
+    "quality",
+    "grade",
+}
+
+# The headings of a column of notes. If a table has several, the earliest here is used.
+_NOTE_HEADINGS = ("note", "notes", "reason", "reasons", "comment", "comments")
+
+# The headings that are expected beside a decision: those of notes and of the report's export.
+_EXPECTED_HEADINGS = (*_NOTE_HEADINGS, "rater", "category", "score", "diagnosis")
+
+# An entity that narrows a person to some of their scans, such as ses-1 or task-rest.
+_SCAN_ENTITY = re.compile(rf"({'|'.join(REPEATS[1:])}|task)-[^\W_]+")
 
 
 @dataclass(frozen=True)
 class Decision:
-    name: str  # as the file has it
+    """What a file says about one name.
+
+    Attributes
+    ----------
+    name
+        The id or label, as the file has it.
+    line
+        The number of its line in the file.
+    choice
+        `KEEP`, `EXCLUDE`, `UNSURE`, or "" if nothing was decided.
+    rows
+        The observations that the name means. There are none if the name is unknown.
+    note, rater
+        The cells of the columns with those headings, or "".
+    diagnosis
+        The diagnosis that the report gave when the scan was rated, or "".
+    """
+
+    name: str
     line: int
-    choice: str  # KEEP, EXCLUDE, UNSURE, or "" for none
-    rows: list[int]  # the observations that it names
+    choice: str
+    rows: list[int]
     note: str = ""
     rater: str = ""
-    diagnosis: str = ""  # that the report gave when it was rated
+    diagnosis: str = ""
 
 
 @dataclass(frozen=True)
 class Decisions:
+    """The entries of one file of decisions, in its order, with any warnings from reading it."""
+
     path: Path
     entries: list[Decision]
     warnings: list[str] = field(default_factory=list)
 
     @property
     def unknown(self) -> list[str]:
-        """The names with a decision that fit no observation."""
-        return [*dict.fromkeys(e.name for e in self.entries if e.choice and not e.rows)]
+        """The names that have a decision but fit no observation."""
+        names = (entry.name for entry in self.entries if entry.choice and not entry.rows)
+        return list(dict.fromkeys(names))
 
     def by_row(self) -> dict[int, Decision]:
-        """A decision about one scan overrules one about all of a person's."""
-        found: dict[int, Decision] = {}
-        for entry in sorted(self.entries, key=lambda each: len(each.rows)):
-            for row in entry.rows if entry.choice else ():
-                other = found.setdefault(row, entry)
-                if other.choice != entry.choice and len(other.rows) == len(entry.rows):
+        """Return the decision that holds for each observation that has one, sorted by row.
+
+        The entry that names the fewest observations wins, so a decision about one scan overrules
+        one about all of a person's scans. It is an error if two equally narrow entries disagree.
+        """
+        decisions: dict[int, Decision] = {}
+        for entry in sorted(self.entries, key=lambda entry: len(entry.rows)):
+            if not entry.choice:
+                continue
+            for row in entry.rows:
+                winner = decisions.setdefault(row, entry)
+                if winner.choice != entry.choice and len(winner.rows) == len(entry.rows):
                     raise DataError(
-                        f"{self.path}: line {entry.line} contradicts line {other.line}. Keep one "
+                        f"{self.path}: line {entry.line} contradicts line {winner.line}. Keep one "
                         "of them."
                     )
-        return dict(sorted(found.items()))
+        return dict(sorted(decisions.items()))
 
     def excluded(self) -> dict[int, Decision]:
-        return {row: each for row, each in self.by_row().items() if each.choice == EXCLUDE}
+        """Return the decisions of `by_row` that exclude their observation."""
+        return {row: entry for row, entry in self.by_row().items() if entry.choice == EXCLUDE}
 
 
 def read_decisions(path: Path, observations: Names, unstated: str = "") -> Decisions:
-    """A list of names, or a table. ``unstated`` is the choice if no column gives one."""
+    """Read a list of names or a table of decisions, and find the observations that it names.
+
+    ``unstated`` is the choice for every name if the file has no column of decisions. Without it,
+    such a file is an error. An empty file holds no decisions.
+    """
     if path.is_file() and not path.stat().st_size:
         return Decisions(path, [])
+
     text = read_delimited(path)
-    header, rows = _header_and_rows(list(_rows(text, observations)), observations)
+    header, rows = _split_header(list(_rows_of(text, observations)), observations)
     reader = _Reader(path, header, rows, observations)
     if not header and unstated and reader.is_a_list_of_names():
-        return Decisions(path, list(reader.listed_names(unstated)), text.warnings)
-    return reader.table(unstated, text.warnings)
+        return Decisions(path, list(reader.read_as_list(unstated)), text.warnings)
+    entries, warnings = reader.read_as_table(unstated)
+    return Decisions(path, entries, text.warnings + warnings)
 
 
-def _rows(text: Delimited, observations: Names) -> Iterator[Row]:
-    """An id may hold a comma or a blank, or start as a comment does."""
-    known, plain = set(observations.ids), set(text.without_comments().lines)
-    for line, whole in text.lines:
-        is_name = whole.strip() in known or (
-            "/" in whole and Path(whole.strip()) in observations.paths
-        )
-        cells = [whole.strip()] if is_name else text.cells(whole)
-        if (line, whole) in plain or cells[0] in known:
-            yield line, cells
+def _rows_of(text: Delimited, observations: Names) -> Iterator[Row]:
+    """Yield the rows of a file, without its comments.
+
+    An id may hold a comma or a blank, so a line that is exactly an id or a path stays one cell. An
+    id may also start with "#", and its line is then no comment.
+    """
+    known_ids = set(observations.ids)
+    uncommented = set(text.without_comments().lines)
+    for line_number, line in text.lines:
+        name = line.strip()
+        is_one_name = name in known_ids or ("/" in line and Path(name) in observations.paths)
+        cells = [name] if is_one_name else text.cells(line)
+        if (line_number, line) in uncommented or cells[0] in known_ids:
+            yield line_number, cells
 
 
-def _words(name: str) -> set[str]:
-    return set(re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()))
+def _split_header(rows: list[Row], observations: Names) -> tuple[list[str], list[Row]]:
+    """Return a file's header, which is empty if it has none, and the rows of data.
 
-
-def _header_and_rows(rows: list[Row], observations: Names) -> tuple[list[str], list[Row]]:
-    """The header lies above the first row that names an observation, and below any title."""
+    The header lies below any title, and above the first row that names an observation. Repeats of
+    it among the data, as in files that were concatenated, are dropped.
+    """
     width = max((len(cells) for _, cells in rows), default=0)
-    for number, (_, cells) in enumerate(rows):
+    for position, (_, cells) in enumerate(rows):
         if any(map(observations.find, cells)):
             break
-        is_known = any(ids.named_like_ids(cell) or cell.lower() == "decision" for cell in cells)
+
+        has_known_heading = any(
+            ids.named_like_ids(cell) or cell.lower() == "decision" for cell in cells
+        )
         is_title = len(cells) < width or (cells[0] and not any(cells[1:]))
-        has_digits = any(map(str.isdigit, cells[0] or cells[-1]))
-        if is_known or not (is_title or has_digits or number + 1 == len(rows)):
-            return cells, [row for row in rows[number + 1 :] if row[1] != cells]
+        may_be_unknown_id = any(map(str.isdigit, cells[0] or cells[-1]))
+        is_last = position + 1 == len(rows)
+        if has_known_heading or not (is_title or may_be_unknown_id or is_last):
+            body = [(line, row) for line, row in rows[position + 1 :] if row != cells]
+            return cells, body
     return [], rows
+
+
+def _words_in(heading: str) -> set[str]:
+    """Return the words of a heading in lower case. Both qc_pass and qcPass have two."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", heading)
+    return set(re.findall(r"[a-z]+", spaced.lower()))
+
+
+def _id_pattern(name: str) -> str:
+    """Return the name with each number replaced by 0, so that the ids of one study look alike."""
+    return re.sub(r"\d+", "0", name)
+
+
+def _remark(cells: list[str] | None, row: int) -> str:
+    """Return a cell of a column such as the notes, or "" if it is n/a or there is no column."""
+    if not cells or cells[row] == "n/a":
+        return ""
+    return unguarded(cells[row])
 
 
 @dataclass(frozen=True)
 class _Reader:
+    """Works out what the columns of a file of decisions mean, and reads its entries.
+
+    Attributes
+    ----------
+    path
+        The file, which messages name.
+    header
+        The headings. It is empty if the file has none.
+    rows
+        The rows of data, which may differ in length.
+    observations
+        The names of the observations.
+    """
+
     path: Path
-    header: list[str]  # empty if there is none
+    header: list[str]
     rows: list[Row]
     observations: Names
 
-    @property
-    def width(self) -> int:
-        return max([len(self.header), *(len(cells) for _, cells in self.rows)])
-
-    def cells(self, column: int) -> list[str]:
-        return [cells[column] if column < len(cells) else "" for _, cells in self.rows]
-
-    def name(self, column: int) -> str:
-        return self.header[column] if column < len(self.header) else ""
-
-    def label(self, column: int) -> str:
-        return self.name(column) or f"number {column + 1}"
-
     def is_a_list_of_names(self) -> bool:
-        """One to a line, or several. Beside a name, a count or a word is no other name."""
-        later = [cell for _, cells in self.rows for cell in cells[1:] if cell]
-        if any(map(_ENTITY_CELL.fullmatch, later)):
-            return False
-        names = [cell for cell in later if self.observations.find(cell)]
-        if len(self.rows) == 1:
-            firsts_shape = re.sub(r"\d+", "0", self.rows[0][1][0])
-            return bool(names) or all(re.sub(r"\d+", "0", cell) == firsts_shape for cell in later)
-        names = [cell for cell in names if not cell.isdecimal()]
-        has_firsts = any(map(self.observations.find, self.cells(0)))
-        return not later or (has_firsts and 2 * len(names) >= len(later))
+        """Return whether every cell is a name, whether the lines have one name or several.
 
-    def listed_names(self, choice: str) -> Iterator[Decision]:
+        The alternative is a table without a header, in which a name is followed by something else,
+        such as a session, a count or a decision.
+        """
+        later_cells: list[str] = []
+        for _, cells in self.rows:
+            later_cells += filter(None, cells[1:])
+        if any(map(_SCAN_ENTITY.fullmatch, later_cells)):
+            return False
+
+        later_names = [cell for cell in later_cells if self.observations.find(cell)]
+        if len(self.rows) == 1:
+            _, cells = self.rows[0]
+            pattern = _id_pattern(cells[0])
+            return bool(later_names) or all(_id_pattern(cell) == pattern for cell in later_cells)
+
+        if not later_cells:
+            return True
+        # A count beside a name may fit a numeric id by chance.
+        n_later_names = sum(not name.isdecimal() for name in later_names)
+        return self._names_any_observation(0) and 2 * n_later_names >= len(later_cells)
+
+    def read_as_list(self, choice: str) -> Iterator[Decision]:
+        """Yield an entry with this choice for every cell of the file."""
         for line, cells in self.rows:
-            found = [
-                Decision(unguarded(name), line, choice, self._named(line, name, {}))
+            entries = [
+                Decision(unguarded(name), line, choice, self._rows_named(name, {}, line))
                 for name in cells
                 if name
             ]
-            if len(self.rows) == 1 < len(found) and not any(each.rows for each in found):
+            is_one_line_of_words = len(self.rows) == 1 and len(entries) > 1
+            if is_one_line_of_words and not any(entry.rows for entry in entries):
                 raise DataError(
-                    f"{self.path}: none of the {len(found)} words on line {line} is an id such as "
-                    f"{self.observations.ids[0]}. Give one id on each line."
+                    f"{self.path}: none of the {len(entries)} words on line {line} is an id such "
+                    f"as {self.observations.ids[0]}. Give one id on each line."
                 )
-            yield from found
+            yield from entries
 
-    def table(self, unstated: str, warnings: list[str]) -> Decisions:
+    def read_as_table(self, unstated: str) -> tuple[list[Decision], list[str]]:
+        """Return an entry for each row, and a warning if some columns were not used.
+
+        ``unstated`` is the choice for every row if no column holds decisions.
+        """
         if not self.rows:
-            return Decisions(self.path, [], warnings)
-        position = self._id_column()
-        entities = {k: n for k, n in self._entity_columns().items() if n != position}
-        others = [n for n in range(self.width) if n not in (position, *entities.values())]
-        others = [n for n in others if not self._counts_rows(n)]
-        judging = self._decision_column(others)
-        if judging is None and not unstated:
+            return [], []
+
+        id_column = self._id_column()
+        entity_columns = {
+            key: column for key, column in self._entity_columns().items() if column != id_column
+        }
+        naming_columns = {id_column, *entity_columns.values()}
+        other_columns = [
+            column
+            for column in range(self._width)
+            if column not in naming_columns and not self._counts_rows(column)
+        ]
+
+        decision_column = self._decision_column(other_columns)
+        if decision_column is not None:
+            choices = self._choices(decision_column)
+            other_columns.remove(decision_column)
+        elif unstated:
+            choices = [unstated] * len(self.rows)
+        else:
             raise DataError(
                 f"{self.path}: no column holds decisions. Give a column decision with keep, "
                 "exclude or unsure, as the report exports it."
             )
-        choices = [unstated] * len(self.rows) if judging is None else self._choices(judging)
-        by_name = {self.name(n).lower(): self.cells(n) for n in others if n != judging}
-        note = next((by_name[name] for name in _NOTES if name in by_name), None)
-        entries = []
-        for number, (line, cells) in enumerate(self.rows):
-            cells = cells + [""] * self.width
-            if not cells[position] and choices[number]:
-                raise DataError(f"{self.path}: line {line} has no id. Add one, or remove the line.")
-            rows = self._named(line, cells[position], ids.entities_of(entities, cells))
-            said = (
-                unguarded(each[number]) if each and each[number] != "n/a" else ""
-                for each in (note, by_name.get("rater"), by_name.get("diagnosis"))
-            )
-            entries.append(Decision(unguarded(cells[position]), line, choices[number], rows, *said))
-        unused = [
-            self.label(n)
-            for n in others
-            if n != judging
-            and self.name(n).lower() not in (*_NOTES, *_OF_THE_EXPORT)
-            and any(self.cells(n))
-        ]
-        if unused:
-            effect = ", so every row counts as an exclusion" * (judging is None)
-            warnings = [
-                *warnings,
-                f"These columns of {self.path.name} were not used{effect}: {listed(unused)}.",
-            ]
-        return Decisions(self.path, entries, warnings)
 
-    def _id_column(self) -> int:
-        """By its heading or its place. Other columns of numbers may match ids by chance."""
-        columns = [n for n in range(self.width) if not self._counts_rows(n)] or [0]
-        likely = [n for n in columns if ids.named_like_ids(self.name(n))] or columns[:1]
-        likely.sort(key=lambda n: n != ids.id_position(self.header))
-        likely += [n for n in columns if not all(map(str.isdecimal, filter(None, self.cells(n))))]
-        fitting = (n for n in likely if any(map(self.observations.find, self.cells(n))))
-        return next(fitting, likely[0])
+        entries = self._entries(choices, id_column, entity_columns, other_columns)
+        warnings = self._warn_of_unused(other_columns, has_decisions=decision_column is not None)
+        return entries, warnings
+
+    def _entries(
+        self,
+        choices: list[str],
+        id_column: int,
+        entity_columns: dict[str, int],
+        other_columns: list[int],
+    ) -> list[Decision]:
+        """Return the entry of each row, with any note, rater and diagnosis in the other columns."""
+        by_heading = {
+            self._heading(column).lower(): self._cells(column) for column in other_columns
+        }
+        notes = next((by_heading[name] for name in _NOTE_HEADINGS if name in by_heading), None)
+        padding = [""] * self._width
+
+        entries = []
+        for row, (line, cells) in enumerate(self.rows):
+            padded_cells = cells + padding
+            name = padded_cells[id_column]
+            if not name and choices[row]:
+                raise DataError(f"{self.path}: line {line} has no id. Add one, or remove the line.")
+            entities = ids.entities_of(entity_columns, padded_cells)
+            entries.append(
+                Decision(
+                    name=unguarded(name),
+                    line=line,
+                    choice=choices[row],
+                    rows=self._rows_named(name, entities, line),
+                    note=_remark(notes, row),
+                    rater=_remark(by_heading.get("rater"), row),
+                    diagnosis=_remark(by_heading.get("diagnosis"), row),
+                )
+            )
+        return entries
+
+    def _warn_of_unused(self, other_columns: list[int], has_decisions: bool) -> list[str]:
+        """Return a warning that names those of the columns that are unexpected and not empty."""
+        unused = [
+            self._label(column)
+            for column in other_columns
+            if self._heading(column).lower() not in _EXPECTED_HEADINGS and any(self._cells(column))
+        ]
+        if not unused:
+            return []
+        effect = "" if has_decisions else ", so every row counts as an exclusion"
+        return [f"These columns of {self.path.name} were not used{effect}: {listed(unused)}."]
+
+    @property
+    def _width(self) -> int:
+        return max([len(self.header), *(len(cells) for _, cells in self.rows)])
+
+    def _cells(self, column: int) -> list[str]:
+        """Return the cells of a column, with "" for a row that is too short to have one."""
+        return [cells[column] if column < len(cells) else "" for _, cells in self.rows]
+
+    def _heading(self, column: int) -> str:
+        return self.header[column] if column < len(self.header) else ""
+
+    def _label(self, column: int) -> str:
+        """Return what a message calls the column: its heading, or else its number from 1."""
+        return self._heading(column) or f"number {column + 1}"
 
     def _counts_rows(self, column: int) -> bool:
-        return bool(self.header) and ids.counts_rows(self.name(column), self.cells(column))
+        return bool(self.header) and ids.counts_rows(self._heading(column), self._cells(column))
+
+    def _names_any_observation(self, column: int) -> bool:
+        return any(map(self.observations.find, self._cells(column)))
+
+    def _holds_only_integers(self, column: int) -> bool:
+        return all(cell.isdecimal() for cell in self._cells(column) if cell)
+
+    def _id_column(self) -> int:
+        """Return the index of the column of ids: the first candidate that names any observation.
+
+        The candidates are the columns that are headed like ids, or else the first column, and then
+        the columns of text. Other columns of numbers are none, as they may match ids by chance.
+        """
+        columns = [column for column in range(self._width) if not self._counts_rows(column)] or [0]
+        candidates = [column for column in columns if ids.named_like_ids(self._heading(column))]
+        if not candidates:
+            candidates = columns[:1]
+        usual_column = ids.id_position(self.header)
+        candidates.sort(key=lambda column: column != usual_column)  # the usual one goes first
+        candidates += [column for column in columns if not self._holds_only_integers(column)]
+        return next(filter(self._names_any_observation, candidates), candidates[0])
 
     def _entity_columns(self) -> dict[str, int]:
-        found = ids.entity_columns(self.header, visits=True)
-        found = {key: n for key, n in found.items() if "date" not in self.name(n).lower()}
-        for column in range(1, self.width):
-            matches = [_ENTITY_CELL.fullmatch(cell) for cell in self.cells(column) if cell]
-            keys = {match and match[1] for match in matches}
-            if len(keys) == 1 and (key := keys.pop()) and column not in found.values():
-                found.setdefault(key, column)
-        return found
+        """Return the indices of the columns that narrow a row to some scans, by their BIDS entity.
+
+        A column is known by its heading, or by cells that all give one entity, as ses-1 and ses-2
+        do. A column of dates is not taken for the session.
+        """
+        columns = {
+            key: column
+            for key, column in ids.entity_columns(self.header, visits=True).items()
+            if "date" not in self._heading(column).lower()
+        }
+        for column in range(1, self._width):
+            key = self._entity_in_cells(column)
+            if key and column not in columns.values():
+                columns.setdefault(key, column)
+        return columns
+
+    def _entity_in_cells(self, column: int) -> str | None:
+        """Return the key of the entity that every filled cell of a column gives, or None."""
+        matches = [_SCAN_ENTITY.fullmatch(cell) for cell in self._cells(column) if cell]
+        keys = {match[1] if match else None for match in matches}
+        return keys.pop() if len(keys) == 1 else None
 
     def _decision_column(self, columns: Sequence[int]) -> int | None:
-        if named := [n for n in columns if self.name(n).lower() == "decision"]:
-            return named[0]
-        found = [n for n in columns if self._may_decide(n)]
-        found = [n for n in found if self.name(n).lower() not in _NOTES] or found
-        if len(found) > 1:
-            raise DataError(
-                f"{self.path}: the columns {listed([self.label(n) for n in found])} may each hold "
-                "decisions. Call the one that counts decision."
-            )
-        return found[0] if found else None
+        """Return which of these columns holds the decisions, or None if none of them may.
 
-    def _may_decide(self, column: int) -> bool:
-        """Whether some of its rows may be meant to stay."""
-        values = {cell.lower() for cell in self.cells(column)}
-        known, words = values - _NO_DECISION, _words(self.name(column))
-        if any(_MEANINGS.get(each) in (KEEP, UNSURE) for each in known):
+        A column that is headed "decision" wins. It is an error if several others are possible.
+        """
+        for column in columns:
+            if self._heading(column).lower() == "decision":
+                return column
+
+        possible = [column for column in columns if self._may_hold_decisions(column)]
+        not_notes = [
+            column for column in possible if self._heading(column).lower() not in _NOTE_HEADINGS
+        ]
+        candidates = not_notes or possible
+        if len(candidates) > 1:
+            labels = [self._label(column) for column in candidates]
+            raise DataError(
+                f"{self.path}: the columns {listed(labels)} may each hold decisions. Call the one "
+                "that counts decision."
+            )
+        return candidates[0] if candidates else None
+
+    def _may_hold_decisions(self, column: int) -> bool:
+        """Return whether a column may hold decisions, by its cells and its heading.
+
+        This errs towards yes. If such a column were ignored, rows that are meant to stay would be
+        excluded, whereas a column that is wrongly taken for decisions only stops the command.
+        """
+        heading = self._heading(column)
+        values = {cell.lower() for cell in self._cells(column)}
+        answers = values - _NO_DECISION
+        if any(_CHOICES_BY_WORD.get(answer) in (KEEP, UNSURE) for answer in answers):
             return True
-        if self.name(column).lower() in (*_NOTES, *_OF_THE_EXPORT) or not known:
+        if heading.lower() in _EXPECTED_HEADINGS or not answers:
             return False
-        if known <= _MEANINGS.keys() or known <= _YES | _NO:
-            return len(values) > 1 or known <= _MEANINGS.keys() or bool(words & _MEANINGS.keys())
-        return len(values) > 1 and bool(words & _JUDGES or words and words <= _MEANINGS.keys())
+        if answers <= _CHOICES_BY_WORD.keys():
+            return True
+
+        heading_words = _words_in(heading)
+        choice_words = heading_words & _CHOICES_BY_WORD.keys()
+        varies = len(values) > 1
+        if answers <= _YES | _NO:
+            return varies or bool(choice_words)
+
+        suggests_judgement = bool(heading_words & _JUDGEMENT_WORDS)
+        is_only_a_choice = bool(heading_words) and choice_words == heading_words
+        return varies and (suggests_judgement or is_only_a_choice)
 
     def _choices(self, column: int) -> list[str]:
-        """Under a heading such as exclude or usable, yes and no have a meaning too."""
-        words, meanings = _words(self.name(column)), dict(_MEANINGS)
-        asked = {_MEANINGS[word] for word in words & _MEANINGS.keys()}
-        if asked in ({KEEP}, {EXCLUDE}) and not words & {"not", "no", "n", "num", "count"}:
-            meanings |= dict.fromkeys(_YES, *asked) | dict.fromkeys(_NO, *{KEEP, EXCLUDE} - asked)
-        cells = [cell.lower() for cell in self.cells(column)]
-        for (line, _), cell in zip(self.rows, cells, strict=True):
-            if cell not in meanings and cell not in _NO_DECISION:
+        """Return the choice of each row, or "" if it has none. An unknown word is an error."""
+        meanings = _CHOICES_BY_WORD | _meanings_of_yes_and_no(self._heading(column))
+        answers = [cell.lower() for cell in self._cells(column)]
+        for (line, _), answer in zip(self.rows, answers, strict=True):
+            if answer not in meanings and answer not in _NO_DECISION:
                 raise DataError(
-                    f"{self.path}: line {line} says {cell!r} in the column {self.label(column)}, "
-                    "which is no known decision. Write keep, exclude, unsure or n/a; or list only "
-                    "the ids to leave out."
+                    f"{self.path}: line {line} says {answer!r} in the column "
+                    f"{self._label(column)}, which is no known decision. Write keep, exclude, "
+                    "unsure or n/a; or list only the ids to leave out."
                 )
-        return [meanings.get(cell, "") for cell in cells]
+        return [meanings.get(answer, "") for answer in answers]
 
-    def _named(self, line: int, name: str, entities: dict[str, str]) -> list[int]:
-        rows = self.observations.closest(name, entities)
+    def _rows_named(self, name: str, entities: dict[str, str], line: int) -> list[int]:
+        """Return the observations that a name means, together with the entities of its row.
+
+        `Names` ignores an entity that the observations lack. Here that would turn a decision about
+        one session into one about all of them. So the entity's value must then be a word of the
+        ids, as "pre" is of s01_pre, and it is an error if it is not.
+        """
+        observations = self.observations
+        rows = observations.closest(name, entities)
         for key, value in entities.items():
-            if len(rows) > 1 and not any(self.observations.knows(row, key) for row in rows):
-                word = re.compile(rf"(?<![^\W_]){re.escape(value)}(?![^\W_])")
-                rests = {row: _ENTITY_CELL.sub("", self.observations.ids[row]) for row in rows}
-                narrowed = [row for row in rows if word.search(rests[row])]
-                if not narrowed:
-                    raise DataError(
-                        f"{self.path}: line {line} names {key} {value} of {name}, but their ids "
-                        f"do not tell it: {listed([self.observations.ids[n] for n in rows])}. "
-                        "List those ids, or remove that column."
-                    )
-                rows = narrowed
+            if len(rows) <= 1 or any(observations.has_entity(row, key) for row in rows):
+                continue
+            as_word = re.compile(rf"(?<![^\W_]){re.escape(value)}(?![^\W_])")
+            # The ids' other entities are removed, so that run-1 is not taken for session 1.
+            narrowed = [
+                row for row in rows if as_word.search(_SCAN_ENTITY.sub("", observations.ids[row]))
+            ]
+            if not narrowed:
+                raise DataError(
+                    f"{self.path}: line {line} names {key} {value} of {name}, but their ids "
+                    f"do not tell it: {listed([observations.ids[row] for row in rows])}. "
+                    "List those ids, or remove that column."
+                )
+            rows = narrowed
         return rows
+
+
+def _meanings_of_yes_and_no(heading: str) -> dict[str, str]:
+    """Return the choices that yes and no mean under a heading such as "exclude" or "usable".
+
+    The result is empty unless the heading clearly asks whether to keep, or whether to exclude.
+    """
+    words = _words_in(heading)
+    if words & _NEGATING_OR_COUNTING_WORDS:
+        return {}
+    asked = {_CHOICES_BY_WORD[word] for word in words if word in _CHOICES_BY_WORD}
+    if asked == {KEEP}:
+        return dict.fromkeys(_YES, KEEP) | dict.fromkeys(_NO, EXCLUDE)
+    if asked == {EXCLUDE}:
+        return dict.fromkeys(_YES, EXCLUDE) | dict.fromkeys(_NO, KEEP)
+    return {}

@@ -1,79 +1,120 @@
-"""Tell from a table's headings and cells which of its columns name its rows."""
+"""Tell from a table's headings and cells which of its columns name its rows.
+
+The patterns here collect the conventions of BIDS, FreeSurfer, REDCap, R, pandas and some large
+studies.
+"""
 
 import re
 from collections.abc import Sequence
 
 from ours_neuro.inputs.bids.names import subject_of
 
-_ID_NAMES = (
+# The usual headings of a column of ids, in lower case. If a table has several, the earliest wins.
+_ID_HEADINGS = (
     *("participant_id", "id", "bids_name", "subject_id", "subject", "subj", "subjid", "sub"),
     *("participant", "eid", "scan_id", "filename"),
 )
-_LIKE_AN_ID = re.compile(
+
+# Other headings that suggest ids, such as src_subject_id, PTID, path or tractID.
+_ID_LIKE_HEADING = re.compile(
     r"(?i:(^|[_ .-])(r|pt|fs|sub|subj|subject|scan|image|patient)?id$|^(subjectkey|path|file)$)"
     r"|[a-z]I[dD]$"
 )
-_COUNTER_NAME = re.compile(r"|X|\.\.\.1|index|Unnamed: \d+(\.\d+)?")  # as R and pandas write
-_ENTITIES = {
-    **dict.fromkeys(("session_id", "session", "ses"), "ses"),
-    **dict.fromkeys(("task_id", "task"), "task"),
-    **dict.fromkeys(("acq_id", "acquisition", "acq"), "acq"),
-    **dict.fromkeys(("run_id", "run"), "run"),
-    **{name: name for name in ("dir", "echo")},
+
+# What shows that a heading of ids is about people.
+_PERSON_HEADING = re.compile(r"sub|participant|patient|person|record|^(pt|r|e)?id$", re.I)
+
+# The headings that R and pandas give their row numbers. The first alternative is no heading.
+_ROW_NUMBER_HEADING = re.compile(r"|X|\.\.\.1|index|Unnamed: \d+(\.\d+)?")
+
+_ENTITIES_BY_HEADING = {
+    "session_id": "ses",
+    "session": "ses",
+    "ses": "ses",
+    "task_id": "task",
+    "task": "task",
+    "acq_id": "acq",
+    "acquisition": "acq",
+    "acq": "acq",
+    "run_id": "run",
+    "run": "run",
+    "dir": "dir",
+    "echo": "echo",
 }
-_VISIT_NAME = re.compile(
+
+# What studies call their column of visits, such as eventname, VISCODE, wave or exam_date.
+_VISIT_HEADING = re.compile(
     r"(redcap_)?event(_?name)?|(ses|session|visit)([_ .]?(id|name|label|no|num|number))?|viscode2?"
     r"|time[_ .]?(point)?|tp|wave|instance|(exam|scan|visit|interview)?[_ .]?date",
     re.I,
 )
-_VISIT = re.compile(
+
+# What studies call one visit, such as ses-1, tp2, m06, baseline or retest.
+_VISIT_LABEL = re.compile(
     r"ses-[a-z\d]+|(ses|session|visit|tp|timepoint|time|wave|year|month|week|run|scan|[tvwym])[-_]?"
     r"\d{1,2}|baseline|bl|follow-?_?up\d*|fu\d*|pre|post|(re)?test",
     re.I,
 )
-_PERSON = re.compile(r"(sub|subj|subject|participant|patient)[-_ ]?[a-z]*\d+", re.I)
-_OF_PEOPLE = re.compile(r"sub|participant|patient|person|record|^(pt|r|e)?id$", re.I)
+
+# How a person's label may start, such as subj01 or Patient_A12.
+_PERSON_LABEL = re.compile(r"(sub|subj|subject|participant|patient)[-_ ]?[a-z]*\d+", re.I)
 
 
 def id_position(header: Sequence[str]) -> int | None:
-    """The column that has one of the usual names for ids."""
-    names = [name.lower() for name in header]
-    return next((names.index(name) for name in _ID_NAMES if name in names), None)
+    """Return the index of the column that has one of the usual headings for ids, or None."""
+    headings = [heading.lower() for heading in header]
+    for heading in _ID_HEADINGS:
+        if heading in headings:
+            return headings.index(heading)
+    return None
 
 
 def named_like_ids(name: str) -> bool:
-    return name.lower() in _ID_NAMES or _LIKE_AN_ID.search(name) is not None
+    """Return whether a heading suggests ids, be they of people, scans or anything else."""
+    return name.lower() in _ID_HEADINGS or _ID_LIKE_HEADING.search(name) is not None
 
 
-def may_count_rows(name: str) -> bool:
-    return _COUNTER_NAME.fullmatch(name) is not None
+def names_people(heading: str) -> bool:
+    """Return whether a heading suggests the ids of people, as tractID and nodeID do not."""
+    return named_like_ids(heading) and _PERSON_HEADING.search(heading) is not None
 
 
-def counts_rows(name: str, cells: Sequence[str]) -> bool:
-    """Whether this is the row number that R or pandas wrote. Rows may have been dropped since."""
-    if not may_count_rows(name) or not all(
-        cell.isdecimal() and cell == str(int(cell)) for cell in cells
-    ):
+def may_count_rows(heading: str) -> bool:
+    """Return whether R or pandas would write their row numbers under this heading."""
+    return _ROW_NUMBER_HEADING.fullmatch(heading) is not None
+
+
+def counts_rows(heading: str, cells: Sequence[str]) -> bool:
+    """Return whether a column holds the row numbers that R or pandas wrote.
+
+    Rows may have been dropped since they were numbered, so the numbers may have gaps, and may reach
+    twice the number of rows. A number with leading zeros is a label, not a row number.
+    """
+    if not may_count_rows(heading):
+        return False
+    if not all(cell.isdecimal() and cell == str(int(cell)) for cell in cells):
         return False
     return len(set(cells)) == len(cells) and max(map(int, cells)) <= 2 * len(cells)
 
 
-def names_people(name: str) -> bool:
-    """Unlike tractID or nodeID."""
-    return named_like_ids(name) and _OF_PEOPLE.search(name) is not None
-
-
 def looks_like_a_person(label: str) -> bool:
-    return bool(_PERSON.match(label) or subject_of(label))
+    """Return whether a label starts as subj01 does, or holds a BIDS label such as sub-01."""
+    return bool(_PERSON_LABEL.match(label) or subject_of(label))
 
 
 def looks_like_a_visit(label: str) -> bool:
-    return _VISIT.fullmatch(label) is not None
+    """Return whether a label is a usual name for a visit, such as ses-1, tp2 or baseline."""
+    return _VISIT_LABEL.fullmatch(label) is not None
 
 
 def person_in(id_: str) -> str:
-    """Its sub- label, FreeSurfer's base, or the id without the folder or entity of its session."""
-    if subject := subject_of(id_):
+    """Return the person to whom an id belongs.
+
+    That is the id's sub- label, or the base of FreeSurfer's TIMEPOINT.long.BASE, or else the id
+    without its session, whether that is an entity or a folder.
+    """
+    subject = subject_of(id_)
+    if subject:
         return subject
     if ".long." in id_:
         return id_.partition(".long.")[2]
@@ -82,22 +123,39 @@ def person_in(id_: str) -> str:
 
 
 def entities_of_person(label: str) -> dict[str, str]:
-    """By which a row is still found under its label, once its id also names the visit."""
-    return {"sub": (subject_of(label) or label).removeprefix("sub-"), "person": person_in(label)}
+    """Return the entities that keep a row tied to its person once its id also names the visit.
+
+    The row is still found under ``label`` by "sub", and "person" says whose scan it is.
+    """
+    subject = subject_of(label) or label
+    return {"sub": subject.removeprefix("sub-"), "person": person_in(label)}
 
 
 def entity_columns(header: Sequence[str], visits: bool = False) -> dict[str, int]:
-    """The columns that tell one person's scans apart, by their BIDS entity.
+    """Return the indices of the columns that tell one person's scans apart, by their BIDS entity.
 
-    With ``visits``, a study's own name for its sessions counts too, such as eventname.
+    With ``visits``, a study's own heading for its sessions counts too, such as eventname. If
+    several columns give one entity, a BIDS heading wins, and then the leftmost column.
     """
-    found = [(_ENTITIES.get(name.lower()), n) for n, name in enumerate(header)]
+    candidates = []
+    for column, heading in enumerate(header):
+        entity = _ENTITIES_BY_HEADING.get(heading.lower())
+        if entity:
+            candidates.append((entity, column))
     if visits:
-        found += [("ses", n) for n, name in enumerate(header) if _VISIT_NAME.fullmatch(name)]
-        found += [("run", n) for n, name in enumerate(header) if name == "redcap_repeat_instance"]
-    return {entity: n for entity, n in reversed(found) if entity}
+        for column, heading in enumerate(header):
+            if _VISIT_HEADING.fullmatch(heading):
+                candidates.append(("ses", column))
+        for column, heading in enumerate(header):
+            if heading == "redcap_repeat_instance":
+                candidates.append(("run", column))
+    return dict(reversed(candidates))
 
 
 def entities_of(columns: dict[str, int], cells: Sequence[str]) -> dict[str, str]:
-    values = {key: cells[n].removeprefix(f"{key}-") for key, n in columns.items()}
+    """Return the entities that a row's cells give, without any prefix such as "ses-".
+
+    ``columns`` are as `entity_columns` returns them. A cell that is empty or n/a gives no entity.
+    """
+    values = {key: cells[column].removeprefix(f"{key}-") for key, column in columns.items()}
     return {key: value for key, value in values.items() if value.lower() not in ("", "n/a")}

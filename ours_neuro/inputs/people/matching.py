@@ -1,315 +1,327 @@
 """The one way to find observations by what a user calls them.
 
-Covariates, joins and lists of exclusions all use it. A name is tried as an id or a path, then as a
-person with BIDS entities, then as a part of an id, and last without its punctuation.
+Covariates, joined tables, ratings and lists of exclusions all use it. A name can fit an observation
+in five ways, which are called tiers. From the closest to the loosest, the name is:
+
+1. the observation's id, its file's name or its path;
+2. the time point of a FreeSurfer ``.long.`` id;
+3. the label of its person;
+4. a part of its id, as ``0051`` is of ``smwc1_0051_T1``;
+5. its person's label or its id with other punctuation, as ``NDAR_INV01`` is for ``sub-NDARINV01``.
+
+In every tier, the name must not contradict the observation's BIDS entities, such as its session.
+`row_matching` builds on this to match whole tables.
 """
 
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
+from typing import TypeVar
 
-from ours_neuro.errors import DataError, listed
 from ours_neuro.inputs.bids.names import entities_in
-from ours_neuro.inputs.delimited import MISSING
 from ours_neuro.inputs.formats import without_ending
-from ours_neuro.inputs.people import ids as columns
+from ours_neuro.inputs.people.ids import person_in
 from ours_neuro.inputs.text import unguarded
 
-_WORD = re.compile(r"[^\W_]+")
-_PREFIX = re.compile(r"(?:s\d*|[mrwua]|[cp]\d)+?")  # one of SPM's or CAT12's
-_MOST_WORDS, _LONGEST_PREFIX = 4, 8
-_NEARLY_ALL = 0.9
+# The tiers, from the closest to the loosest.
 _EXACT, _TIME_POINT, _PERSON, _PART, _LOOSE = range(5)
 
-Rank = tuple[int, int]  # how a name matched; lower is closer
+# How closely a name fits an observation: its tier, and then a tie-breaker. Lower is closer. The
+# tie-breaker is minus the name's length for a part of an id, and otherwise minus the number of
+# entities that agree.
+Rank = tuple[int, int]
+
+# The rank of an observation that is found by its number or by its position.
+RANK_BY_NUMBER: Rank = (_EXACT, 0)
+
+# The entities that need not agree. The person is what the tiers match, and desc differs between
+# the forms of one scan.
+_UNCOMPARED_ENTITIES = ("sub", "desc", "person")
+
+# A run of letters and digits.
+_WORD = re.compile(r"[^\W_]+")
+
+# The prefixes that SPM and CAT12 put before a file's name, such as s8, w, mwc1 or mwp1.
+_TOOL_PREFIX = re.compile(r"(?:s\d*|[mrwua]|[cp]\d)+?")
+
+# The most characters in such a prefix. It is a judgement that leaves room for one such as s12mwc1.
+_MAX_PREFIX_LENGTH = 8
+
+# The most words in a part of an id. It is a judgement that keeps the index of parts small.
+_MAX_PART_WORDS = 4
+
+# A prefix is cut off before a digit only if at least this many characters of the word remain. That
+# is a judgement of what is long enough to be an id, and not the tail of a number.
+_MIN_LENGTH_AFTER_PREFIX = 4
+
+# The rows of the observations that go by each key.
+_Index = dict[str, list[int]]
+
+_Item = TypeVar("_Item")
 
 
 @dataclass(frozen=True)
 class Names:
-    """What the observations may be called."""
+    """All that the observations may be called, with the means to find them by it.
+
+    Attributes
+    ----------
+    ids
+        The id of each observation.
+    paths
+        The file of each observation, if each has its own. Otherwise it is empty.
+    entities
+        What a table's columns add to each id, such as the session. It may be empty.
+    n_numbered
+        If the ids are only positions in a stack or a table, the length of that stack or table
+        before any observation was left out. Otherwise 0.
+    """
 
     ids: Sequence[str]
-    paths: Sequence[Path] = ()  # if each has a file of its own
-    entities: Sequence[Mapping[str, str]] = ()  # from a table's columns, such as the session
-    n_numbered: int = 0  # if the ids are only positions: how many the stack or table has
+    paths: Sequence[Path] = ()
+    entities: Sequence[Mapping[str, str]] = ()
+    n_numbered: int = 0
 
     def take(self, rows: Sequence[int]) -> "Names":
-        ids, paths, entities = (
-            [each[row] for row in rows] if each else ()
-            for each in (self.ids, self.paths, self.entities)
+        """Return the names of only these observations, in this order."""
+        return replace(
+            self,
+            ids=_take(self.ids, rows),
+            paths=_take(self.paths, rows),
+            entities=_take(self.entities, rows),
         )
-        return replace(self, ids=ids, paths=paths, entities=entities)  # type: ignore[arg-type]
 
     def find(self, name: str, entities: Mapping[str, str] | None = None) -> dict[int, Rank]:
-        """Every observation that this name fits. ``entities`` come from the rest of its row."""
+        """Return the row of every observation that the name fits, with how closely it fits.
+
+        ``entities`` come from the other cells of the name's row in a table, such as its session.
+        """
         name = unguarded(name)
         if self.n_numbered:
-            return dict.fromkeys(self._exact.get(name, ()), (_EXACT, 0))
-        plain = without_ending(name.replace("\\", "/"))
-        parts = plain.split("/")
-        tails = ["/".join(parts[-depth:]) for depth in self._depths]
-        own = entities_in(plain) | dict(entities or {})
-        tiers = (
-            (_EXACT, self._exact, [name, *tails]),
-            (_TIME_POINT, self._time_points, [plain.partition(".long.")[0]]),
-            (_PERSON, self._people, [own.get("sub", plain)]),
-            (_PART, self._parts, [plain]),
-            (_PART, self._exact, parts[:-1]),  # a folder that is named after the person
-        )
-        found: dict[int, Rank] = {}
-        for tier, index, keys in tiers:
-            for row in (row for key in keys for row in index.get(key, ())):
-                if row not in found and (agreed := self._agreement(row, own)) is not None:
-                    found[row] = tier, -len(plain) if tier == _PART else -agreed
-        for row in () if found else self._loosely(own.get("sub", plain), plain):
-            if (agreed := self._agreement(row, own)) is not None:
-                found[row] = _LOOSE, -agreed
-        return found
+            return dict.fromkeys(self._by_id.get(name, ()), RANK_BY_NUMBER)
+
+        stem = without_ending(name.replace("\\", "/"))
+        name_entities = entities_in(stem) | dict(entities or {})
+        person = name_entities.get("sub", stem)
+
+        ranks: dict[int, Rank] = {}
+        for tier, rows in self._candidates(name, stem, person).items():
+            for row in rows:
+                if row in ranks:
+                    continue
+                n_agreeing = self._count_agreeing(row, name_entities)
+                if n_agreeing is not None:
+                    specificity = len(stem) if tier == _PART else n_agreeing
+                    ranks[row] = (tier, -specificity)
+
+        if not ranks:
+            for row in self._find_loosely([person, stem]):
+                n_agreeing = self._count_agreeing(row, name_entities)
+                if n_agreeing is not None:
+                    ranks[row] = (_LOOSE, -n_agreeing)
+        return ranks
 
     def closest(self, name: str, entities: Mapping[str, str] | None = None) -> list[int]:
-        """An id names that one scan, and a person's label all of theirs."""
-        found = self.find(name, entities) if name else {}
-        best = min((tier for tier, _ in found.values()), default=0)
-        return sorted(row for row, (tier, _) in found.items() if tier == best)
+        """Return the rows of the observations that the name fits in its closest tier.
+
+        So an id names that one scan, and a person's label names all of that person's scans.
+        """
+        ranks = self.find(name, entities) if name else {}
+        closest_tier = min((tier for tier, _ in ranks.values()), default=_EXACT)
+        return sorted(row for row, (tier, _) in ranks.items() if tier == closest_tier)
 
     @cached_property
     def people(self) -> list[str]:
-        """Whose each observation is, as far as its name or its row says."""
-        given = self.entities or [{}] * len(self.ids)
+        """The person of each observation, as far as its id or its row of a table says."""
         return [
-            own.get("person") or columns.person_in(id_)
-            for id_, own in zip(self.ids, given, strict=True)
+            entities.get("person") or person_in(id_)
+            for id_, entities in zip(self.ids, self.entities_by_row(), strict=True)
         ]
 
-    def knows(self, row: int, entity: str) -> bool:
-        return entity in self._entities[row]
+    def entities_by_row(self) -> Sequence[Mapping[str, str]]:
+        """Return `entities`, or an empty mapping for each observation if there are none."""
+        return self.entities or [{}] * len(self.ids)
 
-    def _loosely(self, *labels: str) -> list[int]:
-        """BIDS forbids punctuation, so NDAR_INV01 becomes sub-NDARINV01. 1_12 is not 11_2."""
-        for label in (each.removeprefix("sub-") for each in labels):
-            spellings = self._spellings.get(_squeezed(label), {})
-            if len(spellings) == 1:
-                ((own, rows),) = spellings.items()
-                same_numbers = re.findall(r"\d+", own) == re.findall(r"\d+", label)
-                if same_numbers or own.isalnum() or label.isalnum():
-                    return rows
+    def has_entity(self, row: int, key: str) -> bool:
+        """Return whether an observation's id, or its row of a table, gives this entity."""
+        return key in self._all_entities[row]
+
+    def _candidates(self, name: str, stem: str, person: str) -> dict[int, list[int]]:
+        """Return the rows that a name may mean in each tier but the loosest, whatever the entities.
+
+        ``stem`` is the name with forward slashes and without a file's ending. ``person`` is its
+        sub label, or the stem if it has none.
+        """
+        parts = stem.split("/")
+        tails = ["/".join(parts[-depth:]) for depth in self._tail_depths]
+        time_point = stem.partition(".long.")[0]
+        folders = parts[:-1]  # one of them may be named after an observation
+        return {
+            _EXACT: _look_up(self._by_id, [name, *tails]),
+            _TIME_POINT: _look_up(self._by_time_point, [time_point]),
+            _PERSON: _look_up(self._by_person, [person]),
+            _PART: _look_up(self._by_part, [stem]) + _look_up(self._by_id, folders),
+        }
+
+    def _find_loosely(self, labels: Sequence[str]) -> list[int]:
+        """Return the rows for the first label that is known apart from its punctuation.
+
+        BIDS forbids punctuation, so NDAR_INV01 becomes sub-NDARINV01. Only one known spelling may
+        fit. If both spellings have punctuation, it must part the digits alike: 1_12 is not 11_2.
+        """
+        for prefixed_label in labels:
+            label = prefixed_label.removeprefix("sub-")
+            spellings = self._spellings.get(_without_punctuation(label), {})
+            if len(spellings) != 1:
+                continue
+            spelling, rows = next(iter(spellings.items()))
+            same_numbers = re.findall(r"\d+", spelling) == re.findall(r"\d+", label)
+            if same_numbers or spelling.isalnum() or label.isalnum():
+                return rows
         return []
 
-    @cached_property
-    def _spellings(self) -> dict[str, dict[str, list[int]]]:
-        found: dict[str, dict[str, list[int]]] = defaultdict(lambda: defaultdict(list))
-        for row, (id_, own) in enumerate(zip(self.ids, self._entities, strict=True)):
-            for label in {own.get("sub", id_), id_.removeprefix("sub-"), id_.split("/")[0]}:
-                found[_squeezed(label)][label].append(row)
-        return dict(found)
-
-    def _agreement(self, row: int, entities: Mapping[str, str]) -> int | None:
-        """How many entities are shared; None if one is contradicted."""
-        own = self._entities[row]
-        shared = [key for key in entities if key in own and key not in ("sub", "desc", "person")]
-        agree = all(_plain_value(entities[key]) == _plain_value(own[key]) for key in shared)
-        return len(shared) if agree else None
+    def _count_agreeing(self, row: int, entities: Mapping[str, str]) -> int | None:
+        """Return how many of the entities an observation shares, or None if it contradicts one."""
+        known = self._all_entities[row]
+        shared = [key for key in entities if key in known and key not in _UNCOMPARED_ENTITIES]
+        if all(_normalised_value(entities[key]) == _normalised_value(known[key]) for key in shared):
+            return len(shared)
+        return None
 
     @cached_property
-    def _entities(self) -> list[dict[str, str]]:
-        given = self.entities or [{}] * len(self.ids)
-        return [entities_in(id_) | dict(more) for id_, more in zip(self.ids, given, strict=True)]
+    def _all_entities(self) -> list[dict[str, str]]:
+        """The entities of each observation, both from its id and from its row of a table."""
+        return [
+            entities_in(id_) | dict(entities)
+            for id_, entities in zip(self.ids, self.entities_by_row(), strict=True)
+        ]
 
     @cached_property
     def _tails(self) -> list[str]:
-        """Each path from the first folder that its id holds."""
+        """The end of each observation's path: as much of it as is needed to tell the files apart.
+
+        A tail is the file's name without its ending. If the id starts with a folder, the tail
+        starts with that folder too.
+        """
         tails = []
-        for id_, path in zip(self.ids, self.paths, strict=False):
-            parts, (first, *rest) = without_ending(path.as_posix()).split("/"), id_.split("/")
-            depth = parts[-2::-1].index(first) + 2 if rest and first in parts[:-1] else 1
-            tails.append("/".join(parts[-depth:]))
+        for id_, path in zip(self.ids, self.paths, strict=False):  # there may be no paths
+            parts = without_ending(path.as_posix()).split("/")
+            folders_upwards = list(reversed(parts[:-1]))
+            first_folder = id_.split("/")[0]
+            n_folders = 0
+            if "/" in id_ and first_folder in folders_upwards:
+                n_folders = folders_upwards.index(first_folder) + 1
+            tails.append("/".join(parts[-(n_folders + 1) :]))
         return tails
 
     @cached_property
-    def _depths(self) -> set[int]:
-        return {each.count("/") + 1 for each in self._tails} or {1}
+    def _tail_depths(self) -> set[int]:
+        """The numbers of parts that the tails have, to which a user's path is cut for comparing."""
+        return {tail.count("/") + 1 for tail in self._tails} or {1}
 
     @cached_property
-    def _exact(self) -> dict[str, list[int]]:
-        return _index([*enumerate(self.ids), *enumerate(self._tails)])
+    def _by_id(self) -> _Index:
+        return _build_index([*enumerate(self.ids), *enumerate(self._tails)])
 
     @cached_property
-    def _time_points(self) -> dict[str, list[int]]:
-        """FreeSurfer's longitudinal stream calls a scan TIMEPOINT.long.BASE."""
-        return _index([(row, id_.partition(".long.")[0]) for row, id_ in enumerate(self.ids)])
+    def _by_time_point(self) -> _Index:
+        """The index of time points. FreeSurfer calls a longitudinal scan TIMEPOINT.long.BASE."""
+        return _build_index(enumerate(id_.partition(".long.")[0] for id_ in self.ids))
 
     @cached_property
-    def _people(self) -> dict[str, list[int]]:
-        labels = [own.get("sub", id_) for id_, own in zip(self.ids, self._entities, strict=True)]
-        return _index(list(enumerate(labels)))
+    def _by_person(self) -> _Index:
+        """The index of sub labels. An id without such a label stands for its person."""
+        labels = [
+            entities.get("sub", id_)
+            for id_, entities in zip(self.ids, self._all_entities, strict=True)
+        ]
+        return _build_index(enumerate(labels))
 
     @cached_property
-    def _parts(self) -> dict[str, list[int]]:
-        """An id's first folder names its person; any part may, if it has no sub- label."""
+    def _by_part(self) -> _Index:
+        """The index of the parts of each id that may name its person.
+
+        These are its first folder and its entry in `people`. If the id has no sub label, any run
+        of its words may name the person too.
+        """
         pairs = [(row, id_.split("/")[0]) for row, id_ in enumerate(self.ids)]
-        pairs += [(row, person) for row, person in enumerate(self.people)]
-        for row, (id_, own) in enumerate(zip(self.ids, self._entities, strict=True)):
-            pairs += [] if "sub" in own else [(row, part) for part in _parts_of(id_)]
-        return _index(pairs)
+        pairs += enumerate(self.people)
+        for row, (id_, entities) in enumerate(zip(self.ids, self._all_entities, strict=True)):
+            if "sub" not in entities:
+                pairs += [(row, part) for part in _parts_of(id_)]
+        return _build_index(pairs)
+
+    @cached_property
+    def _spellings(self) -> dict[str, _Index]:
+        """The index of the spellings of each label, by that label without its punctuation."""
+        spellings: dict[str, _Index] = defaultdict(lambda: defaultdict(list))
+        for row, (id_, entities) in enumerate(zip(self.ids, self._all_entities, strict=True)):
+            for label in {entities.get("sub", id_), id_.removeprefix("sub-"), id_.split("/")[0]}:
+                spellings[_without_punctuation(label)][label].append(row)
+        return dict(spellings)  # the lambda could not be pickled
 
 
-def _squeezed(text: str) -> str:
-    return "".join(_WORD.findall(text))
+def _take(items: Sequence[_Item], rows: Sequence[int]) -> Sequence[_Item]:
+    """Return the items at these rows. An empty sequence, which means "not known", stays empty."""
+    return [items[row] for row in rows] if items else ()
 
 
-def _plain_value(value: str) -> str:
-    """ABCD's baseline_year_1_arm_1 is ses-baselineYear1Arm1, and run 01 is run 1."""
-    return _squeezed(value).lower().lstrip("0")
-
-
-def _index(pairs: list[tuple[int, str]]) -> dict[str, list[int]]:
+def _build_index(pairs: Iterable[tuple[int, str]]) -> _Index:
+    """Return the rows of each key, from (row, key) pairs. A repeated pair counts once."""
     index = defaultdict(list)
     for row, key in dict.fromkeys(pairs):
         index[key].append(row)
     return dict(index)
 
 
+def _look_up(index: _Index, keys: Iterable[str]) -> list[int]:
+    """Return the rows that go by any of the keys."""
+    rows: list[int] = []
+    for key in keys:
+        rows += index.get(key, ())
+    return rows
+
+
+def _without_punctuation(text: str) -> str:
+    return "".join(_WORD.findall(text))
+
+
+def _normalised_value(value: str) -> str:
+    """Return an entity's value without punctuation, capitals or leading zeros, for comparing.
+
+    ABCD's baseline_year_1_arm_1 is then ses-baselineYear1Arm1, and run 01 is run 1.
+    """
+    return _without_punctuation(value).lower().lstrip("0")
+
+
 def _parts_of(id_: str) -> Iterator[str]:
-    """Its runs of whole words that hold a digit, also without the prefix of a first word."""
+    """Yield the parts of an id that could be a person's label: runs of words that hold a digit.
+
+    A run that begins the name of a file or a folder is also yielded without any tool's prefix.
+    """
     words = list(_WORD.finditer(id_))
-    for number, first in enumerate(words):
-        starts = [first.start()]
-        if first.start() == 0 or id_[first.start() - 1] == "/":
-            ends = range(1, min(_LONGEST_PREFIX, len(first[0]) - 1) + 1)
-            # A digit must not be cut off its number: ws12 is s12, and neither 12 nor 2.
-            starts += [
-                first.start() + end
-                for end in ends
-                if _PREFIX.fullmatch(first[0][:end])
-                and (first[0][end].isalpha() or len(first[0]) - end > 3)
-            ]
+    for position, first_word in enumerate(words):
+        offset = first_word.start()
+        starts = [offset]
+        if offset == 0 or id_[offset - 1] == "/":
+            starts += [offset + length for length in _prefix_lengths(first_word[0])]
+
         for start in starts:
-            for last in words[number : number + _MOST_WORDS]:
-                part = id_[start : last.end()]
+            for last_word in words[position : position + _MAX_PART_WORDS]:
+                part = id_[start : last_word.end()]
                 # A lone digit is a visit or a run more often than a person.
                 if len(part) > 1 and any(map(str.isdigit, part)):
                     yield part
 
 
-@dataclass(frozen=True)
-class Match:
-    """Each observation's row in a table, or None."""
-
-    rows: list[int | None]
-    ranks: list[Rank | None]
-    position: int | None  # of the column that was used; None for the order of the rows
-    repeated: dict[int, list[int]]  # by observation, the unlike rows that fit it equally well
-
-    @property
-    def count(self) -> int:
-        return sum(row is not None for row in self.rows)
-
-
-def match_column(
-    names: Names, header: Sequence[str], rows: Sequence[Sequence[str]], position: int
-) -> Match:
-    repeats = len({cells[position] for cells in rows}) < len(rows)
-    of_entities = {
-        k: n for k, n in columns.entity_columns(header, repeats).items() if n != position
-    }
-    by_name: dict[tuple, dict[tuple, int]] = defaultdict(dict)  # equal rows count once
-    for number, cells in enumerate(rows):
-        entities = columns.entities_of(of_entities, cells)
-        by_name[cells[position], *entities.items()].setdefault(tuple(cells), number)
-    best: dict[int, tuple[Rank, list[int]]] = {}
-    for (name, *items), numbers in by_name.items():
-        for own, rank in names.find(name, dict(items)).items() if name else ():
-            if own not in best or rank < best[own][0]:
-                best[own] = rank, [*numbers.values()]
-            elif rank == best[own][0]:
-                best[own][1].extend(numbers.values())
-    single = {own: (rank, found[0]) for own, (rank, found) in best.items() if len(found) == 1}
-    repeated = {own: sorted(found) for own, (_, found) in best.items() if own not in single}
-    pairs = [single.get(own, (None, None)) for own in range(len(names.ids))]
-    return Match([row for _, row in pairs], [rank for rank, _ in pairs], position, repeated)
-
-
-def match_rows(
-    names: Names,
-    path: Path,
-    header: Sequence[str],
-    rows: Sequence[Sequence[str]],
-    position: int | None,
-    flag: str,
-) -> Match:
-    """By the column at ``position``, or else by the one that matches most. ``flag`` names one."""
-    if names.n_numbered:
-        return _match_numbered(names, path, header, rows, position, flag)
-    if position is not None:
-        return match_column(names, header, rows, position)
-    matches = {}
-    for n, name in enumerate(header):
-        cells = [row[n] for row in rows]
-        likely, counter = columns.named_like_ids(name), columns.counts_rows(name, cells)
-        if not (likely or n == 0 or _could_be_ids(cells)):
-            continue
-        match = match_column(names, header, rows, n)
-        # Any column of whole numbers shares some of them with numeric ids.
-        nearly_all = match.count >= _NEARLY_ALL * min(len(rows), len(names.ids))
-        numeric = all(cell.isdecimal() or cell.lower() in MISSING for cell in cells)
-        count = match.count + likely * len(match.repeated)
-        if count and (nearly_all or likely or not numeric or (n == 0 and not counter)):
-            matches[n] = (not counter, count, likely), match
-    if not matches:
-        raise DataError(
-            f"{path}: no column matches an observation such as {names.ids[0]}. Give a "
-            "participant_id or id column with these ids."
-        )
-    top = max(merit for merit, _ in matches.values())
-    best, *others = (match for merit, match in matches.values() if merit == top)
-    if unlike := [each for each in others if each.rows != best.rows]:
-        both = [header[each.position or 0] or "the unnamed one" for each in (best, *unlike)]
-        raise DataError(
-            f"{path}: the columns {listed(both)} match the observations equally well, but give "
-            f"them different rows. Name the right one with {flag}."
-        )
-    if not top[0] and len(rows) != len(names.ids):
-        raise DataError(
-            f"{path}: only its row numbers match the observations, and it has {len(rows)} rows "
-            f"for {len(names.ids)}. Give that column a heading such as id, if it does hold the ids."
-        )
-    return best
-
-
-def _could_be_ids(cells: list[str]) -> bool:
-    known = [cell for cell in cells if cell.lower() not in MISSING]
-    is_decimal = any(re.fullmatch(r"-?\d*\.\d+", cell) for cell in known[:50])
-    return not is_decimal and len(set(known)) > len(cells) / 10
-
-
-def _match_numbered(
-    names: Names,
-    path: Path,
-    header: Sequence[str],
-    rows: Sequence[Sequence[str]],
-    position: int | None,
-    flag: str,
-) -> Match:
-    """A stack's volumes have only their numbers from 0, which are nobody's labels."""
-    given, count = position is not None, names.n_numbered
-    position = position if position is not None else columns.id_position(header) or 0
-    cells = [row[position] for row in rows]
-    numbers = set(map(str, range(count + 1)))
-    if set(cells) == numbers - {"0"} and (
-        given or header[position].lower() in ("id", "volume", "")
-    ):
-        from_one = replace(names, ids=[str(int(id_) + 1) for id_ in names.ids])
-        return match_column(from_one, header, rows, position)
-    are_numbers = set(cells) <= numbers - {str(count)}
-    if are_numbers and (given or "0" in cells or header[position] == "id"):
-        return match_column(names, header, rows, position)
-    if len(rows) != count or given:
-        raise DataError(
-            f"{path}: the {count} observations have only their numbers, from 0, and its "
-            f"{len(rows)} rows do not. Give one row for each in their order, or an id column "
-            "with those numbers" + (f", or leave out {flag}." if given else ".")
-        )
-    return Match(list(map(int, names.ids)), [(_EXACT, 0)] * len(names.ids), None, {})
+def _prefix_lengths(word: str) -> Iterator[int]:
+    """Yield the length of each start of the word that could be a prefix of SPM or CAT12."""
+    for length in range(1, min(_MAX_PREFIX_LENGTH, len(word) - 1) + 1):
+        rest = word[length:]
+        # A short number must stay whole and keep its letter: ws12 is s12, and neither 12 nor 2.
+        may_be_label = rest[0].isalpha() or len(rest) >= _MIN_LENGTH_AFTER_PREFIX
+        if may_be_label and _TOOL_PREFIX.fullmatch(word[:length]):
+            yield length

@@ -1,129 +1,303 @@
-"""A sheet or a data frame as numbers, with the text of the columns that may name rows or levels."""
+"""A sheet or a data frame as numbers, with the text of the columns that may name rows or levels.
 
+A table may have thousands of columns, so the text of the others is dropped as the rows are read.
+"""
+
+import math
 import re
 from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from ours_neuro.inputs.people import ids
-from ours_neuro.inputs.tables.sheets import Sheet
+from ours_neuro.inputs.tables.categories import Coder
+from ours_neuro.inputs.tables.sheets import Sheet, open_sheet
 from ours_neuro.inputs.text import unguarded
 
-_LARGEST = 1e30  # as wild as any larger cell, and its square does not overflow
+# What stands for a file's name if the table is a data frame.
+FRAME_NAME = "<data>"
+
+# Values are clipped to this size. It is as plainly wrong as any larger value, and its square does
+# not overflow.
+_MAX_MAGNITUDE = 1e30
+
+# A table with fewer headings than this beside its first is never transposed unasked. It is a
+# judgement of how many make a pattern.
+_MIN_PEOPLE_IN_HEADER = 3
+
+# A table is transposed if this share of those headings look like people's labels. It is a judgement
+# that allows for a few other columns, such as a unit.
+_MIN_SHARE_OF_PEOPLE = 0.8
+
+# A number whose digits are grouped, such as 1,234.5 or 1 234,5.
 _GROUPED_DIGITS = re.compile(r"[-+]?\d{1,3}([,.'\s]\d{3})+([.,]\d+)?")
+
+
+class Word(NamedTuple):
+    """A cell that is neither a number nor missing, with its location as a message gives it."""
+
+    location: str
+    text: str
 
 
 @dataclass(frozen=True)
 class Cells:
+    """A table that has been parsed, before its ids and its measures are chosen.
+
+    Attributes
+    ----------
+    path
+        The file, which messages name.
+    header
+        The heading of each column.
+    line_numbers
+        The line of the file on which each row stands.
+    sources
+        The ledger's sources that feed each row.
+    numbers
+        The cells as floats, of shape (n_rows, n_columns). A word or a missing cell is NaN.
+    texts
+        The cells as text, by column, for those columns that may name rows or levels.
+    first_words
+        The first word of each column that has any, for the error if it should hold numbers.
+    is_text
+        Whether each column holds mostly words, of shape (n_columns,).
+    warnings, notes
+        What the user should know about how the table was read.
+    """
+
     path: Path
     header: list[str]
-    lines: list[int]
-    sources: list[list[str]]  # of each row, for the ledger
-    numbers: np.ndarray  # NaN for a word
+    line_numbers: list[int]
+    sources: list[list[str]]
+    numbers: np.ndarray
     texts: dict[int, list[str]]
-    first_words: dict[int, tuple[str, str]]  # by column: a place, and its cell that is no number
+    first_words: dict[int, Word]
     is_text: np.ndarray
     warnings: list[str]
     notes: Sequence[str] = ()
 
     @classmethod
     def read(cls, sheet: Sheet, as_text: Iterable[int]) -> "Cells":
-        header, lines, rows = sheet.header, list[int](), []
-        texts: dict[int, list[str]] = {n: [] for n in {*naming_columns(header), *as_text}}
-        n_words, first_words = np.zeros(len(header), int), dict[int, tuple[str, str]]()
+        """Parse the rows of a sheet.
+
+        The text is kept for the columns ``as_text``, for those that `naming_columns` gives, and for
+        those that have a word in their first row.
+        """
+        header = sheet.header
+        texts: dict[int, list[str]] = {column: [] for column in {*naming_columns(header), *as_text}}
+        line_numbers: list[int] = []
+        parsed_rows = []
+        n_words = np.zeros(len(header), int)
+        first_words: dict[int, Word] = {}
+
         for line, cells in sheet.rows:
-            values, words = _numbers(sheet, cells)
-            if not lines:
-                texts |= {column: [] for column in words}
-            lines.append(line)
-            rows.append(values)
-            for column, kept in texts.items():
-                kept.append(unguarded(cells[column]))
-            for column in words:
+            values, word_columns = _parse_row(sheet, cells)
+            is_first_row = not line_numbers
+            if is_first_row:
+                texts |= {column: [] for column in word_columns}
+            line_numbers.append(line)
+            parsed_rows.append(values)
+            for column, column_texts in texts.items():
+                column_texts.append(unguarded(cells[column]))
+            for column in word_columns:
                 n_words[column] += 1
-                first_words.setdefault(column, (f"line {line}", cells[column]))
-        numbers = tame(np.reshape(rows, (len(rows), len(header))))
+                if column not in first_words:
+                    first_words[column] = Word(f"line {line}", cells[column])
+
+        numbers = limit_in_place(np.reshape(parsed_rows, (len(parsed_rows), len(header))))
         is_text = n_words > np.count_nonzero(np.isfinite(numbers), axis=0)
-        for column, (_, word) in first_words.items():
-            is_text[column] &= not _GROUPED_DIGITS.fullmatch(word)  # 1,234.5 is a mistyped number
-        path, texts = sheet.path, dict(sorted(texts.items()))
-        sources = [[f"{path.absolute()}:{line}"] for line in lines]
+        for column, word in first_words.items():
+            # A column of cells such as 1,234.5 is meant as numbers. It must get the error that
+            # asks for plain ones, rather than be left out as text.
+            if _GROUPED_DIGITS.fullmatch(word.text):
+                is_text[column] = False
+
         return cls(
-            path, header, lines, sources, numbers, texts, first_words, is_text, sheet.warnings
+            path=sheet.path,
+            header=header,
+            line_numbers=line_numbers,
+            sources=[[f"{sheet.path.absolute()}:{line}"] for line in line_numbers],
+            numbers=numbers,
+            texts=dict(sorted(texts.items())),
+            first_words=first_words,
+            is_text=is_text,
+            warnings=sheet.warnings,
         )
 
-    def of_one_source(self) -> "Cells":
-        """The file counts as a whole in the ledger."""
-        return replace(self, sources=[[str(self.path.absolute())]] * len(self.lines))
+    @property
+    def n_rows(self) -> int:
+        return len(self.line_numbers)
 
-    def text(self, n: int) -> list[str]:
-        return self.texts.get(n) or [
-            f"{each:.15g}" * (each == each) for each in self.numbers[:, n].tolist()
-        ]
+    def as_one_source(self) -> "Cells":
+        """Return the cells with the whole file, rather than each line, as the ledger's source."""
+        return replace(self, sources=[[str(self.path.absolute())]] * self.n_rows)
 
-    def counts_rows(self, n: int) -> bool:
-        return n in self.texts and ids.counts_rows(self.header[n], self.texts[n])
+    def text(self, column: int) -> list[str]:
+        """Return a column's cells as text. If that was not kept, it is made from the numbers."""
+        kept_text = self.texts.get(column)
+        if kept_text:
+            return kept_text
+        values = self.numbers[:, column].tolist()
+        return ["" if math.isnan(value) else f"{value:.15g}" for value in values]
 
-    def holds_ids(self, n: int) -> bool:
-        """Whether a numeric column is no measure, but labels the person, the scan or the row."""
-        if n not in self.texts:
+    def counts_rows(self, column: int) -> bool:
+        """Return whether a column holds the row numbers that R or pandas wrote."""
+        return column in self.texts and ids.counts_rows(self.header[column], self.texts[column])
+
+    def holds_ids(self, column: int) -> bool:
+        """Return whether a column of numbers is no measure, but labels the person, scan or row."""
+        if column not in self.texts:
             return False
-        whole = all(cell.isdecimal() for cell in self.texts[n] if cell)
-        named = ids.named_like_ids(self.header[n]) or n in ids.entity_columns(self.header).values()
-        return self.counts_rows(n) or (named and whole)
+        has_only_integers = all(cell.isdecimal() for cell in self.texts[column] if cell)
+        is_headed_as_label = (
+            ids.named_like_ids(self.header[column])
+            or column in ids.entity_columns(self.header).values()
+        )
+        return self.counts_rows(column) or (is_headed_as_label and has_only_integers)
 
-    def repeats(self, n: int) -> bool:
-        return 2 * len(set(self.texts[n])) <= len(self.lines)
+    def repeats(self, column: int) -> bool:
+        """Return whether a column whose text was kept has each value twice or more, on average."""
+        return 2 * len(set(self.texts[column])) <= self.n_rows
 
-    def id_position(self, of_levels: Collection[int] = ()) -> int | None:
-        if (usual := ids.id_position(self.header)) is not None:
-            return usual
-        first = self.header[0]
-        of_people = [n for n in self.texts if ids.names_people(self.header[n])]
-        of_people = [n for n in of_people if self.is_text[n] or self.holds_ids(n)]
-        if of_people and self.repeats(of_people[0]) and (self.repeats(0) or not self.is_text[0]):
-            return of_people[0]  # of a table with several rows for each
+    def find_id_column(self, level_columns: Collection[int] = ()) -> int | None:
+        """Return the index of the column that most likely holds the ids, or None if none does.
+
+        ``level_columns`` are the columns that are known to be categorical or ordinal.
+        """
+        usual_column = ids.id_position(self.header)
+        if usual_column is not None:
+            return usual_column
+
+        person_columns = [
+            column
+            for column in self.texts
+            if ids.names_people(self.header[column]) and self._holds_labels(column)
+        ]
+        # A table with several rows for each person goes by its people, unless its first column
+        # names each row.
+        has_rows_per_person = bool(person_columns) and self.repeats(person_columns[0])
+        if has_rows_per_person and (self.repeats(0) or not self.is_text[0]):
+            return person_columns[0]
+
+        if self._first_column_names_rows(level_columns):
+            return 0
+
+        unique_columns = [
+            column for column, cells in self.texts.items() if len(set(cells) - {""}) == len(cells)
+        ]
+        candidates = [
+            column
+            for column in unique_columns
+            if ids.named_like_ids(self.header[column]) and self._holds_labels(column)
+        ]
+        candidates += person_columns[:1]
+        candidates += [column for column in unique_columns if self.is_text[column]]
+        if not self.header[0]:
+            candidates.append(0)  # row numbers are the last resort
+        return candidates[0] if candidates else None
+
+    def _holds_labels(self, column: int) -> bool:
+        return self.is_text[column] or self.holds_ids(column)
+
+    def _first_column_names_rows(self, level_columns: Collection[int]) -> bool:
+        """Return whether the first column holds the ids, although its heading does not say so."""
+        heading = self.header[0]
+        holds_levels = (0 in level_columns or self.is_text.all()) and self.repeats(0)
+        if self.is_text[0] and not holds_levels:
+            return True
         # FreeSurfer heads its ids with the measure's name, as in lh.aparc.thickness.
-        has_levels = (0 in of_levels or self.is_text.all()) and self.repeats(0)
-        if (
-            (self.is_text[0] and not has_levels)
-            or ".aparc" in first
-            or first.startswith("Measure:")
-        ):
-            return 0
-        if not first and not self.counts_rows(0):
-            return 0
-        distinct = [n for n, each in self.texts.items() if len({*each} - {""}) == len(each)]
-        named = [n for n in distinct if ids.named_like_ids(self.header[n])]
-        found = [n for n in named if self.is_text[n] or self.holds_ids(n)]
-        found += of_people[:1] + [n for n in distinct if self.is_text[n]] + ([] if first else [0])
-        return found[0] if found else None
+        if ".aparc" in heading or heading.startswith("Measure:"):
+            return True
+        return not heading and not self.counts_rows(0)
+
+
+def read_cells(path: Path, id_heading: str | None, coder: Coder) -> Cells:
+    """Parse a table's file. One that has a column for each person is transposed first.
+
+    ``id_heading`` names the column of ids, if the user chose one.
+    """
+    sheet = open_sheet(path)
+    observation = coder.options.observation
+    is_transposed = observation == "column" or (
+        not observation and not id_heading and _has_people_as_columns(sheet)
+    )
+    if is_transposed:
+        sheet = _transposed(sheet)
+
+    text_columns = coder.declare(sheet.header)
+    if id_heading:
+        text_columns.append(sheet.column(id_heading))
+    if coder.text_is_categorical:
+        text_columns = list(range(len(sheet.header)))
+    cells = Cells.read(sheet, as_text=text_columns)
+
+    if is_transposed:
+        sources = [[f"{path.absolute()}:column {column}"] for column in cells.line_numbers]
+        return replace(cells, sources=sources)
+    return cells.as_one_source() if cells.n_rows == 1 else cells
+
+
+def _has_people_as_columns(sheet: Sheet) -> bool:
+    """Return whether the headings after the first one look like the labels of people."""
+    headings = sheet.header[1:]
+    if len(headings) < _MIN_PEOPLE_IN_HEADER:
+        return False
+    share_of_people = np.mean([ids.looks_like_a_person(heading) for heading in headings])
+    return bool(share_of_people >= _MIN_SHARE_OF_PEOPLE)
+
+
+def _transposed(sheet: Sheet) -> Sheet:
+    """Return the sheet with its columns as rows. A row's line number is its column's, from 1."""
+    lines = [sheet.header, *(cells for _, cells in sheet.rows)]
+    header, *rows = map(list, zip(*lines, strict=True))
+    warning = f"{sheet.path.name} has a column for each person, so it was transposed."
+    return replace(
+        sheet,
+        header=["id", *header[1:]],
+        rows=enumerate(rows, start=2),
+        warnings=[*sheet.warnings, warning],
+    )
 
 
 def naming_columns(header: Sequence[str]) -> set[int]:
-    """Those whose text is kept even if they hold numbers, since 007 is not 7."""
-    like_ids = (
-        n for n, name in enumerate(header) if ids.named_like_ids(name) or ids.may_count_rows(name)
+    """Return the indices of the columns that may name the rows.
+
+    Their text is kept even if they hold numbers, since the id 007 is not 7.
+    """
+    headed_like_ids = (
+        column
+        for column, heading in enumerate(header)
+        if ids.named_like_ids(heading) or ids.may_count_rows(heading)
     )
-    return {0, *like_ids, *ids.entity_columns(header, visits=True).values()}
+    return {0, *headed_like_ids, *ids.entity_columns(header, visits=True).values()}
 
 
-def tame(numbers: np.ndarray) -> np.ndarray:
+def limit_in_place(numbers: np.ndarray) -> np.ndarray:
+    """Turn infinite values into missing ones and clip huge ones, and return the same array."""
     numbers[np.isinf(numbers)] = np.nan
-    return numbers.clip(-_LARGEST, _LARGEST, out=numbers)
+    return numbers.clip(-_MAX_MAGNITUDE, _MAX_MAGNITUDE, out=numbers)
 
 
-def _numbers(sheet: Sheet, cells: list[str]) -> tuple[np.ndarray, list[int]]:
-    values, words, plain = [], [], list[float]()
-    with suppress(ValueError):  # most rows are a label and then plain numbers
-        plain = [] if "_" in "".join(cells[1:]) else list(map(float, cells[1:]))
-    for column, cell in enumerate(cells[:1] if plain else cells):
+def _parse_row(sheet: Sheet, cells: list[str]) -> tuple[np.ndarray, list[int]]:
+    """Return a row's numbers, of shape (n_columns,), and the columns in which it has words."""
+    # Most rows are a label and then plain numbers, which are converted faster all at once.
+    later_values: list[float] = []
+    if "_" not in "".join(cells[1:]):  # float() would read 1_2 as twelve
+        with suppress(ValueError):
+            later_values = list(map(float, cells[1:]))
+
+    values = []
+    word_columns = []
+    unparsed_cells = cells[:1] if later_values else cells
+    for column, cell in enumerate(unparsed_cells):
         try:
             values.append(sheet.number(cell))
         except ValueError:
             values.append(np.nan)
-            words.append(column)
-    return np.array(values + plain), words
+            word_columns.append(column)
+    return np.array(values + later_values), word_columns

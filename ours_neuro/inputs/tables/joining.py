@@ -1,160 +1,246 @@
-"""Put tables of different measures side by side, on their ids."""
+"""Put tables of different measures side by side, on their ids.
+
+The first table names the observations. Each further one is matched to it as a table of covariates
+would be, so one row about a person may serve all of that person's scans. Below, *left* is the table
+so far, and *right* is the one that is being added.
+"""
 
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from ours_neuro.errors import DataError, listed
 from ours_neuro.inputs.ledger import SKIPPED
 from ours_neuro.inputs.paths import distinct_ids, tidy
-from ours_neuro.inputs.people.matching import Match, Names, match_column, match_rows
+from ours_neuro.inputs.people.matching import Names
+from ours_neuro.inputs.people.row_matching import Match, match_column, match_rows
+from ours_neuro.inputs.tables.measures import without_numbering_warning
 from ours_neuro.inputs.tables.rows import Table
 from ours_neuro.inputs.tables.sheets import open_sheet
 from ours_neuro.inputs.tables.stacking import Stacked
 
 
-def joined(stacks: Sequence[Stacked], scans: Collection[Path], id_column: str | None) -> Table:
-    """The rows that all have. A scan that lacks one of its own files stays, with gaps."""
-    paths, table = [each.paths[0] for each in stacks], stacks[0].table
-    stems = [path.stem for path in paths]
-    if len(set(stems[1:])) < len(stems) - 1:
-        stems = distinct_ids(list(map(tidy, paths)))
-    for number, stack in enumerate(stacks[1:], start=1):
-        other = _with_matching_ids(table.names, stack, id_column, paths[number] in scans)
-        pairs = _pairs(table, other, paths[number])
-        note = f"{paths[number].name} matched {len(pairs)} of {len(table.ids)} observations."
-        of_one_kind = all(p in scans and p.suffix == paths[0].suffix for p in paths[: number + 1])
-        table, other, rows = (_all_rows if of_one_kind else _shared_rows)(
-            table, other, pairs, paths[number]
-        )
-        table = _side_by_side(table, other, rows, stems[number])
+class _Aligned(NamedTuple):
+    """Two tables that are ready to be put side by side."""
+
+    left: Table
+    right: Table
+    right_rows: list[int]  # for each row of the left table, its row in the right one
+
+
+def join_tables(
+    stacks: Sequence[Stacked], scan_files: Collection[Path], id_heading: str | None
+) -> Table:
+    """Return one table with the columns of all the stacks, and the rows that all of them have.
+
+    The exception is a scan that lacks one of its own files, such as its rh.aparc.stats. That may
+    well be a failure, so the scan stays, with missing values. ``scan_files`` are the paths that
+    hold one scan's measures, and ``id_heading`` is the user's --id-column.
+    """
+    paths = [stack.paths[0] for stack in stacks]
+    prefixes = _column_prefixes(paths)
+    table = stacks[0].table
+    all_from_one_tool = paths[0] in scan_files
+
+    for stack, path, prefix in zip(stacks[1:], paths[1:], prefixes[1:], strict=True):
+        is_scan_file = path in scan_files
+        right = _with_matching_ids(table.names, stack, id_heading, is_scan_file=is_scan_file)
+        pairs = _pair_rows(table, right, path)
+        note = f"{path.name} matched {len(pairs)} of {table.n_rows} observations."
+
+        all_from_one_tool = all_from_one_tool and is_scan_file and path.suffix == paths[0].suffix
+        if all_from_one_tool:
+            aligned = _align_all_rows(table, right, pairs, path)
+        else:
+            aligned = _align_shared_rows(table, right, pairs, path)
+        table = _side_by_side(aligned, prefix)
         table = replace(table, notes=[*table.notes, note])
     return table
 
 
-def _match(names: Names, table: Table) -> Match:
-    keys = sorted({key for each in table.names.entities for key in each} - {"sub", "person"})
-    entities = table.names.entities or [{}] * len(table.ids)
-    rows = [
-        [id_, *(e.get(key, "") for key in keys)] for id_, e in zip(table.ids, entities, strict=True)
-    ]
-    return match_column(names, ["id", *keys], rows, 0)
+def _column_prefixes(paths: list[Path]) -> list[str]:
+    """Return the label of each file that goes before a column whose name is already taken."""
+    stems = [path.stem for path in paths]
+    later_stems = stems[1:]  # the columns of the first file never get a prefix
+    if len(set(later_stems)) == len(later_stems):
+        return stems
+    return distinct_ids([tidy(path) for path in paths])
+
+
+def _match_table(names: Names, table: Table) -> Match:
+    """Match the observations to the rows of a table, by its ids and any entities, such as ses."""
+    keys = sorted(set().union(*table.names.entities) - {"sub", "person"})
+    rows = []
+    for id_, entities in zip(table.ids, table.names.entities_by_row(), strict=True):
+        rows.append([id_, *(entities.get(key, "") for key in keys)])
+    return match_column(names, ["id", *keys], rows, id_column=0)
 
 
 def _with_matching_ids(
-    names: Names, stack: Stacked, id_column: str | None, of_scans: bool
+    names: Names, stack: Stacked, id_heading: str | None, *, is_scan_file: bool
 ) -> Table:
-    """With the ids of another column, if its own match none of these."""
-    table, path = stack.table, stack.paths[0]
+    """Return the stack's table, with ids that match at least one of the observations ``names``.
+
+    If its ids match none, they may have been taken from the wrong column, and another is sought.
+    Two tables of equally many numbered rows are joined by position.
+    """
+    table = stack.table
+    path = stack.paths[0]
     if names.n_numbered and names.n_numbered == table.names.n_numbered:
-        warning = f"{path.name} was joined by the position of its rows."
-        return replace(table, warnings=[*table.warnings, warning])
-    found = _match(names, table)
-    if not table.names.n_numbered and not names.n_numbered and (found.count or found.repeated):
+        return table.with_warning(f"{path.name} was joined by the position of its rows.")
+
+    match = _match_table(names, table)
+    both_have_ids = not names.n_numbered and not table.names.n_numbered
+    if both_have_ids and (match.n_matched or match.ambiguous):
         return table
-    unmatched = DataError(
-        f"{path}: no id matches one such as {names.ids[0]}, so it cannot be joined. Check "
-        "--id-column. If it holds other people, give --combine stack."
-    )
-    if id_column or len(stack.paths) > 1 or of_scans or names.n_numbered:
-        raise unmatched
+
+    if id_heading or len(stack.paths) > 1 or is_scan_file or names.n_numbered:
+        raise _cannot_join(names, path)
+    return _with_other_id_column(names, table, path)
+
+
+def _with_other_id_column(names: Names, table: Table, path: Path) -> Table:
+    """Return the table of one file, with its ids from whichever column matches the observations."""
     sheet = open_sheet(path)
     rows = [cells for _, cells in sheet.rows]
     try:
-        position = match_rows(names, path, sheet.header, rows, None, "--id-column").position or 0
-    except DataError as problem:
-        raise (problem if "equally well" in str(problem) else unmatched) from None
-    if len(rows) != len(table.ids):
-        raise unmatched
-    name = sheet.header[position]
-    kept = [n for n, each in enumerate(table.columns) if each != name]
+        match = match_rows(names, sheet.header, rows, id_column=None, path=path, flag="--id-column")
+    except DataError as error:
+        if "equally well" in str(error):  # a tie between columns has its own cure
+            raise error from None
+        raise _cannot_join(names, path) from None
+    if len(rows) != table.n_rows:  # the table was transposed, or made wide
+        raise _cannot_join(names, path)
+
+    id_column = match.id_column or 0
+    heading = sheet.header[id_column]
     return replace(
-        table,
-        names=Names([row[position] for row in rows]),
-        columns=[table.columns[n] for n in kept],
-        values=table.values[:, kept],
-        warnings=[each for each in table.warnings if "no id column" not in each],
-        notes=[f"{path.name} was joined on its column {name}."],
+        table.without_columns([heading]),
+        names=Names([cells[id_column] for cells in rows]),
+        warnings=without_numbering_warning(table.warnings),
+        notes=[f"{path.name} was joined on its column {heading}."],
     )
 
 
-def _pairs(table: Table, other: Table, path: Path) -> dict[int, int]:
-    """For each row of the table, its row in the other."""
-    match = _match(table.names, other)
-    for own, rows in match.repeated.items():
+def _cannot_join(names: Names, path: Path) -> DataError:
+    """Return the error for a table that matches none of the observations."""
+    return DataError(
+        f"{path}: no id matches one such as {names.ids[0]}, so it cannot be joined. Check "
+        "--id-column. If it holds other people, give --combine stack."
+    )
+
+
+def _pair_rows(left: Table, right: Table, right_path: Path) -> dict[int, int]:
+    """Return the right table's row for each row of the left table that has one."""
+    match = _match_table(left.names, right)
+    if match.ambiguous:
+        left_row, right_rows = next(iter(match.ambiguous.items()))
+        right_ids = [right.names.ids[row] for row in right_rows]
         raise DataError(
-            f"{path}: {table.ids[own]} has several rows ({listed([other.ids[n] for n in rows])}). "
+            f"{right_path}: {left.ids[left_row]} has several rows ({listed(right_ids)}). "
             "Name this table first, so that each is an observation."
         )
-    # s1 and s1_retest both fit the row s1, which belongs to the closer one.
-    found = [(rank[0], row) for rank, row in zip(match.ranks, match.rows, strict=True) if rank]
-    closest = {row: tier for tier, row in sorted(found, key=lambda each: -each[0])}
+
+    pairs = {}
+    tiers = {}
+    closest_tiers: dict[int, int] = {}
+    for left_row, (right_row, rank) in enumerate(zip(match.rows, match.ranks, strict=True)):
+        if right_row is not None and rank is not None:
+            tier, _ = rank
+            pairs[left_row] = right_row
+            tiers[left_row] = tier
+            closest_tiers[right_row] = min(tier, closest_tiers.get(right_row, tier))
+
+    # Both s1 and s1_retest fit the right table's row s1, which belongs only to the closer of them.
     return {
-        own: row
-        for own, (rank, row) in enumerate(zip(match.ranks, match.rows, strict=True))
-        if rank and row is not None and rank[0] == closest[row]
+        left_row: right_row
+        for left_row, right_row in pairs.items()
+        if tiers[left_row] == closest_tiers[right_row]
     }
 
 
-def _shared_rows(
-    table: Table, other: Table, pairs: dict[int, int], path: Path
-) -> tuple[Table, Table, list[int]]:
-    """Both without the rows that only one has; and for each row of the first, the other's."""
-    lone = [own for own in range(len(table.ids)) if own not in pairs]
-    used = {row: number for number, row in enumerate(sorted(set(pairs.values())))}
-    unused = [row for row in range(len(other.ids)) if row not in used]
-    names = np.take(table.ids, lone).tolist() + np.take(other.ids, unused).tolist()
-    table = table.without(dict.fromkeys(lone, f"{path.name} has no row for it"), SKIPPED)
-    other = other.without(dict.fromkeys(unused, "an earlier table has no row for it"), SKIPPED)
-    warnings = [f"These were left out, as not every table has them: {listed(names)}."] * bool(names)
-    return (
-        table,
-        replace(other, warnings=other.warnings + warnings),
-        [*map(used.__getitem__, pairs.values())],
+def _align_shared_rows(
+    left: Table, right: Table, pairs: dict[int, int], right_path: Path
+) -> _Aligned:
+    """Align two tables by dropping the rows that only one of them has: an inner join."""
+    # Each paired row of the right table, with its position once the others are gone.
+    new_rows = {row: position for position, row in enumerate(sorted(set(pairs.values())))}
+    only_left = [row for row in range(left.n_rows) if row not in pairs]
+    only_right = [row for row in range(right.n_rows) if row not in new_rows]
+    dropped_ids = [left.names.ids[row] for row in only_left]
+    dropped_ids += [right.names.ids[row] for row in only_right]
+
+    left = left.without(dict.fromkeys(only_left, f"{right_path.name} has no row for it"), SKIPPED)
+    right = right.without(dict.fromkeys(only_right, "an earlier table has no row for it"), SKIPPED)
+    if dropped_ids:
+        right = right.with_warning(
+            f"These were left out, as not every table has them: {listed(dropped_ids)}."
+        )
+    return _Aligned(left, right, [new_rows[row] for row in pairs.values()])
+
+
+def _align_all_rows(left: Table, right: Table, pairs: dict[int, int], right_path: Path) -> _Aligned:
+    """Align two tables by adding empty rows for what only the other has: an outer join."""
+    lacking_ids = [id_ for row, id_ in enumerate(left.ids) if row not in pairs]
+    if lacking_ids:
+        right = right.with_warning(f"These have no {right_path.name}: {listed(lacking_ids)}.")
+
+    # One empty row at the end of the right table serves every scan that it lacks.
+    empty_row = right.n_rows
+    only_right = sorted(set(range(right.n_rows)) - set(pairs.values()))
+    return _Aligned(
+        left=_with_empty_rows(left, [right.names.ids[row] for row in only_right]),
+        right=_with_empty_rows(right, [""]),
+        right_rows=[pairs.get(row, empty_row) for row in range(left.n_rows)] + only_right,
     )
 
 
-def _all_rows(
-    table: Table, other: Table, pairs: dict[int, int], path: Path
-) -> tuple[Table, Table, list[int]]:
-    """The same, but each table gets empty rows for what only the other has."""
-    unused = sorted(set(range(len(other.ids))) - set(pairs.values()))
-    rows = [pairs.get(own, len(other.ids)) for own in range(len(table.ids))] + unused
-    lacking = [id_ for own, id_ in enumerate(table.ids) if own not in pairs]
-    warnings = [f"These have no {path.name}: {listed(lacking)}."] * bool(lacking)
-    other = replace(other, warnings=other.warnings + warnings)
-    return _padded(table, np.take(other.ids, unused).tolist()), _padded(other, [""]), rows
-
-
-def _padded(table: Table, ids: list[str]) -> Table:
+def _with_empty_rows(table: Table, ids: list[str]) -> Table:
+    """Return the table with a row of missing values, and without any source, for each new id."""
     return replace(
         table,
         names=Names(table.ids + ids),
         values=np.pad(table.values, ((0, len(ids)), (0, 0)), constant_values=np.nan),
-        sources=[*table.sources, *[()] * len(ids)],
+        sources=[*table.sources, *(() for _ in ids)],
     )
 
 
-def _side_by_side(table: Table, other: Table, rows: list[int], prefix: str) -> Table:
-    """A column that repeats an earlier one is kept once. One that differs gets the prefix."""
-    columns = dict(zip(table.columns, table.values.T, strict=True))
-    for name, values in zip(other.columns, other.values[rows].T, strict=True):
-        while name in columns and not _agree(columns[name], values):
+def _side_by_side(aligned: _Aligned, prefix: str) -> Table:
+    """Return the left table with the columns of the right one added.
+
+    A column that repeats an earlier one of the same name is kept once, and fills that one's gaps.
+    If its values differ, it is named PREFIX:NAME instead.
+    """
+    left, right, right_rows = aligned
+    columns = dict(zip(left.columns, left.values.T, strict=True))
+    for name, values in zip(right.columns, right.values[right_rows].T, strict=True):
+        while name in columns and not _is_same_column(columns[name], values):
             name = f"{prefix}:{name}"
         columns[name] = np.where(np.isnan(values), columns.get(name, np.nan), values)
+
+    sources = [
+        [*left_sources, *right.sources[right_row]]
+        for left_sources, right_row in zip(left.sources, right_rows, strict=True)
+    ]
     return replace(
-        table,
+        left,
         columns=list(columns),
-        values=np.array(list(columns.values())).reshape(-1, len(rows)).T,
-        warnings=table.warnings + other.warnings,
-        notes=table.notes + other.notes,
-        sources=[[*own, *other.sources[row]] for own, row in zip(table.sources, rows, strict=True)],
-        ledger=table.ledger + other.ledger,
+        values=np.array(list(columns.values())).reshape(-1, len(right_rows)).T,
+        warnings=left.warnings + right.warnings,
+        notes=left.notes + right.notes,
+        sources=sources,
+        ledger=left.ledger + right.ledger,
     )
 
 
-def _agree(first: np.ndarray, second: np.ndarray) -> bool:
-    both = ~np.isnan(first) & ~np.isnan(second)
-    return np.array_equal(first[both], second[both]) and (both.any() or np.isnan(second).all())
+def _is_same_column(earlier: np.ndarray, later: np.ndarray) -> bool:
+    """Return whether two columns are equal wherever both have a value.
+
+    They must overlap somewhere, unless the later one is empty.
+    """
+    overlap = ~np.isnan(earlier) & ~np.isnan(later)
+    is_comparable = overlap.any() or np.isnan(later).all()
+    return bool(is_comparable and np.array_equal(earlier[overlap], later[overlap]))

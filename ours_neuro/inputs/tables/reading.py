@@ -1,9 +1,10 @@
-"""From the files that were named to one table of measures."""
+"""From the files that the user named to one table of measures."""
 
 import glob
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -15,41 +16,69 @@ from ours_neuro.inputs.paths import differing_words, distinct_ids, passed_over, 
 from ours_neuro.inputs.people import ids
 from ours_neuro.inputs.people.matching import Names
 from ours_neuro.inputs.tables.categories import Coder
-from ours_neuro.inputs.tables.cells import Cells
-from ours_neuro.inputs.tables.joining import joined
-from ours_neuro.inputs.tables.long import as_one_table
-from ours_neuro.inputs.tables.rows import Table, is_chosen, read_cells, table_of
+from ours_neuro.inputs.tables.cells import Cells, read_cells
+from ours_neuro.inputs.tables.joining import join_tables
+from ours_neuro.inputs.tables.long import one_row_per_file
+from ours_neuro.inputs.tables.measures import table_of, without_numbering_warning
+from ours_neuro.inputs.tables.rows import Table, is_chosen
 from ours_neuro.inputs.tables.scan_files import SCAN_FILES, is_scan_file, read_scans
-from ours_neuro.inputs.tables.stacking import are_alike, stacks_of
+from ours_neuro.inputs.tables.stacking import have_same_measures, stack_tables
 
-_MANY_FILES = 8  # of the same rows and columns are people, not sessions or measures
-_FEW_EMPTY = 0.1  # of the rows: so few are failures to flag, and more were never scanned
+# Fewer files than this are never taken for one observation each, unless the user says so. Two files
+# with the same rows are more likely the two hemispheres, or two sessions.
+_MIN_OBSERVATION_FILES = 3
+
+# From this many files with the same rows and columns, they are taken for people even if their names
+# do not show it, since few studies have so many sessions or measures. It is a judgement.
+_MANY_FILES = 8
+
+# Up to this share of the rows, those without any value are failures to flag. If there are more,
+# they are taken for people who were never scanned. It is a judgement.
+_MAX_SHARE_OF_FAILED_ROWS = 0.1
+
+# A column is constant if its range is within this share of its size. That allows for the rounding
+# of single precision, in which headers hold numbers such as a voxel's size.
+_CONSTANT_TOLERANCE = 1e-6
+
 _NOT_SOUGHT = "no aseg.stats, aparc.stats or MRIQC file, which a folder is searched for"
-_ROUNDING = 1e-6  # of single precision, in which headers hold a voxel's size
 
 
 def find_tables(inputs: Sequence[Path]) -> tuple[list[Path], Ledger]:
-    """Files, globs, and folders of files for each scan. Also what those folders hold besides."""
-    paths, others = list[Path](), list[Path]()
+    """Return the files that the inputs name, and a ledger of what else their folders hold.
+
+    An input is a file, a glob, or a folder of FreeSurfer's or MRIQC's results. A file that is named
+    twice is returned once.
+    """
+    paths: list[Path] = []
+    unused: list[Path] = []
     for path in inputs:
-        found = [path]
         if path.is_dir():
-            found = sorted(each for name in SCAN_FILES for each in path.rglob(name))
-            found = [each for each in found if "fsaverage" not in each.parent.parent.name]
-            others += passed_over(path, found)
+            matches = _scan_files_in(path)
+            unused += passed_over(path, matches)
         elif not path.exists() and glob.has_magic(str(path)):
-            found = sorted(map(Path, glob.glob(str(path), recursive=True)))  # noqa: PTH207
-        if not found:
-            raise MissingInputError(
-                f"{path}: a folder must hold FreeSurfer's or MRIQC's results, and no table is "
-                "found "
-                "in that form. Name the files of any other tables."
-                if path.is_dir()
-                else f"{path}: no table is found here. Check the pattern."
-            )
-        paths += found
-    once = {tidy(path): path for path in paths}
-    return [*once.values()], Ledger.of_skipped((p, _NOT_SOUGHT) for p in others if p not in once)
+            matches = sorted(map(Path, glob.glob(str(path), recursive=True)))  # noqa: PTH207
+            if not matches:
+                raise MissingInputError(f"{path}: no table is found here. Check the pattern.")
+        else:
+            matches = [path]
+        paths += matches
+
+    by_tidy_path = {tidy(path): path for path in paths}
+    skipped = Ledger.of_skipped((path, _NOT_SOUGHT) for path in unused if path not in by_tidy_path)
+    return list(by_tidy_path.values()), skipped
+
+
+def _scan_files_in(folder: Path) -> list[Path]:
+    """Return FreeSurfer's and MRIQC's files anywhere below a folder. There must be at least one."""
+    matches = sorted(chain.from_iterable(map(folder.rglob, SCAN_FILES)))
+    # FreeSurfer's template lies among the people, and is not one of them.
+    matches = [path for path in matches if "fsaverage" not in path.parent.parent.name]
+    if not matches:
+        raise MissingInputError(
+            f"{folder}: a folder must hold FreeSurfer's or MRIQC's results, and no table is found "
+            "in that form. Name the files of any other tables."
+        )
+    return matches
 
 
 def read_tables(
@@ -58,26 +87,43 @@ def read_tables(
     columns: Sequence[str] = (),
     coder: Coder | None = None,
 ) -> Table:
-    """``columns`` are names or patterns such as ``lh_*``; none means every numeric column."""
+    """Read the files, stack those of the same measures, and join the others into one table.
+
+    Parameters
+    ----------
+    paths
+        Tables, and files of one scan's measures.
+    id_column
+        The heading of the column of ids. If it is None, that column is detected in each table.
+    columns
+        The names of the columns to analyse, or patterns such as ``lh_*``. If there are none, every
+        numeric column is taken.
+    coder
+        Holds the options about the table's layout and its levels, and collects those levels.
+    """
     coder = coder or Coder()
     tables = read_scans([path for path in paths if is_scan_file(path)], columns)
-    scans, ledger = set(tables), Ledger.of(str(path.absolute()) for path in tables)
-    sheets = [read_cells(path, id_column, coder) for path in paths if path not in scans]
-    for family in _families(sheets):
-        by_file = _hold_one_observation_each(family, id_column, coder.options.observation)
-        family = [each.of_one_source() for each in family] if by_file else family
-        ledger += Ledger.of(source for each in family for own in each.sources for source in own)
-        if by_file:
-            cells = as_one_table(family, distinct_ids([tidy(each.path) for each in family]))
-            table = table_of(cells, cells.header[0], columns, coder)
-            tables[cells.path] = replace(table, by_file=True)
+    scan_files = set(tables)
+    ledger = Ledger.of(str(path.absolute()) for path in tables)
+
+    sheets = [read_cells(path, id_column, coder) for path in paths if path not in scan_files]
+    for files in _group_by_columns(sheets):
+        if _are_one_observation_each(files, id_column, coder.options.observation):
+            files = [file.as_one_source() for file in files]
+            tables[files[0].path] = _table_of_files(files, columns, coder)
         else:
-            tables |= {each.path: _rows_of(each, id_column, columns, coder) for each in family}
+            for file in files:
+                tables[file.path] = _table_of_rows(file, id_column, columns, coder)
+        ledger += _ledger_of(files)
     coder.require_all_used()
-    if not coder.takes_text and not any(each.columns for each in tables.values()):
-        return read_tables(paths, id_column, columns, replace(coder, takes_text=True))
+
+    # A table without any numeric column is read again, as a categorical one.
+    if not coder.text_is_categorical and not any(table.columns for table in tables.values()):
+        return read_tables(paths, id_column, columns, replace(coder, text_is_categorical=True))
+
     in_order = {path: tables[path] for path in paths if path in tables}
-    table = joined(stacks_of(in_order, scans, coder.options.combine), scans, id_column)
+    stacks = stack_tables(in_order, scan_files, coder.options.combine)
+    table = join_tables(stacks, scan_files, id_column)
     for pattern in columns:
         if not any(is_chosen(name, [pattern]) for name in table.columns):
             raise DataError(f"{paths[0]}: no numeric column matches {pattern!r}. Check the name.")
@@ -85,100 +131,176 @@ def read_tables(
 
 
 def with_categories(table: Table, coder: Coder) -> Table:
-    """A column that two files hold has the name of the later file before its own."""
-    found = {n: coder.found.get(n) or coder.found.get(n.partition(":")[2]) for n in table.columns}
-    return replace(table, categories={name: each for name, each in found.items() if each})
+    """Return the table with the category of each column whose levels the coder has coded."""
+    categories = {}
+    for name in table.columns:
+        # If two joined files had the column, the later one is named FILE:NAME.
+        unprefixed = name.partition(":")[2]
+        category = coder.found.get(name) or coder.found.get(unprefixed)
+        if category:
+            categories[name] = category
+    return replace(table, categories=categories)
 
 
-def _families(sheets: Sequence[Cells]) -> Iterator[list[Cells]]:
-    """Those that have the same columns."""
-    families = list[list[Cells]]()
-    for cells in sheets:
-        home = next((each for each in families if are_alike(each[0].header, cells.header)), None)
-        if home is None:
-            families.append(home := [])
-        home.append(cells)
-    return iter(families)
+def _ledger_of(files: Sequence[Cells]) -> Ledger:
+    """Return a ledger that is opened with the sources of all the rows of these files."""
+    sources_by_row = chain.from_iterable(file.sources for file in files)
+    return Ledger.of(chain.from_iterable(sources_by_row))
 
 
-def _hold_one_observation_each(
-    files: Sequence[Cells], id_column: str | None, wanted: str | None
+def _group_by_columns(files: Sequence[Cells]) -> list[list[Cells]]:
+    """Return the files in lists, within each of which they have nearly the same columns."""
+    groups: list[list[Cells]] = []
+    for file in files:
+        for group in groups:
+            if have_same_measures(group[0].header, file.header):
+                group.append(file)
+                break
+        else:
+            groups.append([file])
+    return groups
+
+
+def _are_one_observation_each(
+    files: Sequence[Cells], id_heading: str | None, observation: str | None
 ) -> bool:
-    """Whether the rows are regions or the like, which every file repeats."""
-    if wanted or id_column or len(files) < 3 or np.median([len(each.lines) for each in files]) < 2:
-        return wanted == "file"
-    first, position = files[0], files[0].id_position()
-    if position is not None:
-        name, labels = first.header[position], first.text(position)
-        if len(set(labels)) == 1:  # the file names its own person
-            return False
-        if np.mean([*map(ids.looks_like_a_person, labels)]) > 0.5:
-            return False
-        others = [each.text(each.header.index(name)) for each in files if name in each.header]
-        counts = Counter(label for own in others for label in set(own))
-        if np.median([counts[label] for label in labels]) <= len(files) / 2:
-            return False
-    words = differing_words([each.path for each in files])
-    if all(any(map(ids.looks_like_a_person, each.split("/"))) for each in words):
+    """Return whether files with the same columns are one observation each, with rows of regions.
+
+    ``observation`` is the user's answer, if they gave one. Otherwise the rows must be labelled as
+    regions are, and the files must either be named after people or be many.
+    """
+    if observation:
+        return observation == "file"
+    if id_heading or len(files) < _MIN_OBSERVATION_FILES:
+        return False
+    if np.median([file.n_rows for file in files]) < 2:
+        return False
+
+    first = files[0]
+    label_column = first.find_id_column()
+    if label_column is not None and not _may_label_regions(files, label_column):
+        return False
+
+    file_labels = differing_words([file.path for file in files])
+    if all(map(_names_a_person, file_labels)):
         return True
-    headed_as_ids = position is not None and ids.names_people(first.header[position])
-    return (
-        len(files) >= _MANY_FILES
-        and not headed_as_ids
-        and not all(map(ids.looks_like_a_visit, words))
-    )
+    rows_are_people = label_column is not None and ids.names_people(first.header[label_column])
+    files_are_visits = all(map(ids.looks_like_a_visit, file_labels))
+    return len(files) >= _MANY_FILES and not rows_are_people and not files_are_visits
 
 
-def _rows_of(cells: Cells, id_column: str | None, columns: Sequence[str], coder: Coder) -> Table:
-    table, path = table_of(cells, id_column, columns, coder), cells.path
-    if len(table.ids) > 1:
+def _may_label_regions(files: Sequence[Cells], column: int) -> bool:
+    """Return whether a column of the first file may name regions: most files share its labels."""
+    heading = files[0].header[column]
+    labels = files[0].text(column)
+    if len(set(labels)) == 1:  # the file names its own person
+        return False
+    if np.mean([ids.looks_like_a_person(label) for label in labels]) > 0.5:
+        return False
+
+    n_files_by_label: Counter[str] = Counter()
+    for file in files:
+        if heading in file.header:
+            n_files_by_label.update(set(file.text(file.header.index(heading))))
+    labels_are_rare = np.median([n_files_by_label[label] for label in labels]) <= len(files) / 2
+    return not labels_are_rare
+
+
+def _names_a_person(file_label: str) -> bool:
+    """Return whether a file's name, or one of its folders, looks like a person's label."""
+    return any(map(ids.looks_like_a_person, file_label.split("/")))
+
+
+def _table_of_files(files: Sequence[Cells], patterns: Sequence[str], coder: Coder) -> Table:
+    """Return a table with one observation for each file, which is named after that file."""
+    cells = one_row_per_file(files, distinct_ids([tidy(file.path) for file in files]))
+    table = table_of(cells, cells.header[0], patterns, coder)
+    return replace(table, by_file=True)
+
+
+def _table_of_rows(
+    cells: Cells, id_heading: str | None, patterns: Sequence[str], coder: Coder
+) -> Table:
+    """Return the table of a file whose rows are the observations.
+
+    A file of one row is one scan. It takes its id from the file's name if the row has no id, or if
+    that name tells it from the person's other scans.
+    """
+    table = table_of(cells, id_heading, patterns, coder)
+    if table.n_rows > 1:
         return table
-    # One scan's row. Its file's name tells it from the person's other scans.
-    stem = without_ending(path.name)
+
+    stem = without_ending(cells.path.name)
     if table.names.n_numbered:
-        folder = "" if any(map(str.isdigit, stem)) else f"{path.absolute().parent.name}/"
-        warnings = [each for each in table.warnings if "no id column" not in each]
-        return replace(table, names=Names([folder + stem]), warnings=warnings)
-    if table.names.entities and stem.startswith("sub-") and ("_ses-" in stem or "_run-" in stem):
+        # A name without digits, such as volumes.csv, is likely the same in every person's folder.
+        has_digits = any(map(str.isdigit, stem))
+        id_ = stem if has_digits else f"{cells.path.absolute().parent.name}/{stem}"
+        warnings = without_numbering_warning(table.warnings)
+        return replace(table, names=Names([id_]), warnings=warnings)
+
+    names_one_scan = stem.startswith("sub-") and ("_ses-" in stem or "_run-" in stem)
+    if table.names.entities and names_one_scan:
         return replace(table, names=Names([stem]))
     return table
 
 
 def without_empty_rows(table: Table) -> Table:
-    empty = np.flatnonzero(np.isnan(table.values).all(axis=1)).tolist()
-    if len(empty) <= _FEW_EMPTY * len(table.values) or len(empty) == len(table.values):
+    """Return the table without its rows that have no value, if there are many of them.
+
+    A few such rows stay, to be flagged as failures. If all the rows are empty they stay too, and it
+    is the columns that are refused.
+    """
+    n_rows = len(table.values)
+    empty_rows = np.flatnonzero(np.isnan(table.values).all(axis=1)).tolist()
+    if len(empty_rows) <= _MAX_SHARE_OF_FAILED_ROWS * n_rows or len(empty_rows) == n_rows:
         return table
-    warning = (
-        f"{len(empty)} rows have no value and were left out: "
-        f"{listed([table.ids[n] for n in empty])}."
+
+    empty_ids = [table.names.ids[row] for row in empty_rows]
+    reasons = dict.fromkeys(empty_rows, "it has no value in any analysed column")
+    return table.without(reasons, SKIPPED).with_warning(
+        f"{len(empty_rows)} rows have no value and were left out: {listed(empty_ids)}."
     )
-    table = table.without(dict.fromkeys(empty, "it has no value in any analysed column"), SKIPPED)
-    return replace(table, warnings=[*table.warnings, warning])
 
 
 def without_useless_columns(table: Table, name: str) -> Table:
-    """Constant ones, and categorical ones in which most rows have a level of their own."""
-    names, warnings = np.array(table.columns), list(table.warnings)
-    high, low = np.fmax.reduce(table.values, axis=0), np.fmin.reduce(table.values, axis=0)
-    varies = high - low > _ROUNDING * np.abs(high)
+    """Return the table without its constant columns, and those that are only names or notes.
+
+    It is an error if no column is left. ``name`` is what that message calls the table.
+    """
+    column_names = np.array(table.columns)
+    high = np.fmax.reduce(table.values, axis=0)
+    low = np.fmin.reduce(table.values, axis=0)
+    varies = high - low > _CONSTANT_TOLERANCE * np.abs(high)  # false for an empty column too
     if not varies.all():
-        warnings.append(
-            f"Constant or empty columns were left out: {listed(names[~varies].tolist())}."
+        table = table.with_warning(
+            f"Constant or empty columns were left out: {listed(column_names[~varies].tolist())}."
         )
-    unique = np.zeros(len(names), bool)
-    for n in (n for n, each in enumerate(table.columns) if each in table.categories):
-        counts = np.unique(table.values[~np.isnan(table.values[:, n]), n], return_counts=True)[1]
-        unique[n] = (
-            not table.categories[names[n]].ordinal and 2 * np.sum(counts == 1) > counts.sum() > 1
-        )
-    if unique.any():
-        warnings.append(
+
+    is_free_text = np.array(
+        [_is_free_text(table, column) for column in range(len(table.columns))], bool
+    )
+    if is_free_text.any():
+        table = table.with_warning(
             "These were left out, as most rows have a level of their own: "
-            f"{listed(names[unique].tolist())}."
+            f"{listed(column_names[is_free_text].tolist())}."
         )
-    if not (kept := varies & ~unique).any():
+
+    is_useful = varies & ~is_free_text
+    if not is_useful.any():
         raise DataError(
             f"{name}: no column varies, other than names and notes. Give a table of measures."
         )
-    table = table if kept.all() else table.without_columns({*names[~kept].tolist()})
-    return replace(table, warnings=warnings)
+    if is_useful.all():
+        return table
+    return table.without_columns(set(column_names[~is_useful].tolist()))
+
+
+def _is_free_text(table: Table, column: int) -> bool:
+    """Return whether a column is categorical, and most of its rows have a level of their own."""
+    category = table.categories.get(table.columns[column])
+    if category is None or category.ordinal:
+        return False
+    codes = table.values[:, column]
+    _, level_counts = np.unique(codes[~np.isnan(codes)], return_counts=True)
+    n_filled = level_counts.sum()
+    return bool(n_filled > 1 and 2 * np.sum(level_counts == 1) > n_filled)

@@ -1,0 +1,233 @@
+"""Find each observation's row in a user's table, and the column that holds the table's ids.
+
+`matching.Names` says which observations one name fits. Here every row of a table is looked up in
+that way, and each observation takes the row that fits it most closely.
+"""
+
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import NamedTuple
+
+from ours_neuro.errors import DataError, listed
+from ours_neuro.inputs.delimited import MISSING
+from ours_neuro.inputs.people import ids
+from ours_neuro.inputs.people.matching import RANK_BY_NUMBER, Names, Rank
+
+# Any column of whole numbers shares some of them with numeric ids. Unless its heading or its
+# position suggests ids, it must therefore match this share of what it could. It is a judgement.
+_MIN_MATCHED_SHARE = 0.9
+
+# So many of a column's cells are checked for decimal fractions, which no id has.
+_SAMPLED_CELLS = 50
+_DECIMAL_FRACTION = re.compile(r"-?\d*\.\d+")
+
+# A column of ids repeats each of them fewer times than this, on average. It is a judgement.
+_MAX_ROWS_PER_ID = 10
+
+
+@dataclass(frozen=True)
+class Match:
+    """The rows of a table that belong to the observations.
+
+    Attributes
+    ----------
+    rows
+        For each observation, its row of the table. It is None if no row fits, or if several do.
+    ranks
+        For each observation, how closely that row fits, or None.
+    id_column
+        The index of the column that was matched. None means that the rows were taken in order.
+    ambiguous
+        For each observation that several different rows fit equally well, those rows.
+    """
+
+    rows: list[int | None]
+    ranks: list[Rank | None]
+    id_column: int | None
+    ambiguous: dict[int, list[int]]
+
+    @property
+    def n_matched(self) -> int:
+        """The number of observations that have exactly one row."""
+        return sum(row is not None for row in self.rows)
+
+
+class _Merit(NamedTuple):
+    """How good a column is as the column of ids. The fields are compared in their order."""
+
+    has_labels: bool  # as opposed to the row numbers of R or pandas
+    n_matched: int
+    named_like_ids: bool
+
+
+def match_column(
+    names: Names, header: Sequence[str], rows: Sequence[Sequence[str]], id_column: int
+) -> Match:
+    """Match the observations to a table's rows by the names in one column.
+
+    Columns such as session and run narrow a row to some of a person's scans. Rows that are equal in
+    every cell count as one.
+    """
+    ids_repeat = len({cells[id_column] for cells in rows}) < len(rows)
+    entity_columns = {
+        key: column
+        for key, column in ids.entity_columns(header, visits=ids_repeat).items()
+        if column != id_column
+    }
+
+    # Each name is looked up once. Its rows are kept by their cells, so that a copy adds nothing.
+    rows_by_name: dict[tuple, dict[tuple, int]] = defaultdict(dict)
+    for row, cells in enumerate(rows):
+        entities = ids.entities_of(entity_columns, cells)
+        rows_by_name[cells[id_column], tuple(entities.items())].setdefault(tuple(cells), row)
+
+    best_ranks: dict[int, Rank] = {}
+    best_rows: dict[int, list[int]] = {}
+    for (name, entity_items), distinct_rows in rows_by_name.items():
+        if not name:
+            continue
+        for observation, rank in names.find(name, dict(entity_items)).items():
+            if observation not in best_ranks or rank < best_ranks[observation]:
+                best_ranks[observation] = rank
+                best_rows[observation] = list(distinct_rows.values())
+            elif rank == best_ranks[observation]:
+                best_rows[observation].extend(distinct_rows.values())
+
+    matched_rows: list[int | None] = [None] * len(names.ids)
+    ranks: list[Rank | None] = [None] * len(names.ids)
+    ambiguous = {}
+    for observation, fitting_rows in best_rows.items():
+        if len(fitting_rows) == 1:
+            matched_rows[observation] = fitting_rows[0]
+            ranks[observation] = best_ranks[observation]
+        else:
+            ambiguous[observation] = sorted(fitting_rows)
+    return Match(rows=matched_rows, ranks=ranks, id_column=id_column, ambiguous=ambiguous)
+
+
+def match_rows(
+    names: Names,
+    header: Sequence[str],
+    rows: Sequence[Sequence[str]],
+    *,
+    id_column: int | None,
+    path: Path,
+    flag: str,
+) -> Match:
+    """Match the observations to a table's rows, by ``id_column`` or else by the best column.
+
+    ``path`` and ``flag`` serve the messages. They are the table's file, and the option by which the
+    user names its column of ids.
+    """
+    if names.n_numbered:
+        return _match_numbered(names, header, rows, id_column=id_column, path=path, flag=flag)
+    if id_column is not None:
+        return match_column(names, header, rows, id_column)
+
+    candidates = _plausible_matches(names, header, rows)
+    if not candidates:
+        raise DataError(
+            f"{path}: no column matches an observation such as {names.ids[0]}. Give a "
+            "participant_id or id column with these ids."
+        )
+
+    top_merit = max(merit for merit, _ in candidates)
+    best, *ties = (match for merit, match in candidates if merit == top_merit)
+    conflicting = [match for match in ties if match.rows != best.rows]
+    if conflicting:
+        headings = [
+            header[match.id_column or 0] or "the unnamed one" for match in (best, *conflicting)
+        ]
+        raise DataError(
+            f"{path}: the columns {listed(headings)} match the observations equally well, but give "
+            f"them different rows. Name the right one with {flag}."
+        )
+    if not top_merit.has_labels and len(rows) != len(names.ids):
+        raise DataError(
+            f"{path}: only its row numbers match the observations, and it has {len(rows)} rows "
+            f"for {len(names.ids)}. Give that column a heading such as id, if it does hold the ids."
+        )
+    return best
+
+
+def _plausible_matches(
+    names: Names, header: Sequence[str], rows: Sequence[Sequence[str]]
+) -> list[tuple[_Merit, Match]]:
+    """Return the match of every column that fits the observations by more than chance."""
+    candidates = []
+    for column, heading in enumerate(header):
+        cells = [row[column] for row in rows]
+        named_like_ids = ids.named_like_ids(heading)
+        counts_rows = ids.counts_rows(heading, cells)
+        if not (named_like_ids or column == 0 or _could_be_ids(cells)):
+            continue
+
+        match = match_column(names, header, rows, column)
+        n_matched = match.n_matched
+        if named_like_ids:  # a true column of ids may well have several rows for each person
+            n_matched += len(match.ambiguous)
+
+        matches_nearly_all = match.n_matched >= _MIN_MATCHED_SHARE * min(len(rows), len(names.ids))
+        is_numeric = all(cell.isdecimal() or cell.lower() in MISSING for cell in cells)
+        is_expected = named_like_ids or (column == 0 and not counts_rows)
+        if n_matched and (matches_nearly_all or is_expected or not is_numeric):
+            merit = _Merit(
+                has_labels=not counts_rows, n_matched=n_matched, named_like_ids=named_like_ids
+            )
+            candidates.append((merit, match))
+    return candidates
+
+
+def _could_be_ids(cells: list[str]) -> bool:
+    """Return whether a column is worth matching: it is no measurement, and has many values."""
+    present = [cell for cell in cells if cell.lower() not in MISSING]
+    has_fractions = any(map(_DECIMAL_FRACTION.fullmatch, present[:_SAMPLED_CELLS]))
+    return not has_fractions and len(set(present)) > len(cells) / _MAX_ROWS_PER_ID
+
+
+def _match_numbered(
+    names: Names,
+    header: Sequence[str],
+    rows: Sequence[Sequence[str]],
+    *,
+    id_column: int | None,
+    path: Path,
+    flag: str,
+) -> Match:
+    """Match observations that have only their numbers from 0, such as the volumes of a stack.
+
+    Those numbers are nobody's labels, so a column of numbers is used only if it clearly counts the
+    observations, from 0 or from 1. Otherwise the table must have one row for each, in their order.
+    """
+    n_observations = names.n_numbered
+    user_chose_column = id_column is not None
+    if id_column is None:
+        id_column = ids.id_position(header) or 0
+    heading = header[id_column]
+    labels = {cells[id_column] for cells in rows}
+
+    counts_from_one = labels == set(map(str, range(1, n_observations + 1)))
+    if counts_from_one and (user_chose_column or heading.lower() in ("id", "volume", "")):
+        from_one = replace(names, ids=[str(int(id_) + 1) for id_ in names.ids])
+        return match_column(from_one, header, rows, id_column)
+
+    may_count_from_zero = labels <= set(map(str, range(n_observations)))
+    if may_count_from_zero and (user_chose_column or "0" in labels or heading == "id"):
+        return match_column(names, header, rows, id_column)
+
+    if len(rows) != n_observations or user_chose_column:
+        ending = f", or leave out {flag}." if user_chose_column else "."
+        raise DataError(
+            f"{path}: the {n_observations} observations have only their numbers, from 0, and its "
+            f"{len(rows)} rows do not. Give one row for each in their order, or an id column "
+            f"with those numbers{ending}"
+        )
+    return Match(
+        rows=list(map(int, names.ids)),
+        ranks=[RANK_BY_NUMBER] * len(names.ids),
+        id_column=None,
+        ambiguous={},
+    )
