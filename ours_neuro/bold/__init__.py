@@ -1,1 +1,1 @@
-"""A BOLD run in, one map out."""
+"""Clean a BOLD run, and reduce it to feature maps."""
