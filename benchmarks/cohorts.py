@@ -1,4 +1,4 @@
-"""Real and simulated cohorts in memory, as the rule takes them."""
+"""Load real cohorts and simulate others, in memory and in the form that the rule takes."""
 
 from dataclasses import dataclass, field, replace
 from functools import cache
@@ -26,10 +26,18 @@ from ours_neuro.preparation.covariates import Study
 from ours_neuro.simulation.cohorts import Brain, simulate_anatomy, simulate_maps
 from ours_neuro.verdicts.rules import rule_for
 
+# The real cohorts lie beside the checkout. docs/contributing.md gives their sources.
 DATA = Path(__file__).resolve().parents[2] / "shared/data"
-BUDGET = Budget.of(Resources(1))  # the benchmarks run a cohort per core
+# Each fit gets one core, because the benchmarks run one cohort on each core.
+BUDGET = Budget.of(Resources(nprocs=1))
+# The fits use far fewer splits than the default, so that the scoreboard takes minutes.
 N_SPLITS = 50
+# Correlations are clipped to this magnitude, which keeps Fisher's z finite.
+_MAX_CORRELATION = 0.9999
+
+# The four contrasts of woo2014, which are of the same people.
 CONTRASTS = ("friend", "heat", "rejection", "warmth")
+# The files of each real cohort, as a glob under DATA.
 REAL_MAPS = {
     **{name: f"woo2014/{name}_*" for name in CONTRASTS},
     "woo2014 pooled": "woo2014/*.gz",
@@ -55,7 +63,21 @@ REAL_TABLES = {
 
 @dataclass
 class Sample:
-    """A matrix to judge. ``truth`` has each row's fault, or "" for a sound row."""
+    """A cohort that is ready to be fitted, with the truth about each row.
+
+    Attributes
+    ----------
+    values : ndarray of shape (n_rows, n_features)
+        The matrix to fit.
+    kind : Kind
+        The sort of data.
+    truth : ndarray of shape (n_rows,)
+        Each row's fault or ratings as text, or "" for a sound row.
+    study : Study
+        What is known about the rows, such as their covariates.
+    scale : str
+        The scaling of the columns, as ``--scale`` names it.
+    """
 
     values: np.ndarray
     kind: Kind
@@ -64,102 +86,144 @@ class Sample:
     scale: str = "none"
 
     def fit(self):
-        options = FitOptions(N_SPLITS, scale=self.scale)
+        """Return the fitted model, with the causes of its suspect rows."""
+        options = FitOptions(n_splits=N_SPLITS, scale=self.scale)
         matrix = ArrayMatrix(self.values)
-        model, budget = measure_cohort(matrix, self.kind, self.study, options, BUDGET)
+        model, budget = measure_cohort(matrix, self.kind, self.study, options, budget=BUDGET)
         return with_causes(model, matrix, budget)
 
 
-def judge(model, rows, rule="calibrated"):
-    ids = list(map(str, range(len(model.support) + len(rows.scores))))
-    return rule_for(VerdictOptions(rule), model, rows).classify(ids)
+def judge(model, rule="calibrated"):
+    """Return the rule's verdicts on the model's cohort. A row's id is its number."""
+    rows = model.rows
+    ids = [str(row) for row in range(len(model.support) + len(rows.scores))]
+    return rule_for(VerdictOptions(rule=rule), model, rows).classify(ids)
 
 
-def sound(count):
-    return np.full(count, "", object)
+def all_sound(n_rows):
+    """Return the truth of a cohort without faults, as an array that can take longer text."""
+    return np.full(n_rows, "", object)
 
 
 @dataclass
 class Maps:
+    """A cohort of maps, in which faults can be planted before it becomes a ``Sample``.
+
+    Attributes
+    ----------
+    maps : ndarray of shape (n_maps, nx, ny, nz)
+        The volumes. Values on a surface have the shape ``(n_maps, n_vertices, 1, 1)``.
+    brain : Brain
+        The maps' mask and grid.
+    """
+
     maps: np.ndarray
     brain: Brain
 
     @property
-    def has_space(self):
+    def are_volumes(self):
         return self.maps.shape[2] > 1
 
-    def stack(self, like=None):
-        image_type = nib.Nifti1Image if self.has_space else nib.MGHImage
-        images = [image_type(each, self.brain.affine) for each in self.maps]
-        cohort = open_items(images, None, InputOptions(), BUDGET, 1, like)
-        stack = load_stack(cohort, BUDGET, None, lambda *_: Needs())
+    def load(self):
+        """Read the maps as the product does, and return the masked matrix and its layout."""
+        image_type = nib.Nifti1Image if self.are_volumes else nib.MGHImage
+        images = [image_type(values, self.brain.affine) for values in self.maps]
+        cohort = open_items(images, ids=None, options=InputOptions(), budget=BUDGET, minimum=1)
+        stack = load_stack(cohort, BUDGET, work_dir=None, later_needs=lambda *_: Needs())
         return stack.matrix.rows(np.arange(len(images))), stack.layout
 
     def sample(self, truth=None):
-        values, layout = self.stack()
-        return Sample(values, kind_of_maps(layout), sound(len(values)) if truth is None else truth)
+        """Return the maps as a ``Sample``. Without ``truth``, every row counts as sound."""
+        values, layout = self.load()
+        if truth is None:
+            truth = all_sound(len(values))
+        return Sample(values, kind_of_maps(layout), truth)
 
 
 def simulated(name, rng, n_maps=100, n_voxels=12_000, n_sites=4):
-    """Contrast maps that are plain or heavy-tailed; or grey matter, from one site or several."""
+    """Return the ``Maps`` of a clean simulated cohort.
+
+    "plain" names Gaussian contrast maps, and "heavy-tailed" contrast maps with heavy tails.
+    "skewed" names grey matter from one site, and "multi-site" grey matter from ``n_sites``.
+    """
     brain = Brain.with_voxels(n_voxels)
     if name in ("plain", "heavy-tailed"):
-        maps = simulate_maps(brain, n_maps, rng, heavy_tails=name != "plain")
+        maps = simulate_maps(brain, n_maps, rng, heavy_tails=name == "heavy-tailed")
     else:
-        maps = simulate_anatomy(brain, n_maps, rng, n_sites if name == "multi-site" else 1)
+        maps = simulate_anatomy(brain, n_maps, rng, n_sites=n_sites if name == "multi-site" else 1)
     return Maps(np.array(list(maps)), brain)
 
 
 @cache
 def real_maps(name):
+    """Return the ``Maps`` of a cohort in ``REAL_MAPS``, or of "sudmex", which is on a surface."""
     if name == "sudmex":
-        values = np.float32(real_table("sudmex table").values)
-        brain = Brain(np.ones((values.shape[1], 1, 1), bool), np.eye(4))
-        return Maps(values[:, :, None, None], brain)
+        thicknesses = np.float32(real_table("sudmex table").values)
+        n_vertices = thicknesses.shape[1]
+        surface = Brain(np.ones((n_vertices, 1, 1), bool), np.eye(4))
+        return Maps(thicknesses[:, :, None, None], surface)
+
     images = [nib.load(file) for file in sorted(DATA.glob(REAL_MAPS[name]))]
-    maps = np.nan_to_num([each.get_fdata(dtype="f4").reshape(each.shape[:3]) for each in images])
-    cohort = Maps(maps, Brain(maps[0] != 0, images[0].affine))
-    layout = cohort.stack()[1]
-    return replace(cohort, brain=Brain(layout.space.volume(layout.mask), images[0].affine))
+    maps = np.nan_to_num([image.get_fdata(dtype="f4").reshape(image.shape[:3]) for image in images])
+    affine = images[0].affine
+
+    # The maps are loaded once with a provisional mask, to learn the mask that the product chooses.
+    cohort = Maps(maps, Brain(maps[0] != 0, affine))
+    _, layout = cohort.load()
+    return replace(cohort, brain=Brain(layout.space.volume(layout.mask), affine))
 
 
 @cache
 def real_table(name):
-    return without_useless_columns(read_tables(sorted(DATA.glob(REAL_TABLES[name]))), name)
+    """Return the ``Table`` of a cohort in ``REAL_TABLES``."""
+    files = sorted(DATA.glob(REAL_TABLES[name]))
+    return without_useless_columns(read_tables(files), name)
 
 
 def table_of(columns):
-    """Text is categorical."""
-    frame, categories = pd.DataFrame(columns), {}
+    """Return a ``Table`` of an array or a dict of columns. Columns of text become categorical."""
+    frame = pd.DataFrame(columns)
+    categories = {}
     for name in frame.select_dtypes(exclude="number"):
         frame[name], levels = pd.factorize(frame[name])
-        categories[name] = Category(False, list(levels))
+        categories[name] = Category(ordinal=False, levels=list(levels))
+
     ids = Names(list(map(str, frame.index)))
-    return Table(ids, list(map(str, frame)), frame.to_numpy(float), categories=categories)
+    column_names = list(map(str, frame))
+    return Table(ids, column_names, frame.to_numpy(float), categories=categories)
 
 
 def table_sample(table, truth=None, covariates=None):
+    """Return a ``Table`` as a ``Sample``. Without ``truth``, every row counts as sound."""
     study = Study(covariates or {}, cells=table.values)
-    kind = kind_of_table(table, TableOptions(), True, study)
-    truth = sound(len(table.ids)) if truth is None else truth
-    return Sample(kind.layout.transform(table.values), kind, truth, study, "robust")
+    kind = kind_of_table(table, TableOptions(), skewed=True, study=study)
+    if truth is None:
+        truth = all_sound(len(table.ids))
+    return Sample(kind.layout.transform(table.values), kind, truth, study=study, scale="robust")
 
 
 @cache
 def real_series(name):
-    """A row for each frame."""
-    if name == "retest":  # the first sessions, so that the scans are of different people
+    """Return the time series of "retest" or "rpn_rest", each ``(n_frames, n_parcels)``."""
+    if name == "retest":
+        # Only the first sessions are used, so that the scans are of different people.
         return [np.load(file).T for file in sorted(DATA.glob("retest/*ses-1.npy"))]
     files = sorted(DATA.glob("rpn_rest/timeseries/*.tsv"))
     return [pd.read_csv(file, sep="\t").to_numpy(float) for file in files]
 
 
 def connectome_sample(series, truth=None):
-    count = series[0].shape[1]
-    with np.errstate(invalid="ignore", divide="ignore"):
-        edges = np.array([np.corrcoef(each.T)[np.triu_indices(count, 1)] for each in series])
-    space = EdgeSpace(edges.shape[1:], tuple(f"P{n}" for n in range(count)))
-    kind = kind_of_maps(Layout(space, np.ones(edges.shape[1], bool), False))
-    study = Study(n_frames=np.array([len(each) for each in series], float))
-    values = np.arctanh(edges.clip(-0.9999, 0.9999)).astype(np.float32)
-    return Sample(values, kind, sound(len(series)) if truth is None else truth, study)
+    """Return the connectomes of a list of time series as a ``Sample``, in Fisher's z."""
+    n_parcels = series[0].shape[1]
+    upper_triangle = np.triu_indices(n_parcels, 1)
+    with np.errstate(invalid="ignore", divide="ignore"):  # a constant parcel's edges are NaN
+        correlations = np.array([np.corrcoef(run.T)[upper_triangle] for run in series])
+    values = np.arctanh(correlations.clip(-_MAX_CORRELATION, _MAX_CORRELATION)).astype(np.float32)
+
+    n_edges = values.shape[1]
+    space = EdgeSpace((n_edges,), tuple(f"P{parcel}" for parcel in range(n_parcels)))
+    kind = kind_of_maps(Layout(space, np.ones(n_edges, bool), zero_is_data=False))
+    study = Study(n_frames=np.array([len(run) for run in series], float))
+    if truth is None:
+        truth = all_sound(len(series))
+    return Sample(values, kind, truth, study)

@@ -1,7 +1,8 @@
-"""Is `--mem` kept? python memory.py [CASE...]
+"""Check that each command stays within `--mem`: python memory.py [CASE...]
 
-Each command is first refused, then run with just the memory that it asked for. The peak is that of
-all its processes together. SCALE_DATA is as for scale.py.
+Each command is first refused, and then run with just the memory that it asked for. The peak is that
+of all its processes together. Set SCALE_DATA to a folder to keep the simulated data for another
+run.
 """
 
 import os
@@ -11,6 +12,7 @@ import sys
 import tempfile
 import time
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import nibabel as nib
@@ -21,88 +23,136 @@ from scale import cohort_folder
 from ours_neuro.options import FEATURES
 from ours_neuro.simulation.cohorts import Brain
 
-rng = np.random.default_rng(0)
+# "apply" uses the model of "large-maps", so it must come after that case.
+CASES = (
+    "demo-sized",
+    "many-maps",
+    "processes",
+    "large-maps",
+    "apply",
+    "surfaces",
+    "volumes",
+    "dtseries",
+    "participant",
+    "table",
+)
+# As many vertices as a standard CIFTI file has grayordinates.
 GRAYORDINATES = nib.cifti2.BrainModelAxis.from_surface(np.arange(91_282), 91_282, "CortexLeft")
+# The seconds between two readings of the memory. A shorter peak may be missed.
+_POLL_INTERVAL = 0.02
 
 
-def made(path, make):
+def write_if_missing(path, write, rng):
+    """Return the path, after calling ``write(path, rng)`` if the file does not exist."""
     if not path.exists():
         path.parent.mkdir(parents=True, exist_ok=True)
-        make(path)
+        write(path, rng)
     return path
 
 
-def write_cifti(path, n_maps=1):
+def write_cifti(path, rng, n_maps=1):
+    """Write white noise as a dscalar, or as a dtseries if there are several maps."""
     values = 100 + rng.standard_normal((n_maps, len(GRAYORDINATES)), np.float32)
-    axis = nib.cifti2.SeriesAxis(0, 1, n_maps) if n_maps > 1 else nib.cifti2.ScalarAxis(["map"])
+    if n_maps > 1:
+        axis = nib.cifti2.SeriesAxis(start=0, step=1, size=n_maps)
+    else:
+        axis = nib.cifti2.ScalarAxis(["map"])
     nib.Cifti2Image(values, (axis, GRAYORDINATES)).to_filename(path)
 
 
-def write_run(path):
+def write_run(path, rng):
+    """Write a BOLD run of white noise, with 600 frames of about 200,000 voxels."""
     brain = Brain.with_voxels(200_000)
-    data = np.zeros((*brain.mask.shape, 600), np.int16, order="F")
-    for frame in range(600):
+    n_frames = 600
+    data = np.zeros((*brain.mask.shape, n_frames), np.int16, order="F")
+    for frame in range(n_frames):
         data[..., frame][brain.mask] = rng.normal(1000, 10, brain.mask.sum())
     nib.Nifti1Image(data, brain.affine).to_filename(path)
 
 
-def write_table(path):
-    X = rng.normal(size=(50_000, 5)) @ rng.normal(size=(5, 200)) + rng.normal(size=(50_000, 200))
-    np.savetxt(path, X, "%.5g", "\t", header="\t".join(f"m{n}" for n in range(200)), comments="")
+def write_table(path, rng):
+    """Write a table of 50,000 rows, whose 200 columns share five factors."""
+    n_rows = 50_000
+    n_columns = 200
+    shared = rng.normal(size=(n_rows, 5)) @ rng.normal(size=(5, n_columns))
+    values = shared + rng.normal(size=(n_rows, n_columns))
+    header = "\t".join(f"m{column}" for column in range(n_columns))
+    np.savetxt(path, values, fmt="%.5g", delimiter="\t", header=header, comments="")
 
 
-def arguments(case, data, out):
+def prepare(case, data, out, rng):
+    """Write the case's inputs under ``data`` if they are missing, and return its arguments."""
     bold = data / "bids/sub-1/func/sub-1_task-rest_bold.nii"
     match case:
         case "participant":
-            made(bold, write_run)
-            features = [each for each in FEATURES if each != "seed"]
-            return [data / "bids", out / case, case, "--tr", "1", "--feature", *features]
+            write_if_missing(bold, write_run, rng)
+            features = [feature for feature in FEATURES if feature != "seed"]
+            return [data / "bids", out / case, "participant", "--tr", "1", "--feature", *features]
         case "demo-sized":
-            words = ["images", cohort_folder(data, 109, 32_768)]
+            arguments = ["images", cohort_folder(data, 109, 32_768)]
         case "many-maps":
-            words = ["images", cohort_folder(data, 1090, 32_768), "--rule", "published"]
+            arguments = ["images", cohort_folder(data, 1090, 32_768), "--rule", "published"]
         case "large-maps":
-            words = ["images", cohort_folder(data, 109, 327_680), "--maps", "all"]
+            arguments = ["images", cohort_folder(data, 109, 327_680), "--maps", "all"]
         case "processes":
-            words = ["images", cohort_folder(data, 1090, 32_768), "--scheduler", "processes"]
+            arguments = ["images", cohort_folder(data, 1090, 32_768), "--scheduler", "processes"]
         case "apply":
-            words = ["apply", out / "large-maps", cohort_folder(data, 109, 327_680)]
+            arguments = ["apply", out / "large-maps", cohort_folder(data, 109, 327_680)]
         case "surfaces":
-            files = [made(data / f"cifti/{n}.dscalar.nii", write_cifti) for n in range(500)]
-            words = ["images", files[0].parent]
+            for row in range(500):
+                write_if_missing(data / f"cifti/{row}.dscalar.nii", write_cifti, rng)
+            arguments = ["images", data / "cifti"]
         case "volumes":
-            words = ["volumes", made(bold, write_run)]
+            arguments = ["volumes", write_if_missing(bold, write_run, rng)]
         case "dtseries":
-            words = ["volumes", made(data / "a.dtseries.nii", lambda p: write_cifti(p, 1200))]
+            write_dtseries = partial(write_cifti, n_maps=1200)
+            arguments = ["volumes", write_if_missing(data / "a.dtseries.nii", write_dtseries, rng)]
         case "table":
-            words = ["table", made(data / "tall.tsv", write_table)]
-    return [*words, "-o", out / case]
+            arguments = ["table", write_if_missing(data / "tall.tsv", write_table, rng)]
+    return [*arguments, "-o", out / case]
 
 
-def run(words, mebibytes):
-    """The message of a refusal, and the peak in MiB."""
-    command = [sys.executable, "-m", "ours_neuro", *words, "--mem", f"{mebibytes}M"]
+def run_within(arguments, budget_mib):
+    """Run the command, and return its error message ("" if it succeeds) and its peak in MiB."""
+    command = [sys.executable, "-m", "ours_neuro", *arguments, "--mem", f"{budget_mib}M"]
     with psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True) as job:
-        peak = 0
+        peak_bytes = 0
         while job.poll() is None:
-            with suppress(psutil.Error):
-                family = [job, *job.children(recursive=True)]
-                peak = max(peak, sum(each.memory_info().rss for each in family))
-            time.sleep(0.02)
-        return job.stderr.read() if job.returncode else "", peak / 2**20
+            with suppress(psutil.Error):  # a process may end while it is being read
+                processes = [job, *job.children(recursive=True)]
+                used_bytes = sum(process.memory_info().rss for process in processes)
+                peak_bytes = max(peak_bytes, used_bytes)
+            time.sleep(_POLL_INTERVAL)
+        error = job.stderr.read() if job.returncode else ""
+    return error, peak_bytes / 2**20
 
 
-CASES = (
-    "demo-sized many-maps processes large-maps apply surfaces volumes dtseries participant table"
-)
-with tempfile.TemporaryDirectory() as scratch:
-    for case in sys.argv[1:] or CASES.split():
-        words = arguments(case, Path(os.environ.get("SCALE_DATA", scratch)), Path(scratch))
-        asked, refusal = 0, "--mem 1M"
-        while wanted := re.search(r"--mem (\d+)M", refusal):
-            asked, start = int(wanted[1]), time.perf_counter()
-            refusal, peak = run(words, asked)
-        assert not refusal, refusal
+def measure(arguments):
+    """Raise the budget to what each refusal asks for, and describe the run that succeeds."""
+    budget_mib = 1
+    while True:
+        start = time.perf_counter()
+        error, peak_mib = run_within(arguments, budget_mib)
         seconds = time.perf_counter() - start
-        print(f"{case}: asked {asked}M, peak {peak:.0f}M ({peak / asked:.2f}), {seconds:.0f} s")
+        request = re.search(r"--mem (\d+)M", error)
+        if not request:
+            break
+        budget_mib = int(request[1])
+
+    assert not error, error
+    ratio = peak_mib / budget_mib
+    return f"asked {budget_mib}M, peak {peak_mib:.0f}M ({ratio:.2f}), {seconds:.0f} s"
+
+
+def main(cases):
+    """Print a line for each of the named cases, or for all of them."""
+    rng = np.random.default_rng(0)
+    with tempfile.TemporaryDirectory() as scratch:
+        data = Path(os.environ.get("SCALE_DATA", scratch))
+        for case in cases or CASES:
+            arguments = prepare(case, data, out=Path(scratch), rng=rng)
+            print(f"{case}: {measure(arguments)}")
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

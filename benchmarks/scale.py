@@ -1,7 +1,6 @@
-"""Time and peak memory of `images`: python scale.py MAPS VOXELS MEM [flags]
+"""Measure the time and peak memory of `images`: python scale.py MAPS VOXELS MEM [flags]
 
 The baseline reads every file once with nibabel, and takes one float64 Gram product on all cores.
-The product is timed on 8,192 columns of at most 5,000 rows and scaled up, as it may not fit.
 Set SCALE_DATA to a folder to keep the simulated maps for another run.
 """
 
@@ -10,6 +9,7 @@ import resource
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import nibabel as nib
@@ -21,52 +21,88 @@ from ours_neuro.inputs.formats import save_maps
 from ours_neuro.inputs.formats.nifti import VolumeSpace
 from ours_neuro.simulation.cohorts import Brain
 
-NOISY, SPOTTED = 3, 50  # the planted faults
+# The map with three times the usual noise. The choice of row is arbitrary.
+NOISY_ROW = 3
+# The map with bright spots in 0.5% of the brain. The choice of row is arbitrary.
+SPOTTED_ROW = 50
+# The whole matrix may not fit in memory, so the Gram product is timed on at most this many rows.
+_MAX_TIMED_ROWS = 5000
+# For the same reason, it is timed on this many columns.
+_TIMED_COLUMNS = 8192
 
 
 def write_maps(brain, n_maps, folder):
-    """White noise over five smooth patterns: quick to make, and as hard to compress as any."""
-    rng, inside = np.random.default_rng(0), brain.mask.ravel("F")
-    space = VolumeSpace(brain.mask.shape, brain.affine.tolist(), 2)
-    patterns = np.array([brain.smooth_field(25, rng).ravel("F")[inside] for _ in range(5)])
-    for number in range(n_maps):
-        values = rng.standard_normal(inside.sum(), np.float32) * (3 if number == NOISY else 1)
-        values += np.float32(0.4 * rng.normal(size=5)) @ patterns + patterns[0]
-        if number == SPOTTED:
-            values += 3 * (patterns[1] > np.quantile(patterns[1], 0.995))
-        flat = np.zeros(space.size, np.float32)
-        flat[inside] = values * np.exp(rng.normal(0, 0.1))
-        save_maps(space, flat, folder / f"{number:05d}")
+    """Write maps of white noise over five smooth patterns, with two faults.
+
+    Such maps are quick to make, and as hard to compress as any.
+    """
+    rng = np.random.default_rng(0)
+    in_brain = brain.mask.ravel("F")
+    space = VolumeSpace(brain.mask.shape, brain.affine.tolist(), code=2)
+    patterns = np.array([brain.smooth_field(25, rng).ravel("F")[in_brain] for _ in range(5)])
+
+    for row in range(n_maps):
+        values = rng.standard_normal(in_brain.sum(), np.float32)
+        if row == NOISY_ROW:
+            values *= 3
+        values += np.float32(0.4 * rng.normal(size=len(patterns))) @ patterns + patterns[0]
+        if row == SPOTTED_ROW:
+            is_spot = patterns[1] > np.quantile(patterns[1], 0.995)
+            values += np.where(is_spot, 3, 0)
+
+        gain = np.exp(rng.normal(0, 0.1))
+        flat_volume = np.zeros(space.size, np.float32)
+        flat_volume[in_brain] = values * gain
+        save_maps(space, flat_volume, folder / f"{row:05d}")
 
 
 def cohort_folder(data, n_maps, n_voxels):
+    """Return the folder under ``data`` for maps of this size, and write them if any are missing."""
     folder = data / f"{n_maps}x{n_voxels}"
     if len(list(folder.glob("*.gz"))) < n_maps:
         write_maps(Brain.with_voxels(n_voxels), n_maps, folder)
     return folder
 
 
+def _read(file):
+    return np.asarray(nib.load(file).dataobj)
+
+
+def time_reading(folder):
+    """Return the seconds that nibabel takes to read each of the folder's maps once."""
+    return sum(best_of(1, partial(_read, file)) for file in sorted(folder.glob("*.gz")))
+
+
+def time_gram_product(n_maps, n_voxels):
+    """Return the seconds that a Gram product of this size takes, scaled up from a part of it."""
+    n_rows = min(n_maps, _MAX_TIMED_ROWS)
+    block = np.random.default_rng(0).normal(size=(n_rows, _TIMED_COLUMNS))
+    seconds = best_of(2, lambda: block @ block.T)
+    return seconds * (n_voxels / _TIMED_COLUMNS * (n_maps / n_rows) ** 2)
+
+
 def main(n_maps, n_voxels, memory, flags):
+    """Print the command's time and memory beside the baseline, and whether it found the faults."""
     with tempfile.TemporaryDirectory() as scratch:
         maps = cohort_folder(Path(os.environ.get("SCALE_DATA", scratch)), n_maps, n_voxels)
         out = Path(scratch, "out")
         command = [sys.executable, "-m", "ours_neuro", "images", maps, "-o", out, "--mem", memory]
         ours = best_of(1, lambda: subprocess.run(command + flags, check=True, capture_output=True))
-        peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024
-        table = pd.read_csv(out / "group/outliers.tsv", sep="\t")
-        found = set(table.id[table.category == "outlier"])
-        files = sorted(maps.glob("*.gz"))
-        reading = sum(best_of(1, lambda f=f: np.asarray(nib.load(f).dataobj)) for f in files)
+        peak_mib = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024
+        verdicts = pd.read_csv(out / "group/outliers.tsv", sep="\t")
+        reading = time_reading(maps)
+    gram = time_gram_product(n_maps, n_voxels)
 
-    block = np.random.default_rng(0).normal(size=(min(n_maps, 5000), 8192))
-    gram = best_of(2, lambda: block @ block.T)
-    gram *= n_voxels / 8192 * (n_maps / len(block)) ** 2
+    # A map's id is its row, which pandas reads as a number.
+    outliers = set(verdicts.id[verdicts.category == "outlier"])
+    faulty = {NOISY_ROW, SPOTTED_ROW}
     print(
-        f"{n_maps} x {n_voxels}, --mem {memory} {' '.join(flags)}: {ours:.1f} s, peak {peak:.0f} "
-        f"MiB; reading {reading:.1f} s + Gram {gram:.1f} s: {ours / (reading + gram):.1f}x; "
-        f"{len(found & {NOISY, SPOTTED})} of 2 faults, {len(found - {NOISY, SPOTTED})} false alarms"
+        f"{n_maps} x {n_voxels}, --mem {memory} {' '.join(flags)}: "
+        f"{ours:.1f} s, peak {peak_mib:.0f} MiB; "
+        f"reading {reading:.1f} s + Gram {gram:.1f} s: {ours / (reading + gram):.1f}x; "
+        f"{len(outliers & faulty)} of 2 faults, {len(outliers - faulty)} false alarms"
     )
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]), int(sys.argv[2]), sys.argv[3], sys.argv[4:])
+    main(n_maps=int(sys.argv[1]), n_voxels=int(sys.argv[2]), memory=sys.argv[3], flags=sys.argv[4:])

@@ -1,145 +1,233 @@
-"""The rule's scoreboard: python scoreboard.py [WORD...]
+"""Print the rule's scoreboard: python scoreboard.py [WORD...]
 
-A word picks the trials that have it in their section or name. ROWS_FILE saves every verdict.
+A word picks the trials that have it in their section or name. If the environment variable
+ROWS_FILE is set, every row's verdict is saved to that file.
+
+The verdicts of all trials are joined in one table, with the columns of ``rows_of`` and ``joined``.
+Each section of the scoreboard summarises its part of that table.
 """
 
 import os
 import sys
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import nullcontext
+from itertools import chain
 from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
 from cohorts import judge
-from planting import RIGHT, SIZES
+from planting import RIGHT_CAUSE, SIZE_KEYS
 from sklearn.metrics import roc_auc_score
 from threadpoolctl import threadpool_limits
 from trials import all_trials
 
 
 def rows_of(trial, sample, model):
-    verdicts = judge(model, model.rows)
-    columns = {"section": trial.section, "name": trial.name, "point": trial.point}
-    columns |= {"truth": sample.truth, "score": verdicts.score, "subgroup": model.rows.subgroups}
-    columns |= {"diagnosis": verdicts.diagnosis, "reason": verdicts.reasons}
-    columns |= {"outlier": verdicts.category == "outlier"}
-    columns["size_ratio"] = [
+    """Return a data frame with the trial, the truth and the verdict of each row of the sample."""
+    verdicts = judge(model)
+    size_ratios = [
         size_ratio(truth, model.rows.diagnoses.get(row)) for row, truth in enumerate(sample.truth)
     ]
-    return pd.DataFrame(columns | {"flagged": verdicts.category != "regular"})
+    return pd.DataFrame(
+        {
+            "section": trial.section,
+            "name": trial.name,
+            "point": trial.point,
+            "truth": sample.truth,
+            "score": verdicts.score,
+            "subgroup": model.rows.subgroups,
+            "diagnosis": verdicts.diagnosis,
+            "reason": verdicts.reasons,
+            "outlier": verdicts.category == "outlier",
+            "size_ratio": size_ratios,
+            "flagged": verdicts.category != "regular",
+        }
+    )
 
 
 def size_ratio(truth, diagnoses):
-    """The size that the headline gives, over the planted one."""
-    kind, _, strength = truth.partition("@")
-    size = diagnoses[0].numbers.get(SIZES.get(kind)) if diagnoses and strength else None
+    """Return the size in a row's first diagnosis over the planted size, or NaN without both."""
+    fault, _, strength = truth.partition("@")
+    if not diagnoses or not strength:
+        return np.nan
+    size = diagnoses[0].numbers.get(SIZE_KEYS.get(fault))
     if size is None:
         return np.nan
-    return (max(size, 1 / size) - 1 if kind == "zoom" else size) / float(strength)
+
+    if fault == "zoom":
+        # A zoom is diagnosed as a factor, but planted as a share in either direction.
+        size = max(size, 1 / size) - 1
+    return size / float(strength)
 
 
-def run(trial):
+def run_trial(trial):
+    """Fit each of the trial's samples, and return their tables of verdicts."""
     threadpool_limits(1)
     with nullcontext() if trial.section == "planted" else without_causes():
         return [rows_of(trial, sample, sample.fit()) for sample in trial.samples()]
 
 
 def without_causes():
-    """They change no verdict, and take half of the time."""
+    """Return a context in which fits skip the causes, which are slow and change no verdict."""
     return patch("cohorts.with_causes", lambda model, *_: model)
 
 
 def joined(tables):
+    """Return the samples' tables as one, with two more columns.
+
+    "row" is the row's number in its sample. "kind" is its truth without the strength, and so names
+    the fault, or is "" for a sound row.
+    """
     table = pd.concat(tables).rename_axis("row").reset_index()
     return table.assign(kind=table.truth.str.partition("@")[0])
 
 
-def _by(table, *columns):
+def _grouped(table, *columns):
+    """Group the table by the columns, and keep the groups in the order of the trials."""
     return table.groupby(list(columns), sort=False)
 
 
-def rated(table):
-    def figures(rows):
-        fails = {by: rows.truth.str.contains(f"{by}=fail") for by in ("stretched", "expert")}
-        fails["published"] = poor = rows.truth.str.contains("published=fail")
-        known = poor | rows.truth.str.contains("published=pass")
-        found = {by: f"{rows.flagged[each].sum()}/{each.sum()}" for by, each in fails.items()}
-        auc = roc_auc_score(poor[known], rows.score[known])
-        return pd.Series(found | {"AUC": f"{auc:.3f}"} | _shares(rows))
-
-    return _by(table, "name", "point").apply(figures).replace("0/0", "")
-
-
 def _shares(rows):
+    """Return the shares of the rows that are outliers and that are flagged, as text."""
     return {"outliers": f"{rows.outlier.mean():.1%}", "flagged": f"{rows.flagged.mean():.1%}"}
 
 
-def untouched(table):
-    sums = {"outliers": ("outlier", "sum"), "flagged": ("flagged", "sum")}
-    return _by(table, "name").agg(scans=("row", "size"), subgroups=("subgroup", "max"), **sums)
+def _shares_in_one_cell(rows):
+    return " / ".join(_shares(rows).values())
 
 
-def clean(table):
-    """Outliers / flagged."""
-    shares = _by(table, "name", "point").apply(lambda rows: " / ".join(_shares(rows).values()))
-    return shares.unstack()
+def _agreement_with_ratings(rows):
+    """Return how many of each rating's fails are flagged, and the AUC for the published rating."""
+    figures = {}
+    for rating in "stretched", "expert", "published":
+        failed = rows.truth.str.contains(f"{rating}=fail")
+        figures[rating] = f"{rows.flagged[failed].sum()}/{failed.sum()}"
+
+    is_poor = rows.truth.str.contains("published=fail")
+    is_rated = is_poor | rows.truth.str.contains("published=pass")
+    auc = roc_auc_score(is_poor[is_rated], rows.score[is_rated])
+    figures["AUC"] = f"{auc:.3f}"
+    return pd.Series(figures | _shares(rows))
 
 
-def recalls(table, column="outlier"):
-    """By cohort and set, the mean over the kinds."""
-    by_kind = _by(table[table.kind != ""], "name", "point", "kind")[column].mean()
-    return by_kind.groupby(["name", "point"], sort=False).mean().unstack()
+def summarise_rated(table):
+    """Return the table of the rated cohorts, with and without the adjustment for site."""
+    figures = _grouped(table, "name", "point").apply(_agreement_with_ratings)
+    return figures.replace("0/0", "").to_string()
 
 
-def planted(table):
-    """Recall as outliers / as flagged; and the same of the sound rows."""
-    cells = recalls(table).map("{:.2f} / ".format) + recalls(table, "flagged").map("{:.2f}".format)
-    false = _by(table[table.kind == ""], "name").apply(lambda r: " / ".join(_shares(r).values()))
-    return cells.replace("nan / nan", "").assign(sound=false)
+def summarise_untouched(table):
+    """Return the table of what is found in each real cohort that has no ratings."""
+    counts = _grouped(table, "name").agg(
+        scans=("row", "size"),
+        subgroups=("subgroup", "max"),
+        outliers=("outlier", "sum"),
+        flagged=("flagged", "sum"),
+    )
+    return counts.to_string()
 
 
-def causes(table):
-    found = table[table.flagged & table.kind.isin(RIGHT)]
-    named = found[found.diagnosis != "other"]
-    right = (named.diagnosis == named.kind.map(RIGHT)).mean()
-    cross = pd.crosstab(found.kind, found.diagnosis).replace(0, "").to_string()
-    sized = named[named.diagnosis == named.kind.map(RIGHT)].dropna(subset="size_ratio")
-    near = (sized.size_ratio - 1).abs() <= 0.25
+def summarise_clean(table):
+    """Return the table of false alarms, by clean cohort and size."""
+    return _grouped(table, "name", "point").apply(_shares_in_one_cell).unstack().to_string()
+
+
+def _recalls(table, verdict):
+    """Return the recall by cohort and set of faults, as a mean over the faults.
+
+    ``verdict`` is the column that says whether a row counts as found: "outlier" or "flagged".
+    """
+    faulty = table[table.kind != ""]
+    by_fault = _grouped(faulty, "name", "point", "kind")[verdict].mean()
+    return by_fault.groupby(["name", "point"], sort=False).mean().unstack()
+
+
+def summarise_planted(table):
+    """Return the table of recalls and false alarms, followed by the summary of the causes."""
+    as_outliers = _recalls(table, "outlier").map("{:.2f} / ".format)
+    as_flagged = _recalls(table, "flagged").map("{:.2f}".format)
+    recalls = (as_outliers + as_flagged).replace("nan / nan", "")
+
+    false_alarms = _grouped(table[table.kind == ""], "name").apply(_shares_in_one_cell)
+    return recalls.assign(sound=false_alarms).to_string() + "\n" + _summarise_causes(table)
+
+
+def _summarise_causes(table):
+    """Return the flagged faults against their diagnoses, and how often those are right."""
+    flagged = table[table.flagged & table.kind.isin(RIGHT_CAUSE)]
+    confusion = pd.crosstab(flagged.kind, flagged.diagnosis).replace(0, "").to_string()
+
+    diagnosed = flagged[flagged.diagnosis != "other"]
+    is_right = diagnosed.diagnosis == diagnosed.kind.map(RIGHT_CAUSE)
+    sized = diagnosed[is_right].dropna(subset="size_ratio")
+    is_near = (sized.size_ratio - 1).abs() <= 0.25
     return (
-        f"{cross}\n{len(named) / len(found):.1%} get a cause, and {right:.1%} of those are right. "
-        f"{near.mean():.1%} of the sizes are within a quarter of the truth:\n"
-        f"{near.groupby(sized.kind).mean().round(2).to_dict()}"
+        f"{confusion}\n"
+        f"{len(diagnosed) / len(flagged):.1%} get a cause, "
+        f"and {is_right.mean():.1%} of those are right. "
+        f"{is_near.mean():.1%} of the sizes are within a quarter of the truth:\n"
+        f"{is_near.groupby(sized.kind).mean().round(2).to_dict()}"
     )
 
 
-def sweeps(table):
-    """At each point: the faulty rows that are outliers / flagged, and the sound rows flagged."""
+def summarise_sweeps(table):
+    """Return two lines for each sweep: its largest step in recall, and each point's percentages."""
     lines = []
-    for (name,), rows in _by(table, "name"):
-        faulty = _by(rows[rows.kind != ""], "point")[["outlier", "flagged"]].mean()
-        false = _by(rows[rows.kind == ""], "point").flagged.mean()
-        cells = (f"{at}: {o:.0%}/{f:.0%}/{false[at]:.0%}" for at, o, f in faulty.itertuples())
-        step = np.abs(np.diff(faulty.flagged)).max()
-        lines.append(f"{name} (largest step {step:.0%})\n  " + "  ".join(cells).replace("%", ""))
+    for (name,), rows in _grouped(table, "name"):
+        recalls = _grouped(rows[rows.kind != ""], "point")[["outlier", "flagged"]].mean()
+        false_alarms = _grouped(rows[rows.kind == ""], "point").flagged.mean()
+
+        largest_step = np.abs(np.diff(recalls.flagged)).max()
+        lines.append(f"{name} (largest step {largest_step:.0%})")
+        cells = [
+            f"{point}: {as_outliers:.0%}/{as_flagged:.0%}/{false_alarms[point]:.0%}"
+            for point, as_outliers, as_flagged in recalls.itertuples()
+        ]
+        lines.append("  " + "  ".join(cells).replace("%", ""))
     return "\n".join(lines)
 
 
+# Each section's summary, and the legend that is printed beside its title.
+_SECTIONS = {
+    "rated": (summarise_rated, ""),
+    "untouched": (summarise_untouched, ""),
+    "clean": (summarise_clean, "Outliers / flagged."),
+    "planted": (
+        summarise_planted,
+        "Recall as outliers / as flagged; and the same of the sound rows.",
+    ),
+    "sweeps": (
+        summarise_sweeps,
+        "At each point: the faulty rows that are outliers / flagged, and the sound rows flagged.",
+    ),
+}
+
+
 def report(table):
-    for section in rated, untouched, clean, planted, sweeps:
-        if len(rows := table[table.section == section.__name__]):
-            shown = section(rows)
-            print(f"\n{section.__name__.upper()}  {section.__doc__ or ''}")
-            print(shown if isinstance(shown, str) else shown.to_string())
-            if section is planted:
-                print(causes(rows))
+    """Print each section of which the table has any rows."""
+    for section, (summarise, legend) in _SECTIONS.items():
+        rows = table[table.section == section]
+        if len(rows):
+            print(f"\n{section.upper()}  {legend}")
+            print(summarise(rows))
+
+
+def _is_chosen(trial, words):
+    return not words or any(word in f"{trial.section} {trial.name}" for word in words)
+
+
+def main(words):
+    """Run the trials that the words pick, or all of them, on two cores."""
+    trials = [trial for trial in all_trials() if _is_chosen(trial, words)]
+    with ProcessPoolExecutor(2) as pool:
+        table = joined(chain.from_iterable(pool.map(run_trial, trials)))
+
+    rows_file = os.environ.get("ROWS_FILE")
+    if rows_file:
+        table.to_csv(rows_file, sep="\t", index=False)
+    report(table)
 
 
 if __name__ == "__main__":
-    words = sys.argv[1:] or [""]
-    chosen = [t for t in all_trials() if any(word in f"{t.section} {t.name}" for word in words)]
-    with ProcessPoolExecutor(2) as pool:
-        table = joined(each for tables in pool.map(run, chosen) for each in tables)
-    if path := os.environ.get("ROWS_FILE"):
-        table.to_csv(path, sep="\t", index=False)
-    report(table)
+    main(sys.argv[1:])

@@ -1,11 +1,17 @@
-"""Faults that the causes were not written for: python unseen_faults.py
+"""Test the causes on faults that they were not written for: python unseen_faults.py
 
-Each takes a volume and a ``Faults``. The lists give the named causes that describe it truly;
-``other`` claims nothing, and so is never false. The first list showed that the competition took too
-much on trust. The second has had no part in any change, so its figure is the one to go by.
+Each fault is a function of a volume and a ``Faults``, and returns the faulty volume. The volume's
+axes run to the right, the front and the top.
+
+There are two lists of faults, which give the causes that describe each fault truly. The diagnosis
+"other" claims nothing, and so is never false. The first list led to changes in how the causes
+compete. The second has had no part in any change, so its figure is the one to go by.
 """
 
+import math
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from itertools import chain, product
 
 import nibabel as nib
 import numpy as np
@@ -16,129 +22,157 @@ from threadpoolctl import threadpool_limits
 from trials import FIRST_SEED
 
 from ours_neuro.simulation.cohorts import Brain
-from ours_neuro.simulation.faults import Faults
+from ours_neuro.simulation.faults import Faults, fill_background
 
-COHORTS = "plain", "skewed", "t1_slabs", "vbm20", "wager2008", "friend", "heat"
+COHORTS = ("plain", "skewed", "t1_slabs", "vbm20", "wager2008", "friend", "heat")
+# Every fault is planted in every cohort once with each of these seeds.
+SEEDS = (FIRST_SEED, FIRST_SEED + 1)
+# This stands for the cause of a faulty row that is not flagged.
+NOT_FLAGGED = "(regular)"
 
 
-def _within(volume, changed):
+def _masked_like(volume, changed):
+    """Return ``changed`` as float32, with zeros wherever ``volume`` has them."""
     return np.where(volume != 0, changed, 0).astype(np.float32)
 
 
+def _brain_indices(brain, axis):
+    """Return the index along one axis of each of the brain's voxels."""
+    return np.argwhere(brain.mask)[:, axis]
+
+
+def _left_half(brain):
+    """Return the mask of the grid to the left of the brain's centre."""
+    return np.indices(brain.mask.shape)[0] < _brain_indices(brain, axis=0).mean()
+
+
+def _depths(brain):
+    """Return each voxel's distance in mm from the nearest voxel outside the brain."""
+    return ndimage.distance_transform_edt(brain.mask, brain.voxel_sizes)
+
+
 def front_and_back_swapped(volume, faults):
-    """A wrong sign in the header's second axis."""
-    return _within(volume, np.flip(faults._extended(volume), 1))
+    """Flip the second axis, as a wrong sign in the header does."""
+    return _masked_like(volume, np.flip(fill_background(volume), axis=1))
 
 
 def interleaved_motion(volume, faults):
-    """The head moved by 8 mm between the odd and the even slices."""
-    moved = faults.misregistration(volume, 8)
-    return np.where(np.arange(volume.shape[2]) % 2, moved, volume)
+    """Move the head by 8 mm between the odd and the even slices."""
+    moved = faults.misregistration(volume, millimetres=8)
+    is_odd = np.arange(volume.shape[2]) % 2 == 1
+    return np.where(is_odd, moved, volume)
 
 
 def susceptibility(volume, faults):
-    """No field map: the front of the brain is pushed up to 14 mm along the phase axis."""
-    places = np.indices(volume.shape).astype(float)
-    inside = np.argwhere(faults.brain.mask)[:, 1]
-    front = np.clip((places[1] - inside.mean()) / (inside.max() - inside.mean()), 0, 1)
-    places[1] -= 14 * np.sin(np.pi * front / 2) ** 2 / faults.brain.voxel_sizes[1]
-    return _within(volume, ndimage.map_coordinates(faults._extended(volume), places, order=3))
+    """Push the front of the brain forwards by up to 14 mm, as the lack of a field map does."""
+    coordinates = np.indices(volume.shape).astype(float)
+    brain_y = _brain_indices(faults.brain, axis=1)
+    # This runs from 0 at the brain's centre to 1 at its front.
+    frontness = np.clip((coordinates[1] - brain_y.mean()) / (brain_y.max() - brain_y.mean()), 0, 1)
+
+    coordinates[1] -= 14 * np.sin(np.pi * frontness / 2) ** 2 / faults.brain.voxel_sizes[1]
+    distorted = ndimage.map_coordinates(fill_background(volume), coordinates, order=3)
+    return _masked_like(volume, distorted)
 
 
 def wrap_around(volume, faults):
-    """The field of view was too short, so the back of the head lies over the front."""
-    inside = np.argwhere(faults.brain.mask)[:, 1]
-    length = int(0.75 * np.ptp(inside))
+    """Lay the back of the head over the front, as too short a field of view does."""
+    field_of_view = int(0.75 * np.ptp(_brain_indices(faults.brain, axis=1)))
     folded = np.zeros_like(volume)
-    folded[:, length:] = volume[:, :-length]
-    return _within(volume, volume + folded)
+    folded[:, field_of_view:] = volume[:, :-field_of_view]
+    return _masked_like(volume, volume + folded)
 
 
 def overflow(volume, faults):
-    """Too narrow an integer type: the highest 3% of the values wrap round to negative ones."""
-    top = np.quantile(volume[faults.brain.mask], 0.97)
-    return _within(volume, np.where(volume > top, volume - 2 * top, volume))
+    """Wrap the highest 3% of the values round to negative ones, as too narrow an integer does."""
+    limit = np.quantile(volume[faults.brain.mask], 0.97)
+    return _masked_like(volume, np.where(volume > limit, volume - 2 * limit, volume))
 
 
 def blocky(volume, faults):
-    """Resampled from a grid of three times the voxel size, by the nearest neighbour."""
-    nearest = np.ix_(*(np.minimum(np.arange(n) // 3 * 3 + 1, n - 1) for n in volume.shape))
-    return _within(volume, faults._extended(volume)[nearest])
+    """Resample from a grid of three times the voxel size, by the nearest neighbour."""
+    block_centres = [
+        np.minimum(np.arange(length) // 3 * 3 + 1, length - 1) for length in volume.shape
+    ]
+    return _masked_like(volume, fill_background(volume)[np.ix_(*block_centres)])
 
 
 def squared(volume, faults):
-    """The wrong statistic: F in place of t, or a variance in place of a standard deviation."""
+    """Square the values, as in F in place of t, or a variance in place of a standard deviation."""
     return volume**2 / np.abs(volume[faults.brain.mask]).mean()
 
 
 def stripped_too_hard(volume, faults):
-    """The skull strip took the outer 10 mm off one side of the brain."""
-    depth = ndimage.distance_transform_edt(faults.brain.mask, faults.brain.voxel_sizes)
-    side = np.indices(volume.shape)[0] < np.argwhere(faults.brain.mask)[:, 0].mean()
-    return volume * ~(side & (depth <= 10))
+    """Take the outer 10 mm off the left side of the brain, as a bad skull strip does."""
+    is_stripped = _left_half(faults.brain) & (_depths(faults.brain) <= 10)
+    return volume * ~is_stripped
 
 
 def shifted_and_noisy(volume, faults):
-    return faults.noise(faults.misregistration(volume, 10), 1)
+    return faults.noise(faults.misregistration(volume, millimetres=10), strength=1)
 
 
 def rescaled_and_cut(volume, faults):
-    return faults.cut_field_of_view(faults.units(volume, 10), 0.2)
+    return faults.cut_field_of_view(faults.units(volume, factor=10), share=0.2)
 
 
 def upside_down(volume, faults):
-    return _within(volume, np.flip(faults._extended(volume), 2))
+    return _masked_like(volume, np.flip(fill_background(volume), axis=2))
 
 
 def one_hemisphere(volume, faults):
-    return volume * (np.indices(volume.shape)[0] < np.argwhere(faults.brain.mask)[:, 0].mean())
+    return volume * _left_half(faults.brain)
 
 
 def standardised(volume, faults):
-    """Turned into z-scores by its own mean and spread."""
-    own = volume[volume != 0]
-    return _within(volume, (volume - own.mean()) / own.std())
+    """Turn the values into z-scores, by the map's mean and standard deviation."""
+    values = volume[volume != 0]
+    return _masked_like(volume, (volume - values.mean()) / values.std())
 
 
 def square_root(volume, faults):
-    """A standard deviation in place of a variance, or a gamma curve."""
-    size = np.abs(volume[faults.brain.mask]).mean()
-    return np.sign(volume) * np.sqrt(size * np.abs(volume))
+    """Take the root, as in a standard deviation in place of a variance, or a gamma curve."""
+    mean_magnitude = np.abs(volume[faults.brain.mask]).mean()
+    return np.sign(volume) * np.sqrt(mean_magnitude * np.abs(volume))
 
 
 def dura_left_on(volume, faults):
-    """A bright shell over the upper half of the brain."""
-    depth = ndimage.distance_transform_edt(faults.brain.mask, faults.brain.voxel_sizes)
-    upper = np.indices(volume.shape)[2] > np.argwhere(faults.brain.mask)[:, 2].mean()
-    return faults._add(volume, 4 * (upper & (depth <= 1.5 * faults.brain.voxel_sizes.max())))
+    """Add a bright shell over the upper half of the brain."""
+    brain = faults.brain
+    is_upper = np.indices(volume.shape)[2] > _brain_indices(brain, axis=2).mean()
+    is_shell = is_upper & (_depths(brain) <= 1.5 * brain.voxel_sizes.max())
+    return faults.add(volume, np.where(is_shell, 4, 0))
 
 
 def slices_in_pairs_swapped(volume, faults):
-    """A wrong order of the slices."""
-    order = np.minimum(np.arange(volume.shape[2]) ^ 1, volume.shape[2] - 1)
-    return _within(volume, faults._extended(volume)[:, :, order])
+    """Put the slices in the order 1, 0, 3, 2 and so on."""
+    n_slices = volume.shape[2]
+    partners = np.arange(n_slices) ^ 1
+    order = np.minimum(partners, n_slices - 1)  # a last slice without a partner stays where it is
+    return _masked_like(volume, fill_background(volume)[:, :, order])
 
 
 def ringing(volume, faults):
-    """Only the middle third of k-space along the first axis was kept."""
-    kept = (np.abs(np.fft.fftfreq(len(volume))) < 1 / 6)[:, None, None]
-    return _within(volume, np.fft.ifft(np.fft.fft(volume, axis=0) * kept, axis=0).real)
+    """Keep only the middle third of k-space along the first axis."""
+    is_kept = np.abs(np.fft.fftfreq(len(volume))) < 1 / 6
+    truncated = np.fft.fft(volume, axis=0) * is_kept[:, None, None]
+    return _masked_like(volume, np.fft.ifft(truncated, axis=0).real)
 
 
 def wrong_voxel_size(volume, faults):
-    """It is 15% too long along the first axis."""
-    return faults._moved(volume, np.diag([1.15, 1, 1]), np.zeros(3))
+    """Sample the first axis in steps that are 15% too long, which makes the brain narrower."""
+    return faults.transform(volume, matrix=np.diag([1.15, 1, 1]), shift=np.zeros(3))
 
 
 def negated_and_shifted(volume, faults):
-    return -faults.misregistration(volume, 8)
+    return -faults.misregistration(volume, millimetres=8)
 
 
 def uneven_and_blurred(volume, faults):
-    return faults.over_smoothing(faults.bias_field(volume, 3), 10)
+    return faults.over_smoothing(faults.bias_field(volume, ratio=3), fwhm=10)
 
 
-FIRST = {
+FIRST_LIST = {
     front_and_back_swapped: {"misregistered"},
     interleaved_motion: {"stripes", "misregistered"},
     susceptibility: {"misregistered"},
@@ -150,7 +184,7 @@ FIRST = {
     shifted_and_noisy: {"misregistered", "noise"},
     rescaled_and_cut: {"scale", "coverage"},
 }
-SECOND = {
+SECOND_LIST = {
     upside_down: {"misregistered"},
     one_hemisphere: {"coverage"},
     standardised: {"values", "scale"},
@@ -164,52 +198,69 @@ SECOND = {
 }
 
 
-def upright(cohort):
-    """The faults take the axes to run to the right, the front and the top."""
-    mask, *maps = (
-        nib.as_closest_canonical(nib.Nifti1Image(np.float32(each), cohort.brain.affine))
-        for each in (cohort.brain.mask, *cohort.maps)
-    )
-    return Maps(np.array([each.dataobj for each in maps]), Brain(mask.get_fdata() > 0, mask.affine))
+def reoriented(cohort):
+    """Return the ``Maps`` with their axes running to the right, the front and the top."""
+
+    def canonical_image(values):
+        return nib.as_closest_canonical(nib.Nifti1Image(np.float32(values), cohort.brain.affine))
+
+    mask = canonical_image(cohort.brain.mask)
+    maps = np.array([canonical_image(values).dataobj for values in cohort.maps])
+    return Maps(maps, Brain(mask.get_fdata() > 0, mask.affine))
 
 
-def planted(job):
-    """Every fault once, in about an eighth of the rows at a time."""
-    name, seed, true = job
+def run_trial(true_causes, name, seed):
+    """Plant each fault of a list once in a cohort, and return a record of each one's diagnosis.
+
+    The cohort is fitted several times, with faults in about an eighth of its rows at most.
+    """
     threadpool_limits(1)
-    rng, rows = np.random.default_rng(seed), []
-    clean = upright(real_maps(name)) if name in REAL_MAPS else simulated(name, rng)
-    at_once = max(2, len(clean.maps) // 8)
-    for some in np.array_split(rng.permutation(list(true)), -(-len(true) // at_once)):
-        maps, faults = clean.maps.copy(), Faults.for_cohort(clean.brain, clean.maps, rng)
-        spoilt = dict(zip(rng.permutation(len(maps)), some, strict=False))
-        for row, fault in spoilt.items():
+    rng = np.random.default_rng(seed)
+    clean = reoriented(real_maps(name)) if name in REAL_MAPS else simulated(name, rng)
+    faults_per_fit = max(2, len(clean.maps) // 8)
+    n_fits = math.ceil(len(true_causes) / faults_per_fit)
+
+    records = []
+    for functions in np.array_split(rng.permutation(list(true_causes)), n_fits):
+        maps = clean.maps.copy()
+        faults = Faults.for_cohort(clean.brain, clean.maps, rng)
+        fault_of_row = dict(zip(rng.permutation(len(maps)), functions, strict=False))
+        for row, fault in fault_of_row.items():
             maps[row] = fault(maps[row], faults)
-        model = Maps(maps, clean.brain).sample().fit()
-        verdicts = judge(model, model.rows)
-        for row, fault in spoilt.items():
-            cause = verdicts.diagnosis[row] or "(regular)"
-            rows.append((name, fault.__name__, cause, cause in true[fault], verdicts.reasons[row]))
-    return rows
+
+        verdicts = judge(Maps(maps, clean.brain).sample().fit())
+        for row, fault in fault_of_row.items():
+            cause = verdicts.diagnosis[row] or NOT_FLAGGED
+            records.append(
+                {
+                    "cohort": name,
+                    "fault": fault.__name__,
+                    "cause": cause,
+                    "is_true": cause in true_causes[fault],
+                    "reason": verdicts.reasons[row],
+                }
+            )
+    return records
 
 
-def report(true):
-    jobs = [(name, FIRST_SEED + seed, true) for name in COHORTS for seed in range(2)]
+def report(true_causes):
+    """Print one list's false diagnoses, its faults against their causes, and its totals."""
+    names, seeds = zip(*product(COHORTS, SEEDS), strict=True)
     with ProcessPoolExecutor(2) as pool:
-        table = pd.DataFrame(
-            [row for rows in pool.map(planted, jobs) for row in rows],
-            columns=["cohort", "fault", "cause", "true", "reason"],
-        )
-    named = table[~table.cause.isin(["(regular)", "other"])]
-    for row in named[~named.true].itertuples():
+        trials = pool.map(partial(run_trial, true_causes), names, seeds)
+        table = pd.DataFrame(chain.from_iterable(trials))
+
+    flagged = table[table.cause != NOT_FLAGGED]
+    diagnosed = flagged[flagged.cause != "other"]
+    for row in diagnosed[~diagnosed.is_true].itertuples():
         print(f"{row.cohort}, {row.fault}: {row.reason}")
     print(pd.crosstab(table.fault, table.cause).replace(0, "").to_string())
     print(
-        f"{np.sum(table.cause != '(regular)')} of {len(table)} are flagged, {len(named)} get a "
-        f"cause, and {named.true.mean():.1%} of those are true"
+        f"{len(flagged)} of {len(table)} are flagged, {len(diagnosed)} get a cause, "
+        f"and {diagnosed.is_true.mean():.1%} of those are true"
     )
 
 
 if __name__ == "__main__":
-    report(FIRST)
-    report(SECOND)
+    report(FIRST_LIST)
+    report(SECOND_LIST)

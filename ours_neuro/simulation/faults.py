@@ -1,4 +1,9 @@
-"""Ways in which a map goes wrong. Each takes a volume and a strength, and returns a new volume."""
+"""Plant faults of a known kind and size in a map.
+
+Each fault is a method of ``Faults`` that takes a volume and a strength, and returns the faulty
+volume without changing the original. So a caller can choose a fault by its name. The widths and
+sizes that are not arguments are judgements.
+"""
 
 from dataclasses import dataclass
 
@@ -6,12 +11,33 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from ours_neuro.simulation.cohorts import Brain
+from ours_neuro.simulation.cohorts import FWHM_PER_SIGMA, Brain
+
+# The radius of a region of lost signal, in mm: about twice that of a lesion.
+_SIGNAL_LOSS_RADIUS = 25
+# How many voxels of the brain get a spike, on average: too few to change the map as a whole.
+_N_SPIKES = 20
+# A local fault is centred this many voxels or more inside the mask, so that it hits the brain.
+_EDGE_MARGIN = 2
 
 
 @dataclass(frozen=True)
 class Faults:
-    """Additive strengths are in units of ``spread``, the usual difference between people."""
+    """The faults that can be planted in one cohort's maps.
+
+    A fault that adds, resamples or smooths values leaves the background (zero or NaN) as it is, so
+    that the brain's outline does not give the fault away.
+
+    Attributes
+    ----------
+    brain : Brain
+        The cohort's mask and grid.
+    spread : float
+        The usual difference between a map and the cohort's mean, as a root mean square. Every
+        argument that is called ``strength`` is in these units.
+    rng : Generator
+        The source of the faults' locations, directions and noise.
+    """
 
     brain: Brain
     spread: float
@@ -19,157 +45,219 @@ class Faults:
 
     @classmethod
     def for_cohort(cls, brain: Brain, maps: np.ndarray, rng: np.random.Generator) -> "Faults":
+        """Return the faults with the spread of ``maps``, which is ``(n_maps, nx, ny, nz)``."""
         values = maps[:, brain.mask]
-        distances = np.nanmean((values - np.nanmean(values, axis=0)) ** 2, axis=1)
-        return cls(brain, float(np.sqrt(np.median(distances))), rng)
+        mean_squares = np.nanmean((values - np.nanmean(values, axis=0)) ** 2, axis=1)
+        return cls(brain, spread=float(np.sqrt(np.median(mean_squares))), rng=rng)
 
-    def noise(self, volume: np.ndarray, strength: float) -> np.ndarray:
-        return self._add(volume, strength * self.rng.standard_normal(volume.shape))
+    # Faults of the values
 
     def units(self, volume: np.ndarray, factor: float) -> np.ndarray:
+        """Multiply the volume by ``factor``, as if it were in other units."""
         return volume * factor
 
     def sign_flip(self, volume: np.ndarray, _: float) -> np.ndarray:
+        """Negate the volume. The strength is ignored."""
         return -volume
 
-    def left_right_flip(self, volume: np.ndarray, _: float) -> np.ndarray:
-        return np.flip(volume, int(np.abs(self.brain.affine[0, :3]).argmax()))
-
-    def misregistration(self, volume: np.ndarray, millimetres: float) -> np.ndarray:
-        """A shift in a random direction, masked afterwards so that the edge gives nothing away."""
-        return self._moved(volume, np.eye(3), millimetres * self._direction())
-
-    def rotation(self, volume: np.ndarray, degrees: float) -> np.ndarray:
-        """About a random axis of the grid; a slab turns within its own plane."""
-        turn = np.radians(degrees) * self.rng.choice([-1, 1]) * np.eye(3)[self._turning_axis()]
-        return self._moved(volume, Rotation.from_rotvec(turn).as_matrix(), np.zeros(3))
-
-    def zoom(self, volume: np.ndarray, share: float) -> np.ndarray:
-        factor = (1 + share) ** self.rng.choice([-1, 1])
-        return self._moved(volume, factor * np.eye(3), np.zeros(3))
-
-    def warp(self, volume: np.ndarray, millimetres: float) -> np.ndarray:
-        """A smooth deformation, which moves the brain's voxels this far as a root mean square."""
-        moves = np.array([self.brain.smooth_field(45, self.rng) for _ in range(3)])
-        moves -= moves[:, self.brain.mask].mean(axis=1)[:, None, None, None]
-        moves[~self._thick_axes()] = 0
-        moves *= millimetres / np.sqrt(np.sum(moves**2, axis=0)[self.brain.mask].mean())
-        places = np.indices(volume.shape) + moves / self.brain.voxel_sizes[:, None, None, None]
-        moved = ndimage.map_coordinates(self._extended(volume), places, mode="nearest")
-        return np.where(_has_data(volume), moved, volume)
-
     def bias_field(self, volume: np.ndarray, ratio: float) -> np.ndarray:
-        """A smooth gain, whose 95% point is ``ratio`` times its 5% point."""
-        places = np.moveaxis(np.indices(volume.shape), 0, -1) * self.brain.voxel_sizes
-        field = places @ self._direction() / 40 + self.brain.smooth_field(90, self.rng)
-        low, middle, high = np.quantile(field[self.brain.mask], [0.05, 0.5, 0.95])
-        return (volume * ratio ** ((field - middle) / (high - low))).astype(np.float32)
+        """Apply a smooth gain, whose 95th percentile in the brain is ``ratio`` times its 5th."""
+        points = np.moveaxis(np.indices(volume.shape), 0, -1) * self.brain.voxel_sizes
+        ramp = points @ self._random_direction() / 40
+        pattern = ramp + self.brain.smooth_field(90, self.rng)
 
-    def signal_loss(self, volume: np.ndarray, factor: float) -> np.ndarray:
-        """A ball of 25 mm keeps only this share of its values."""
-        return np.where(self.ball(25), factor * volume, volume)
-
-    def slice_dropout(self, volume: np.ndarray, factor: float) -> np.ndarray:
-        return np.where(self._slice(), factor * volume, volume)
-
-    def odd_slice(self, volume: np.ndarray, strength: float) -> np.ndarray:
-        """One slice is raised."""
-        return self._add(volume, strength * self._slice())
-
-    def _slice(self) -> np.ndarray:
-        axis = self.rng.integers(3)
-        at = self.rng.choice(np.argwhere(ndimage.binary_erosion(self.brain.mask, iterations=2)))
-        return np.indices(self.brain.mask.shape)[axis] == at[axis]
-
-    def ripple(self, volume: np.ndarray, strength: float) -> np.ndarray:
-        """A plane wave at a random angle, three to six voxels long."""
-        wave = self._direction() / self.rng.uniform(3, 6)
-        phases = np.moveaxis(np.indices(volume.shape), 0, -1) @ wave + self.rng.random()
-        return self._add(volume, strength * np.sin(2 * np.pi * phases))
-
-    def spikes(self, volume: np.ndarray, strength: float) -> np.ndarray:
-        """Twenty single voxels."""
-        hit = self.rng.random(volume.shape) < 20 / self.brain.mask.sum()
-        return self._add(volume, strength * hit)
-
-    def ghost(self, volume: np.ndarray, share: float) -> np.ndarray:
-        """A faint copy, half the field of view away along the longest axis."""
-        axis = int(np.argmax(volume.shape))
-        copy = np.roll(np.nan_to_num(volume), volume.shape[axis] // 2, axis)
-        return volume + np.float32(share) * copy * _has_data(volume)
+        low, median, high = np.quantile(pattern[self.brain.mask], [0.05, 0.5, 0.95])
+        gain = ratio ** ((pattern - median) / (high - low))
+        return (volume * gain).astype(np.float32)
 
     def clipping(self, volume: np.ndarray, share: float) -> np.ndarray:
-        """This share of the highest values is cut off."""
-        return np.minimum(volume, np.float32(np.nanquantile(volume[self.brain.mask], 1 - share)))
+        """Lower the highest ``share`` of the brain's values to one ceiling."""
+        ceiling = np.float32(np.nanquantile(volume[self.brain.mask], 1 - share))
+        return np.minimum(volume, ceiling)
 
-    def rounding(self, volume: np.ndarray, step: float) -> np.ndarray:
-        step *= self.spread
+    def rounding(self, volume: np.ndarray, strength: float) -> np.ndarray:
+        """Round the values to multiples of ``strength``."""
+        step = strength * self.spread
         return (step * np.rint(volume / step)).astype(np.float32)
 
     def thresholding(self, volume: np.ndarray, share: float) -> np.ndarray:
-        """This share of the smallest values becomes zero."""
-        sizes = np.abs(volume)
-        return np.where(sizes < np.nanquantile(sizes[self.brain.mask], share), 0, volume)
+        """Set to zero the ``share`` of the brain's values that are smallest in magnitude."""
+        magnitudes = np.abs(volume)
+        threshold = np.nanquantile(magnitudes[self.brain.mask], share)
+        return np.where(magnitudes < threshold, 0, volume)
+
+    # Faults of the geometry
+
+    def left_right_flip(self, volume: np.ndarray, _: float) -> np.ndarray:
+        """Return a view that is mirrored along the left-right axis. The strength is ignored."""
+        axis = int(np.abs(self.brain.affine[0, :3]).argmax())
+        return np.flip(volume, axis)
+
+    def misregistration(self, volume: np.ndarray, millimetres: float) -> np.ndarray:
+        """Shift the volume in a random direction."""
+        shift = millimetres * self._random_direction()
+        return self.transform(volume, matrix=np.eye(3), shift=shift)
+
+    def rotation(self, volume: np.ndarray, degrees: float) -> np.ndarray:
+        """Turn the volume either way about a random axis of the grid, or a slab in its plane."""
+        angle = np.radians(degrees) * self.rng.choice([-1, 1])
+        axis = np.eye(3)[self._random_rotation_axis()]
+        matrix = Rotation.from_rotvec(angle * axis).as_matrix()
+        return self.transform(volume, matrix=matrix, shift=np.zeros(3))
+
+    def zoom(self, volume: np.ndarray, share: float) -> np.ndarray:
+        """Enlarge or shrink the volume, at random, by a factor of ``1 + share``."""
+        factor = (1 + share) ** self.rng.choice([-1, 1])
+        return self.transform(volume, matrix=factor * np.eye(3), shift=np.zeros(3))
+
+    def warp(self, volume: np.ndarray, millimetres: float) -> np.ndarray:
+        """Deform the volume smoothly, with no net shift.
+
+        ``millimetres`` is the root mean square of the distances that the brain's voxels move.
+        """
+        mask = self.brain.mask
+        displacements = np.array([self.brain.smooth_field(45, self.rng) for _ in range(3)])
+        displacements -= displacements[:, mask].mean(axis=1)[:, None, None, None]
+        displacements[~self._thick_axes()] = 0
+        displacements *= millimetres / np.sqrt(np.sum(displacements**2, axis=0)[mask].mean())
+
+        voxel_sizes = self.brain.voxel_sizes[:, None, None, None]
+        coordinates = np.indices(volume.shape) + displacements / voxel_sizes
+        moved = ndimage.map_coordinates(fill_background(volume), coordinates, mode="nearest")
+        return np.where(_has_data(volume), moved, volume)
+
+    # Lost signal
+
+    def signal_loss(self, volume: np.ndarray, factor: float) -> np.ndarray:
+        """Multiply the values in a random ball, of 25 mm radius, by ``factor``."""
+        return np.where(self.ball(_SIGNAL_LOSS_RADIUS), factor * volume, volume)
+
+    def slice_dropout(self, volume: np.ndarray, factor: float) -> np.ndarray:
+        """Multiply one random slice by ``factor``."""
+        return np.where(self._random_slice(), factor * volume, volume)
 
     def cut_field_of_view(self, volume: np.ndarray, share: float) -> np.ndarray:
-        """The top slices that hold this share of the brain are lost."""
-        below = np.cumsum(self.brain.mask.sum(axis=(0, 1))) / self.brain.mask.sum()
-        return volume * (below <= 1 - share)
+        """Set to zero the fewest top slices that hold at least ``share`` of the brain."""
+        mask = self.brain.mask
+        cumulative_share = np.cumsum(mask.sum(axis=(0, 1))) / mask.sum()
+        is_kept = cumulative_share <= 1 - share
+        return volume * is_kept
 
-    def ball(self, radius: float = 12) -> np.ndarray:
-        """A ball of this many mm, centred somewhere well inside the brain."""
-        inside = np.argwhere(ndimage.binary_erosion(self.brain.mask, iterations=2))
-        offsets = np.moveaxis(np.indices(self.brain.mask.shape), 0, -1) - self.rng.choice(inside)
-        return np.linalg.norm(offsets * self.brain.voxel_sizes, axis=-1) <= radius
+    def over_smoothing(self, volume: np.ndarray, fwhm: float) -> np.ndarray:
+        """Smooth the volume by a further ``fwhm`` mm."""
+        sigmas = fwhm / FWHM_PER_SIGMA / self.brain.voxel_sizes
+        smoothed = ndimage.gaussian_filter(fill_background(volume), sigmas)
+        return np.where(_has_data(volume), smoothed, volume)
+
+    # Added artefacts
+
+    def noise(self, volume: np.ndarray, strength: float) -> np.ndarray:
+        """Add white noise, with ``strength`` as its standard deviation."""
+        return self.add(volume, strength * self.rng.standard_normal(volume.shape))
 
     def lesion(
         self, volume: np.ndarray, strength: float, ball: np.ndarray | None = None
     ) -> np.ndarray:
-        return self._add(volume, strength * (self.ball() if ball is None else ball))
+        """Raise the values in the mask ``ball``, which is a random ball by default."""
+        if ball is None:
+            ball = self.ball()
+        return self.add(volume, strength * ball)
+
+    def spikes(self, volume: np.ndarray, strength: float) -> np.ndarray:
+        """Raise single random voxels, twenty of the brain's on average."""
+        is_spike = self.rng.random(volume.shape) < _N_SPIKES / self.brain.mask.sum()
+        return self.add(volume, strength * is_spike)
+
+    def odd_slice(self, volume: np.ndarray, strength: float) -> np.ndarray:
+        """Raise one random slice."""
+        return self.add(volume, strength * self._random_slice())
 
     def stripes(self, volume: np.ndarray, strength: float) -> np.ndarray:
-        """Every fourth axial slice is brighter."""
-        return self._add(volume, strength * (np.arange(volume.shape[2]) % 4 == 0))
+        """Raise every fourth slice along the third axis."""
+        is_stripe = np.arange(volume.shape[2]) % 4 == 0
+        return self.add(volume, strength * is_stripe)
 
-    def over_smoothing(self, volume: np.ndarray, fwhm: float) -> np.ndarray:
-        sigma = fwhm / 2.355 / self.brain.voxel_sizes
-        smooth = ndimage.gaussian_filter(self._extended(volume), sigma)
-        return np.where(_has_data(volume), smooth, volume)
+    def ripple(self, volume: np.ndarray, strength: float) -> np.ndarray:
+        """Add a plane wave in a random direction, with a wavelength of three to six voxels."""
+        wave_vector = self._random_direction() / self.rng.uniform(3, 6)
+        cycles = np.moveaxis(np.indices(volume.shape), 0, -1) @ wave_vector + self.rng.random()
+        return self.add(volume, strength * np.sin(2 * np.pi * cycles))
+
+    def ghost(self, volume: np.ndarray, share: float) -> np.ndarray:
+        """Add ``share`` of a copy, half the field of view away along the grid's longest axis."""
+        axis = int(np.argmax(volume.shape))
+        copy = np.roll(np.nan_to_num(volume), volume.shape[axis] // 2, axis)
+        return volume + np.float32(share) * copy * _has_data(volume)
 
     def shared_artefact(self, volumes: np.ndarray, strength: float) -> np.ndarray:
-        """One smooth pattern added to a whole batch."""
-        return self._add(volumes, strength * self.brain.smooth_field(20, self.rng))
+        """Add the same smooth pattern to a whole batch, of shape ``(n_maps, nx, ny, nz)``."""
+        return self.add(volumes, strength * self.brain.smooth_field(20, self.rng))
 
-    def _direction(self) -> np.ndarray:
-        """A random unit vector; within the slab, if the brain is only that."""
+    # The parts from which faults are built
+
+    def add(self, volume: np.ndarray, change: np.ndarray) -> np.ndarray:
+        """Return the volume plus ``change``, in units of the spread, wherever it has data."""
+        return (volume + self.spread * change * _has_data(volume)).astype(np.float32)
+
+    def transform(self, volume: np.ndarray, matrix: np.ndarray, shift: np.ndarray) -> np.ndarray:
+        """Return the volume resampled by an affine transform about the brain's centre.
+
+        The result at ``x`` is the volume at ``matrix @ x - shift``, in mm along the grid's axes.
+        So a matrix that enlarges makes the brain smaller.
+        """
+        voxel_sizes = self.brain.voxel_sizes
+        centre = np.argwhere(self.brain.mask).mean(axis=0)
+        voxel_matrix = matrix * voxel_sizes / voxel_sizes[:, None]
+        offset = centre - voxel_matrix @ centre - shift / voxel_sizes
+
+        filled = fill_background(volume)
+        moved = ndimage.affine_transform(filled, voxel_matrix, offset, mode="nearest")
+        return np.where(_has_data(volume), moved, volume)
+
+    def ball(self, radius: float = 12) -> np.ndarray:
+        """Return the mask of a ball of ``radius`` mm, around a random voxel inside the brain."""
+        centre = self._random_inner_voxel()
+        offsets = np.moveaxis(np.indices(self.brain.mask.shape), 0, -1) - centre
+        return np.linalg.norm(offsets * self.brain.voxel_sizes, axis=-1) <= radius
+
+    def _random_slice(self) -> np.ndarray:
+        """Return the mask of one slice through the brain, across a random axis."""
+        axis = self.rng.integers(3)
+        voxel = self._random_inner_voxel()
+        return np.indices(self.brain.mask.shape)[axis] == voxel[axis]
+
+    def _random_inner_voxel(self) -> np.ndarray:
+        """Return the three indices of a random voxel that is away from the brain's edge."""
+        interior = ndimage.binary_erosion(self.brain.mask, iterations=_EDGE_MARGIN)
+        return self.rng.choice(np.argwhere(interior))
+
+    def _random_direction(self) -> np.ndarray:
+        """Return a random unit vector. If the brain is a slab, the vector lies in its plane."""
         direction = self.rng.standard_normal(3) * self._thick_axes()
         return direction / np.linalg.norm(direction)
 
+    def _random_rotation_axis(self) -> int:
+        """Return a random axis of the grid, or the thin axis if the brain is a slab."""
+        is_thick = self._thick_axes()
+        if is_thick.all():
+            return int(self.rng.integers(3))
+        return int(is_thick.argmin())
+
     def _thick_axes(self) -> np.ndarray:
+        """Return for each axis whether the brain spans over a quarter of its longest extent."""
         extents = np.ptp(np.argwhere(self.brain.mask), axis=0) * self.brain.voxel_sizes
         return extents > extents.max() / 4
 
-    def _turning_axis(self) -> int:
-        thick = self._thick_axes()
-        return int(self.rng.integers(3) if thick.all() else thick.argmin())
 
-    def _moved(self, volume: np.ndarray, matrix: np.ndarray, shift: np.ndarray) -> np.ndarray:
-        sizes, middle = self.brain.voxel_sizes, np.argwhere(self.brain.mask).mean(axis=0)
-        matrix = matrix * sizes / sizes[:, None]
-        offset = middle - matrix @ middle - shift / sizes
-        moved = ndimage.affine_transform(self._extended(volume), matrix, offset, mode="nearest")
-        return np.where(_has_data(volume), moved, volume)
+def fill_background(volume: np.ndarray) -> np.ndarray:
+    """Return a copy in which each background voxel has the value of the nearest voxel with data.
 
-    def _add(self, volume: np.ndarray, change: np.ndarray) -> np.ndarray:
-        return (volume + self.spread * change * _has_data(volume)).astype(np.float32)
-
-    @staticmethod
-    def _extended(volume: np.ndarray) -> np.ndarray:
-        """The background takes the nearest value that there is."""
-        nearest = ndimage.distance_transform_edt(
-            ~_has_data(volume), return_distances=False, return_indices=True
-        )
-        return volume[tuple(nearest)]
+    Moving or smoothing that copy draws no zeros into the brain.
+    """
+    nearest = ndimage.distance_transform_edt(
+        ~_has_data(volume), return_distances=False, return_indices=True
+    )
+    return volume[tuple(nearest)]
 
 
 def _has_data(volume: np.ndarray) -> np.ndarray:
