@@ -44,7 +44,7 @@ OF_CHECKS = {
     "expected skews": tails(skew=0),
     "following a long tail": tails(follows=False),
     "not following it in tables and shifts": tails(follows=True),
-    "heavier tails in tables": tails(max_degrees=60),
+    "heavier tails in tables": tails(max_dof=60),
 }
 # What is set where. The first need only new nulls, and the others a new fit.
 OF_NULLS = {

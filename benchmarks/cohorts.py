@@ -128,7 +128,7 @@ class Maps:
         """Read the maps as the product does, and return the masked matrix and its layout."""
         image_type = nib.Nifti1Image if self.are_volumes else nib.MGHImage
         images = [image_type(values, self.brain.affine) for values in self.maps]
-        cohort = open_items(images, ids=None, options=InputOptions(), budget=BUDGET, minimum=1)
+        cohort = open_items(images, ids=None, options=InputOptions(), budget=BUDGET, min_maps=1)
         stack = load_stack(cohort, BUDGET, work_dir=None, later_needs=lambda *_: Needs())
         return stack.matrix.rows(np.arange(len(images))), stack.layout
 
@@ -196,7 +196,7 @@ def table_of(columns):
 def table_sample(table, truth=None, covariates=None):
     """Return a ``Table`` as a ``Sample``. Without ``truth``, every row counts as sound."""
     study = Study(covariates or {}, cells=table.values)
-    kind = kind_of_table(table, TableOptions(), skewed=True, study=study)
+    kind = kind_of_table(table, TableOptions(), correct_skew=True, study=study)
     if truth is None:
         truth = all_sound(len(table.ids))
     return Sample(kind.layout.transform(table.values), kind, truth, study=study, scale="robust")

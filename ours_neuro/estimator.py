@@ -20,12 +20,12 @@ from ours_neuro.analysis import apply, objects, steps
 from ours_neuro.analysis.limits import require_limit_columns
 from ours_neuro.analysis.novelty import NEW, match_fitted_rows, take_as_new
 from ours_neuro.analysis.objects import DesignArguments, PythonInput
-from ours_neuro.analysis.record import with_record
+from ours_neuro.analysis.record import with_decisions_and_losses
 from ours_neuro.analysis.steps import Data
 from ours_neuro.engine.split_half import seed_from
 from ours_neuro.errors import DataError, listed
 from ours_neuro.inputs.images.masks import Layout
-from ours_neuro.inputs.objects.frames import DATA, has_words, is_frame
+from ours_neuro.inputs.objects.frames import IN_MEMORY_PATH, has_non_numeric_columns, is_frame
 from ours_neuro.inputs.objects.images import is_path, is_surface
 from ours_neuro.inputs.tables.categories import Coder
 from ours_neuro.inputs.tables.rows import Table
@@ -208,12 +208,12 @@ class SplitHalfDetector(OutlierMixin, BaseEstimator):
         data, input_ids = self._load_cohort(inputs, mask, design)
         layout = data.kind.layout
         table_columns = layout.names if isinstance(layout, Columns) else []
-        require_limit_columns(settings.verdict, [*data.study.known, *table_columns])
+        require_limit_columns(settings.verdict, [*data.study.all_covariates, *table_columns])
 
         self._outcome = steps.classify(steps.fit(data, settings), settings.verdict)
         self._data = data
         self._screening = Screening(self._outcome, settings, matrix=data.matrix, surface=surface)
-        for warning in with_record(self._outcome, out_dir=None).warnings:
+        for warning in with_decisions_and_losses(self._outcome, out_dir=None).warnings:
             warnings.warn(warning, stacklevel=2)
         self._set_attributes(self._outcome, is_analysed=np.isin(input_ids, data.observations.ids))
         return self
@@ -348,7 +348,7 @@ class SplitHalfDetector(OutlierMixin, BaseEstimator):
         # A masker that has left no images has turned them into a table of regions.
         if self.as_table or self._masker is not None:
             return True
-        return is_frame(inputs.rows) and has_words(inputs.rows)
+        return is_frame(inputs.rows) and has_non_numeric_columns(inputs.rows)
 
     def _holds_covariates(self, inputs: PythonInput) -> bool:
         """Return whether ``X`` itself can give the covariates that are adjusted for."""
@@ -385,7 +385,9 @@ class SplitHalfDetector(OutlierMixin, BaseEstimator):
 
         layout = model.kind.layout
         if isinstance(layout, Layout):
-            maps = objects.cohort_of_items(inputs, mask=None, settings=settings, like=layout)
+            maps = objects.cohort_of_items(
+                inputs, mask=None, settings=settings, saved_layout=layout
+            )
             study_table = design.study_table(objects.names_in_cohort(maps), inputs)
             return apply.data_of_new_maps(model, maps, study_table, settings, work_dir=None)
 
@@ -395,7 +397,7 @@ class SplitHalfDetector(OutlierMixin, BaseEstimator):
             table = self._read_new_array(inputs, layout)
         study_table = design.study_table(table.names, inputs)
         return apply.data_of_new_rows(
-            model, table, source=DATA, study_table=study_table, settings=settings
+            model, table, source=IN_MEMORY_PATH, study_table=study_table, settings=settings
         )
 
     def _read_cohort_table(self, inputs: PythonInput) -> Table:

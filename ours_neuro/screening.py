@@ -10,7 +10,7 @@ import numpy as np
 
 from ours_neuro.analysis import steps
 from ours_neuro.analysis.objects import are_numbered_columns
-from ours_neuro.analysis.record import with_record
+from ours_neuro.analysis.record import with_decisions_and_losses
 from ours_neuro.analysis.reloading import rows_from_files
 from ours_neuro.analysis.review import reopen
 from ours_neuro.compute.budget import Budget
@@ -100,12 +100,12 @@ class Screening:
 
     def generate_report(self) -> HTMLReport:
         """Return the page. It shows itself in a notebook, and has ``save_as_html``."""
-        outcome = with_record(self._outcome, self._folder)
+        outcome = with_decisions_and_losses(self._outcome, self._folder)
         if self._matrix is not None:
             outcome = steps.with_pictures(outcome, self._matrix, self._settings)
 
         with tempfile.TemporaryDirectory() as folder:
-            page = steps.write_report(outcome, Path(folder), self._folder, again=True)
+            page = steps.write_report(outcome, Path(folder), self._folder, same_fit=True)
             return HTMLReport(page.read_text("utf-8"))
 
     def _write(self, out_dir: str | PathLike, output: OutputOptions) -> None:
@@ -119,7 +119,9 @@ class Screening:
             # Covariates in memory cannot be read again, so those that have a limit are saved.
             limited_names = {limit.name for limit in outcome.rule.options.limits}
             limited_covariates = {
-                name: results.known[name] for name in sorted(limited_names) if name in results.known
+                name: results.all_covariates[name]
+                for name in sorted(limited_names)
+                if name in results.all_covariates
             }
             results = replace(results, extras=results.extras | limited_covariates)
 

@@ -16,7 +16,7 @@ from ours_neuro.analysis.images import (
     find_inputs,
     frame_counts,
     observations_in,
-    open_found,
+    open_observations,
     stack_cohort,
     without_excluded,
 )
@@ -33,7 +33,7 @@ from ours_neuro.inputs.images.cohort import Cohort
 from ours_neuro.inputs.images.discovery import named_like, names_of
 from ours_neuro.inputs.images.masks import Layout, read_mask
 from ours_neuro.inputs.paths import dataset_name
-from ours_neuro.inputs.people.covariates import CATEGORY, UNUSED
+from ours_neuro.inputs.people.covariates import CATEGORY_SUFFIX, UNUSED_ROWS_PHRASE
 from ours_neuro.inputs.people.matching import Names
 from ours_neuro.inputs.tables.categories import Coder
 from ours_neuro.inputs.tables.reading import without_empty_rows
@@ -255,7 +255,7 @@ def _plan_new_maps(
     renamed = named_like(discovered.observations, saved.cohort.ids[0], saved.cohort.sources[0])
     included = without_excluded(replace(discovered, observations=renamed), settings)
     study_table = _read_new_covariates(model, names_of(included.observations), settings)
-    new_maps = open_found(included, formats, settings, like=layout)
+    new_maps = open_observations(included, formats, settings, saved_layout=layout)
     return Job(
         reading=new_maps.reading(),
         warnings=new_maps.warnings + study_table.covariates.warnings,
@@ -313,7 +313,7 @@ def covariates_to_read(model: Model) -> tuple[str, ...]:
         if term.level is None:
             covariates.append(term.name)
         else:
-            covariates.append(term.name.removesuffix(CATEGORY) + CATEGORY)
+            covariates.append(term.name.removesuffix(CATEGORY_SUFFIX) + CATEGORY_SUFFIX)
     return tuple(dict.fromkeys(covariates))
 
 
@@ -335,7 +335,10 @@ def _read_new_covariates(model: Model, observations: Names, settings: Settings) 
     table = StudyTable.read(observations, options)
 
     # The table's unused rows are often those of the cohort, whom these results must not name.
-    warnings = [re.sub(f"({UNUSED}):.*", r"\1.", warning) for warning in table.covariates.warnings]
+    warnings = [
+        re.sub(f"({UNUSED_ROWS_PHRASE}):.*", r"\1.", warning)
+        for warning in table.covariates.warnings
+    ]
     return replace(table, covariates=replace(table.covariates, warnings=warnings))
 
 
@@ -370,7 +373,7 @@ def _study_in_model_terms(
 def measure_against_cohort(saved: Results, data: Data, settings: Settings) -> Results:
     """Return the new rows' p-values and causes under the saved model, before any threshold."""
     new = replace(data.observations, people=data.study.people)
-    is_given_again = np.isin(saved.cohort.identities, new.identities)
+    is_given_again = np.isin(saved.cohort.unique_names, new.unique_names)
 
     # A scan that is given again must not pass for another scan of its person. So the cohort's copy
     # becomes a person by itself, with a slash to keep that label apart from the real ones.
@@ -420,5 +423,5 @@ def _people_across_analyses(observations: Observations) -> list[str]:
     A bare position in a stack or a table does not, so it is joined with the name of its file.
     """
     if observations.numbered and observations.persons == observations.ids:
-        return observations.identities
+        return observations.unique_names
     return observations.persons

@@ -15,7 +15,7 @@ from ours_neuro.errors import DataError, OursNeuroError, UsageError, listed
 from ours_neuro.inputs.bids import tree as bids
 from ours_neuro.inputs.bids.analyses import Analysis, by_analysis, joined_runs
 from ours_neuro.inputs.bids.names import build_name
-from ours_neuro.inputs.formats import FORMATS, OF_CONNECTOMES, open_image, stem_of
+from ours_neuro.inputs.formats import CONNECTOME_FORMATS, FORMATS, open_image, stem_of
 from ours_neuro.inputs.people.covariates import session_tables
 from ours_neuro.inputs.people.matching import Names
 from ours_neuro.model.sizing import MIN_OBSERVATIONS
@@ -258,4 +258,4 @@ def plan_analysis(analysis: Analysis, plan: Plan) -> Job[Outcome] | None:
 
     # The App's --mask is meant for images.
     settings = replace(settings, inputs=replace(settings.inputs, mask=None))
-    return plan_images(paths, settings, OF_CONNECTOMES)
+    return plan_images(paths, settings, CONNECTOME_FORMATS)

@@ -17,10 +17,10 @@ from ours_neuro.analysis.study import StudyTable, read_exclusions
 from ours_neuro.compute.budget import Budget, Needs
 from ours_neuro.errors import DataError
 from ours_neuro.inputs.bids.companions import mean_displacement, sidecar_of
-from ours_neuro.inputs.formats import FORMATS, OF_CONNECTOMES, Formats, open_image
+from ours_neuro.inputs.formats import CONNECTOME_FORMATS, FORMATS, Formats, open_image
 from ours_neuro.inputs.images.cohort import Cohort, open_cohort
 from ours_neuro.inputs.images.discovery import (
-    Found,
+    Discovery,
     Observation,
     find_observations,
     hint_for_few,
@@ -56,19 +56,19 @@ def plan_images(
     included = without_excluded(discovered, settings)
 
     design = settings.design
-    if formats == OF_CONNECTOMES and design.covariates is None:
+    if formats == CONNECTOME_FORMATS and design.covariates is None:
         design = replace(design, covariates=_participants_near(discovered.observations[0].path))
     study_table = StudyTable.read(names_of(included.observations), design)
     require_limit_columns(settings.verdict, study_table.covariates.columns)
 
     meshes = [read_mesh(path) for path in settings.inputs.mesh]
-    cohort = open_found(included, formats, settings)
+    cohort = open_observations(included, formats, settings)
 
     def run(out_dir: Path) -> Outcome:
         """Decode the maps, analyse them, and write the outputs."""
         with work_folder(out_dir, settings) as work_dir:
             with stage("Loading"):
-                data = data_of(stack_cohort(cohort, settings, work_dir), study_table, meshes)
+                data = data_of_stack(stack_cohort(cohort, settings, work_dir), study_table, meshes)
             return analyse(data, out_dir, settings)
 
     return Job(
@@ -115,7 +115,7 @@ def _participants_near(path: Path) -> Path | None:
 
 def find_inputs(
     inputs: Sequence[str | Path], formats: Formats, settings: Settings, out_dir: Path | None = None
-) -> Found:
+) -> Discovery:
     """Return the observations that the user's files, folders, globs and lists name.
 
     The mask, the other files that options name, and the output folder are never taken for scans.
@@ -125,7 +125,7 @@ def find_inputs(
     return find_observations(inputs, formats, options, not_scans)
 
 
-def without_excluded(discovered: Found, settings: Settings) -> Found:
+def without_excluded(discovered: Discovery, settings: Settings) -> Discovery:
     """Return the observations that ``--exclude`` leaves, with the others entered in the ledger."""
     observations = discovered.observations
     reasons, warnings = read_exclusions(names_of(observations), settings.inputs.exclude)
@@ -134,20 +134,22 @@ def without_excluded(discovered: Found, settings: Settings) -> Found:
         for row, reason in reasons.items()
     ]
     kept = [observation for row, observation in enumerate(observations) if row not in reasons]
-    return Found(kept, discovered.ledger.without(excluded), discovered.warnings + warnings)
+    return Discovery(kept, discovered.ledger.without(excluded), discovered.warnings + warnings)
 
 
 @stage("Opening")
-def open_found(
-    discovered: Found, formats: Formats, settings: Settings, like: Layout | None = None
+def open_observations(
+    discovered: Discovery, formats: Formats, settings: Settings, saved_layout: Layout | None = None
 ) -> Cohort:
     """Open the observations' files without decoding them, and return them as a cohort.
 
-    ``like`` is the layout of a saved cohort, against which even one map can be judged.
+    ``saved_layout`` is the layout of a saved cohort, against which even one map can be judged.
     """
     budget = Budget.of(settings.resources)
-    minimum = 1 if like else MIN_OBSERVATIONS
-    return open_cohort(discovered, settings.inputs, budget, formats, minimum=minimum, like=like)
+    min_maps = 1 if saved_layout else MIN_OBSERVATIONS
+    return open_cohort(
+        discovered, settings.inputs, budget, formats, min_maps=min_maps, saved_layout=saved_layout
+    )
 
 
 def stack_cohort(
@@ -181,7 +183,7 @@ def no_later_needs(n_rows: int, layout: Layout) -> Needs:
     return Needs()
 
 
-def data_of(stack: Stack, table: StudyTable, meshes: Sequence[MeshFile]) -> Data:
+def data_of_stack(stack: Stack, table: StudyTable, meshes: Sequence[MeshFile]) -> Data:
     """Return the decoded maps with their study design, their motion and the meshes to draw on."""
     observations = observations_in(stack)
     study, study_warnings = table.study(observations.ids)
@@ -202,7 +204,7 @@ def data_of(stack: Stack, table: StudyTable, meshes: Sequence[MeshFile]) -> Data
         warnings=[*stack.warnings, *study_warnings, *sidecar_warnings],
         extras=_motion_column(observations.sources, sidecars),
         projections=project_meshes(meshes_for(stack.layout.space, observations.sources[0], meshes)),
-        notes=["Each ALFF map was divided by its mean."] if stack.layout.over_mean else [],
+        notes=["Each ALFF map was divided by its mean."] if stack.layout.divides_by_mean else [],
         reading=stack.reading,
         design=table.options if table.covariates.columns else DesignOptions(),
     )
@@ -226,7 +228,7 @@ def observations_in(stack: Stack) -> Observations:
         sources=[observation.path for observation in stack.observations],
         numbered=n_volumes > 0,
         n_numbered=n_volumes,
-        versions=[observation.version for observation in stack.observations],
+        checksums=[observation.checksum for observation in stack.observations],
     )
 
 

@@ -15,18 +15,18 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
-from ours_neuro.analysis.images import find_inputs, no_later_needs, open_found, stack_cohort
+from ours_neuro.analysis.images import find_inputs, no_later_needs, open_observations, stack_cohort
 from ours_neuro.analysis.steps import Job, work_folder
 from ours_neuro.analysis.study import StudyTable, read_exclusions
 from ours_neuro.compute.budget import Budget
 from ours_neuro.errors import DataError, UsageError, listed
 from ours_neuro.files import write_json
 from ours_neuro.inputs.formats import FORMATS
-from ours_neuro.inputs.images.discovery import Found, names_of
+from ours_neuro.inputs.images.discovery import Discovery, names_of
 from ours_neuro.inputs.images.stack import Stack
 from ours_neuro.inputs.ledger import SKIPPED, Input
 from ours_neuro.inputs.text import write_tsv
-from ours_neuro.methods.group_model import Designs, GroupFit, degrees_of, fit_group
+from ours_neuro.methods.group_model import Designs, GroupFit, fit_group, residual_dof
 from ours_neuro.options import Settings
 from ours_neuro.outputs import names
 from ours_neuro.outputs.maps import write_map
@@ -54,7 +54,7 @@ _Covariates = Mapping[str, np.ndarray]
 
 
 @dataclass(frozen=True)
-class Effects:
+class InfluenceSummary:
     """What ``influence`` tells the user: its findings, and the warnings from reading the maps."""
 
     sentences: list[str]
@@ -85,7 +85,7 @@ def plan_influence(
     effect: str | None,
     settings: Settings,
     out_dir: Path | None = None,
-) -> Job[Effects]:
+) -> Job[InfluenceSummary]:
     """Open the maps, and return the job that fits the group model with and without exclusions.
 
     ``effect`` is the covariate to test, or None to test the mean. ``out_dir`` is only kept out of
@@ -104,14 +104,14 @@ def plan_influence(
     if len(set(scans.people)) < len(scans.ids):
         warnings.append("Some people have several scans, but this model takes all as independent.")
 
-    cohort = open_found(_without_incomplete(discovered, covariates), FORMATS, settings)
+    cohort = open_observations(_without_incomplete(discovered, covariates), FORMATS, settings)
     row_of_id = {id_: row for row, id_ in enumerate(scans.ids)}
 
     def model_of(ids: list[str]) -> _GroupModel:
         rows = np.array([row_of_id[id_] for id_ in ids])
         return _build_model(covariates, rows, excluded_rows=exclusions, effect=effect)
 
-    def run(out_dir: Path) -> Effects:
+    def run(out_dir: Path) -> InfluenceSummary:
         """Fit the model to the maps that can be decoded, and write the outputs."""
         with work_folder(out_dir, settings) as work_dir:
             stack = stack_cohort(cohort, settings, work_dir, no_later_needs)
@@ -122,7 +122,9 @@ def plan_influence(
         summary = {"Tested": model.tested, "Command": settings.command}
         summary |= _compare_t_maps(fit, model.designs)
         _write_outputs(stack, fit, model.is_kept, summary, out_dir=out_dir, settings=settings)
-        return Effects(_describe_effects(stack, fit, model.is_kept, summary), stack.warnings)
+        return InfluenceSummary(
+            _describe_effects(stack, fit, model.is_kept, summary), stack.warnings
+        )
 
     # Building the model already here refuses a bad design before the maps are decoded.
     planned_model = model_of([observation.id for observation, _ in cohort.entries])
@@ -139,7 +141,7 @@ def _ids_in(stack: Stack) -> list[str]:
     return [observation.id for observation in stack.observations]
 
 
-def _without_incomplete(discovered: Found, covariates: _Covariates) -> Found:
+def _without_incomplete(discovered: Discovery, covariates: _Covariates) -> Discovery:
     """Return the scans that have every covariate. Any group analysis would drop the others too."""
     kept = []
     skipped = []
@@ -150,7 +152,7 @@ def _without_incomplete(discovered: Found, covariates: _Covariates) -> Found:
             skipped.append(Input(observation.source, observation.id, SKIPPED, reason))
         else:
             kept.append(observation)
-    return Found(kept, discovered.ledger.without(skipped), discovered.warnings)
+    return Discovery(kept, discovered.ledger.without(skipped), discovered.warnings)
 
 
 def _build_model(
@@ -195,9 +197,9 @@ def _design_matrix(
     intercept = np.ones(len(rows))
     design = np.column_stack([*standardised, intercept] if effect else [intercept, *standardised])
 
-    if degrees_of(design) < _MIN_DOF:
+    if residual_dof(design) < _MIN_DOF:
         raise DataError(f"{len(rows)} scans are too few for a model of {design.shape[1]} terms.")
-    if effect and degrees_of(design[:, 1:]) == degrees_of(design):
+    if effect and residual_dof(design[:, 1:]) == residual_dof(design):
         raise DataError(
             f"{effect} is constant, or the other covariates determine it. Name another."
         )
@@ -246,7 +248,7 @@ def _compare_t_maps(fit: GroupFit, designs: Designs) -> dict[str, Any]:
 
 def _is_active(t_values: np.ndarray, design: np.ndarray) -> np.ndarray:
     """Return whether each t-value's two-sided p-value is below ``_ACTIVE_BELOW``."""
-    critical_t = -stdtrit(degrees_of(design), _ACTIVE_BELOW / 2)
+    critical_t = -stdtrit(residual_dof(design), _ACTIVE_BELOW / 2)
     return np.abs(t_values) > critical_t
 
 
@@ -340,7 +342,7 @@ def _write_figure(ids: list[str], fit: GroupFit, is_kept: np.ndarray, folder: Pa
     common_mask = np.isfinite(fit.t_all)
     t_all = fit.t_all[common_mask]
     t_kept = fit.t_kept[common_mask]
-    drawing = partial(figures.influence, ids, fit.influence, ~is_kept, t_all, t_kept)
+    drawing = partial(figures.influence_figure, ids, fit.influence, ~is_kept, t_all, t_kept)
 
     finish_drawing = start_drawing([drawing])
     files, _ = finish_drawing()[0]

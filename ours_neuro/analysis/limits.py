@@ -45,11 +45,13 @@ def apply_limits(outcome: Outcome) -> Outcome:
     results = outcome.results
     # The covariates may go on past the analysed rows, with those that were excluded.
     n_rows = len(results.ids)
-    covariates = {name: values[:n_rows] for name, values in results.known.items()}
+    covariates = {name: values[:n_rows] for name, values in results.all_covariates.items()}
     columns = verdict_columns(outcome) | results.extras | covariates | _table_columns(results)
 
     verdicts, warnings = with_limits(outcome.verdicts, limits, columns, results.ids)
-    return replace(outcome, verdicts=verdicts, remarks=[*outcome.remarks, *warnings])
+    return replace(
+        outcome, verdicts=verdicts, verdict_warnings=[*outcome.verdict_warnings, *warnings]
+    )
 
 
 def _table_columns(results: Results) -> dict[str, np.ndarray]:

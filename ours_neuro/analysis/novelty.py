@@ -11,7 +11,7 @@ import numpy as np
 
 from ours_neuro.analysis.steps import Data
 from ours_neuro.compute.matrix import ArrayMatrix
-from ours_neuro.inputs.objects.frames import DATA
+from ours_neuro.inputs.objects.frames import IN_MEMORY_PATH
 from ours_neuro.outputs.results import Observations
 
 # What ``match_fitted_rows`` gives, in place of a position, for a row that equals no fitted row.
@@ -53,10 +53,12 @@ def take_as_new(data: Data, rows: np.ndarray) -> Data:
     study = replace(
         study,
         covariates={name: values[rows] for name, values in study.covariates.items()},
-        known={name: values[rows] for name, values in study.known.items()},
+        all_covariates={name: values[rows] for name, values in study.all_covariates.items()},
         n_frames=None if study.n_frames is None else study.n_frames[rows],
         cells=None if study.cells is None else study.cells[rows],
         people=(),
     )
-    observations = Observations(ids=[f"new row {row}" for row in rows], sources=[DATA] * len(rows))
+    observations = Observations(
+        ids=[f"new row {row}" for row in rows], sources=[IN_MEMORY_PATH] * len(rows)
+    )
     return Data(ArrayMatrix(data.matrix.rows(rows)), observations, data.kind, study)

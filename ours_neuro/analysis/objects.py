@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ours_neuro.analysis.images import data_of, stack_cohort
+from ours_neuro.analysis.images import data_of_stack, stack_cohort
 from ours_neuro.analysis.steps import Data
 from ours_neuro.analysis.study import StudyTable, no_covariates, wanted_columns
 from ours_neuro.analysis.tables import data_of_table, load_table, observations_of
@@ -25,7 +25,7 @@ from ours_neuro.inputs.images.discovery import names_of
 from ours_neuro.inputs.images.masks import Layout
 from ours_neuro.inputs.ledger import Ledger
 from ours_neuro.inputs.objects.frames import (
-    DATA,
+    IN_MEMORY_PATH,
     index_of,
     is_frame,
     sheet_of,
@@ -33,7 +33,12 @@ from ours_neuro.inputs.objects.frames import (
     texts_of,
 )
 from ours_neuro.inputs.objects.images import is_image, is_path, mask_on, open_items
-from ours_neuro.inputs.people.covariates import CATEGORY, Covariates, covariates_in, read_covariates
+from ours_neuro.inputs.people.covariates import (
+    CATEGORY_SUFFIX,
+    Covariates,
+    covariates_in,
+    read_covariates,
+)
 from ours_neuro.inputs.people.ids import id_position
 from ours_neuro.inputs.people.matching import Names
 from ours_neuro.inputs.tables.categories import Coder
@@ -190,7 +195,7 @@ class DesignArguments:
     def columns(self) -> list[str]:
         """The names of the covariates that the design uses."""
         arguments = (*self.adjust, self.people, self.groups)
-        return [name.removesuffix(CATEGORY) for name in arguments if isinstance(name, str)]
+        return [name.removesuffix(CATEGORY_SUFFIX) for name in arguments if isinstance(name, str)]
 
     @property
     def columns_in_data(self) -> list[str]:
@@ -213,10 +218,12 @@ class DesignArguments:
         # The options can only name covariates, so an array of labels becomes one.
         n_rows = len(names.ids)
         if _is_array_of_labels(people):
-            covariates.columns[_PERSON_COLUMN + CATEGORY] = _labels_as_text(people, n_rows)
+            covariates.columns[_PERSON_COLUMN + CATEGORY_SUFFIX] = _labels_as_text(people, n_rows)
             options = replace(options, person=_PERSON_COLUMN)
         if _is_array_of_labels(self.groups):
-            covariates.columns[_GROUP_COLUMN + CATEGORY] = _labels_as_text(self.groups, n_rows)
+            covariates.columns[_GROUP_COLUMN + CATEGORY_SUFFIX] = _labels_as_text(
+                self.groups, n_rows
+            )
             options = replace(options, group_by=_GROUP_COLUMN)
         return StudyTable(names, options, covariates)
 
@@ -235,7 +242,7 @@ class DesignArguments:
             by_position = True
             if frame is None or not frame.shape[1]:
                 if wanted:
-                    name = wanted[0].removesuffix(CATEGORY)
+                    name = wanted[0].removesuffix(CATEGORY_SUFFIX)
                     raise UsageError(f"{name} is no covariate. Give covariates= to fit.")
                 return no_covariates()
 
@@ -275,18 +282,24 @@ def _labels_as_text(labels: Any, n_rows: int) -> np.ndarray:
 
 
 def cohort_of_items(
-    inputs: PythonInput, mask: Any, settings: Settings, like: Layout | None = None
+    inputs: PythonInput, mask: Any, settings: Settings, saved_layout: Layout | None = None
 ) -> Cohort:
     """Open images or connectomes without decoding them, and return them as a cohort.
 
-    ``like`` is the layout of a fitted cohort. It overrules ``mask``, and one item is then enough.
+    ``saved_layout`` is the layout of a fitted cohort. It overrules ``mask``, and one item is then
+    enough.
     """
     budget = Budget.of(settings.resources)
-    minimum = 1 if like else MIN_OBSERVATIONS
+    min_maps = 1 if saved_layout else MIN_OBSERVATIONS
     cohort = open_items(
-        inputs.items, inputs.ids, settings.inputs, budget, minimum=minimum, like=like
+        inputs.items,
+        inputs.ids,
+        settings.inputs,
+        budget,
+        min_maps=min_maps,
+        saved_layout=saved_layout,
     )
-    if like or mask is None:
+    if saved_layout or mask is None:
         return cohort
     return replace(cohort, mask=mask_on(cohort.space, mask))
 
@@ -301,7 +314,7 @@ def data_of_items(
     """Return images or connectomes as the data of a cohort, decoded into memory."""
     cohort = cohort_of_items(inputs, mask, settings)
     study_table = design.study_table(names_in_cohort(cohort), inputs)
-    return data_of(stack_cohort(cohort, settings, work_dir=None), study_table, meshes=[])
+    return data_of_stack(stack_cohort(cohort, settings, work_dir=None), study_table, meshes=[])
 
 
 def read_table(
@@ -318,7 +331,7 @@ def data_of_rows(
     table: Table, inputs: PythonInput, design: DesignArguments, settings: Settings
 ) -> Data:
     """Return the table from ``read_table`` as the data of a cohort, without its covariates."""
-    source = Path(inputs.items[0]).absolute() if inputs.items else DATA
+    source = Path(inputs.items[0]).absolute() if inputs.items else IN_MEMORY_PATH
     measures = table.without_columns(design.columns_in_data)
     return data_of_table(measures, source, settings, design.study_table(table.names, inputs))
 
@@ -364,7 +377,7 @@ def data_of_array(table: Table, inputs: PythonInput, design: DesignArguments) ->
     """
     study, warnings = design.study_table(table.names, inputs).study(table.ids)
     if is_frame(inputs.rows) or len(table.columns) < MIN_FEATURES:
-        kind = kind_of_table(table, TableOptions(), skewed=False, study=study)
+        kind = kind_of_table(table, TableOptions(), correct_skew=False, study=study)
         if _units_seem_to_differ(table.values):
             warnings.append(
                 "The columns differ widely in size, but were taken to share their units. If they "
@@ -376,7 +389,7 @@ def data_of_array(table: Table, inputs: PythonInput, design: DesignArguments) ->
     assert isinstance(kind.layout, Columns)
     return Data(
         matrix=ArrayMatrix(kind.layout.transform(table.values)),
-        observations=observations_of(table, DATA),
+        observations=observations_of(table, IN_MEMORY_PATH),
         kind=kind,
         study=replace(study, cells=table.values),
         warnings=warnings,

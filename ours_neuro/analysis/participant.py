@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 from itertools import chain
 from pathlib import Path
 
-from ours_neuro.analysis.runs import KEY_FIELD, features_key, frames_key
+from ours_neuro.analysis.runs import DIGEST_FIELD, feature_digest, frames_digest
 from ours_neuro.declaration import for_one_run
 from ours_neuro.errors import DataError, MissingInputError, OursNeuroError
-from ours_neuro.inputs.bids.companions import companions, sidecar_of
+from ours_neuro.inputs.bids.companions import mask_and_confounds, sidecar_of
 from ours_neuro.inputs.bids.tree import read_json
 from ours_neuro.inputs.formats import extension_for
 from ours_neuro.inputs.images.masks import read_mask
@@ -152,12 +152,12 @@ def _work_for(
     bold: Path, maps: list[Path], out_dir: Path, features: FeatureOptions, app_settings: Settings
 ) -> RunWork:
     """Return which of a run's outputs are missing, or were made from other inputs or options."""
-    brain_mask, confounds = companions(bold)
+    brain_mask, confounds = mask_and_confounds(bold)
     settings = settings_for_run(app_settings, brain_mask)
     stale_features = tuple(
         feature
         for feature, path in zip(features.features, maps, strict=True)
-        if _key_of(path) != features_key(bold, feature, features, settings, confounds)
+        if _digest_of(path) != feature_digest(bold, feature, features, settings, confounds)
     )
     table = names.RUN_OUTLIERS.at(out_dir, bold)
     lacks_report = settings.output.report and not names.RUN_REPORT.at(out_dir, bold).exists()
@@ -166,16 +166,16 @@ def _work_for(
         confounds=confounds,
         settings=settings,
         features=replace(features, features=stale_features),
-        frames=lacks_report or _key_of(table) != frames_key(bold, settings),
+        frames=lacks_report or _digest_of(table) != frames_digest(bold, settings),
     )
 
 
-def _key_of(path: Path) -> str | None:
-    """Return the key of the inputs from which an output was made, or None if it is unknown."""
+def _digest_of(path: Path) -> str | None:
+    """Return the digest of the inputs from which an output was made, or None if it is unknown."""
     if not path.exists():
         return None
     try:
-        return sidecar_of(path).get(KEY_FIELD)
+        return sidecar_of(path).get(DIGEST_FIELD)
     except OursNeuroError:
         return None
 

@@ -13,12 +13,17 @@ from ours_neuro.analysis.steps import Job
 from ours_neuro.errors import DataError, MissingInputError, listed
 from ours_neuro.files import reading
 from ours_neuro.inputs.ledger import ANALYSED, Input, Reading
-from ours_neuro.inputs.paths import differing_folders, tidy
+from ours_neuro.inputs.paths import absolute_path, differing_folders
 from ours_neuro.inputs.people.ids import person_in
 from ours_neuro.inputs.people.matching import Names
 from ours_neuro.inputs.text import unguarded
 from ours_neuro.outputs import names
-from ours_neuro.report.people import PeopleColumn, PersonScan, is_ours, write_people
+from ours_neuro.report.people import (
+    AnalysisVerdicts,
+    PersonScan,
+    may_replace_people_files,
+    write_people,
+)
 
 # What follows the analysis's prefix in the name of a table of verdicts.
 _TABLE_SUFFIX = names.OUTLIERS.pattern.partition("{prefix}")[2]
@@ -30,25 +35,25 @@ _ScansByPerson = dict[str, dict[int, list[PersonScan]]]
 
 
 @dataclass(frozen=True)
-class Everyone:
+class PeopleFiles:
     """The files that ``people`` wrote. There is no page if no report was asked for."""
 
     table: Path
     page: Path | None
 
 
-def plan_people(folders: Sequence[Path], report: bool) -> Job[Everyone]:
+def plan_people(folders: Sequence[Path], report: bool) -> Job[PeopleFiles]:
     """Read the analyses in these output folders, and return the job that writes them by person."""
-    folders = list(dict.fromkeys(tidy(folder) for folder in folders))
+    folders = list(dict.fromkeys(absolute_path(folder) for folder in folders))
     labels = differing_folders(folders) if len(folders) > 1 else [""]
     analyses = []
     for folder, label in zip(folders, labels, strict=True):
         analyses += _read_analyses(folder, label)
     people, warnings = _group_by_person(analyses)
 
-    def run(out_dir: Path) -> Everyone:
+    def run(out_dir: Path) -> PeopleFiles:
         table, page = write_people(analyses, people, out_dir, report)
-        return Everyone(table, page)
+        return PeopleFiles(table, page)
 
     summary = f"{len(analyses)} analyses of {len(people):,} people"
     inputs = [Input(str(analysis.table), analysis.name, ANALYSED) for analysis in analyses]
@@ -60,10 +65,10 @@ def update_index(out_dir: Path, report: bool) -> Path | None:
 
     An earlier index that is not made again is removed. A user's own files of those names stay.
     """
-    if not is_ours(out_dir):
+    if not may_replace_people_files(out_dir):
         return None
     if len(_tables_in(out_dir)) < 2:
-        for output in (names.INDEX, names.EVERYONE):
+        for output in (names.INDEX, names.PEOPLE_ACROSS_ANALYSES):
             output.at(out_dir).unlink(missing_ok=True)
         return None
 
@@ -76,7 +81,7 @@ def _tables_in(folder: Path) -> list[Path]:
     return sorted(folder.glob(names.OUTLIERS.pattern.format(prefix="*")))
 
 
-def _read_analyses(folder: Path, label: str) -> list[PeopleColumn]:
+def _read_analyses(folder: Path, label: str) -> list[AnalysisVerdicts]:
     """Return each analysis in an output folder. ``label`` tells that folder from the others."""
     tables = _tables_in(folder)
     if not tables:
@@ -90,7 +95,7 @@ def _read_analyses(folder: Path, label: str) -> list[PeopleColumn]:
         name = f"{label} {prefix.replace('_', ' ')}".strip()
         page = names.REPORT.at(folder, prefix)
         analyses.append(
-            PeopleColumn(
+            AnalysisVerdicts(
                 name=name or folder.name,
                 table=table,
                 page=page if page.is_file() else None,
@@ -129,7 +134,7 @@ def _scan_of(row: int, cells: dict[str, str]) -> PersonScan:
     )
 
 
-def _group_by_person(analyses: Sequence[PeopleColumn]) -> tuple[_ScansByPerson, list[str]]:
+def _group_by_person(analyses: Sequence[AnalysisVerdicts]) -> tuple[_ScansByPerson, list[str]]:
     """Return each person's scans, and a warning for each analysis that shares nobody.
 
     A person keeps the label of the first analysis that has them.

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from ours_neuro.detection.priority import (
-    FEWEST_OF_EACH,
-    FEWEST_RATINGS,
+    MIN_RATINGS,
+    MIN_RATINGS_PER_DECISION,
     Priority,
     learn_priority,
     row_features,
@@ -73,7 +73,7 @@ def _describe_learning(priority: Priority) -> str:
     if priority.auc is None:
         return (
             "That is too few to learn from, so the priority follows the score. Rate at least "
-            f"{FEWEST_RATINGS}, with {FEWEST_OF_EACH} or more of each decision."
+            f"{MIN_RATINGS}, with {MIN_RATINGS_PER_DECISION} or more of each decision."
         )
 
     conclusion = "was learnt from them" if priority.learnt else "follows the score"

@@ -15,7 +15,7 @@ from ours_neuro.inputs.people.covariates import read_covariates
 from ours_neuro.inputs.people.decisions import Decisions, read_decisions
 from ours_neuro.outputs import names
 from ours_neuro.outputs.results import Outcome, Results
-from ours_neuro.verdicts.losses import Comparison, compare
+from ours_neuro.verdicts.losses import Comparison, compare_lost_with_rest
 
 # So many of the clearest differences get a warning each. The others share one, to keep it short.
 _MAX_FULL_WARNINGS = 3
@@ -28,7 +28,7 @@ def with_all_covariates(results: Results) -> tuple[Results, list[str]]:
     already have its columns. If it cannot be read, the results are returned as they are.
     """
     observations = results.names_with_excluded()
-    if results.known or not results.covariates_file:
+    if results.all_covariates or not results.covariates_file:
         return results, []
 
     try:
@@ -37,10 +37,10 @@ def with_all_covariates(results: Results) -> tuple[Results, list[str]]:
         )
     except OursNeuroError as problem:
         return results, [f"Only the covariates that were adjusted for are at hand: {problem}"]
-    return replace(results, known=covariates.columns), []
+    return replace(results, all_covariates=covariates.columns), []
 
 
-def with_record(
+def with_decisions_and_losses(
     outcome: Outcome, out_dir: Path | None, ratings: Decisions | None = None
 ) -> Outcome:
     """Return the outcome with the raters' decisions, and with the comparisons of who is lost.
@@ -59,7 +59,9 @@ def with_record(
     # The frames of one run are no sample of people.
     comparisons = [] if outcome.results.model.kind.in_time else _compare_lost_scans(outcome)
     warnings += _warn_of_differences(comparisons)
-    return replace(outcome, comparisons=comparisons, remarks=[*outcome.remarks, *warnings])
+    return replace(
+        outcome, comparisons=comparisons, verdict_warnings=[*outcome.verdict_warnings, *warnings]
+    )
 
 
 def _find_decisions(results: Results, out_dir: Path | None) -> tuple[Decisions | None, list[str]]:
@@ -107,7 +109,9 @@ def _compare_lost_scans(outcome: Outcome) -> list[Comparison]:
 
     is_flagged = outcome.verdicts.category != "regular"
     of_analysed_rows = {name: values[:n_rows] for name, values in covariates.items()}
-    comparisons = list(compare("flagged", is_flagged, of_analysed_rows, people_per_scan))
+    comparisons = list(
+        compare_lost_with_rest("flagged", is_flagged, of_analysed_rows, people_per_scan)
+    )
 
     # The scans that --exclude left out follow the analysed rows. Not every covariate covers them.
     n_with_excluded = n_rows + len(results.excluded_ids)
@@ -117,7 +121,7 @@ def _compare_lost_scans(outcome: Outcome) -> list[Comparison]:
     of_all_rows = {
         name: values for name, values in covariates.items() if len(values) == n_with_excluded
     }
-    comparisons += compare("excluded", is_excluded, of_all_rows, people_per_scan)
+    comparisons += compare_lost_with_rest("excluded", is_excluded, of_all_rows, people_per_scan)
     return comparisons
 
 

@@ -11,7 +11,7 @@ from ours_neuro.compute.budget import Budget
 from ours_neuro.compute.matrix import ArrayMatrix, Matrix
 from ours_neuro.errors import DataError, listed
 from ours_neuro.inputs.images.cohort import open_cohort
-from ours_neuro.inputs.images.discovery import Found, Observation
+from ours_neuro.inputs.images.discovery import Discovery, Observation
 from ours_neuro.inputs.images.stack import Stack, load_stack
 from ours_neuro.inputs.ledger import Ledger
 from ours_neuro.options import InputOptions, Settings
@@ -65,9 +65,11 @@ def rows_from_files(results: Results, rows: Sequence[int], settings: Settings) -
         resample=True, pool=True, rows=choices.get("rows"), matrix=choices.get("matrix")
     )
     budget = Budget.of(settings.resources)
-    cohort = open_cohort(Found(observations, ledger), options, budget, kind.formats, like=layout)
+    cohort = open_cohort(
+        Discovery(observations, ledger), options, budget, kind.formats, saved_layout=layout
+    )
     stack = load_stack(cohort, budget, work_dir=None, later_needs=no_later_needs)
-    _require_unchanged(stack, rows, results.observations.versions)
+    _require_unchanged(stack, rows, results.observations.checksums)
 
     shape = (len(results.ids), stack.matrix.shape[1])
     return _PartialMatrix(loaded=stack.matrix, loaded_rows=np.array(rows), shape=shape)
@@ -82,8 +84,8 @@ def _observation_at(results: Results, row: int) -> Observation:
 
     # Where several maps of one file were analysed, each id ends in its selector, as in name[2].
     if id_.endswith("]"):
-        return Observation(id_, path, chosen=id_[id_.rindex("[") + 1 : -1], source=id_)
-    return Observation(id_, path, chosen=results.reading.choices.get("volume"), source=id_)
+        return Observation(id_, path, chosen_map=id_[id_.rindex("[") + 1 : -1], source=id_)
+    return Observation(id_, path, chosen_map=results.reading.choices.get("volume"), source=id_)
 
 
 def _require_unchanged(stack: Stack, rows: Sequence[int], checksums: Sequence[int]) -> None:
@@ -94,7 +96,7 @@ def _require_unchanged(stack: Stack, rows: Sequence[int], checksums: Sequence[in
     changed = [
         str(observation.path)
         for observation, row in zip(stack.observations, rows, strict=True)
-        if observation.version != checksums[row]
+        if observation.checksum != checksums[row]
     ]
     if changed:
         raise DataError(

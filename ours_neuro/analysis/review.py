@@ -14,7 +14,7 @@ from typing import Any
 
 from ours_neuro.analysis.people import update_index
 from ours_neuro.analysis.ratings import with_priority
-from ours_neuro.analysis.record import with_record
+from ours_neuro.analysis.record import with_decisions_and_losses
 from ours_neuro.analysis.reloading import rows_from_files
 from ours_neuro.analysis.steps import Job, classify, write_report
 from ours_neuro.compute.budget import Budget
@@ -28,7 +28,7 @@ from ours_neuro.outputs.model_file import load_model_file, models_in
 from ours_neuro.outputs.results import Outcome, Results
 from ours_neuro.outputs.staging import staging
 from ours_neuro.outputs.tables import write_verdicts
-from ours_neuro.report.previews import rows_beside, with_previews_of
+from ours_neuro.report.previews import related_rows, with_previews_of
 
 
 def plan_review(
@@ -54,7 +54,7 @@ def plan_review(
         outcome = reopen(path, changes, settings)
         observations = outcome.results.names_with_excluded()
         decisions = read_decisions(ratings, observations) if ratings else None
-        outcome = with_record(outcome, out_dir, decisions)
+        outcome = with_decisions_and_losses(outcome, out_dir, decisions)
         if decisions:
             outcome = with_priority(outcome, decisions, is_only_analysis=len(model_paths) == 1)
 
@@ -66,7 +66,7 @@ def plan_review(
             if rows:
                 matched_names.add(name)
                 shown_rows += rows
-        outcomes.append(replace(outcome, shown=shown_rows))
+        outcomes.append(replace(outcome, requested_rows=shown_rows))
 
     unknown_names = [name for name in show if name not in matched_names]
     if unknown_names:
@@ -142,7 +142,7 @@ def _write_outcomes(outcomes: list[Outcome], settings: Settings, out_dir: Path) 
         with staging(out_dir, prefix, only=names.verdict_files(out_dir, prefix)) as folder:
             write_verdicts(outcome, folder)
             if settings.output.report:
-                write_report(replace(outcome, results=results), folder, out_dir, again=True)
+                write_report(replace(outcome, results=results), folder, out_dir, same_fit=True)
 
     if len(outcomes) > 1:
         update_index(out_dir, settings.output.report)
@@ -152,13 +152,15 @@ def _write_outcomes(outcomes: list[Outcome], settings: Settings, out_dir: Path) 
 def _with_shown_previews(outcome: Outcome, settings: Settings) -> Results:
     """Return the results with a preview of each row that ``--show`` named, read from its file."""
     results = outcome.results
-    without_preview = [row for row in outcome.shown if results.ids[row] not in results.previews]
+    without_preview = [
+        row for row in outcome.requested_rows if results.ids[row] not in results.previews
+    ]
     if not without_preview:
         return results
 
     # A card also shows its person's other scans, and its best match.
     needed_rows = set(without_preview)
     for row in without_preview:
-        needed_rows.update(rows_beside(results, row))
+        needed_rows.update(related_rows(results, row))
     matrix = rows_from_files(results, sorted(needed_rows), settings)
     return with_previews_of(results, matrix, Budget.of(settings.resources), without_preview)

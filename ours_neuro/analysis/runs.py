@@ -42,7 +42,7 @@ from ours_neuro.preparation.covariates import Study
 from ours_neuro.report.views import project_meshes
 
 # The field of a sidecar that holds the digest of the output's inputs.
-KEY_FIELD = "InputsDigest"
+DIGEST_FIELD = "InputsDigest"
 
 # The most slow cosines that are removed before the frames are judged: a judgement of what is drift.
 _MAX_DRIFT_COSINES = 4
@@ -91,7 +91,7 @@ def plan_volumes(bold: Path, settings: Settings) -> steps.Job[Outcome]:
     return steps.Job(reading=reading, warnings=warnings, notes=[], run=run)
 
 
-def write_volume_outliers(
+def write_frame_verdicts(
     bold: Path, folder: Path, settings: Settings, dataset: Path | None
 ) -> tuple[Path, Path | None]:
     """Judge a run's frames, and write the verdicts, spike regressors and report under ``sub-*/``.
@@ -101,7 +101,7 @@ def write_volume_outliers(
     """
     table = RUN_OUTLIERS.at(folder, bold)
     # The digest is taken first, so that a file that changes meanwhile is read again next time.
-    key = frames_key(bold, settings)
+    inputs_digest = frames_digest(bold, settings)
     entities, _ = parse_name(table.name)
     origin = Origin(entities, command=settings.command)
 
@@ -117,7 +117,7 @@ def write_volume_outliers(
     provenance = {
         "Description": "A verdict for each frame.",
         "Sources": [source_uri(bold, dataset)],
-        KEY_FIELD: key,
+        DIGEST_FIELD: inputs_digest,
     }
     write_json(sidecar_path(table), column_sidecar(outcome, columns) | provenance)
     return table, write_spikes(outcome, RUN_SPIKES.at(folder, bold))
@@ -155,7 +155,7 @@ def _load_frames(bold: Path, settings: Settings, work_dir: Path) -> steps.Data:
     )
 
 
-def features_key(
+def feature_digest(
     bold: Path, feature: str, options: FeatureOptions, settings: Settings, confounds: Path | None
 ) -> str:
     """Return a digest of the files and options on which a feature map depends.
@@ -169,7 +169,7 @@ def features_key(
     )
 
 
-def frames_key(bold: Path, settings: Settings) -> str:
+def frames_digest(bold: Path, settings: Settings) -> str:
     """Return a digest of the files and options on which the verdicts on a run's frames depend."""
     return _digest_inputs(
         bold, settings, other_files=settings.inputs.mesh, options=(settings.fit, settings.verdict)
@@ -207,8 +207,8 @@ def write_features(
     ``dataset`` is the BIDS dataset that holds the run, for the sidecars' URIs.
     """
     # The digests are taken first, so that a file that changes meanwhile is read again next time.
-    keys = {
-        feature: features_key(bold, feature, options, settings, confounds=confounds)
+    inputs_digests = {
+        feature: feature_digest(bold, feature, options, settings, confounds=confounds)
         for feature in options.features
     }
 
@@ -234,7 +234,7 @@ def write_features(
             )
             sidecar = run_fields | {
                 "Description": features.DESCRIPTIONS[feature],
-                KEY_FIELD: keys[feature],
+                DIGEST_FIELD: inputs_digests[feature],
             }
             if feature == "tsnr" and np.median(np.abs(values)) < _MIN_TSNR:
                 sidecar["Warning"] = _MEAN_REMOVED_WARNING

@@ -10,7 +10,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from ours_neuro.analysis.limits import apply_limits
-from ours_neuro.analysis.record import with_all_covariates, with_record
+from ours_neuro.analysis.record import with_all_covariates, with_decisions_and_losses
 from ours_neuro.analysis.subgroup_names import describe_subgroups
 from ours_neuro.compute.budget import Budget
 from ours_neuro.compute.matrix import Matrix
@@ -129,11 +129,11 @@ def analyse(data: Data, out_dir: Path, settings: Settings) -> Outcome:
 
     figures = None
     if settings.output.report:
-        figures = Figures.start(with_record(preliminary, out_dir))
+        figures = Figures.start(with_decisions_and_losses(preliminary, out_dir))
 
     results = _add_causes(results, data, budget)
     rule = rule_for(settings.verdict, results.model, results.rows)
-    outcome = _combine_verdicts(results, rule, preliminary.methods, warnings)
+    outcome = _combine_verdicts(results, rule, preliminary.second_opinions, warnings)
     return write(outcome, data.matrix, out_dir, settings, figures=figures)
 
 
@@ -207,7 +207,7 @@ def _table_for_second_opinions(data: Data, model: Model, settings: Settings) -> 
 def _add_causes(results: Results, data: Data, budget: Budget) -> Results:
     """Return the results with the suspect rows' causes, and with a warning of any subgroups."""
     model = with_causes(results.model, data.matrix, budget)
-    subgroup_warnings = describe_subgroups(model, data.observations, data.study.known)
+    subgroup_warnings = describe_subgroups(model, data.observations, data.study.all_covariates)
     return replace(
         results, model=model, rows=model.rows, warnings=subgroup_warnings + results.warnings
     )
@@ -222,13 +222,13 @@ def fields_from_inputs(data: Data) -> dict[str, Any]:
         "covariates_file": str(covariates_file.absolute()) if covariates_file else "",
         "covariates_id": data.design.covariates_id,
         # A file is read again by ``with_all_covariates``, which adds the excluded observations.
-        "known": {} if covariates_file else dict(data.study.known),
+        "all_covariates": {} if covariates_file else dict(data.study.all_covariates),
     }
 
 
 def _describe_motion(rows: RowResults, data: Data) -> list[str]:
     """Return a note on how the score relates to mean framewise displacement, if that is known."""
-    for name, motion in (dict(data.study.known) | data.extras).items():
+    for name, motion in (dict(data.study.all_covariates) | data.extras).items():
         if motion.dtype.kind != "f" or not _MEAN_FD.fullmatch(name):
             continue
         is_known = np.isfinite(motion)
@@ -238,7 +238,7 @@ def _describe_motion(rows: RowResults, data: Data) -> list[str]:
         from scipy.stats import spearmanr
 
         # The score rises as the p-value falls, and only its ranks matter here.
-        rho, p = spearmanr(-rows.significance.both_nulls()[is_known], motion[is_known])
+        rho, p = spearmanr(-rows.significance.ranking_p()[is_known], motion[is_known])
         direction = "rises" if rho > 0 else "falls"
         link = f"{direction} with motion" if p < _MOTION_ALPHA else "has no clear link to motion"
         return [
@@ -281,9 +281,9 @@ def _combine_verdicts(
         results=results,
         rule=rule,
         verdicts=by_method[methods[0]],
-        methods=second_opinions,
+        second_opinions=second_opinions,
         by_method=by_method if len(by_method) > 1 else {},
-        remarks=warnings,
+        verdict_warnings=warnings,
     )
     return apply_limits(outcome)
 
@@ -301,7 +301,7 @@ def write(
     ``figures`` are those of the report, if their drawing has already begun. The outcome is returned
     with the raters' decisions and the pictures that were added to it.
     """
-    outcome = with_record(outcome, out_dir)
+    outcome = with_decisions_and_losses(outcome, out_dir)
     if settings.output.report:
         figures = figures or Figures.start(outcome)
     outcome = with_pictures(outcome, matrix, settings)
@@ -330,15 +330,16 @@ def write_report(
     outcome: Outcome,
     folder: Path,
     out_dir: Path | None = None,
-    again: bool = False,
+    same_fit: bool = False,
     figures: Figures | None = None,
 ) -> Path:
     """Write the page and its figures into ``folder``, and return the page's path.
 
-    ``out_dir`` may hold an earlier page, whose ratings the new one takes over. ``again`` says that
-    the earlier page showed this very fit, so that its marks of new and changed scans still hold.
+    ``out_dir`` may hold an earlier page, whose ratings the new one takes over. ``same_fit`` says
+    that the earlier page showed this very fit, so that its marks of new and changed scans still
+    hold.
     """
-    history = history_of(outcome.results, out_dir, again)
+    history = history_of(outcome.results, out_dir, same_fit)
     return page.write_page(outcome, folder, history, figures or Figures.start(outcome))
 
 

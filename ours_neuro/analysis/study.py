@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ours_neuro.errors import DataError, OursNeuroError, UsageError, listed
-from ours_neuro.inputs.people.covariates import CATEGORY, Covariates, read_covariates
+from ours_neuro.inputs.people.covariates import CATEGORY_SUFFIX, Covariates, read_covariates
 from ours_neuro.inputs.people.decisions import EXCLUDE, read_decisions
 from ours_neuro.inputs.people.matching import Names
 from ours_neuro.options import DesignOptions
@@ -91,7 +91,9 @@ class StudyTable:
             covariates={name: columns[name] for name in self.options.adjust},
             groups=groups,
             strata=columns.get(design_columns.stratum),
-            known={name.removesuffix(CATEGORY): values for name, values in columns.items()},
+            all_covariates={
+                name.removesuffix(CATEGORY_SUFFIX): values for name, values in columns.items()
+            },
             notes=self.covariates.notes,
             people=people,
         )
@@ -138,7 +140,7 @@ class _DesignColumns(NamedTuple):
 
 
 def _as_categorical(name: str | None) -> str:
-    return f"{name}{CATEGORY}" if name else ""
+    return f"{name}{CATEGORY_SUFFIX}" if name else ""
 
 
 def no_covariates() -> Covariates:
@@ -158,7 +160,7 @@ def read_exclusions(observations: Names, path: Path | None) -> tuple[dict[int, s
     if path is None:
         return {}, []
 
-    decisions = read_decisions(path, observations, unstated=EXCLUDE)
+    decisions = read_decisions(path, observations, default_choice=EXCLUDE)
     reasons = {}
     for row, decision in decisions.excluded().items():
         reasons[row] = f"line {decision.line} of {path.name}"

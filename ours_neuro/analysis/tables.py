@@ -14,7 +14,7 @@ from ours_neuro.compute.budget import MIB, Budget, Needs
 from ours_neuro.compute.matrix import ArrayMatrix
 from ours_neuro.errors import DataError, listed
 from ours_neuro.inputs.ledger import EXCLUDED, Reading
-from ours_neuro.inputs.people.covariates import CATEGORY
+from ours_neuro.inputs.people.covariates import CATEGORY_SUFFIX
 from ours_neuro.inputs.tables.categories import Coder
 from ours_neuro.inputs.tables.reading import (
     find_tables,
@@ -79,7 +79,7 @@ def _covariate_columns(table: Table, wanted: Sequence[str]) -> list[str]:
 
     A name matches in any letter case, unless some column has exactly that name.
     """
-    names = [name.removesuffix(CATEGORY) for name in wanted]
+    names = [name.removesuffix(CATEGORY_SUFFIX) for name in wanted]
     in_any_case = {name.lower() for name in names if name not in table.columns}
     return [column for column in table.columns if column in names or column.lower() in in_any_case]
 
@@ -92,7 +92,7 @@ def _read_limit_columns(
     A limit on a column that is nowhere to be found is refused.
     """
     assert isinstance(data.kind.layout, Columns)
-    loaded_names = {*data.kind.layout.names, *data.study.known}
+    loaded_names = {*data.kind.layout.names, *data.study.all_covariates}
     limited_names = {limit.name for limit in limits_on_inputs(settings.verdict.limits)}
     missing_names = limited_names - loaded_names
 
@@ -154,7 +154,9 @@ def data_of_table(
 
     study_table = study_table or StudyTable.read(table.names, settings.design)
     study, study_warnings = study_table.study(table.ids)
-    kind = kind_of_table(table, settings.table, skewed=settings.fit.scale == "robust", study=study)
+    kind = kind_of_table(
+        table, settings.table, correct_skew=settings.fit.scale == "robust", study=study
+    )
     assert isinstance(kind.layout, Columns)
 
     return Data(
@@ -223,5 +225,5 @@ def observations_of(table: Table, source: Path) -> Observations:
         numbered=bool(table.names.n_numbered),
         entities=table.names.entities,
         n_numbered=table.names.n_numbered,
-        versions=table.versions(),
+        checksums=table.checksums(),
     )

@@ -16,7 +16,7 @@ from ours_neuro.checks.base import CERTAIN, Check
 from ours_neuro.checks.row import TINY
 
 # The share of a cohort at which the list of flagged rows ends. Nobody would go through more.
-MOST_FLAGGED = 0.15
+MAX_FLAGGED_SHARE = 0.15
 
 # The quantile whose distance from the median gives the spread. It is a compromise: a lower one is
 # noisier, and a higher one says little about the tails.

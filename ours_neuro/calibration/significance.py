@@ -61,7 +61,7 @@ class Significance:
             return _weighted_harmonic_mean(self.p_values[self.leader], combined)
         return combined
 
-    def both_nulls(self) -> np.ndarray:
+    def ranking_p(self) -> np.ndarray:
         """Return one p-value for each row from the composite and the combined one, for ranking.
 
         Real failures are mostly the long end of a continuum, so the composite p-value weighs more.
@@ -190,7 +190,7 @@ class Calibration:
             null = self.tail_nulls.get(key)
             if null is not None:
                 t[index] = null.skew_corrected(uncorrected_t[key])
-                dof = null.degrees  # the last statistic's serve for all of them
+                dof = null.dof  # the last statistic's serve for all of them
 
         p_values = _harmonic_mean(check.p_values(statistics, t, dof))
         if check.name in self.majority_ranges:
@@ -259,7 +259,7 @@ def _excusing_levels(check: Check, population: Population) -> np.ndarray:
     """
     if check.excusable:
         return population.levels
-    return population.levels[:, : population.n_named]
+    return population.levels[:, : population.n_covariate_terms]
 
 
 def key_root(key: str) -> str:

@@ -86,7 +86,7 @@ class Population:
     independence : float
         The number of people per row. One person's scans are not independent, so the degrees of
         freedom are multiplied by it.
-    n_named : int
+    n_covariate_terms : int
         How many of the columns come from ``--adjust``. The others are subgroups.
     """
 
@@ -94,7 +94,7 @@ class Population:
     levels: np.ndarray
     eligible: np.ndarray
     independence: float = 1.0
-    n_named: int = 0
+    n_covariate_terms: int = 0
 
     @classmethod
     def of(
@@ -103,11 +103,17 @@ class Population:
         levels: np.ndarray,
         eligible: np.ndarray,
         groups: np.ndarray | None,
-        n_named: int,
+        n_covariate_terms: int,
     ) -> "Population":
         """Return a population whose independence is counted from each row's group, if any."""
         people_per_row = 1.0 if groups is None else len(np.unique(groups)) / len(groups)
-        return cls(design, levels, eligible, independence=people_per_row, n_named=n_named)
+        return cls(
+            design,
+            levels,
+            eligible,
+            independence=people_per_row,
+            n_covariate_terms=n_covariate_terms,
+        )
 
     @classmethod
     def without_covariates(cls, eligible: np.ndarray) -> "Population":
@@ -241,7 +247,7 @@ class TailNull:
     ----------
     regression : _Regression
         The fit to the inliers.
-    degrees : float
+    dof : float
         The degrees of freedom of Student's t.
     skew : float
         The strength of the skew correction. It is positive if the upper tail is the long one,
@@ -252,7 +258,7 @@ class TailNull:
     """
 
     regression: _Regression
-    degrees: float
+    dof: float
     skew: float = 0.0
     centre: float = 0.0
     spread: float = 1.0
@@ -275,11 +281,11 @@ class TailNull:
             # Leaving a row out costs one degree of freedom.
             deleted_dof = regression.dof - 1
             effective_dof = deleted_dof * _EFFICIENCY * population.independence
-            null = cls(regression, degrees=float(np.clip(effective_dof, 1, tail.max_degrees)))
+            null = cls(regression, dof=float(np.clip(effective_dof, 1, tail.max_dof)))
             if tail.corrects_skew:
                 null = null._with_skew_correction(t[inliers], expected_skew=tail.skew)
 
-            largest_plausible_t = -stdtrit(min(deleted_dof, tail.max_degrees), _INLIER_TAIL)
+            largest_plausible_t = -stdtrit(min(deleted_dof, tail.max_dof), _INLIER_TAIL)
             plausible = eligible & (np.abs(null.skew_corrected(t)) < largest_plausible_t)
             # The inliers are never allowed to shrink to a minority.
             if np.array_equal(plausible, inliers) or 2 * plausible.sum() <= eligible.sum():
@@ -318,7 +324,7 @@ class TailNull:
 
         The null must have been fitted without covariates.
         """
-        t = -stdtrit(self.degrees, tail_probability)
+        t = -stdtrit(self.dof, tail_probability)
         if self.skew > 0:
             # Undo the skew correction. With a negative skew, it leaves high values alone.
             t = np.expm1(self.skew * (t * self.spread + self.centre)) / self.skew

@@ -36,7 +36,7 @@ OF_VOLUMES: Causes = (
     regions.SmoothBlob(),
     regions.SingleVoxels(),
 )
-OF_CONNECTOMES: Causes = (
+CONNECTOME_FORMATS: Causes = (
     whole.Blank(),
     whole.Copy(),
     whole.Sign(),

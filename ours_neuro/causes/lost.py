@@ -34,8 +34,10 @@ class LostSlice(Cause):
         lost = lost[np.abs(lost - finding.location - 1) <= 1]
         if len(lost) != 1:
             return None
-        feature = grid.in_slice(axis, int(lost[0]))
-        sentence = f"the {finding.slices} slice through {scan.describe(feature)} has no data"
+        feature = grid.feature_in_slice(axis, int(lost[0]))
+        sentence = (
+            f"the {finding.slice_orientation} slice through {scan.describe(feature)} has no data"
+        )
         return Repair(
             Diagnosis("coverage", sentence, {"axis": axis, "slice": int(lost[0])}, feature)
         )

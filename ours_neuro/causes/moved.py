@@ -124,7 +124,7 @@ class Warped(Moved):
         lengths = np.linalg.norm(places - grid.positions, axis=0)
         size, feature = (
             float(np.sqrt(np.mean(lengths**2))),
-            scan.grid.from_coarse(int(lengths.argmax())),
+            scan.grid.feature_at_coarse_point(int(lengths.argmax())),
         )
         sentence = (
             f"warped by about {size:.0f} mm, and most near {scan.describe(feature)}: it fits once "

@@ -46,7 +46,7 @@ class Bias(Cause):
 
         def evened() -> np.ndarray:
             size = (
-                np.exp(scan.seen["size"].finding.change("size")) * np.sum(own / gains) / own.sum()
+                np.exp(scan.seen["size"].finding.excess("size")) * np.sum(own / gains) / own.sum()
             )
             return scan.values / (size * _gains(weights, _powers(scan.grid, slice(None))))
 
@@ -184,7 +184,7 @@ class Slab(Cause):
         if _LOST_BELOW <= factor <= 1 / _LOST_BELOW:
             return None
         within = (first <= grid.slice_numbers[axis]) & (grid.slice_numbers[axis] <= last)
-        start, end = (scan.describe(grid.in_slice(axis, each)) for each in (first, last))
+        start, end = (scan.describe(grid.feature_in_slice(axis, each)) for each in (first, last))
         name = grid.slice_name(axis)
         slices = f"the {name} slices from {start} to {end}, {within.mean():.0%} of the map, have"
         slices = f"the {name} slice through {start} has" if first == last else slices
@@ -197,7 +197,9 @@ class Slab(Cause):
             cause = "stripes" if first == last else NO_CAUSE
             sentence = f"{slices} about {roughly(factor)} times the usual size"
         numbers = {"axis": axis, "first": first, "last": last, "factor": factor}
-        diagnosis = Diagnosis(cause, sentence, numbers, grid.in_slice(axis, (first + last) // 2))
+        diagnosis = Diagnosis(
+            cause, sentence, numbers, grid.feature_in_slice(axis, (first + last) // 2)
+        )
         return Repair(diagnosis, lambda: np.where(within, scan.values / factor, scan.values))
 
 
@@ -244,8 +246,8 @@ class OddSlice(Cause):
         number = max(number - 1, 1) + int(both[max(number - 2, 0) : number + 1].argmax())
         if both[number - 1] < (jumps[number - 1 : number + 1].max() - np.median(jumps)) / 4:
             return None
-        feature = scan.grid.in_slice(axis, number)
-        place = f"{seen.finding.slices} slice through {scan.describe(feature)}"
+        feature = scan.grid.feature_in_slice(axis, number)
+        place = f"{seen.finding.slice_orientation} slice through {scan.describe(feature)}"
         sentence = f"the {place} stands out from its neighbours"
         diagnosis = Diagnosis("stripes", sentence, {"axis": axis, "slice": number}, feature)
         box = np.moveaxis(np.where(known, scan.grid.box(scan.values), np.nan), axis, 0)

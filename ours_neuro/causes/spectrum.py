@@ -7,10 +7,10 @@ import numpy as np
 from ours_neuro.causes.base import Cause, Diagnosis, Repair, Scan
 from ours_neuro.checks.base import Finding, roughly
 from ours_neuro.geometry.texture import (
-    bends_of,
-    differences,
     laplacian,
-    power_of,
+    log_curvature_and_slope,
+    power_spectrum,
+    second_differences,
     spectrum_shape,
     surface_differences,
 )
@@ -52,7 +52,9 @@ def _finest(scan: Scan) -> np.ndarray:
 def _roughness(scan: Scan, values: np.ndarray) -> np.ndarray:
     """Per axis."""
     if grid := scan.on_grid:
-        return np.subtract(*differences(grid, np.nan_to_num(values), grid.box(scan.known)))
+        return np.subtract(
+            *log_curvature_and_slope(grid, np.nan_to_num(values), grid.box(scan.known))
+        )
     return np.subtract(*surface_differences(values[scan.known]))
 
 
@@ -76,7 +78,7 @@ def _is_everywhere(scan: Scan) -> bool:
 def _detail_ratio(finding: Finding) -> float:
     """To the usual finest detail. Models of earlier releases have only the roughness."""
     key = "finest_detail" if "finest_detail" in finding.values else finding.key
-    return float(np.exp(finding.change(key)))
+    return float(np.exp(finding.excess(key)))
 
 
 class Noise(Cause):
@@ -105,11 +107,11 @@ class Blur(Cause):
         ratio = _detail_ratio(finding)
         if (
             finding.high
-            or not ratio / np.exp(np.fmin(finding.change("size"), 0)) < 1 / _LEAST_RATIO
+            or not ratio / np.exp(np.fmin(finding.excess("size"), 0)) < 1 / _LEAST_RATIO
         ):
             return None
         sentence = f"smoother than the others: it has {ratio:.0%} of their finest detail"
-        share = min(-np.expm1(finding.change(finding.key)) / _WHOLLY_BLURRED, 1)
+        share = min(-np.expm1(finding.excess(finding.key)) / _WHOLLY_BLURRED, 1)
         return Repair(
             Diagnosis("blur", sentence, {"detail": ratio}), lambda: _sharpened(scan, share)
         )
@@ -156,7 +158,9 @@ class Wave(Cause):
 def _strongest_wave(scan: Scan, change: np.ndarray) -> np.ndarray | None:
     """In cycles per mm along each axis."""
     grid, shape = scan.grid, np.array(spectrum_shape(scan.grid.inside.shape))
-    power = power_of(laplacian(grid, bends_of(grid, grid.box(change)), grid.box(scan.known)))
+    power = power_spectrum(
+        laplacian(grid, second_differences(grid, grid.box(change)), grid.box(scan.known))
+    )
     peak = np.array(np.unravel_index(power.argmax(), power.shape))
     peak[:2] = (peak[:2] + shape[:2] // 2) % shape[:2] - shape[:2] // 2
     if np.abs(peak).max() < _FEWEST_WAVES:

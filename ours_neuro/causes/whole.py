@@ -102,7 +102,7 @@ class Gain(Cause):
         if (times := max(factor, 1 / factor)) < _LEAST_FACTOR:
             return None
         # Any odd map comes nearer once it is shrunk. A true gain changes its finest detail as much.
-        if abs(finding.change("finest_detail") / np.log(factor) - 1) > _DETAIL_WITHIN:
+        if abs(finding.excess("finest_detail") / np.log(factor) - 1) > _DETAIL_WITHIN:
             return None
         way = "larger" if factor > 1 else "smaller"
         sentence = f"its values are about {roughly(times)} times {way} than the others'"

@@ -13,7 +13,7 @@ from scipy.special import fdtrc
 
 from ours_neuro.checks.base import Arrays, Check, FeatureMap, Finding, Score, Scores, Tail
 from ours_neuro.checks.row import TINY, Reference, Row
-from ours_neuro.geometry.registration import TEMPLATE_BLUR, changes, cosine
+from ours_neuro.geometry.registration import TEMPLATE_BLUR, cosine, movement_derivatives
 
 # The sigma over which the agreement is averaged, in the grid's steps of about 4 mm. It is a
 # compromise between a noisy map and one that blurs a local failure away.
@@ -26,7 +26,7 @@ _WORST_SHARE = 0.02
 # The share of the mean variance that is added to each point's, so that the quietest points do not
 # get all the weight. The share is a judgement.
 _VARIANCE_FLOOR = 0.1
-# Three shifts, three turns and one zoom, in the order of ``changes``.
+# Three shifts, three turns and one zoom, in the order of ``movement_derivatives``.
 _N_MOVEMENTS = 7
 
 
@@ -70,7 +70,7 @@ class Agreement(Check):
     def feature(self, finding: Finding) -> int:
         """Return the voxel at which the agreement has its lowest z-score."""
         assert finding.grid
-        return finding.grid.from_coarse(finding.locations[self.key], _AGREEMENT_SPACING)
+        return finding.grid.feature_at_coarse_point(finding.locations[self.key], _AGREEMENT_SPACING)
 
 
 def precision_weights(view: FeatureMap) -> np.ndarray:
@@ -143,14 +143,17 @@ class Shift(Check):
             weights = precision_weights(view)
             template = grid.blur(grid.box(view.mean), TEMPLATE_BLUR)[grid.inside]
             agreement += float(cosine(view.values, template, weights)) / n_views
-            cosines += _cosines_with_residual(changes(grid, template), view, weights) / n_views
+            cosines += (
+                _cosines_with_residual(movement_derivatives(grid, template), view, weights)
+                / n_views
+            )
 
         scores = {f"{self.key}/{part}": Score(float(value)) for part, value in enumerate(cosines)}
         # This one is not tested. The causes use it as the level that a movement should restore.
         scores["overall_agreement"] = Score(agreement)
         return scores
 
-    def p_values(self, values: np.ndarray, t: np.ndarray, degrees: float) -> np.ndarray:
+    def p_values(self, values: np.ndarray, t: np.ndarray, dof: float) -> np.ndarray:
         """Return p-values of shape (3, n_rows): for a shift, for a turn and for a zoom.
 
         A shift or a turn may be about any axis, so an F test takes its three parts together.
@@ -160,7 +163,7 @@ class Shift(Check):
         for parts in (shifts, turns, zoom):
             n_parts = len(parts)
             f_ratio = np.mean(parts**2, axis=0)
-            p_values.append(fdtrc(n_parts, degrees * n_parts**0.5, f_ratio))
+            p_values.append(fdtrc(n_parts, dof * n_parts**0.5, f_ratio))
         return np.array(p_values)
 
 

@@ -48,7 +48,7 @@ class Tail:
         The prior towards which the estimate of the cohort's skew is shrunk.
     corrects_skew : bool
         Whether a long tail in the cohort is accepted as normal.
-    max_degrees : float
+    max_dof : float
         The most degrees of freedom that the null's t distribution gets. Real cohorts have heavier
         tails than the normal distribution, however large they are.
     """
@@ -56,7 +56,7 @@ class Tail:
     floor: float = 0
     skew: float = 0
     corrects_skew: bool = True
-    max_degrees: float = 60
+    max_dof: float = 60
 
 
 @dataclass(frozen=True)
@@ -166,7 +166,7 @@ class Finding:
         """Return the median of the strongest statistic in the row's subgroup."""
         return self.usual_of(self.key)
 
-    def change(self, key: str) -> float:
+    def excess(self, key: str) -> float:
         """Return how far a statistic lies above its usual value.
 
         The result is NaN for a statistic that the model lacks, as one of an earlier release may.
@@ -191,7 +191,7 @@ class Finding:
         return int(self.key.partition("/")[2])
 
     @property
-    def slices(self) -> str:
+    def slice_orientation(self) -> str:
         """Return "axial", "coronal" or "sagittal", for a finding of the ``Slice`` check."""
         assert self.grid
         return self.grid.slice_name(self.part % 3)
@@ -288,19 +288,19 @@ class Check:
         """Return the statistics of one row, from its ``feature_maps`` beside the cohort's."""
         return {}
 
-    def p_values(self, values: np.ndarray, t: np.ndarray, degrees: float) -> np.ndarray:
+    def p_values(self, values: np.ndarray, t: np.ndarray, dof: float) -> np.ndarray:
         """Return p-values of shape (n_tests, n_rows), whose harmonic mean is the check's p-value.
 
         ``values`` are the statistics and ``t`` their t-values, both of shape (n_parts, n_rows).
-        ``degrees`` are the null's degrees of freedom. Without a ``tail``, ``t`` equals ``values``.
+        ``dof`` are the null's degrees of freedom. Without a ``tail``, ``t`` equals ``values``.
         """
         if self.high and self.low:
-            return 2 * stdtr(degrees, -np.abs(t))
+            return 2 * stdtr(dof, -np.abs(t))
         if self.high:
-            return stdtr(degrees, -t)
-        return stdtr(degrees, t)
+            return stdtr(dof, -t)
+        return stdtr(dof, t)
 
-    def of_distances(self, distances: np.ndarray, unit_length: float) -> np.ndarray:
+    def statistic_of_distances(self, distances: np.ndarray, unit_length: float) -> np.ndarray:
         """Return about the statistic that rows with these values of ``distance`` would have.
 
         ``distances`` are those of a whole cohort, each the median over the splits. ``unit_length``
@@ -349,7 +349,7 @@ class CheckResult:
         """Return the check's sentence, in which ``{other}`` may still stand for another row."""
         return self.check.sentence(self.finding)
 
-    def naming(self, ids: Sequence[str]) -> str:
+    def sentence_with_ids(self, ids: Sequence[str]) -> str:
         """Return the sentence, with the id of the other row that it speaks of, if any."""
         sentence = self.sentence
         if "{other}" not in sentence:

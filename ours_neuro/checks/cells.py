@@ -44,7 +44,7 @@ class MissingCells(Coverage):
 
     Parameters
     ----------
-    owners : array of shape (n_features,)
+    column_of_feature : array of shape (n_features,)
         The table's column from which each feature comes.
     """
 
@@ -52,8 +52,8 @@ class MissingCells(Coverage):
     least_share = 0.4
     absolute_threshold = 0
 
-    def __init__(self, owners: np.ndarray) -> None:
-        self.column_shares = 1 / np.bincount(owners)[owners]
+    def __init__(self, column_of_feature: np.ndarray) -> None:
+        self.column_shares = 1 / np.bincount(column_of_feature)[column_of_feature]
 
     def feature_weights(self, reference: Reference) -> np.ndarray:
         """Return weights under which a column counts once, however many levels it has."""
@@ -135,14 +135,14 @@ class RowResidual(OrthogonalDistance):
         self.graded = graded
         # The length of a few values is skewed by nature, so a narrow table needs a heavier tail.
         max_dof = min(_DOF_PER_COLUMN * _n_graded(graded), _MAX_DOF)
-        self.tail = Tail(floor=0.03, corrects_skew=False, max_degrees=max_dof)
+        self.tail = Tail(floor=0.03, corrects_skew=False, max_dof=max_dof)
 
-    def p_values(self, values: np.ndarray, t: np.ndarray, degrees: float) -> np.ndarray:
+    def p_values(self, values: np.ndarray, t: np.ndarray, dof: float) -> np.ndarray:
         """Return p-values that are about doubled where they are small, as in a two-sided test.
 
         They still never pass 1, so the rows with small residuals keep their order.
         """
-        one_sided = super().p_values(values, t, degrees)
+        one_sided = super().p_values(values, t, dof)
         return 2 * one_sided / (1 + one_sided)
 
 
@@ -186,7 +186,7 @@ class OddCell(Focal):
 
     Parameters
     ----------
-    of_numbers : array of shape (n_features,)
+    is_numeric : array of shape (n_features,)
         False for the indicators of levels, which have other checks.
     graded : array of shape (n_features,)
         True for the graded features.
@@ -195,22 +195,22 @@ class OddCell(Focal):
     label = "Unusual cell"
     about = "its most unusual cell"
     high = "unusual {place}"
-    tail = Tail(floor=0.1, corrects_skew=False, max_degrees=10)
+    tail = Tail(floor=0.1, corrects_skew=False, max_dof=10)
     composite_weight = 1
     needs_residual = False
 
-    def __init__(self, of_numbers: np.ndarray, graded: np.ndarray) -> None:
-        self.of_numbers = of_numbers
+    def __init__(self, is_numeric: np.ndarray, graded: np.ndarray) -> None:
+        self.is_numeric = is_numeric
         self.graded = graded
         self.composite_skew = _SKEW_OF_ONE_COLUMN / _n_graded(graded)
 
     def feature_maps(self, row: Row) -> Arrays:
         """Return the deviation and the residual, with 0 in the cells that cannot be odd."""
-        if not self.of_numbers.any():
+        if not self.is_numeric.any():
             return {}
 
         # Neither value of a yes-or-no column is odd, but a third value is.
-        is_wild_number = self.of_numbers & (np.abs(row.deviation) > _WILD_Z)
+        is_wild_number = self.is_numeric & (np.abs(row.deviation) > _WILD_Z)
         can_be_odd = self.graded | is_wild_number
         return {
             f"{self.key}/0": row.deviation * can_be_odd,

@@ -55,7 +55,7 @@ class OrthogonalDistance(Check):
         distances = np.median(fit.resampled.od, axis=0)
         return {self.key: np.log(np.maximum(distances, TINY))}
 
-    def of_distances(self, distances: np.ndarray, unit_length: float) -> np.ndarray:
+    def statistic_of_distances(self, distances: np.ndarray, unit_length: float) -> np.ndarray:
         return np.log(np.hypot(distances / unit_length, self.slack))
 
     def placeholders(self, finding: Finding) -> dict[str, str]:
@@ -84,10 +84,10 @@ class MahalanobisDistance(Check):
         """Return the statistic of each row's median MD, or nothing if no component was kept."""
         distances = np.median(fit.resampled.md, axis=0)
         if np.median(distances) > 0:
-            return {self.key: self.of_distances(distances, unit_length=1)}
+            return {self.key: self.statistic_of_distances(distances, unit_length=1)}
         return {}
 
-    def of_distances(self, distances: np.ndarray, unit_length: float) -> np.ndarray:
+    def statistic_of_distances(self, distances: np.ndarray, unit_length: float) -> np.ndarray:
         return self._transform(distances / np.median(distances))
 
 
@@ -97,7 +97,7 @@ class LongTailedMahalanobisDistance(MahalanobisDistance):
     It serves tables and sparse maps, whose component scores have far longer tails.
     """
 
-    tail = Tail(floor=0.03, corrects_skew=False, max_degrees=20)
+    tail = Tail(floor=0.03, corrects_skew=False, max_dof=20)
     _transform = np.log1p
 
 
@@ -118,7 +118,7 @@ class Batch(Check):
     def measure_fit(self, fit: CohortFit) -> Arrays:
         return {self.key: fit.relative_sizes}
 
-    def p_values(self, values: np.ndarray, t: np.ndarray, degrees: float) -> np.ndarray:
+    def p_values(self, values: np.ndarray, t: np.ndarray, dof: float) -> np.ndarray:
         return np.where(values < 1, _P_IN_A_BATCH, 1.0)
 
     def prior_offsets(self, values: Arrays) -> np.ndarray:

@@ -14,7 +14,7 @@ from ours_neuro.checks.base import Arrays, Check, FeatureMap, Finding, Score, Sc
 from ours_neuro.checks.row import TINY, Reference, Row, safe_log
 from ours_neuro.engine.columns import MAD_TO_SD, median_of
 from ours_neuro.geometry.boxes import neighbours, slice_sums
-from ours_neuro.geometry.texture import bends_of
+from ours_neuro.geometry.texture import second_differences
 
 # The prior skew of a peak. The highest of many values has a long tail in any cohort.
 PEAK_SKEW = 0.12
@@ -78,7 +78,7 @@ def interior_weights(reference: Reference) -> np.ndarray:
     """
     grid = reference.grid
     assert grid
-    return grid.box(reference.coverage.astype(np.float32) ** _COVERAGE_POWER) * grid.core
+    return grid.box(reference.coverage.astype(np.float32) ** _COVERAGE_POWER) * grid.interior
 
 
 def _fade(amounts: np.ndarray) -> np.ndarray:
@@ -86,9 +86,9 @@ def _fade(amounts: np.ndarray) -> np.ndarray:
     return np.sqrt(np.minimum(amounts / max(np.median(amounts), TINY), 1))
 
 
-def second_differences(row: Row) -> dict[int, np.ndarray]:
+def z_second_differences(row: Row) -> dict[int, np.ndarray]:
     """Return a box for each axis, with the second differences of the row's z-scores along it."""
-    return bends_of(row.grid, row.z_box)
+    return second_differences(row.grid, row.z_box)
 
 
 class Focal(Peak):
@@ -162,7 +162,7 @@ class Patch(Peak):
     def feature(self, finding: Finding) -> int:
         """Return the voxel of the peak."""
         assert finding.grid
-        return finding.grid.from_coarse(finding.locations[self.key], _PATCH_SPACING)
+        return finding.grid.feature_at_coarse_point(finding.locations[self.key], _PATCH_SPACING)
 
 
 class Unevenness(Check):
@@ -199,7 +199,7 @@ class Slice(Peak):
     key = "slices"
     label = "Odd slice"
     about = "single slices against their neighbours"
-    high = "the {f.slices} slice through {place} stands out from its neighbours"
+    high = "the {f.slice_orientation} slice through {place} stands out from its neighbours"
     tail = Tail(floor=0.05, skew=PEAK_SKEW)
     centred_maps = False
 
@@ -213,7 +213,7 @@ class Slice(Peak):
             before, here, after = neighbours(_log_slice_sizes(row, sizes, axis), 0)
             maps[f"{self.key}/{axis}"] = here - (before + after) / 2
 
-            differences = row.once(second_differences)[axis]
+            differences = row.once(z_second_differences)[axis]
             sums = slice_sums(differences * has_both_neighbours, axis)
             maps[f"{self.key}/{3 + axis}"] = sums[1:-1]
         return maps
@@ -233,7 +233,7 @@ class Slice(Peak):
     def feature(self, finding: Finding) -> int:
         """Return the voxel in the middle of the slice."""
         assert finding.grid
-        return finding.grid.in_slice(finding.part % 3, finding.location + 1)
+        return finding.grid.feature_in_slice(finding.part % 3, finding.location + 1)
 
 
 def _log_slice_sizes(row: Row, sizes: np.ndarray, axis: int) -> np.ndarray:

@@ -42,7 +42,7 @@ _FEWEST_PAIRS = 5
 _SPREADS_BEYOND_REPEATS = 5
 # The least value of that spread, in Fisher's z, since a few pairs may agree by chance.
 _LEAST_REPEAT_SPREAD = 0.15
-# The bar for a copy is never higher, so that an exact copy passes it in spite of rounding.
+# The threshold for a copy is never higher, so that an exact copy passes it in spite of rounding.
 _HIGHEST_COPY_BAR = 0.99995
 # Rows are compared in blocks of so many, whose products take 4 MB.
 _ROWS_AT_ONCE = 1024
@@ -71,7 +71,7 @@ class Blank(Check):
         is_constant = highest - values.min() <= _CONSTANT_WITHIN * abs(highest)
         return {self.key: float(is_constant)}
 
-    def p_values(self, values: np.ndarray, t: np.ndarray, degrees: float) -> np.ndarray:
+    def p_values(self, values: np.ndarray, t: np.ndarray, dof: float) -> np.ndarray:
         return np.where(t > 0, CERTAIN, 1.0)
 
 
@@ -155,10 +155,10 @@ class Duplicate(Check):
         statistics = -np.log(np.maximum(1 - similarity, _LEAST_DISSIMILARITY))
         return {self.key: statistics}, {self.key: partners}
 
-    def p_values(self, values: np.ndarray, t: np.ndarray, degrees: float) -> np.ndarray:
+    def p_values(self, values: np.ndarray, t: np.ndarray, dof: float) -> np.ndarray:
         """Return the usual p-values, but 1 for a row that is not much like any other."""
         similarity = 1 - np.exp(-values)
-        return np.where(similarity < _ALIKE_FROM, 1.0, super().p_values(values, t, degrees))
+        return np.where(similarity < _ALIKE_FROM, 1.0, super().p_values(values, t, dof))
 
 
 class ExactDuplicate(Duplicate):
@@ -212,16 +212,16 @@ def _signs(n_values: int) -> np.ndarray:
     return np.where(top_bits, 1, -1).astype(np.float32)
 
 
-def copy_bar(
-    sketches: np.ndarray, groups: np.ndarray | None, unknown: float = IDENTICAL_FROM
+def copy_threshold(
+    sketches: np.ndarray, groups: np.ndarray | None, without_groups: float = IDENTICAL_FROM
 ) -> float:
     """Return the correlation from which two scans of one group are copies and not just repeats.
 
     It lies far above the usual correlation within a group. Without ``groups`` the result is
-    ``unknown``, and with too few pairs of scans it is ``IDENTICAL_FROM``.
+    ``without_groups``, and with too few pairs of scans it is ``IDENTICAL_FROM``.
     """
     if groups is None:
-        return unknown
+        return without_groups
 
     # Each row is paired with the one before it in its group.
     order = np.argsort(groups, kind="stable")
@@ -234,19 +234,19 @@ def copy_bar(
     r = np.einsum("ij,ij->i", sketches[later[is_pair]], sketches[earlier[is_pair]])
     fisher_z = np.arctanh(r.clip(-0.99999, 0.99999))
     centre, spread = centre_and_spread(fisher_z)
-    bar = centre + _SPREADS_BEYOND_REPEATS * max(spread, _LEAST_REPEAT_SPREAD)
-    return float(np.clip(np.tanh(bar), _ALIKE_FROM, _HIGHEST_COPY_BAR))
+    threshold = centre + _SPREADS_BEYOND_REPEATS * max(spread, _LEAST_REPEAT_SPREAD)
+    return float(np.clip(np.tanh(threshold), _ALIKE_FROM, _HIGHEST_COPY_BAR))
 
 
 def _nearest_rows(sketches: np.ndarray, groups: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
     """Return each row's highest correlation with another row, and that row's index.
 
-    Rows of one group are expected to be alike, so they count only from ``copy_bar`` on.
+    Rows of one group are expected to be alike, so they count only from ``copy_threshold`` on.
     """
     n_rows = len(sketches)
     highest = np.full(n_rows, -np.inf)
     partners = np.zeros(n_rows, int)
-    bar = copy_bar(sketches, groups)
+    threshold = copy_threshold(sketches, groups)
 
     def keep_closer(rows: slice, candidates: slice, similarity: np.ndarray) -> None:
         """Update the rows that are closer to one of the candidates than to their partner so far."""
@@ -262,7 +262,7 @@ def _nearest_rows(sketches: np.ndarray, groups: np.ndarray | None) -> tuple[np.n
             similarity = sketches[first] @ sketches[second].T
             if groups is not None:
                 same_group = groups[first, None] == groups[second]
-                similarity[same_group & (similarity < bar)] = -1
+                similarity[same_group & (similarity < threshold)] = -1
             if first == second:
                 np.fill_diagonal(similarity, -1)
 

@@ -250,7 +250,7 @@ class Level(Check):
             "level.code": cells[rows, worst_columns],
         }
 
-    def p_values(self, values: np.ndarray, t: np.ndarray, degrees: float) -> np.ndarray:
+    def p_values(self, values: np.ndarray, t: np.ndarray, dof: float) -> np.ndarray:
         return np.exp(-values)
 
     def placeholders(self, finding: Finding) -> dict[str, str]:

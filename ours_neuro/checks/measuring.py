@@ -3,10 +3,10 @@
 A cohort is measured in three passes, so that its residuals are never all in memory:
 
 1. ``sum_moments`` sums the reference rows, which gives each feature's mean and spread.
-2. ``Measurer.cohort`` measures the reference rows. It keeps their feature maps, which are small,
-   until it has their moments and can score them.
-3. ``Measurer.other_rows`` measures and scores each remaining row in one go. New rows that are
-   measured against a saved model need only this pass.
+2. ``Measurer.measure_all_rows`` measures the reference rows. It keeps their feature maps, which are
+   small, until it has their moments and can score them.
+3. ``Measurer.measure_other_rows`` measures and scores each remaining row in one go. New rows that
+   are measured against a saved model need only this pass.
 """
 
 import math
@@ -220,9 +220,9 @@ def sum_moments(
     squares = np.array(sum(part.squares for part in parts), np.float32)
     smooth_squares = np.array(sum(part.smooth_squares for part in parts), np.float32)
     if grid:
-        smooth_squares = grid.between_points(smooth_squares)
+        smooth_squares = grid.from_lattice(smooth_squares)
     return Moments(
-        count=len(rows),
+        n_rows=len(rows),
         deviations=deviations,
         squares=squares,
         smooth_squares=smooth_squares,
@@ -315,7 +315,7 @@ class Measurer:
         The rows, which are the cohort's or new ones.
     reference : Reference
         What the cohort is like.
-    n_named : int
+    n_covariate_terms : int
         How many of the design's first terms are of covariates that the user named. The remaining
         terms are the subgroups'.
     budget : Budget
@@ -325,10 +325,10 @@ class Measurer:
     checks: Sequence[Check]
     residuals: Residuals
     reference: Reference
-    n_named: int
+    n_covariate_terms: int
     budget: Budget
 
-    def cohort(self, reference_rows: np.ndarray) -> tuple[CheckStatistics, MapMoments]:
+    def measure_all_rows(self, reference_rows: np.ndarray) -> tuple[CheckStatistics, MapMoments]:
         """Return the statistics of every row, and the moments of the feature maps.
 
         ``reference_rows`` must be the rows from which the reference's moments were summed.
@@ -347,14 +347,14 @@ class Measurer:
         all_rows = np.arange(self.residuals.matrix.shape[0])
         remaining_rows = np.setdiff1d(all_rows, reference_rows)
         if len(remaining_rows):
-            parts.append(self.other_rows(moments, remaining_rows))
+            parts.append(self.measure_other_rows(moments, remaining_rows))
 
         order = np.argsort(np.concatenate([reference_rows, remaining_rows]))
         return CheckStatistics.join(parts).take(order), dict(sorted(moments.items()))
 
-    def other_rows(self, moments: MapMoments, rows: np.ndarray) -> CheckStatistics:
+    def measure_other_rows(self, moments: MapMoments, rows: np.ndarray) -> CheckStatistics:
         """Return the statistics of rows that had no part in the moments."""
-        task = partial(self._measure_other_rows, moments)
+        task = partial(self._measure_and_score, moments)
         parts = run_tasks(task, self._split_into_tasks(rows), self.budget, "Checks")
         return CheckStatistics.join(parts)
 
@@ -402,7 +402,7 @@ class Measurer:
                 missing=arrays.missing,
                 gain=float(matrix.gains[index]),
                 inflation=max(row_spread, 1 / row_spread),
-                covariate_effects=matrix.effects_of(index, self.n_named),
+                covariate_effects=matrix.effects_of(index, self.n_covariate_terms),
                 reference=self.reference,
                 others=others,
             )
@@ -417,7 +417,7 @@ class Measurer:
     def _measure_reference_rows(self, indices: np.ndarray) -> list[_MeasuredRow]:
         return list(map(self._measure, self.rows(indices, is_reference=True)))
 
-    def _measure_other_rows(self, moments: MapMoments, indices: np.ndarray) -> CheckStatistics:
+    def _measure_and_score(self, moments: MapMoments, indices: np.ndarray) -> CheckStatistics:
         scored = [
             self._score(self._measure(row), moments, contribution=None)
             for row in self.rows(indices, is_reference=False)
@@ -459,7 +459,7 @@ class Measurer:
 
         ``contribution`` holds the maps that the row gave to the moments, if it gave any.
         """
-        n_rows = self.reference.moments.count
+        n_rows = self.reference.moments.n_rows
         compared = {}
         for key, map_values in row.maps.items():
             contributed_map = contribution[key] if contribution else None

@@ -45,7 +45,7 @@ def _parcel_coverage(reference: Reference) -> np.ndarray:
     coverage = np.nan_to_num(np.fmax.reduce(edge_coverage, axis=0))
 
     # The row that is being judged may be the only one that lacks the parcel.
-    n_rows = reference.moments.count
+    n_rows = reference.moments.n_rows
     return np.minimum(coverage * n_rows / max(n_rows - 1, 1), 1)
 
 

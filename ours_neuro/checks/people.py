@@ -21,7 +21,7 @@ class Identity(Check):
     high = "it does not match its person's other scans"
     tail = None
 
-    def p_values(self, values: np.ndarray, t: np.ndarray, degrees: float) -> np.ndarray:
+    def p_values(self, values: np.ndarray, t: np.ndarray, dof: float) -> np.ndarray:
         return np.where(values > 0, _P_IF_MISLABELLED, 1.0)
 
 
@@ -36,7 +36,7 @@ class Change(Check):
     label = "Change within the person"
     about = "its difference from the nearest of its person's other scans"
     high = "{what}"
-    tail = Tail(floor=0.08, skew=0.1, max_degrees=12)
+    tail = Tail(floor=0.08, skew=0.1, max_dof=12)
 
     # The parts: the size of the whole change, its peak, and the ratio of the two scans' gains.
     WHOLE = 0
@@ -71,7 +71,7 @@ def _peak_feature(finding: Finding) -> int:
         touches_parcel = (finding.network.ends == point).any(axis=0)
         return int(touches_parcel.argmax())
     if finding.grid:
-        return finding.grid.from_coarse(point)
+        return finding.grid.feature_at_coarse_point(point)
     return point
 
 

@@ -39,13 +39,13 @@ class QualityMeasures:
         The feature that holds each measure.
     centres : array
         Each measure's median.
-    steps : array
+    signed_spreads : array
         Each measure's spread, which is negative if lower is worse.
-    adjusted_centres, adjusted_steps : arrays
+    adjusted_centres, adjusted_signed_spreads : arrays
         The same two, once the covariates' effects have been removed.
     families : list of str
         Measures of one thing share a family, which counts once.
-    words : list of str
+    phrases : list of str
         What a bad value shows, such as "low SNR".
     has_code : array of bool
         Whether ``NOT_COMPUTED`` stands for a missing value in this measure.
@@ -55,11 +55,11 @@ class QualityMeasures:
 
     features: np.ndarray
     centres: np.ndarray
-    steps: np.ndarray
+    signed_spreads: np.ndarray
     adjusted_centres: np.ndarray
-    adjusted_steps: np.ndarray
+    adjusted_signed_spreads: np.ndarray
     families: list[str]
-    words: list[str]
+    phrases: list[str]
     has_code: np.ndarray
     softens: bool = False
 
@@ -70,12 +70,12 @@ class QualityMeasures:
         is too good to be true still stands out.
         """
         values = features[:, self.features]
-        z = (values - self.centres) / self.steps
+        z = (values - self.centres) / self.signed_spreads
         excess = np.clip(_BEST_Z - z, 0, _BEST_Z - _TOO_GOOD_Z)
         was_computed = ~(self.has_code & (values == NOT_COMPUTED))
 
         softened = features.copy()
-        softened[:, self.features] += self.steps * excess * was_computed
+        softened[:, self.features] += self.signed_spreads * excess * was_computed
         return softened
 
 
@@ -114,7 +114,7 @@ class Quality(Check):
         is_code = measures.has_code & np.isclose(as_read, NOT_COMPUTED)
         known = ~np.isnan(as_read) & ~is_code
 
-        z = (adjusted - measures.adjusted_centres) / measures.adjusted_steps
+        z = (adjusted - measures.adjusted_centres) / measures.adjusted_signed_spreads
         z = z.clip(_BEST_Z, _WORST_Z) * known
 
         statistics = {self.key: self._mean_over_families(z, known)}
@@ -143,7 +143,7 @@ class Quality(Check):
 
         phrase_of_family: dict[int, str] = {}
         for index in np.argsort(-z)[:n_poor]:
-            phrase_of_family.setdefault(self.family_codes[index], self.measures.words[index])
+            phrase_of_family.setdefault(self.family_codes[index], self.measures.phrases[index])
 
         distinct_phrases = list(dict.fromkeys(phrase_of_family.values()))
         return {"measures": "; ".join(distinct_phrases[:_MOST_NAMED])}

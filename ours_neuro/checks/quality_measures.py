@@ -5,6 +5,7 @@ Measures of one thing form a family, which counts once however many columns it h
 
 import re
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,8 +14,14 @@ HIGHER = 1
 # The sign of a measure in which lower is worse.
 LOWER = -1
 
-# A measure's bad direction, its family, and what a bad value shows.
-Measure = tuple[int, str, str]
+
+class Measure(NamedTuple):
+    """What is known about one quality measure."""
+
+    direction: int  # HIGHER or LOWER, whichever is worse
+    family: str
+    phrase: str  # what a bad value shows, such as "low SNR"
+
 
 # The ways in which XCP-D measures the overlap of two masks.
 _OVERLAPS = "dice|jaccard|correlation|crosscorr|overlap|coverage"
@@ -121,7 +128,7 @@ def known_measures(columns: Mapping[str, np.ndarray]) -> dict[str, Measure]:
         in_percent = is_cat12_rating and np.median(values) > _WORST_MARK
         if in_percent:
             direction = -direction
-        measures[name] = (direction, family, phrase)
+        measures[name] = Measure(direction, family, phrase)
     return measures
 
 
@@ -134,7 +141,7 @@ def _look_up(column: str) -> Measure | None:
     """Return the measure that a column's name stands for, or None if it is not known."""
     for pattern, direction, family, phrase in _KNOWN_MEASURES:
         if _matches(pattern, column):
-            return direction, family, phrase
+            return Measure(direction, family, phrase)
     return None
 
 

@@ -10,7 +10,7 @@ from ours_neuro.checks.integrity import Duplicate, ExactDuplicate
 from ours_neuro.checks.row import Row
 from ours_neuro.checks.texture import Spectrum, curvature
 from ours_neuro.geometry.grid import Grid
-from ours_neuro.geometry.texture import power_of
+from ours_neuro.geometry.texture import power_spectrum
 
 # A merged check keeps its column, with the p-value of the check that took it over.
 ALIASES = {"spread": "od", "histogram": "od", "grain": "roughness", "noise": "roughness"}
@@ -48,7 +48,7 @@ class SpectrumAsStored(Spectrum):
     key = "spectrum"
 
     def power(self, row: Row) -> np.ndarray:
-        return power_of(row.once(curvature))
+        return power_spectrum(row.once(curvature))
 
     def box_shape(self, grid: Grid) -> tuple[int, ...]:
         return grid.inside.shape

@@ -33,7 +33,7 @@ class Moments:
 
     Attributes
     ----------
-    count : int
+    n_rows : int
         The number of reference rows.
     deviations : array
         The sum of their deviations.
@@ -46,7 +46,7 @@ class Moments:
         The size at which each feature's residuals were clipped.
     """
 
-    count: int
+    n_rows: int
     deviations: np.ndarray
     squares: np.ndarray
     smooth_squares: np.ndarray
@@ -76,30 +76,30 @@ class Others:
         """Return the mean of these rows' deviations, of shape (n_features,)."""
         moments = self.moments
         if self.left_out is None:
-            return moments.deviations / moments.count
-        return (moments.deviations - self.left_out.deviation) / (moments.count - 1)
+            return moments.deviations / moments.n_rows
+        return (moments.deviations - self.left_out.deviation) / (moments.n_rows - 1)
 
     @cached_property
     def spread(self) -> np.ndarray:
         """Return the spread of these rows' scaled residuals, of shape (n_features,)."""
         moments = self.moments
         if self.left_out is None:
-            return spread_from(moments.squares, moments.count)
+            return spread_from(moments.squares, moments.n_rows)
 
         clipped = np.minimum(np.abs(unit_spread(self.left_out.residual)), moments.limits)
         squares = np.maximum(moments.squares - clipped**2, 0)
-        return spread_from(squares, moments.count - 1)
+        return spread_from(squares, moments.n_rows - 1)
 
 
-def spread_from(squares: np.ndarray, count: int) -> np.ndarray:
-    """Return each feature's spread, from its sum of squares over ``count`` rows.
+def spread_from(squares: np.ndarray, n_rows: int) -> np.ndarray:
+    """Return each feature's spread, from its sum of squares over ``n_rows`` rows.
 
     A little of the mean variance is added to every feature, so that no spread is 0.
     """
-    floor = (_VARIANCE_PRIOR_ROWS / count + _VARIANCE_FLOOR) * float(squares.mean())
+    floor = (_VARIANCE_PRIOR_ROWS / n_rows + _VARIANCE_FLOOR) * float(squares.mean())
     if floor == 0:  # nothing varies, so any positive spread will do
         floor = 1.0
-    return np.sqrt((squares + floor) / count)
+    return np.sqrt((squares + floor) / n_rows)
 
 
 class Memoized:

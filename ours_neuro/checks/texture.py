@@ -13,15 +13,15 @@ from functools import lru_cache
 import numpy as np
 
 from ours_neuro.checks.base import Arrays, Check, FeatureMap, Finding, Score, Scores, Tail
-from ours_neuro.checks.focal import PEAK_SKEW, Peak, interior_weights, second_differences
+from ours_neuro.checks.focal import PEAK_SKEW, Peak, interior_weights, z_second_differences
 from ours_neuro.checks.row import TINY, Reference, Row
 from ours_neuro.engine.columns import median_of
 from ours_neuro.geometry.boxes import slice_sums
 from ours_neuro.geometry.grid import Grid
 from ours_neuro.geometry.texture import (
-    differences,
     laplacian,
-    power_of,
+    log_curvature_and_slope,
+    power_spectrum,
     spectrum_shape,
     surface_differences,
 )
@@ -57,7 +57,7 @@ class Roughness(Check):
 
     def log_detail_sizes(self, row: Row) -> np.ndarray:
         """Return the log sizes of the finest and of a coarser detail, of shape (2, n_axes)."""
-        return differences(row.grid, row.values, row.known_box_if_incomplete)
+        return log_curvature_and_slope(row.grid, row.values, row.known_box_if_incomplete)
 
 
 class SurfaceRoughness(Roughness):
@@ -71,7 +71,7 @@ class SurfaceRoughness(Roughness):
 
 def curvature(row: Row) -> np.ndarray:
     """Return a box with the Laplacian of the row's z-scores, scaled to a mean size of 1."""
-    return laplacian(row.grid, row.once(second_differences), row.known_box_if_incomplete)
+    return laplacian(row.grid, row.once(z_second_differences), row.known_box_if_incomplete)
 
 
 def _upright_power(row: Row) -> np.ndarray:
@@ -79,7 +79,7 @@ def _upright_power(row: Row) -> np.ndarray:
 
     Unlike the spectrum of the map itself, it hardly leaks at the brain's edge.
     """
-    return power_of(row.grid.upright(row.once(curvature)))
+    return power_spectrum(row.grid.upright(row.once(curvature)))
 
 
 class Spikes(Check):

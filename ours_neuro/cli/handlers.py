@@ -12,7 +12,7 @@ from ours_neuro.errors import UsageError
 from ours_neuro.options import Settings, VerdictOptions
 
 if TYPE_CHECKING:
-    from ours_neuro.analysis.people import Everyone
+    from ours_neuro.analysis.people import PeopleFiles
     from ours_neuro.analysis.steps import Job
     from ours_neuro.outputs.results import Outcome
 
@@ -50,10 +50,14 @@ def images(arguments: Namespace, settings: Settings) -> None:
 def connectomes(arguments: Namespace, settings: Settings) -> None:
     """Analyse a cohort of connectivity matrices or parcel time series."""
     from ours_neuro.analysis.images import plan_images
-    from ours_neuro.inputs.formats import OF_CONNECTOMES
+    from ours_neuro.inputs.formats import CONNECTOME_FORMATS
 
     plan = partial(
-        plan_images, arguments.inputs, settings, formats=OF_CONNECTOMES, out_dir=arguments.out_dir
+        plan_images,
+        arguments.inputs,
+        settings,
+        formats=CONNECTOME_FORMATS,
+        out_dir=arguments.out_dir,
     )
     _carry_out(plan, arguments, settings)
 
@@ -127,10 +131,10 @@ def people(arguments: Namespace, settings: Settings) -> None:
     _carry_out(plan, arguments, settings, _print_people)
 
 
-def _print_people(everyone: "Everyone", *_: object) -> None:
-    print(f"Table: {everyone.table}")
-    if everyone.page:
-        print(f"Page:  {everyone.page}")
+def _print_people(files: "PeopleFiles", *_: object) -> None:
+    print(f"Table: {files.table}")
+    if files.page:
+        print(f"Page:  {files.page}")
 
 
 def demo(arguments: Namespace, settings: Settings) -> None:

@@ -10,7 +10,7 @@ from ours_neuro.errors import listed
 from ours_neuro.options import Settings
 
 if TYPE_CHECKING:
-    from ours_neuro.analysis.influence import Effects
+    from ours_neuro.analysis.influence import InfluenceSummary
     from ours_neuro.analysis.steps import Job
     from ours_neuro.outputs.results import Outcome
 
@@ -83,11 +83,11 @@ def print_summary(
 
 
 def print_influence(
-    effects: "Effects", out_dir: Path, settings: Settings, already_said: Collection[str]
+    summary: "InfluenceSummary", out_dir: Path, settings: Settings, already_said: Collection[str]
 ) -> None:
     """Print what the exclusions do to the group's t-map, and where the table is."""
     from ours_neuro.outputs.names import INFLUENCE
 
-    print_warnings(effects.warnings, already_said)
-    print(printable("\n".join(effects.sentences)))
+    print_warnings(summary.warnings, already_said)
+    print(printable("\n".join(summary.sentences)))
     print(f"Table: {INFLUENCE.at(out_dir)}")

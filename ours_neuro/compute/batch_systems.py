@@ -23,7 +23,7 @@ from ours_neuro.options import ClusterOptions
 
 LOOPBACK = "127.0.0.1"
 # The least time between two status queries, since all of a cluster's users share its queue.
-ASK_SECONDS = 2
+QUERY_INTERVAL_SECONDS = 2
 
 _JOB_NAME = "dask-worker"
 # A queue's command is given up after this long. A busy queue can be slow, so it is generous.
@@ -49,12 +49,12 @@ class JobState:
     ----------
     phase : {"queued", "running", "ended", "unknown"}
         "ended" includes a job that can never start. "unknown" means that the queue did not answer.
-    words : str
+    status_text : str
         The batch system's text, such as "PENDING (Priority)".
     """
 
     phase: str
-    words: str = ""
+    status_text: str = ""
 
 
 @dataclass(frozen=True)

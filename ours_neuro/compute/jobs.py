@@ -13,7 +13,7 @@ from typing import Any
 
 import psutil
 
-from ours_neuro.compute.batch_systems import ASK_SECONDS, BatchSystem, JobState
+from ours_neuro.compute.batch_systems import QUERY_INTERVAL_SECONDS, BatchSystem, JobState
 from ours_neuro.compute.stopping import give_up
 from ours_neuro.errors import OursNeuroError, WorkersLostError
 from ours_neuro.log import say
@@ -182,7 +182,7 @@ class _Jobs:
         now = time.monotonic()
         age = now - job.submitted_at
         interval = min(age / _AGE_PER_QUERY_INTERVAL, _LONGEST_QUERY_INTERVAL_SECONDS)
-        is_due = now - job.queried_at > interval and now - self.queried_at > ASK_SECONDS
+        is_due = now - job.queried_at > interval and now - self.queried_at > QUERY_INTERVAL_SECONDS
         if not (is_due or job.has_connected):
             return
 
@@ -190,7 +190,7 @@ class _Jobs:
         job.queried_at = now
         self.queried_at = now
         if state.phase == "queued" and state != job.state:
-            say(f"Job {job.id} is in the queue: {state.words}.")
+            say(f"Job {job.id} is in the queue: {state.status_text}.")
         if state.phase != job.state.phase:
             job.phase_began_at = now
         if state.phase != "unknown":
@@ -219,8 +219,8 @@ class _Jobs:
             address = self.scheduler.address
             lines = [f"The worker of job {last_job.id} never connected to {address}."]
 
-        if last_job.state.words:
-            lines.append(f"The queue says of job {last_job.id}: {last_job.state.words}")
+        if last_job.state.status_text:
+            lines.append(f"The queue says of job {last_job.id}: {last_job.state.status_text}")
         log = self.system.log_of(last_job.id)
         if log:
             lines.append(log)
@@ -231,7 +231,7 @@ class _Jobs:
         """Return the advice that best fits how the job ended."""
         if job.has_connected:
             return "Give a longer --walltime, or more --worker-mem."
-        if job.state.words.startswith("PENDING"):
+        if job.state.status_text.startswith("PENDING"):
             return "It can never start. Check --queue, --walltime and the worker's size."
         if self.system.options.interface:
             return "Check --interface, and that the nodes see this Python installation."

@@ -58,9 +58,9 @@ def spans(length: int, width: int) -> list[slice]:
     return [slice(start, min(start + width, length)) for start in range(0, length, width)]
 
 
-def even_spans(length: int, count: int) -> list[slice]:
-    """Cut ``range(length)`` into at most ``count`` equal slices. The last may be shorter."""
-    return spans(length, math.ceil(length / count))
+def even_spans(length: int, n_spans: int) -> list[slice]:
+    """Cut ``range(length)`` into at most ``n_spans`` equal slices. The last may be shorter."""
+    return spans(length, math.ceil(length / n_spans))
 
 
 def bounding_box(mask: np.ndarray) -> tuple[slice, ...]:

@@ -30,18 +30,19 @@ def require_seen(paths: Iterable[Path]) -> None:
         )
 
 
-def require_shared(folder: Path, what: str) -> None:
+def require_shared(folder: Path, folder_role: str) -> None:
     """Raise a `CannotWriteError` unless the workers see a file that is written to the folder.
 
     That the folder exists is not enough: one of the same name on a node's local disk would
-    swallow the workers' output. ``what`` names the folder in the message, as "output folder" does.
+    swallow the workers' output. ``folder_role`` names the folder in the message, as "output folder"
+    does.
     """
     if not active_client():
         return
     with scratch_in(folder.absolute()) as scratch_path:
         probe = write_text(scratch_path, "")
         if _missing_on_workers([probe]):
-            raise _not_shared_error(folder, what)
+            raise _not_shared_error(folder, folder_role)
 
 
 def require_written(paths: list[Path], folder: Path) -> None:
@@ -53,10 +54,10 @@ def require_written(paths: list[Path], folder: Path) -> None:
         raise _not_shared_error(folder, "output folder")
 
 
-def _not_shared_error(folder: Path, what: str) -> CannotWriteError:
+def _not_shared_error(folder: Path, folder_role: str) -> CannotWriteError:
     return CannotWriteError(
         f"{folder.absolute()}: the workers do not share this folder, so what they write would be "
-        f"lost. Put the {what} on a file system that every node shares."
+        f"lost. Put the {folder_role} on a file system that every node shares."
     )
 
 

@@ -33,7 +33,7 @@ from ours_neuro.engine.solvers import EmbeddedSolver
 from ours_neuro.engine.splits import draw_splits, usable_splits
 from ours_neuro.identity.identity_check import IdentityCheck, person_numbers
 from ours_neuro.model.fitted import Model, RowResults, reference_of
-from ours_neuro.model.kinds import OF_PEOPLE
+from ours_neuro.model.kinds import PEOPLE_CHECKS
 from ours_neuro.model.sizing import plan_fit
 from ours_neuro.preparation.covariates import Study, design_matrix, memberships
 from ours_neuro.preparation.preprocessing import PreparedMatrix, prepare_new
@@ -67,11 +67,11 @@ def measure_new(
     membership, levels, prepared = _prepare(model, matrix, study, budget)
     embedding = _extended_embedding(model, prepared, budget)
     support = np.pad(model.support, (0, n_new))
-    request = Request(support, model.n_components, n_compared=1, fitted=True)
+    request = Request(support, model.n_components, n_compared=1, with_fitted=True)
     resampled = resample(EmbeddedSolver(embedding), _splits(model, n_new), request, budget)
 
     # Run the checks. The checks of people are measured afterwards, by the identity check.
-    checks = [check for check in model.checks if check not in OF_PEOPLE]
+    checks = [check for check in model.checks if check not in PEOPLE_CHECKS]
     statistics = _measure_rows(model, checks, prepared, resampled=resampled, budget=budget)
     statistics.sketches[:n_cohort][repeated] = 0
     cohort_fit = CohortFit(
@@ -89,7 +89,9 @@ def measure_new(
     statistics = _with_fit(model, checks, statistics, cohort_fit)
     statistics, identity_check = _compare_scans(model, checks, statistics, study)
 
-    population = Population(prepared.design, levels, membership.eligible, n_named=len(model.terms))
+    population = Population(
+        prepared.design, levels, membership.eligible, n_covariate_terms=len(model.terms)
+    )
     centred = embedding.coordinates[n_cohort:] - embedding.coordinates[support].mean(axis=0)
     rows = RowResults.of(
         statistics=statistics.take(slice(n_cohort, None)),
@@ -148,7 +150,7 @@ def _prepare(model: Model, matrix: Matrix, study: Study, budget: Budget) -> _Pre
     if model.subgroups:
         membership = model.subgroups.assign(matrix, design, budget)
     else:
-        membership = Membership.of_one(n_new)
+        membership = Membership.single_site(n_new)
 
     levels = np.hstack([memberships(model.terms, design), membership.design > 0])
     prepared = prepare_new(
@@ -156,7 +158,7 @@ def _prepare(model: Model, matrix: Matrix, study: Study, budget: Budget) -> _Pre
         gains=membership.gains,
         design=np.hstack([design, membership.design]),
         preprocessing=model.preprocessing,
-        seen=model.rows.design,
+        cohort_design=model.rows.design,
         budget=budget,
     )
     return _PreparedNew(membership, levels, prepared)
@@ -230,8 +232,10 @@ def _measure_rows(
     predictions = (resampled.centres + resampled.fitted)[len(model.support) :]
     residuals = Residuals(prepared, predictions, model.basis)
     reference = reference_of(model.kind, model.preprocessing, model.moments)
-    measurer = Measurer(checks, residuals, reference, n_named=len(model.terms), budget=budget)
-    new_statistics = measurer.other_rows(model.map_moments, np.arange(prepared.shape[0]))
+    measurer = Measurer(
+        checks, residuals, reference, n_covariate_terms=len(model.terms), budget=budget
+    )
+    new_statistics = measurer.measure_other_rows(model.map_moments, np.arange(prepared.shape[0]))
     return CheckStatistics.join([model.rows.statistics, new_statistics])
 
 
@@ -305,5 +309,5 @@ def _significance(
     n_cohort = len(model.support)
     cohort_values = statistics.take(slice(n_cohort)).values
     new_values = statistics.take(slice(n_cohort, None)).values
-    calibration, _ = Calibration.fit([*checks, *OF_PEOPLE], cohort_values, model.population)
+    calibration, _ = Calibration.fit([*checks, *PEOPLE_CHECKS], cohort_values, model.population)
     return calibration.test(new_values, population)

@@ -74,19 +74,19 @@ class CohortPCA:
         *,
         n_splits: int,
         n_compared: int,
-        fitted: bool = False,
+        with_fitted: bool = False,
     ) -> Resampled:
         """Train each half on its rows of the support, and predict every row of the other half.
 
-        The R² matrices cover up to ``n_compared`` components. With ``fitted``, the result holds
-        each row's mean prediction as well as its distances.
+        The R² matrices cover up to ``n_compared`` components. If ``with_fitted`` is set, the result
+        holds each row's mean prediction as well as its distances.
         """
         splits = usable_splits(self.splits, support)[:n_splits]
         request = Request(
             support=support,
             n_components=n_components,
             n_compared=n_compared,
-            fitted=fitted,
+            with_fitted=with_fitted,
             max_distances=kept_splits(len(support)),
         )
         return resample(self.solver, splits, request, self.budget)

@@ -22,7 +22,7 @@ from ours_neuro.compute.tasks import run_tasks, worker_count
 from ours_neuro.engine.columns import column_medians
 from ours_neuro.log import stage
 from ours_neuro.model.fitted import Model, RowResults, reference_of
-from ours_neuro.model.kinds import OF_PEOPLE, Kind
+from ours_neuro.model.kinds import PEOPLE_CHECKS, Kind
 from ours_neuro.options import VerdictOptions
 from ours_neuro.verdicts.calibrated_rule import CalibratedRule
 from ours_neuro.verdicts.findings import check_results_of
@@ -99,7 +99,7 @@ class CauseSearch:
 
         middle = np.argsort(
             np.abs(
-                np.argsort(np.argsort(self.rows.significance.both_nulls()))
+                np.argsort(np.argsort(self.rows.significance.ranking_p()))
                 - len(self.rows.scores) * 0.6
             )
         )
@@ -172,7 +172,7 @@ class CauseSearch:
     @cached_property
     def calibration(self) -> Calibration:
         model = self.model
-        checks = [check for check in model.checks if check not in OF_PEOPLE]
+        checks = [check for check in model.checks if check not in PEOPLE_CHECKS]
         return Calibration.fit(checks, model.rows.statistics.values, model.population)[0]
 
 
@@ -237,7 +237,7 @@ class _Suspect:
         for key, moments in model.map_moments.items():
             if key.startswith("anatomy."):
                 own = self._row.views.anatomy[key] if self._in_reference else None
-                field = compare_map(moments[0], moments, model.moments.count, own)
+                field = compare_map(moments[0], moments, model.moments.n_rows, own)
                 templates[key] = field.mean, precision_weights(field)
         return templates
 
@@ -290,7 +290,9 @@ class _Suspect:
             after["size"] = after["size"] + np.log(self._growth(values))
         for check in (each for each in search.model.checks if each.key == "md"):
             md = search.rows.medians["md"][self.index] * self._md(row) / self._md(self._row)
-            after["md"] = check.of_distances(np.append(search.model.rows.medians["md"], md), 1)[-1:]
+            after["md"] = check.statistic_of_distances(
+                np.append(search.model.rows.medians["md"], md), 1
+            )[-1:]
         if "standing" in after and (subgroups := search.model.subgroups):
             design = search.rows.design[[self.index], : len(search.model.terms)]
             after["standing"] = subgroups.assign(

@@ -184,13 +184,13 @@ class _Fit:
     def find_subgroups(self) -> tuple[Subgroups | None, Membership]:
         """Return the subgroups, or None unless the maps are dense, and each row's membership."""
         if not self.kind.dense:
-            return None, Membership.of_one(self.n_rows)
+            return None, Membership.single_site(self.n_rows)
         return find_subgroups(
             self.matrix,
             design=self.design,
             levels=memberships(self.terms, self.design),
             people=person_numbers(self.study.people),
-            failures=partial(failures_of_subgroups, self.matrix, self.kind),
+            find_failures=partial(failures_of_subgroups, self.matrix, self.kind),
             budget=self.budget,
         )
 
@@ -204,7 +204,7 @@ class _Fit:
         if membership.design.size or (membership.gains != 1).any():
             # The published rule knows no subgroups, so it needs an embedding without them. That
             # one is made and dropped first, so that the two are never in memory together.
-            published = self._published(self._embedded(Membership.of_one(self.n_rows)))
+            published = self._published(self._embedded(Membership.single_site(self.n_rows)))
             return self._embedded(membership), published
 
         pca = self._embedded(membership)
@@ -231,7 +231,7 @@ class _Fit:
         return published_distances(
             pca.solver,
             is_exact=self.solver_name == "exact",
-            first=self.splits,
+            in_first_half=self.splits,
             options=self.options,
             n_components=None,
             unit=pca.prepared.preprocessing.unit,
@@ -248,7 +248,7 @@ class _Fit:
             levels=np.hstack([covariate_levels, sites]),
             eligible=membership.eligible,
             groups=self.kind.independent_units(self.study.groups),
-            n_named=len(self.terms),
+            n_covariate_terms=len(self.terms),
         )
 
     def measure(
@@ -270,7 +270,7 @@ class _Fit:
                 n_components,
                 n_splits=self.options.n_splits,
                 n_compared=max(_MIN_COMPARED, n_components + _EXTRA_COMPARED),
-                fitted=True,
+                with_fitted=True,
             )
             # Every half has its own components. Those that are shown come from the whole support.
             n_compared = resampled.loading_r2.shape[1]
@@ -337,9 +337,9 @@ class _Fit:
 
         reference = reference_of(kind, pca.prepared.preprocessing, moments)
         measurer = Measurer(
-            checks, residuals, reference, n_named=len(self.terms), budget=self.budget
+            checks, residuals, reference, n_covariate_terms=len(self.terms), budget=self.budget
         )
-        statistics, map_moments = measurer.cohort(reference_rows)
+        statistics, map_moments = measurer.measure_all_rows(reference_rows)
 
         # Some checks take the PCA's results for all rows at once, and one compares rows in pairs.
         cohort_fit = replace(

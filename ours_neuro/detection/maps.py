@@ -74,18 +74,18 @@ def row_maps(
     row_weights = _weights_beyond_basis(model) if exact and not results.are_new else None
 
     for span in spans(len(rows), _rows_at_once(matrix, budget)):
-        batch = rows[span]
+        chunk = rows[span]
         # Both parts of the predictions are stacked, so that one product makes them all.
-        coordinates = np.vstack([results.centres[batch], results.fitted[batch]])
+        coordinates = np.vstack([results.centres[chunk], results.fitted[chunk]])
         if row_weights is None:
             predicted = in_features(coordinates.astype(np.float32), model.basis)
         else:
             predicted = combine_rows(coordinates @ row_weights.T, prepared, budget)
         centres, fitted_parts = np.split(predicted, 2)
-        deviations = prepared.prepare(matrix.rows(batch), batch)
+        deviations = prepared.prepare(matrix.rows(chunk), chunk)
 
         for row, deviation, centre, fitted in zip(
-            batch, deviations, centres, fitted_parts, strict=True
+            chunk, deviations, centres, fitted_parts, strict=True
         ):
             residual = np.nan_to_num(deviation - centre - fitted)
             is_reference = not results.are_new and row in model.reference_rows
@@ -104,7 +104,7 @@ def _sd_spread(model: Model) -> np.ndarray:
     """Return each feature's spread in the support's SD maps, from the components' variances."""
     score_variances = model.rows.scores[model.support, : model.n_components].var(axis=0)
     feature_variances = score_variances @ model.loadings**2
-    n_reference_rows = model.moments.count
+    n_reference_rows = model.moments.n_rows
     return spread_from(feature_variances * n_reference_rows, n_reference_rows)
 
 
@@ -121,7 +121,7 @@ def _relative_od_spread(model: Model, residual: np.ndarray, is_reference: bool) 
     A reference row is taken out of the moments first, so that it cannot excuse itself.
     """
     squares = model.moments.smooth_squares
-    n_reference_rows = model.moments.count
+    n_reference_rows = model.moments.n_rows
     if is_reference:
         contribution = model.kind.smooth_squares(unit_spread(residual))
         return spread_from(np.maximum(squares - contribution, 0), n_reference_rows - 1)
@@ -137,7 +137,7 @@ def _weights_beyond_basis(model: Model) -> np.ndarray | None:
     return None if basis_is_complete else row_weights
 
 
-def row_batches(matrix: Matrix, rows: np.ndarray, budget: Budget) -> list[np.ndarray]:
+def row_chunks(matrix: Matrix, rows: np.ndarray, budget: Budget) -> list[np.ndarray]:
     """Share the rows out between tasks that each call ``row_maps``.
 
     Each worker gets one task if its share of the rows fits in memory at once, and otherwise up to
@@ -146,8 +146,8 @@ def row_batches(matrix: Matrix, rows: np.ndarray, budget: Budget) -> list[np.nda
     n_workers = worker_count(budget)
     whole_share = math.ceil(len(rows) / n_workers)
     half_share = math.ceil(len(rows) / (2 * n_workers))
-    batch_size = max(min(_rows_at_once(matrix, budget), whole_share), half_share)
-    return [rows[span] for span in spans(len(rows), batch_size)]
+    chunk_size = max(min(_rows_at_once(matrix, budget), whole_share), half_share)
+    return [rows[span] for span in spans(len(rows), chunk_size)]
 
 
 def _rows_at_once(matrix: Matrix, budget: Budget) -> int:

@@ -15,8 +15,8 @@ from ours_neuro.model.fitted import Model, RowResults
 from ours_neuro.model.kinds import TableRows
 
 # These values are judgements. Nothing is learnt from fewer ratings than the first two ask for.
-FEWEST_RATINGS = 15  # in all
-FEWEST_OF_EACH = 3  # of each decision, to keep and to exclude
+MIN_RATINGS = 15  # in all
+MIN_RATINGS_PER_DECISION = 3  # of each decision, to keep and to exclude
 _MAX_FOLDS = 5  # of the cross-validation; every fold needs a rating of each decision
 _N_TREES = 200  # enough for their mean to be stable
 _LOGISTIC_C = 0.1  # a strong penalty, since there may be more features than ratings
@@ -88,7 +88,7 @@ def learn_priority(
     n_rows = len(score)
     score_ranks = rankdata(score) / n_rows
     n_rarer = min(excluded.sum(), (~excluded).sum())
-    if n_rarer < FEWEST_OF_EACH or len(rated) < FEWEST_RATINGS:
+    if n_rarer < MIN_RATINGS_PER_DECISION or len(rated) < MIN_RATINGS:
         return Priority(score_ranks, learnt=False, auc=None, auc_of_score=None)
 
     # As ranks, the features share one scale, and a wild value has no leverage.

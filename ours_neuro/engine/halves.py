@@ -1,6 +1,6 @@
-"""The PCAs of a batch of halves, as every solver returns them.
+"""The PCAs of a chunk of halves, as every solver returns them.
 
-The halves of a batch are stacked along the first axis of each array. Items ``2 * s`` and
+The halves of a chunk are stacked along the first axis of each array. Items ``2 * s`` and
 ``2 * s + 1`` are the first and the second half of split ``s``, and each is the other's *partner*.
 A boolean array ``training``, of shape ``(n_halves, n_rows)``, marks the rows that each half is
 fitted to. Every row is then scored on every half's components.
@@ -16,7 +16,7 @@ from ours_neuro.engine.embedding import Embedding
 
 @dataclass(frozen=True, kw_only=True)
 class Halves:
-    """A PCA of each half in a batch, applied to all the rows.
+    """A PCA of each half in a chunk, applied to all the rows.
 
     Attributes
     ----------

@@ -46,8 +46,8 @@ _FLOAT32_LEAST_RATIO = 1e-4
 _FLOAT32_SAFE_RANGE = (1e-20, 1e20)
 
 
-def choose_solver(shape: tuple[int, int], options: FitOptions, room: int) -> str:
-    """Return the solver's name for a matrix of this shape, given ``room`` bytes for its model.
+def choose_solver(shape: tuple[int, int], options: FitOptions, model_bytes: int) -> str:
+    """Return the solver's name for a matrix of this shape, whose model may take ``model_bytes``.
 
     A solver that the options name is taken, unless it cannot scale the data as they ask.
     """
@@ -61,7 +61,7 @@ def choose_solver(shape: tuple[int, int], options: FitOptions, room: int) -> str
 
     if min(shape) <= _EXACT_MAX_SIDE:
         return "exact"
-    gram_fits = solver_needs("randomized", shape, options).model <= room
+    gram_fits = solver_needs("randomized", shape, options).model <= model_bytes
     if shape[0] <= _RANDOMIZED_MAX_ROWS and gram_fits:
         return "randomized"
     return "sketch"

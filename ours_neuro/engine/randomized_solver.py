@@ -2,7 +2,7 @@
 
 This is the subspace iteration of Halko, Martinsson and Tropp (2011), on each half's block of the
 Gram matrix. It starts from the half's components within the randomized embedding, which are
-already close, so very few iterations are needed. All the halves of a batch share each product
+already close, so very few iterations are needed. All the halves of a chunk share each product
 with the Gram matrix.
 """
 

@@ -21,10 +21,10 @@ from ours_neuro.engine.products import FLOAT64_BYTES
 from ours_neuro.engine.solvers import Solver
 from ours_neuro.engine.splits import smallest_halves
 
-# A batch of splits whose arrays take about this much stays in the processor's cache.
-_CACHED_BATCH_BYTES = 8 * MIB
-# A batch has at least this many splits if memory allows, as that many can share a pass over rows.
-_EFFICIENT_BATCH_SPLITS = 6
+# A chunk of splits whose arrays take about this much stays in the processor's cache.
+_CACHED_CHUNK_BYTES = 8 * MIB
+# A chunk has at least this many splits if memory allows, as that many can share a pass over rows.
+_EFFICIENT_CHUNK_SPLITS = 6
 # With more tasks than workers, a slow worker holds the others up for less long.
 _TASKS_PER_WORKER = 2
 # An allowance, in copies of the embedding, for each task that returns centres and fitted parts.
@@ -52,7 +52,7 @@ class Request:
         How many components the distances and the fitted parts use. None means all.
     n_compared : int
         How many components are compared between the halves, if the rank allows so many.
-    fitted : bool
+    with_fitted : bool
         Whether to compute the ``centres`` and ``fitted`` of `Resampled`.
     max_distances : int or None
         Distances are kept from only the first so many splits, to bound the memory.
@@ -61,7 +61,7 @@ class Request:
     support: np.ndarray
     n_components: int | None
     n_compared: int
-    fitted: bool = False
+    with_fitted: bool = False
     max_distances: int | None = None
 
 
@@ -107,29 +107,32 @@ class _Plan:
         The request's numbers of components, cut down to what the halves' ranks allow.
     n_fitted : int
         The larger of those two.
-    batch_size : int
+    chunk_size : int
         How many splits are fitted at once.
     """
 
     n_kept: int
     n_compared: int
     n_fitted: int
-    batch_size: int
+    chunk_size: int
 
 
-def resample(solver: Solver, first: np.ndarray, request: Request, budget: Budget) -> Resampled:
+def resample(
+    solver: Solver, in_first_half: np.ndarray, request: Request, budget: Budget
+) -> Resampled:
     """Fit both halves of every split, in parallel, and return what the request asks for.
 
-    ``first`` has shape ``(n_splits, n_rows)``, and is True where a row is in a split's first half.
+    ``in_first_half`` has shape ``(n_splits, n_rows)``, and is True where a row is in a split's
+    first half.
     """
-    n_splits = len(first)
+    n_splits = len(in_first_half)
     n_tasks = _TASKS_PER_WORKER * worker_count(budget)
-    if request.fitted:  # every task returns sums as large as the embedding
+    if request.with_fitted:  # every task returns sums as large as the embedding
         task_bytes = _FITTED_TASK_COPIES * solver.embedding.coordinates.nbytes
         n_tasks = max(1, min(n_tasks, budget.share("model") // task_bytes))
 
-    plan = _make_plan(solver, first, request, budget)
-    task = partial(_run_task, solver, first, request, plan)
+    plan = _make_plan(solver, in_first_half, request, budget)
+    task = partial(_run_task, solver, in_first_half, request, plan)
     parts = run_tasks(task, even_spans(n_splits, n_tasks), budget, "Splits")
     return _merge(parts, n_splits)
 
@@ -137,7 +140,7 @@ def resample(solver: Solver, first: np.ndarray, request: Request, budget: Budget
 def _make_plan(
     solver: Solver, in_first_half: np.ndarray, request: Request, budget: Budget
 ) -> _Plan:
-    """Return the numbers of components that the halves allow, and a batch size that fits a task."""
+    """Return the numbers of components that the halves allow, and a chunk size that fits a task."""
     n_dimensions = solver.embedding.coordinates.shape[1]
     smallest_half = int(smallest_halves(in_first_half, request.support).min())
     largest_half = np.count_nonzero(request.support) - smallest_half
@@ -150,9 +153,9 @@ def _make_plan(
     n_fitted = max(n_kept, n_compared)
 
     split_bytes = 2 * solver.bytes_per_half(n_fitted)
-    best_size = max(_EFFICIENT_BATCH_SPLITS, _CACHED_BATCH_BYTES // split_bytes)
-    batch_size = max(1, min(budget.per_task // split_bytes, best_size))
-    return _Plan(n_kept=n_kept, n_compared=n_compared, n_fitted=n_fitted, batch_size=batch_size)
+    best_size = max(_EFFICIENT_CHUNK_SPLITS, _CACHED_CHUNK_BYTES // split_bytes)
+    chunk_size = max(1, min(budget.per_task // split_bytes, best_size))
+    return _Plan(n_kept=n_kept, n_compared=n_compared, n_fitted=n_fitted, chunk_size=chunk_size)
 
 
 def _merge(parts: list[Resampled], n_splits: int) -> Resampled:
@@ -188,24 +191,24 @@ def _run_task(
 
     distances = [np.zeros((3, 0, n_rows))]  # so that a task that keeps none has the right shape
     agreements = []
-    projections = _ProjectionSum(embedding.coordinates) if request.fitted else None
-    for batch in spans(len(splits), plan.batch_size):
+    projections = _ProjectionSum(embedding.coordinates) if request.with_fitted else None
+    for chunk in spans(len(splits), plan.chunk_size):
         raise_if_stopped()
-        in_half = _half_masks(splits[batch])
+        in_half = _half_masks(splits[chunk])
         training = in_half & request.support
 
-        n_distances_left = n_splits_with_distances - (span.start + batch.start)
+        n_distances_left = n_splits_with_distances - (span.start + chunk.start)
         if n_distances_left <= 0:
             solver = solver.with_lower_precision()
         halves = _fit_halves(solver, training, request, plan)
 
         if n_distances_left > 0:
-            batch_distances = _held_out_distances(halves, splits[batch], plan.n_kept)
-            distances.append(batch_distances[:, :n_distances_left])
+            chunk_distances = _held_out_distances(halves, splits[chunk], plan.n_kept)
+            distances.append(chunk_distances[:, :n_distances_left])
         agreements.append(_compare_halves(halves, training, plan.n_compared, embedding.n_features))
         if projections is not None and plan.n_kept > 0:
             projections.add(halves, is_held_out=~in_half, n_components=plan.n_kept)
-        del halves  # or two batches would be in memory during the next fit
+        del halves  # or two chunks would be in memory during the next fit
 
     if projections is None:
         fitted = np.zeros((n_rows, 0))
@@ -236,7 +239,7 @@ def _half_masks(in_first_half: np.ndarray) -> np.ndarray:
 
 def _fit_halves(solver: Solver, training: np.ndarray, request: Request, plan: _Plan) -> Halves:
     """Return the halves' PCAs, without fitting every component where the solver can avoid that."""
-    if request.n_components is None and not request.fitted:
+    if request.n_components is None and not request.with_fitted:
         halves = solver.fit_untruncated(training, plan.n_compared)
         if halves is not None:
             return halves
@@ -277,7 +280,7 @@ class _ProjectionSum:
         self._row_weights: np.ndarray | None = None  # (n_rows, n_rows)
 
     def add(self, halves: Halves, is_held_out: np.ndarray, n_components: int) -> None:
-        """Add a batch's projections. ``is_held_out`` has shape ``(n_halves, n_rows)``."""
+        """Add a chunk's projections. ``is_held_out`` has shape ``(n_halves, n_rows)``."""
         n_rows = len(self._coordinates)
         dtype = np.float32 if n_rows > _FLOAT32_ABOVE_ROWS else np.float64
 
@@ -308,8 +311,8 @@ def _sum_centres(
     """Return each row's sum of the means of the halves that held it out, in the embedding."""
     total = np.zeros(coordinates.shape)
     split_bytes = 2 * FLOAT64_BYTES * len(coordinates)  # the products cast its two masks to floats
-    for batch in spans(len(in_first_half), _CACHED_BATCH_BYTES // split_bytes):
-        in_half = _half_masks(in_first_half[batch])
+    for chunk in spans(len(in_first_half), _CACHED_CHUNK_BYTES // split_bytes):
+        in_half = _half_masks(in_first_half[chunk])
         training = in_half & support
         means = training @ coordinates / training.sum(axis=1, keepdims=True)
         total += (~in_half.T) @ means
@@ -376,7 +379,7 @@ def _squared_correlations(
     return np.minimum(r2, 1)
 
 
-def count_reproducible(squared_cosines: np.ndarray, n_dimensions: int) -> int:
+def count_reproducible(squared_cosines: np.ndarray, n_features: int) -> int:
     """Return the number of reproducible components, which may be 0.
 
     That is the largest k for which each of one half's first k loadings lies near enough to the
@@ -387,17 +390,17 @@ def count_reproducible(squared_cosines: np.ndarray, n_dimensions: int) -> int:
     ----------
     squared_cosines : array of shape (n_splits, n_compared, n_compared)
         As `resample` returns them.
-    n_dimensions : int
+    n_features : int
         The number of features. Any k directions among them would catch ``k / n_dimensions`` of a
         loading by chance, and that share does not count.
     """
     mean_squares = squared_cosines.mean(axis=0)
     mean_squares = (mean_squares + mean_squares.T) / 2  # the order of the halves means nothing
 
-    max_components = min(len(mean_squares), n_dimensions - 1)
+    max_components = min(len(mean_squares), n_features - 1)
     for n_components in range(max_components, 0, -1):
         weakest = mean_squares[:n_components, :n_components].sum(axis=1).min()
-        chance = n_components / n_dimensions
+        chance = n_components / n_features
         if (weakest - chance) / (1 - chance) >= _REPRODUCIBLE_FROM:
             return n_components
     return 0

@@ -47,7 +47,7 @@ class Solver(ABC):
 
     @abstractmethod
     def bytes_per_half(self, n_components: int) -> int:
-        """Return an estimate of the memory that each half of a batch takes to fit."""
+        """Return an estimate of the memory that each half of a chunk takes to fit."""
 
     @abstractmethod
     def fit(self, training: np.ndarray, n_components: int) -> Halves:

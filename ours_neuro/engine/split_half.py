@@ -12,12 +12,13 @@ import numpy as np
 
 from ours_neuro.compute.budget import Budget
 from ours_neuro.compute.matrix import ArrayMatrix, ColumnSource
+from ours_neuro.declaration import require
 from ours_neuro.engine.columns import column_medians, column_spreads
 from ours_neuro.engine.planning import build_solver, choose_solver, solver_needs
 from ours_neuro.engine.resampling import Request, count_reproducible, resample
 from ours_neuro.engine.splits import MIN_HALF, draw_splits, smallest_halves, splits_from_indices
 from ours_neuro.errors import DataError
-from ours_neuro.options import FitOptions, Resources, require
+from ours_neuro.options import FitOptions, Resources
 
 # How many components are compared when the distances use all of them. Later ones seldom reproduce.
 _COMPARED_BY_DEFAULT = 10

@@ -14,7 +14,7 @@ from ours_neuro.errors import DataError, UsageError
 
 # A half is centred on its mean, so it takes two rows to have one component.
 MIN_HALF = 2
-# Splits are drawn in batches of about this many values, to bound the memory. Changing it changes
+# Splits are drawn in chunks of about this many values, to bound the memory. Changing it changes
 # the order of the random draws, and with that the splits of a given seed.
 _DRAWS_AT_ONCE = 2**20
 
@@ -50,13 +50,13 @@ def draw_splits(
     target_size = math.ceil(round(n_rows * fraction, 9))
 
     in_first_half = np.empty((n_splits, n_rows), bool)
-    for batch in spans(n_splits, _DRAWS_AT_ONCE // n_groups):
+    for chunk in spans(n_splits, _DRAWS_AT_ONCE // n_groups):
         # The groups are lined up, and those whose middle lies before the cut are the first half.
-        order = _interleave(groups_by_stratum, n_orders=batch.stop - batch.start, rng=rng)
+        order = _interleave(groups_by_stratum, n_orders=chunk.stop - chunk.start, rng=rng)
         midpoints = np.cumsum(group_sizes[order], axis=1) - group_sizes[order] / 2
         is_chosen = np.empty(order.shape, bool)
         np.put_along_axis(is_chosen, order, midpoints < target_size, axis=1)
-        in_first_half[batch] = is_chosen[:, group_of_row]
+        in_first_half[chunk] = is_chosen[:, group_of_row]
     return in_first_half
 
 
@@ -103,12 +103,13 @@ def smallest_halves(in_first_half: np.ndarray, support: np.ndarray) -> np.ndarra
     return np.minimum(n_in_first, n_in_second)
 
 
-def usable_splits(first: np.ndarray, support: np.ndarray) -> np.ndarray:
-    """Return the splits of ``first`` in which both halves have enough of the support to train on.
+def usable_splits(in_first_half: np.ndarray, support: np.ndarray) -> np.ndarray:
+    """Return the splits in which both halves have enough of the support to train on.
 
-    ``support`` is a mask of shape ``(n_rows,)``. If no split is left, a `DataError` is raised.
+    ``in_first_half`` has shape ``(n_splits, n_rows)``, and ``support`` is a mask ``(n_rows,)``.
+    If no split is left, a `DataError` is raised.
     """
-    usable = first[smallest_halves(first, support) >= MIN_HALF]
+    usable = in_first_half[smallest_halves(in_first_half, support) >= MIN_HALF]
     if len(usable) == 0:
         raise DataError(
             f"No split leaves {MIN_HALF} of the {len(support)} observations in each half. Give "

@@ -40,14 +40,14 @@ class WholeSample:
     od: np.ndarray
 
 
-def whole_sample_pca(embedding: Embedding, support: np.ndarray, count: int) -> WholeSample:
+def whole_sample_pca(embedding: Embedding, support: np.ndarray, n_components: int) -> WholeSample:
     """Return a PCA of the rows that the mask ``support`` marks.
 
-    It has ``count`` components, or as many as the embedding has dimensions if that is fewer.
+    It has ``n_components`` components, or as many as the embedding has dimensions if that is fewer.
     """
-    n_components = min(count, embedding.coordinates.shape[1])
+    n_fitted = min(n_components, embedding.coordinates.shape[1])
     # The support is fitted as if it were a lone half.
-    fit = EmbeddedSolver(embedding).fit(support[None], n_components)
+    fit = EmbeddedSolver(embedding).fit(support[None], n_fitted)
 
     # A component's sign is arbitrary. Fixing it makes reruns and solvers agree.
     signs = np.where(fit.loading_sums[0] < 0, -1, 1)
@@ -68,7 +68,7 @@ def whole_sample_pca(embedding: Embedding, support: np.ndarray, count: int) -> W
 def loading_maps(
     matrix: ColumnSource,
     embedding: Embedding,
-    first: np.ndarray,
+    in_first_half: np.ndarray,
     support: np.ndarray,
     axes: np.ndarray,
     budget: Budget,
@@ -83,7 +83,7 @@ def loading_maps(
     ----------
     matrix, embedding : ColumnSource and Embedding
         The data, and their embedding.
-    first : boolean array of shape (n_splits, n_rows)
+    in_first_half : boolean array of shape (n_splits, n_rows)
         True where a row is in a split's first half.
     support : boolean array of shape (n_rows,)
         The rows that the PCA was fitted to.
@@ -96,9 +96,9 @@ def loading_maps(
 
     scores = embedding.coordinates @ axes
     weights = [_regression_weights(scores, support)]
-    for in_first_half in first:
-        first_weights = _regression_weights(scores, in_first_half & support)
-        second_weights = _regression_weights(scores, ~in_first_half & support)
+    for split in in_first_half:
+        first_weights = _regression_weights(scores, split & support)
+        second_weights = _regression_weights(scores, ~split & support)
         weights.append((first_weights - second_weights) / 2)
 
     task = partial(_loading_block, np.stack(weights).astype(np.float32), matrix)

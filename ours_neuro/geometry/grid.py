@@ -145,7 +145,7 @@ class Grid:
         return {axis: with_neighbours(self.inside, [axis]).astype(np.float32) for axis in self.axes}
 
     @cached_property
-    def core(self) -> np.ndarray:
+    def interior(self) -> np.ndarray:
         """Return the mask's interior: a box, 1 where a voxel and all its neighbours are in it."""
         return with_neighbours(self.inside, self.axes).astype(np.float32)
 
@@ -153,7 +153,7 @@ class Grid:
     def central_differences(self) -> dict[int, CentralDifference]:
         """Return for each axis what is needed to take a map's slope without making a box."""
         voxels = np.flatnonzero(self.inside)
-        interior = self.core[self.inside]
+        interior = self.interior[self.inside]
 
         differences = {}
         for axis in self.axes:
@@ -227,16 +227,16 @@ class Grid:
     def smooth_squares(self, values: np.ndarray) -> np.ndarray:
         """Return the squares of ``smooth(values)``, on a 3D lattice of points a sigma apart.
 
-        The lattice is small, so it is cheap to sum over many rows. ``between_points`` turns the
+        The lattice is small, so it is cheap to sum over many rows. ``from_lattice`` turns the
         sum back into values.
         """
         to_lattice, _ = self._lattice_kernels
         return separable_filter(self.box(values), to_lattice) ** 2
 
-    def between_points(self, box: np.ndarray) -> np.ndarray:
+    def from_lattice(self, box: np.ndarray) -> np.ndarray:
         """Interpolate linearly from the lattice of ``smooth_squares`` to ``(n_features,)``."""
-        _, from_lattice = self._lattice_kernels
-        return separable_filter(box.astype(np.float32), from_lattice)[self.inside]
+        _, kernels = self._lattice_kernels
+        return separable_filter(box.astype(np.float32), kernels)[self.inside]
 
     @cached_property
     def _lattice_kernels(self) -> tuple[Kernels, Kernels]:
@@ -335,7 +335,7 @@ class Grid:
         in_box = fine_voxel - [bounds.start for bounds in self._bounds]
         return (in_box - self.middle) * self.voxel_sizes
 
-    def from_coarse(self, point: int, spacing: int = 1) -> int:
+    def feature_at_coarse_point(self, point: int, spacing: int = 1) -> int:
         """Return the feature of this grid that lies nearest to a point of the coarse grid.
 
         ``point`` counts the coarse voxels in the mask, among every ``spacing``-th along each axis.
@@ -373,7 +373,7 @@ class Grid:
         )
         return int(squared_distances.argmin())
 
-    def in_slice(self, axis: int, number: int) -> int:
+    def feature_in_slice(self, axis: int, number: int) -> int:
         """Return the feature nearest to the middle of the slice with this number on the axis."""
         features = np.flatnonzero(self.slice_numbers[axis] == number)
         if len(features):

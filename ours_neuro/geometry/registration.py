@@ -119,17 +119,20 @@ def agreement(grid: Grid, pair: ViewPair, positions: np.ndarray) -> float:
     return float(cosine(views.observed, template, views.weights).mean(dtype=float))
 
 
-def changes(grid: Grid, values: np.ndarray, parts: int = _N_PARAMETERS) -> np.ndarray:
-    """Return the derivatives of a map by each parameter of a movement, as ``(parts, *shape)``.
+def movement_derivatives(
+    grid: Grid, values: np.ndarray, n_parameters: int = _N_PARAMETERS
+) -> np.ndarray:
+    """Return the derivatives of a map by each parameter of a movement.
 
-    The last axis of ``values`` is the grid's features. ``parts`` is 7, or 3 for the shifts alone.
-    The derivatives are 0 at the edge of the mask.
+    The last axis of ``values`` is the grid's features, and the result has the shape
+    ``(n_parameters, *values.shape)``. ``n_parameters`` is 7, or 3 for the shifts alone. The
+    derivatives are 0 at the edge of the mask.
     """
-    derivatives = np.zeros((parts, *values.shape), np.float32)
+    derivatives = np.zeros((n_parameters, *values.shape), np.float32)
     for axis, (before, after, factor) in grid.central_differences.items():
         np.multiply(_take(values, after) - _take(values, before), factor, out=derivatives[axis])
 
-    if parts > _N_SHIFTS:
+    if n_parameters > _N_SHIFTS:
         x, y, z = grid.positions
         dx, dy, dz = derivatives[_SHIFT]
         # For a rotation, the cross product of position and gradient. For a zoom, the dot product.
@@ -282,7 +285,7 @@ def _linearise(
     residual_squares = np.vecdot(residuals * residuals, weights)[:, None]
     root_weights = np.sqrt(weights / (residual_squares + _TINY))
 
-    jacobian = changes(grid, template, n_parameters)
+    jacobian = movement_derivatives(grid, template, n_parameters)
     jacobian *= gains * root_weights
     fit = float(cosine(observed, template, weights).sum(dtype=float))
     return _Linearised(fit, residuals * root_weights, jacobian)

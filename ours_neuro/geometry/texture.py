@@ -18,7 +18,7 @@ _TINY = 1e-12
 _NEIGHBOUR_STEP_QUANTILE = 0.3
 
 
-def differences(grid: Grid, values: np.ndarray, known: np.ndarray | None) -> np.ndarray:
+def log_curvature_and_slope(grid: Grid, values: np.ndarray, known: np.ndarray | None) -> np.ndarray:
     """Return the logs of the mean absolute curvature and slope along each axis: ``(2, n_axes)``.
 
     Both are taken over three voxels in a row, which must all have data. ``known`` is a boolean
@@ -59,7 +59,7 @@ def differences(grid: Grid, values: np.ndarray, known: np.ndarray | None) -> np.
 
 
 def surface_differences(values: np.ndarray) -> np.ndarray:
-    """Return what stands in for ``differences`` on a surface, as ``(2, 1)``.
+    """Return what stands in for ``log_curvature_and_slope`` on a surface, as ``(2, 1)``.
 
     These are the logs of a small step from one vertex to the next, and of the values' mean absolute
     deviation. Most meshes number neighbours in runs, so the smaller steps are between true
@@ -73,7 +73,7 @@ def surface_differences(values: np.ndarray) -> np.ndarray:
     return np.log(np.maximum(np.array([small_step, spread], float), _TINY))[:, None]
 
 
-def bends_of(grid: Grid, box: np.ndarray) -> dict[int, np.ndarray]:
+def second_differences(grid: Grid, box: np.ndarray) -> dict[int, np.ndarray]:
     """Return for each axis a float32 box of the second differences along it.
 
     The values on that axis's two faces mean nothing, since those voxels lack a neighbour.
@@ -81,24 +81,27 @@ def bends_of(grid: Grid, box: np.ndarray) -> dict[int, np.ndarray]:
     flat = box.astype(np.float32, copy=False).ravel()
     doubled = 2 * flat
 
-    second_differences = {}
+    by_axis = {}
     for axis in grid.axes:
         stride = grid.inside.strides[axis]
         curvature = np.zeros_like(flat)
         np.add(flat[: -2 * stride], flat[2 * stride :], out=curvature[stride:-stride])
         curvature -= doubled
-        second_differences[axis] = curvature.reshape(box.shape)
-    return second_differences
+        by_axis[axis] = curvature.reshape(box.shape)
+    return by_axis
 
 
-def laplacian(grid: Grid, bends: dict[int, np.ndarray], known: np.ndarray | None) -> np.ndarray:
+def laplacian(grid: Grid, by_axis: dict[int, np.ndarray], known: np.ndarray | None) -> np.ndarray:
     """Return the sum of the second differences as a box, scaled to a mean absolute value of 1.
 
     It is 0 wherever a voxel or one of its neighbours has no data, and that mean leaves such
-    voxels out. ``bends`` comes from ``bends_of``, and ``known`` is as in ``differences``.
+    voxels out. ``by_axis`` comes from ``second_differences``, and ``known`` is as in
+    ``log_curvature_and_slope``.
     """
-    interior = grid.core if known is None else with_neighbours(known, grid.axes).astype(np.float32)
-    box = sum(bends.values()) * interior
+    interior = (
+        grid.interior if known is None else with_neighbours(known, grid.axes).astype(np.float32)
+    )
+    box = sum(by_axis.values()) * interior
 
     mean_size = np.abs(box).sum() / max(interior.sum(), 1)
     if mean_size == 0:
@@ -106,7 +109,7 @@ def laplacian(grid: Grid, bends: dict[int, np.ndarray], known: np.ndarray | None
     return box / np.float32(mean_size)
 
 
-def power_of(box: np.ndarray) -> np.ndarray:
+def power_spectrum(box: np.ndarray) -> np.ndarray:
     """Return the power spectrum of a box that is padded with zeros to its ``spectrum_shape``.
 
     The box is real, so only the non-negative frequencies of its last axis are returned.

@@ -20,7 +20,7 @@ import numpy as np
 
 from ours_neuro.checks.base import NOTABLE_BELOW
 from ours_neuro.checks.cells import DuplicateRow
-from ours_neuro.checks.integrity import PROCESSED_R, SMOOTHED, Duplicate, copy_bar
+from ours_neuro.checks.integrity import PROCESSED_R, SMOOTHED, Duplicate, copy_threshold
 from ours_neuro.checks.measuring import CheckStatistics
 from ours_neuro.checks.row import TINY
 from ours_neuro.compute.budget import Budget
@@ -93,7 +93,7 @@ def with_processed_copies(model: Model, matrix: Matrix, budget: Budget) -> Check
     pairs = list(dict.fromkeys(candidates))[:_MAX_PAIRS]
     # Where people have several scans, a copy must also be far more alike than those are.
     groups = model.groups
-    min_r = max(_MIN_COPY_R, copy_bar(statistics.sketches, groups, unknown=0))
+    min_r = max(_MIN_COPY_R, copy_threshold(statistics.sketches, groups, without_groups=0))
     fits = run_tasks(partial(_fit_copy, model, matrix), pairs, budget, "Copies")
 
     partners = statistics.locations[Duplicate.key].copy()
@@ -231,10 +231,10 @@ def with_processed_rows(model: Model) -> CheckStatistics:
 
     key = DuplicateRow.key
     centre, spread = centre_and_spread(similarities)
-    bar = max(centre + _TABLE_SUSPECT_SPREADS * spread, np.arctanh(_MIN_TABLE_COPY_R))
+    threshold = max(centre + _TABLE_SUSPECT_SPREADS * spread, np.arctanh(_MIN_TABLE_COPY_R))
     has_sketch = sketches.any(axis=1)  # a row that is mostly missing has none
     is_not_exact = statistics.values[key] < _CONFIRMED
-    is_copy = (similarities > bar) & has_sketch & is_not_exact
+    is_copy = (similarities > threshold) & has_sketch & is_not_exact
     if not is_copy.any():
         return statistics
 

@@ -112,7 +112,7 @@ def fingerprints_of(
     ``people`` has a number for each row's person. At least one person must have several scans.
     """
     rows_of_people = rows_by_person(people)
-    reader = _Reader.learn(matrix, kind, rows_of_people)
+    reader = _ScanReader.learn(matrix, kind, rows_of_people)
 
     # A person's scans stay in one task, where they can be compared while they are in memory.
     n_tasks = min(len(rows_of_people), _TASKS_PER_WORKER * worker_count(budget))
@@ -136,7 +136,7 @@ def fingerprints_of(
 
 
 def _read_people(
-    reader: "_Reader", rows_of_people: list[np.ndarray]
+    reader: "_ScanReader", rows_of_people: list[np.ndarray]
 ) -> tuple[np.ndarray, list[_PairChange]]:
     """Return the fingerprints of these people's rows, in their order, and the changes in each."""
     fingerprints = []
@@ -153,7 +153,7 @@ def _read_people(
 
 
 @dataclass(frozen=True)
-class _Reader:
+class _ScanReader:
     """Reads a cohort's scans in standardised form, and measures them.
 
     Its arrays have one value for each *point*: a coarse voxel of a volume, a graded column of a
@@ -180,7 +180,7 @@ class _Reader:
     usual_smoothed_change: np.ndarray | float = 1.0
 
     @classmethod
-    def learn(cls, matrix: Matrix, kind: Kind, rows_of_people: list[np.ndarray]) -> "_Reader":
+    def learn(cls, matrix: Matrix, kind: Kind, rows_of_people: list[np.ndarray]) -> "_ScanReader":
         """Learn the centre, the spread and the usual change from a sample of the scans.
 
         The sample has two scans each of people who have several. People with a single scan fill

@@ -10,7 +10,7 @@ So each suspicion is put as a definite hypothesis, and tested against the labels
 
 The evidence for a hypothesis is a log likelihood ratio, from ``Evidence``. A large cohort offers
 many relabellings, and some will fit by chance. So the ratio must exceed five times the number of
-possible relabellings of that type. What is left beyond that bar is the relabelling's *margin*.
+possible relabellings of that type. The excess over that threshold is its *margin*.
 """
 
 from collections.abc import Iterator, Sequence
@@ -50,7 +50,7 @@ class Relabelling:
     Attributes
     ----------
     margin : float
-        Its log likelihood ratio, less the bar for its type. It is accepted only above 0.
+        Its log likelihood ratio, less the threshold for its type. It is accepted only above 0.
     claims : dict of Diagnosis
         By row, what it says of each scan that it accuses.
     matches_nobody : bool
@@ -251,7 +251,7 @@ class RelabellingSearch:
     def _outsiders(self) -> Iterator[Relabelling]:
         """Yield a hypothesis for each scan that is as unlike its own person as a stranger is.
 
-        The bar is passed only in a cohort where the others match their own person beyond doubt.
+        The threshold is passed only where the other scans match their own person beyond doubt.
         """
         similarity = self.similarity
         to_own_person, closest_rows = similarity.same_person

@@ -147,7 +147,7 @@ class Reading:
         )
 
 
-def of_people(people: Sequence[str]) -> str:
+def people_clause(people: Sequence[str]) -> str:
     """Return a clause for a summary, such as ", of 26 people", or "" if nobody has two scans.
 
     ``people`` holds the person of each observation.

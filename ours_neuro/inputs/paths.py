@@ -9,14 +9,14 @@ from contextlib import suppress
 from pathlib import Path
 
 from ours_neuro.errors import UsageError
-from ours_neuro.inputs.formats import files_of, own_sidecar, stem_of
+from ours_neuro.inputs.formats import files_of, sidecar_path_of, stem_of
 
 # How many folders are searched for a dataset's description, from the files' own upwards. This is
 # enough for func, ses-1, sub-01 and the root of a BIDS dataset.
 _DESCRIPTION_SEARCH_DEPTH = 4
 
 
-def tidy(path: Path) -> Path:
+def absolute_path(path: Path) -> Path:
     """Return the absolute path, without any "." or "..".
 
     Links are not resolved. In a DataLad dataset the link has the name that matters, and its target
@@ -74,13 +74,13 @@ def differing_words(paths: Sequence[Path]) -> list[str]:
     A label holds the folders, and the words of the file's name, that not all the paths have. If
     that leaves a label empty or two labels alike, the labels are those of `distinct_ids`.
     """
-    folders = differing_folders([tidy(path).parent for path in paths])
+    folders = differing_folders([absolute_path(path).parent for path in paths])
     words_by_file = [re.split(r"[_.]", path.stem) for path in paths]
     names = _without_shared_parts(words_by_file, separator="_")
     labels = ["/".join(filter(None, pair)) for pair in zip(folders, names, strict=True)]
     if len(set(labels) - {""}) == len(paths):
         return labels
-    return distinct_ids([tidy(path) for path in paths])
+    return distinct_ids([absolute_path(path) for path in paths])
 
 
 def passed_over(folder: Path, matches: Sequence[Path]) -> Iterator[Path]:
@@ -97,15 +97,17 @@ def passed_over(folder: Path, matches: Sequence[Path]) -> Iterator[Path]:
         for child in (path, *path.parents[:n_folders_between]):
             used_children[child.parent].add(child)
         companions.update(files_of(path))
-        companions.add(own_sidecar(path))
+        companions.add(sidecar_path_of(path))
 
     for parent, children in used_children.items():
         if len(children) > 1 or parent == folder:
             unused = set(parent.iterdir()) - children - companions
-            yield from sorted(tidy(path) for path in unused if not path.name.startswith("."))
+            yield from sorted(
+                absolute_path(path) for path in unused if not path.name.startswith(".")
+            )
 
 
-def common_home(paths: Sequence[Path]) -> Path:
+def common_location(paths: Sequence[Path]) -> Path:
     """Return the folder that holds all the files, or the file itself if there is only one."""
     try:
         return Path(os.path.commonpath(set(paths)))
@@ -117,10 +119,10 @@ def dataset_name(paths: Sequence[Path]) -> str:
     """Return the name of the dataset to which the files belong.
 
     It is the name in the nearest BIDS dataset_description.json that is not about this program's
-    outputs, or else the name of the files' `common_home`. Data that came from Python have no
+    outputs, or else the name of the files' `common_location`. Data that came from Python have no
     absolute paths, and their name is "".
     """
-    home = common_home(paths)
+    home = common_location(paths)
     if not home.is_absolute():
         return ""
     for folder in [home, *home.parents][:_DESCRIPTION_SEARCH_DEPTH]:

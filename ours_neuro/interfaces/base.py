@@ -16,8 +16,8 @@ from nipype.interfaces.base import (
 
 from ours_neuro import __version__
 from ours_neuro.errors import OursNeuroError
-from ours_neuro.inputs.bids.companions import has_other_desc, read_with
-from ours_neuro.inputs.formats import FORMATS, OF_CONNECTOMES
+from ours_neuro.inputs.bids.companions import files_read_with, has_other_desc
+from ours_neuro.inputs.formats import CONNECTOME_FORMATS, FORMATS
 from ours_neuro.inputs.images.decoded import digest, state_of
 from ours_neuro.inputs.images.discovery import files_named_by
 from ours_neuro.inputs.people.covariates import session_tables
@@ -68,7 +68,7 @@ class InputSpec(BaseInterfaceInputSpec):
         states = []
         for file in self._files():
             for path in file, *session_tables(file):
-                states.append((path, state_of(read_with(path))))
+                states.append((path, state_of(files_read_with(path))))
         # A neighbour that differs only in its desc entity changes the names of a run's outputs.
         has_neighbour = [has_other_desc(bold) for bold in _paths_in(given(self, "bold"))]
         key = digest(key, __version__, states, has_neighbour)
@@ -78,7 +78,7 @@ class InputSpec(BaseInterfaceInputSpec):
         """Return the files that the traits name, and those in a folder, glob or list of inputs."""
         in_files = _paths_in(given(self, "in_files"))
         paths = _paths_in([given(self, name) for name in _FILE_TRAITS]) + in_files
-        for path, formats in product(in_files, (FORMATS, OF_CONNECTOMES)):
+        for path, formats in product(in_files, (FORMATS, CONNECTOME_FORMATS)):
             with suppress(OursNeuroError):  # the node itself will say what is wrong
                 paths += files_named_by(path, formats)
         return list(dict.fromkeys(paths))

@@ -15,17 +15,17 @@ from nipype.interfaces.base import (
 from ours_neuro.analysis import steps
 from ours_neuro.analysis.apply import plan_apply
 from ours_neuro.analysis.images import (
-    data_of,
+    data_of_stack,
     find_inputs,
-    open_found,
+    open_observations,
     stack_cohort,
     without_excluded,
 )
 from ours_neuro.analysis.influence import plan_influence
-from ours_neuro.analysis.record import with_record
+from ours_neuro.analysis.record import with_decisions_and_losses
 from ours_neuro.analysis.study import StudyTable
 from ours_neuro.compute.budget import Budget
-from ours_neuro.inputs.formats import FORMATS, OF_CONNECTOMES
+from ours_neuro.inputs.formats import CONNECTOME_FORMATS, FORMATS
 from ours_neuro.inputs.images.discovery import names_of
 from ours_neuro.inputs.images.meshes import read_mesh
 from ours_neuro.inputs.images.stack import STACK_VERSION, open_stack, save_stack
@@ -96,7 +96,7 @@ class StackImages(Interface):
     input_spec: Any = _StackInputs
     output_spec = _StackOutputs
     _formats = FORMATS
-    _can_resume = True  # after a kill, the finished batches are reused
+    _can_resume = True  # after a kill, the finished chunks are reused
 
     def _work(self, cwd: Path) -> dict[str, Any]:
         """Decode the files into the node's folder, and return the stack's files."""
@@ -106,7 +106,7 @@ class StackImages(Interface):
         left_out = Ledger.of_skipped((given(self.inputs, "left_out") or {}).items())
         inputs = without_excluded(replace(inputs, ledger=inputs.ledger + left_out), settings)
 
-        cohort = open_found(inputs, self._formats, settings)
+        cohort = open_observations(inputs, self._formats, settings)
         stack = stack_cohort(cohort, settings, cwd)
         return {"stack": [str(path) for path in save_stack(stack, cwd / "stack.npz")]}
 
@@ -122,7 +122,7 @@ class StackConnectomes(StackImages):
     """
 
     input_spec = _ConnectomeInputs
-    _formats = OF_CONNECTOMES
+    _formats = CONNECTOME_FORMATS
 
 
 class _FitInputs(FitSpec, spec_for(DesignOptions)):  # type: ignore[misc]
@@ -165,7 +165,7 @@ class SplitHalfPCA(Interface):
         stack = open_stack(Path(self.inputs.stack[0]))
         study = StudyTable.read(names_of(stack.observations), settings.design)
         meshes = [read_mesh(path) for path in settings.inputs.mesh]
-        data = data_of(stack, study, meshes)
+        data = data_of_stack(stack, study, meshes)
         skipped = [f"Skipped {problem}" for problem in given(self.inputs, "skipped") or ()]
 
         results = steps.fit(replace(data, warnings=data.warnings + skipped), settings, origin)
@@ -200,7 +200,7 @@ def _classify(inputs: Any, cwd: Path) -> tuple[Outcome, Settings, Path]:
     results = load_model_file(Path(inputs.model))
     results = results.made_by(settings.command or results.origin.command)
     outcome = steps.classify(results, settings.verdict, settings.resources)
-    return with_record(outcome, given_path(inputs, "derivatives")), settings, folder
+    return with_decisions_and_losses(outcome, given_path(inputs, "derivatives")), settings, folder
 
 
 class _VerdictOutputs(FolderSpec):

@@ -6,7 +6,7 @@ from typing import Any
 from nipype.interfaces.base import File, traits
 from threadpoolctl import threadpool_limits
 
-from ours_neuro.analysis.runs import write_features, write_volume_outliers
+from ours_neuro.analysis.runs import write_features, write_frame_verdicts
 from ours_neuro.declaration import options_in
 from ours_neuro.interfaces.base import (
     FitSpec,
@@ -108,7 +108,7 @@ class VolumeOutliers(Interface):
     def _work(self, cwd: Path) -> dict[str, Any]:
         folder = cwd / "out"
         dataset = given_path(self.inputs, "dataset")
-        table, spikes = write_volume_outliers(
+        table, spikes = write_frame_verdicts(
             Path(self.inputs.bold), folder, settings_of(self.inputs), dataset
         )
         outputs = {"outliers": table, "spikes": spikes, "folder": folder}

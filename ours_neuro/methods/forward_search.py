@@ -16,10 +16,10 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from ours_neuro.declaration import require
 from ours_neuro.errors import DataError
 from ours_neuro.methods.inputs import require_size, squared_distances, tall_matrix
 from ours_neuro.methods.ogk import ogk
-from ours_neuro.options import require
 
 # The envelopes that the rules use, as standard normal scores.
 _Z_1 = special.ndtri(0.01)

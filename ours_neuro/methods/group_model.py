@@ -59,7 +59,7 @@ def fit_group(matrix: Matrix, designs: Designs, kept: np.ndarray, budget: Budget
     return replace(fit, influence=np.sqrt(fit.influence / n_voxels))
 
 
-def degrees_of(design: np.ndarray) -> int:
+def residual_dof(design: np.ndarray) -> int:
     """Return the residual degrees of freedom of a design of shape ``(n_rows, n_terms)``."""
     return len(design) - int(np.linalg.matrix_rank(design))
 
@@ -128,7 +128,7 @@ class _LinearModel:
     @classmethod
     def of(cls, design: np.ndarray) -> "_LinearModel":
         pseudo_inverse = np.linalg.pinv(design, rcond=_NULL_SINGULAR_RATIO)
-        return cls(design, pseudo_inverse, degrees_of(design))
+        return cls(design, pseudo_inverse, residual_dof(design))
 
     def t_values(self, values: np.ndarray) -> np.ndarray:
         """Return the tested effect's t-value at each voxel."""

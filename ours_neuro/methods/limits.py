@@ -14,8 +14,9 @@ import numpy as np
 from scipy.special import chdtri, fdtri, ndtri
 
 from ours_neuro.calibration.categories import categories
+from ours_neuro.declaration import require, require_choice
 from ours_neuro.errors import DataError
-from ours_neuro.options import LIMIT_TYPES, MethodOptions, VerdictOptions, require, require_choice
+from ours_neuro.options import LIMIT_TYPES, MethodOptions, VerdictOptions
 
 # A singular value below this share of the largest is taken for rounding error.
 _NULL_SINGULAR_RATIO = 1e-10
@@ -26,7 +27,7 @@ _MIN_EXPONENT = 0.001
 
 
 @dataclass(frozen=True)
-class CriticalLimits:
+class CriticalLimitsResult:
     """A PCA with its critical limits, as `critical_limits` returns it.
 
     Attributes
@@ -94,7 +95,7 @@ def critical_limits(
     alpha: float = VerdictOptions.alpha,
     gamma: float = MethodOptions.gamma,
     scale: bool = False,
-) -> CriticalLimits:
+) -> CriticalLimitsResult:
     """Fit PCA, and the limits beyond which a row's two distances are extreme or outlying.
 
     Parameters
@@ -115,7 +116,7 @@ def critical_limits(
 
     Returns
     -------
-    CriticalLimits
+    CriticalLimitsResult
         With the limits, and the methods ``distances`` and ``categorize`` for any rows.
 
     Examples
@@ -155,7 +156,7 @@ def critical_limits(
         if kind == "jm":
             q_limits[:2] = _jackson_mudholkar(variances, n_components, levels)
 
-    return CriticalLimits(
+    return CriticalLimitsResult(
         kind=kind,
         centre=centre,
         scale=spread,
@@ -213,7 +214,7 @@ def _fit_by_quantiles(distances: np.ndarray) -> _ScaledChiSquare:
 def _data_driven_limits(
     h: np.ndarray, q: np.ndarray, levels: np.ndarray, robust: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the ``h_limits`` and ``q_limits`` of `CriticalLimits`, by Pomerantsev and Rodionova.
+    """Return the result's ``h_limits`` and ``q_limits``, by Pomerantsev and Rodionova.
 
     ``levels``, of shape ``(2, 1)``, holds the probabilities of the extreme and the outlier limit.
     Each limit is where the full distance reaches its quantile if the other distance is zero.
@@ -231,7 +232,7 @@ def _data_driven_limits(
 
 
 def _hotelling_limits(h: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    """Return the ``h_limits`` of `CriticalLimits`, from Hotelling's T² distribution."""
+    """Return the ``h_limits`` of `CriticalLimitsResult`, from Hotelling's T² distribution."""
     n_rows, n_components = h.shape
     component_counts = np.arange(1, n_components + 1)
     dof = n_rows - component_counts
@@ -240,7 +241,7 @@ def _hotelling_limits(h: np.ndarray, levels: np.ndarray) -> np.ndarray:
 
 
 def _chi_square_limits(q: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    """Return the ``q_limits`` of `CriticalLimits`, from a scaled χ² distribution of q alone."""
+    """Return the result's ``q_limits``, from a scaled χ² distribution of q alone."""
     scale, dof = _fit_by_moments(q)
     # As in mdatools, the degrees of freedom are rounded down for the quantile but not the scaling.
     limits = chdtri(np.maximum(np.floor(dof), 1), 1 - levels) * scale / dof

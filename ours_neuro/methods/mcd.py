@@ -20,6 +20,7 @@ from scipy.special import chdtri
 
 from ours_neuro.calibration.tail_null import Population, TailNull
 from ours_neuro.checks.base import Tail
+from ours_neuro.declaration import require, require_choice
 from ours_neuro.engine.columns import column_medians, column_spreads
 from ours_neuro.engine.split_half import seed_from
 from ours_neuro.errors import DataError
@@ -30,7 +31,7 @@ from ours_neuro.methods.concentration import Concentration, Scatter, subset_size
 from ours_neuro.methods.corrmax import corrmax
 from ours_neuro.methods.inputs import require_size, tall_matrix
 from ours_neuro.methods.mcd_distances import consistency_factor, distance_p_values, fill_missing
-from ours_neuro.options import MCD_CENTRES, MethodOptions, TableOptions, require, require_choice
+from ours_neuro.options import MCD_CENTRES, MethodOptions, TableOptions
 from ours_neuro.preparation.skew import learn_skew, unskew
 
 # The number of random starts, as in Beaton and others' program.
@@ -161,7 +162,7 @@ def mcd(
     require(0.5 <= support <= 1, "support", "0.5 to 1", support)
     require(n_starts >= 1, "n_starts", "1 or more", n_starts)
 
-    problem = Problem.of(cells, names, coder.found, centre)
+    problem = MCDProblem.of(cells, names, coder.categories, centre)
     if subset is None:
         raw = problem.search(support, seed_from(random_state), n_starts)
     else:  # the subset may be given as indices or as a mask
@@ -177,7 +178,7 @@ class _Estimate(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Problem:
+class MCDProblem:
     """A table that has been coded and scaled for the MCD.
 
     Attributes
@@ -205,7 +206,7 @@ class Problem:
         names: Sequence[str],
         categories: Mapping[str, Category],
         centre: str,
-    ) -> "Problem":
+    ) -> "MCDProblem":
         """Code cells of shape ``(n_rows, n_variables)``, in which NaN is a missing cell.
 
         A name that is not in ``categories`` is continuous. ``centre`` is as for `mcd`.
@@ -222,7 +223,7 @@ class Problem:
     @classmethod
     def _about_table_mean(
         cls, cells: np.ndarray, names: Sequence[str], categories: Mapping[str, Category]
-    ) -> "Problem":
+    ) -> "MCDProblem":
         """Return the generalised MCD's problem, in which the missing cells are already imputed."""
         coded = CodedTable.of(cells, names, categories)
         X = coded.standardised()
@@ -243,7 +244,7 @@ class Problem:
     @classmethod
     def _about_subset_mean(
         cls, cells: np.ndarray, names: Sequence[str], categories: Mapping[str, Category]
-    ) -> "Problem":
+    ) -> "MCDProblem":
         """Return the default problem, with indicators for levels and robustly scaled numbers."""
         variable_categories = [categories.get(name) for name in names]
         is_continuous = np.array([category is None for category in variable_categories])

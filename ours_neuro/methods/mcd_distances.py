@@ -18,7 +18,7 @@ _PLAUSIBLE_ABOVE = 0.002
 # The plausible rows are chosen again until they repeat, but at most this often.
 _MAX_REFITS = 10
 # The shape of a mixed table's null, for cube roots whose median is about 1. It is a judgement.
-_MIXED_TAIL = Tail(floor=0.03, skew=0.1, max_degrees=20)
+_MIXED_TAIL = Tail(floor=0.03, skew=0.1, max_dof=20)
 # Leaving a row out divides its distance by one minus its leverage. That divisor is kept above
 # this in the generalised MCD, where the only row of a level has a leverage of 1.
 _MIN_UNCENTRED_DIVISOR = 0.01
@@ -123,4 +123,4 @@ def _tail_null_p_values(squares: np.ndarray, n_known: np.ndarray) -> np.ndarray:
     population = Population.without_covariates(np.ones(len(roots), bool))
     null = TailNull.fit(roots, population, _MIXED_TAIL)
     assert null
-    return stdtr(null.degrees, -null.t(roots, population, in_sample=True))
+    return stdtr(null.dof, -null.t(roots, population, in_sample=True))

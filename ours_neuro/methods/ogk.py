@@ -14,10 +14,11 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtri, ndtr, ndtri
 
+from ours_neuro.declaration import require, require_choice
 from ours_neuro.engine.columns import MAD_TO_SD, column_medians
 from ours_neuro.errors import DataError
 from ours_neuro.methods.inputs import require_size, squared_distances, tall_matrix
-from ours_neuro.options import OGK_SCALES, MethodOptions, require, require_choice
+from ours_neuro.options import OGK_SCALES, MethodOptions
 
 # Maronna and Zamar's c₁: a value this many MADs from the median has no weight in the τ location.
 _TAU_LOCATION_CUTOFF = 4.5

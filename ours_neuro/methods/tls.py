@@ -11,9 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from ours_neuro.declaration import require, require_choice
 from ours_neuro.errors import DataError
 from ours_neuro.methods.inputs import tall_matrix
-from ours_neuro.options import TLS_WEIGHTS, MethodOptions, require, require_choice
+from ours_neuro.options import TLS_WEIGHTS, MethodOptions
 
 # A relative difference below this is taken for rounding error.
 _ROUNDING = 1e-10

@@ -273,7 +273,7 @@ class Model:
             levels=self.levels,
             eligible=self.eligible,
             groups=self.kind.independent_units(self.groups),
-            n_named=len(self.terms),
+            n_covariate_terms=len(self.terms),
         )
 
     def outside_batches(self, rows: RowResults) -> np.ndarray:
@@ -293,7 +293,7 @@ class Model:
             levels = (rows.design > 0) & is_level
             # The sites' columns of a batch's rows are only imputed, and those rows are in no site.
             levels[~outside_batches, n_terms:] = False
-        return Population(rows.design, levels, eligible=outside_batches, n_named=n_terms)
+        return Population(rows.design, levels, eligible=outside_batches, n_covariate_terms=n_terms)
 
     def usual(self, key: str, subgroup: int) -> float:
         """Return a statistic's median in a subgroup; for a batch, in all the sites together."""

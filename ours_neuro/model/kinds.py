@@ -32,7 +32,7 @@ from ours_neuro.checks.base import Arrays, Check
 from ours_neuro.engine.columns import column_medians
 from ours_neuro.geometry.grid import Grid
 from ours_neuro.geometry.network import Network
-from ours_neuro.inputs.formats import FORMATS, OF_CONNECTOMES, Formats
+from ours_neuro.inputs.formats import CONNECTOME_FORMATS, FORMATS, Formats
 from ours_neuro.inputs.formats.base import OfParcels
 from ours_neuro.inputs.formats.nifti import VolumeSpace
 from ours_neuro.inputs.formats.parcels import EdgeSpace
@@ -52,7 +52,7 @@ Checks = tuple[Check, ...]
 
 # The checks that any kind gets where people have several scans. The `identity` package measures
 # them, since they need the scans side by side.
-OF_PEOPLE: Checks = (people.Identity(), people.Change())
+PEOPLE_CHECKS: Checks = (people.Identity(), people.Change())
 
 
 @dataclass(frozen=True)
@@ -145,7 +145,7 @@ class Kind:
     @property
     def every_check(self) -> Checks:
         """Return every check that a model may hold: the current, the retired and the people's."""
-        return (*self.checks, *self.retired, *OF_PEOPLE)
+        return (*self.checks, *self.retired, *PEOPLE_CHECKS)
 
     def smooth(self, values: np.ndarray) -> np.ndarray:
         """Return a map lightly smoothed if it lies on a grid, and otherwise as it is."""
@@ -154,7 +154,7 @@ class Kind:
     def smooth_squares(self, values: np.ndarray) -> np.ndarray:
         """Return what one row's residual adds to ``Moments.smooth_squares``."""
         if self.grid:
-            return self.grid.between_points(self.grid.smooth_squares(values))
+            return self.grid.from_lattice(self.grid.smooth_squares(values))
         return values**2
 
     def od_z(self, deviation: np.ndarray, residual: np.ndarray, spread: np.ndarray) -> np.ndarray:
@@ -256,8 +256,8 @@ class Connectomes(Kind):
 
     name = "connectome"
     dense = True
-    formats = OF_CONNECTOMES
-    causes = lists.OF_CONNECTOMES
+    formats = CONNECTOME_FORMATS
+    causes = lists.CONNECTOME_FORMATS
     checks = (
         integrity.Blank(),
         network.DeadParcels(),
@@ -297,7 +297,7 @@ class TableRows(Kind):
         """Return the checks that suit this table's columns."""
         columns = self.layout
         checks: list[Check] = [
-            cells.MissingCells(columns.owners),
+            cells.MissingCells(columns.column_of_feature),
             cells.DuplicateRow(np.flatnonzero(columns.continuous)),
         ]
         if columns.graded.all():
@@ -305,7 +305,7 @@ class TableRows(Kind):
         else:
             # A level sets its rows apart however common it is, so the distances leave levels out.
             checks += [cells.NumbersResidual(columns.graded), cells.NumbersDistance(columns.graded)]
-        checks.append(cells.OddCell(columns.of_numbers, columns.graded))
+        checks.append(cells.OddCell(columns.is_numeric, columns.graded))
 
         if columns.counts:
             checks += [levels.Level(columns.counts), levels.Combination(columns.counts)]
@@ -383,11 +383,11 @@ def kind_of_maps(layout: Layout) -> Kind:
 
 
 def kind_of_table(
-    table: NamedColumns, options: TableOptions, skewed: bool, study: Study | None = None
+    table: NamedColumns, options: TableOptions, correct_skew: bool, study: Study | None = None
 ) -> Kind:
     """Return the kind of a table: ``Surfaces`` for a matrix of vertices, else ``TableRows``.
 
-    With ``skewed``, the columns that have a long tail get a skew correction.
+    With ``correct_skew``, the columns that have a long tail get a skew correction.
     """
     # Any option about the columns shows that the user means a table.
     has_column_options = replace(options, observation=None, combine=None) != TableOptions()
@@ -402,7 +402,7 @@ def kind_of_table(
         values=table.values,
         categories=table.categories,
         options=options,
-        skewed=skewed,
+        correct_skew=correct_skew,
         design=design,
     )
     return TableRows(columns)

@@ -7,10 +7,11 @@ counts of maps and bytes below are therefore allowances, and not exact tallies.
 import numpy as np
 
 from ours_neuro.compute.budget import Budget, Needs
+from ours_neuro.declaration import require
 from ours_neuro.engine.planning import choose_solver, solver_needs
 from ours_neuro.errors import DataError
 from ours_neuro.model.kinds import Kind
-from ours_neuro.options import FitOptions, require
+from ours_neuro.options import FitOptions
 from ours_neuro.preparation.sampler import sampled_pairs
 
 # The smallest cohort, which leaves four rows to each half.
@@ -33,7 +34,7 @@ _FLOAT32_BYTES = 4  # maps are held in single precision
 _FLOAT64_BYTES = 8  # and distances in double precision
 _MAPS_HELD = 48  # the centre, spreads, moments, loadings and the grid's tables
 _MAPS_PER_COMPONENT = 4  # beyond those, for each component that the user asks for
-_MAPS_PER_TASK = 96  # a batch of rows, their predictions and the checks' temporaries
+_MAPS_PER_TASK = 96  # a chunk of rows, their predictions and the checks' temporaries
 _COARSE_MAPS_PER_ROW = 4  # the feature maps of a dense volume, counted in coarse maps
 _MAX_COARSE_VOXELS = 40_000  # the size of one such coarse map
 _SAMPLE_COPIES = 6  # of the sampled voxels, while subgroups are looked for

@@ -12,7 +12,7 @@ from ours_neuro.compute.budget import Budget
 from ours_neuro.compute.matrix import Matrix
 from ours_neuro.compute.sharing import require_written
 from ours_neuro.compute.tasks import run_here, run_tasks
-from ours_neuro.detection.maps import row_batches, row_maps
+from ours_neuro.detection.maps import row_chunks, row_maps
 from ours_neuro.files import write_json
 from ours_neuro.inputs.bids.companions import is_skull_stripped
 from ours_neuro.inputs.bids.names import parse_name
@@ -54,11 +54,11 @@ def write_maps(outcome: Outcome, matrix: Matrix, settings: Settings, folder: Pat
         "flagged": np.sort(outcome.verdicts.flagged),
         "none": np.zeros(0, int),
     }
-    batches = row_batches(matrix, rows_by_choice[settings.output.maps], budget)
+    chunks = row_chunks(matrix, rows_by_choice[settings.output.maps], budget)
     # The path is absolute because a cluster's worker may have another working directory.
     task = partial(_write_row_maps, results, layout, matrix, budget, folder.absolute())
     written = []
-    for paths in run_tasks(task, batches, budget, "Writing maps"):
+    for paths in run_tasks(task, chunks, budget, "Writing maps"):
         written.extend(paths)
     require_written(written, folder.parent)
 

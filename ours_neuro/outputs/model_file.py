@@ -110,11 +110,11 @@ _QUALITY = Schema(
     QualityMeasures,
     features="features",
     centres="centres",
-    steps="steps",
+    steps="signed_spreads",
     adjusted_centres="adjusted_centres",
-    adjusted_steps="adjusted_steps",
+    adjusted_steps="adjusted_signed_spreads",
     families="families",
-    words="words",
+    words="phrases",
     has_code="has_code",
     softens="softens",
 )
@@ -159,7 +159,7 @@ _EMBEDDING = Schema(
 _MOMENTS = Schema(
     Moments,
     ["limits"],  # only the rows that made the moments need them
-    count="count",
+    count="n_rows",
     deviations="deviations",
     squares="squares",
     smooth_squares="smooth_squares",
@@ -214,7 +214,9 @@ _ROWS = Schema(
     people="people",
     identity="identity",
 )
-_SAMPLER = Schema(Sampler, columns="columns", level="level", centre="centre", spread="spread")
+_SAMPLER = Schema(
+    Sampler, columns="columns", level="typical_magnitude", centre="centre", spread="spread"
+)
 _SUBGROUPS = Schema(
     Subgroups,
     sampler=("sampler", _SAMPLER),
@@ -262,7 +264,7 @@ _OBSERVATIONS = Schema(
     people="people",
     entities="entities",
     n_numbered="n_numbered",
-    versions="versions",
+    versions="checksums",
 )
 _ORIGIN = Schema(
     Origin,
@@ -275,7 +277,7 @@ _ORIGIN = Schema(
 )
 _RESULTS = Schema(
     Results,
-    ["model", "cohort", "observations", "rows", "origin", "methods", "reading", "known"],
+    ["model", "cohort", "observations", "rows", "origin", "methods", "reading", "all_covariates"],
     table="table",
     extras="extras",
     previews="previews",

@@ -13,7 +13,7 @@ from pathlib import Path
 from ours_neuro import __version__
 from ours_neuro.files import write_json, write_text
 from ours_neuro.inputs.bids.companions import has_other_desc
-from ours_neuro.inputs.bids.names import REPEATS, build_name, parse_name
+from ours_neuro.inputs.bids.names import REPEAT_ENTITIES, build_name, parse_name
 from ours_neuro.options import FEATURES
 
 NAME = "ours-neuro"  # of the program, as GeneratedBy gives it
@@ -90,7 +90,7 @@ class RunOutput:
 DATASET_DESCRIPTION = Output("dataset_description.json")
 BIDSIGNORE = Output(".bidsignore")
 INDEX = Output("index.html")  # each person's verdicts across the analyses
-EVERYONE = Output("people.tsv")  # the same as a table
+PEOPLE_ACROSS_ANALYSES = Output("people.tsv")  # the same as a table
 
 # The tables and the model of one analysis.
 FILE_LIST = Output("group/.{prefix}files.json")  # what a run wrote, so that a rerun can remove it
@@ -245,7 +245,7 @@ def _bids_map_stems(
     # analysis's session would be hidden by the scan's, so it moves into the desc.
     analysis_entities, _ = parse_name(prefix)
     selection = ""
-    for key in REPEATS:
+    for key in REPEAT_ENTITIES:
         if key in analysis_entities:
             selection += key + analysis_entities.pop(key)
 

@@ -8,11 +8,11 @@ from pathlib import Path
 import numpy as np
 
 from ours_neuro import __version__
-from ours_neuro.calibration.empirical_null import MOST_FLAGGED
+from ours_neuro.calibration.empirical_null import MAX_FLAGGED_SHARE
 from ours_neuro.causes.wording import shared_cause
 from ours_neuro.inputs.bids.names import build_name
 from ours_neuro.inputs.ledger import EXCLUDED, Reading
-from ours_neuro.inputs.people.covariates import CATEGORY
+from ours_neuro.inputs.people.covariates import CATEGORY_SUFFIX
 from ours_neuro.inputs.people.decisions import Decisions
 from ours_neuro.inputs.people.ids import named_like_ids, person_in
 from ours_neuro.inputs.people.matching import Names
@@ -92,7 +92,7 @@ class Observations:
         Each row's entities from a table's columns, such as the session. It may be empty.
     n_numbered : int
         If the ids are positions, how many the stack or table has, including excluded ones.
-    versions : sequence of int
+    checksums : sequence of int
         A checksum of each row's values. It may be empty.
     """
 
@@ -102,7 +102,7 @@ class Observations:
     people: Sequence[str] = ()
     entities: Sequence[Mapping[str, str]] = ()
     n_numbered: int = 0
-    versions: Sequence[int] = ()
+    checksums: Sequence[int] = ()
 
     @cached_property
     def persons(self) -> list[str]:
@@ -112,7 +112,7 @@ class Observations:
         return [person_in(id_) for id_ in self.ids]
 
     @property
-    def identities(self) -> list[str]:
+    def unique_names(self) -> list[str]:
         """A name for each row that is also unique across analyses, which a position is not."""
         if not self.numbered:
             return self.ids
@@ -162,7 +162,7 @@ class Results:
         The path of the covariates' table, or "" if there is none.
     covariates_id : str or None
         The column of ids in that table, if the user named one.
-    known : dict of arrays
+    all_covariates : dict of arrays
         Every covariate, whether or not it was used. It is not saved. When it is read again from
         the table, it has an entry for each of `names_with_excluded`.
     """
@@ -185,7 +185,7 @@ class Results:
     cells: np.ndarray | None = None
     covariates_file: str = ""
     covariates_id: str | None = None
-    known: dict[str, np.ndarray] = field(default_factory=dict)
+    all_covariates: dict[str, np.ndarray] = field(default_factory=dict)
 
     @property
     def ids(self) -> list[str]:
@@ -256,8 +256,10 @@ class Results:
         layout = self.model.kind.layout
         analysed_columns = set(layout.names) if isinstance(layout, Columns) else set()
 
-        covariates = {name.removesuffix(CATEGORY): values for name, values in self.extras.items()}
-        for name, values in self.known.items():
+        covariates = {
+            name.removesuffix(CATEGORY_SUFFIX): values for name, values in self.extras.items()
+        }
+        for name, values in self.all_covariates.items():
             if name not in analysed_columns and not named_like_ids(name):
                 covariates[name] = values
         return {name: values for name, values in covariates.items() if can_be_compared(values)}
@@ -279,37 +281,37 @@ class Outcome:
         The rule of split-half PCA, with its options.
     verdicts : RowVerdicts
         The verdicts that count: those of the first method, with any fixed limits applied.
-    methods : dict of MethodResult
+    second_opinions : dict of MethodResult
         The fit of each second opinion, by the method's name.
     by_method : dict of RowVerdicts
         The verdicts of every method if there are several. Otherwise it is empty.
     priority : array of shape (n_rows,), or None
         What `review --ratings` learnt. It is NaN for the rated rows.
-    remarks : sequence of str
+    verdict_warnings : sequence of str
         The warnings that arose while the rows were classified.
     decisions : Decisions or None
         The raters' decisions. Their rows are positions in `results.names_with_excluded()`.
     comparisons : sequence of Comparison
         How the flagged or excluded scans differ from the rest in each covariate.
-    shown : sequence of int
+    requested_rows : sequence of int
         The rows that get a card because the user asked for one.
     """
 
     results: Results
     rule: Rule
     verdicts: RowVerdicts
-    methods: dict[str, MethodResult]
+    second_opinions: dict[str, MethodResult]
     by_method: dict[str, RowVerdicts]
     priority: np.ndarray | None = None
-    remarks: Sequence[str] = ()
+    verdict_warnings: Sequence[str] = ()
     decisions: Decisions | None = None
     comparisons: Sequence[Comparison] = ()
-    shown: Sequence[int] = ()
+    requested_rows: Sequence[int] = ()
 
     @property
     def warnings(self) -> list[str]:
         """Every warning, in the order in which the user should read them."""
-        return [*self._cohort_warnings(), *self.remarks]
+        return [*self._cohort_warnings(), *self.verdict_warnings]
 
     def _cohort_warnings(self) -> list[str]:
         """Return the results' warnings, with those about how many the default rule flagged."""
@@ -321,7 +323,7 @@ class Outcome:
         n_unlisted = self.verdicts.n_unlisted
         if n_unlisted:
             warnings.append(
-                f"No more were called extreme once {MOST_FLAGGED:.0%} were flagged. Another "
+                f"No more were called extreme once {MAX_FLAGGED_SHARE:.0%} were flagged. Another "
                 f"{n_unlisted} would be extreme, so go on down the ranking if the last "
                 "flags still look poor."
             )

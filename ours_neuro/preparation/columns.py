@@ -66,13 +66,14 @@ class Columns:
         values: np.ndarray,
         categories: dict[str, Category],
         options: TableOptions,
-        skewed: bool,
+        correct_skew: bool,
         design: np.ndarray,
     ) -> "Columns":
         """Learn the layout from a cohort's table.
 
         ``values`` has the shape (n_rows, n_columns), with NaN for a missing cell and a code for
-        each level. With ``skewed``, the continuous columns that have a long tail get a correction.
+        each level. With ``correct_skew``, the continuous columns that have a long tail get a
+        correction.
         """
         columns = cls(
             names,
@@ -81,7 +82,7 @@ class Columns:
             yes_or_no=_two_valued_columns(values),
         )
         columns = replace(columns, quality=columns._learn_quality(values, options, design))
-        if skewed:
+        if correct_skew:
             columns = replace(columns, skew=columns._learn_skew(values, design))
         return columns
 
@@ -90,7 +91,7 @@ class Columns:
     ) -> QualityMeasures | None:
         """Return the quality measures among the features, or None if there are none."""
         numeric_features = {
-            self.describe(feature): feature for feature in np.flatnonzero(self.of_numbers).tolist()
+            self.describe(feature): feature for feature in np.flatnonzero(self.is_numeric).tolist()
         }
         return learn_quality_measures(
             self.transform(values),
@@ -128,24 +129,26 @@ class Columns:
         return features
 
     @cached_property
-    def owners(self) -> np.ndarray:
+    def column_of_feature(self) -> np.ndarray:
         """The index of each feature's column, of shape (n_features,)."""
         return np.array([feature.column for feature in self._features])
 
     @cached_property
-    def of_numbers(self) -> np.ndarray:
+    def is_numeric(self) -> np.ndarray:
         """Which features hold numbers or ranks, and are not the indicator of a level."""
         return np.array([feature.level is None for feature in self._features])
 
     @cached_property
     def graded(self) -> np.ndarray:
         """Which features are neither an indicator nor a yes-or-no column."""
-        return self.of_numbers & ~np.isin(self.owners, self.yes_or_no)
+        return self.is_numeric & ~np.isin(self.column_of_feature, self.yes_or_no)
 
     @cached_property
     def continuous(self) -> np.ndarray:
         """Which features come from a column that is neither categorical nor ordinal."""
-        return np.array([self.names[column] not in self.categories for column in self.owners])
+        return np.array(
+            [self.names[column] not in self.categories for column in self.column_of_feature]
+        )
 
     def describe(self, feature: int) -> str:
         """Return a feature's name, such as "age", or "hand = left" for an indicator."""
@@ -165,7 +168,7 @@ class Columns:
 
     def _code_levels(self, values: np.ndarray) -> np.ndarray:
         """Return a copy of the cells, with the categorical columns expanded into indicators."""
-        features = values[:, self.owners]
+        features = values[:, self.column_of_feature]
         for index, (column, level) in enumerate(self._features):
             codes = features[:, index]
             category = self.categories.get(self.names[column])
@@ -180,12 +183,12 @@ class Columns:
         """Return the features with the skew correction undone. Indicators stay indicators."""
         return features if self.skew is None else reskew(features, self.skew)
 
-    def as_given(self, row: np.ndarray, feature: int) -> str:
+    def format_cell(self, row: np.ndarray, feature: int) -> str:
         """Return one feature of a transformed row as the table has it, or "" for an indicator."""
         value = self.untransform(row[None])[0, feature]
         if np.isnan(value):
             return "missing"
-        if not self.of_numbers[feature]:
+        if not self.is_numeric[feature]:
             return ""
 
         category = self.categories.get(self.describe(feature))
@@ -201,7 +204,7 @@ class Columns:
         """
         if not self.categories:
             return z
-        column_starts = np.flatnonzero(np.diff(self.owners)) + 1
+        column_starts = np.flatnonzero(np.diff(self.column_of_feature)) + 1
         return np.array([part[np.abs(part).argmax()] for part in np.split(z, column_starts)])
 
     def with_levels(self, categories: Mapping[str, Category]) -> "Columns":

@@ -54,7 +54,7 @@ class Study:
         Each row's group. The rows of one group always stay in the same half.
     strata : array of shape (n_rows,) or None
         Each row's stratum. Every stratum is shared out between the two halves.
-    known : mapping
+    all_covariates : mapping
         All the covariates that were read, whether they are adjusted for or not.
     n_frames : array of shape (n_rows,) or None
         For connectomes, the length of the run behind each.
@@ -69,7 +69,7 @@ class Study:
     covariates: Mapping[str, np.ndarray] = field(default_factory=dict)
     groups: np.ndarray | None = None
     strata: np.ndarray | None = None
-    known: Mapping[str, np.ndarray] = field(default_factory=dict)
+    all_covariates: Mapping[str, np.ndarray] = field(default_factory=dict)
     n_frames: np.ndarray | None = None
     cells: np.ndarray | None = None
     notes: Sequence[str] = ()

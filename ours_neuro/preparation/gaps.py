@@ -230,7 +230,7 @@ class _Partition(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _RowProducts:
+class _GramPatterns:
     """The rows' patterns as a Gram matrix, on which each fit is fast however many features exist.
 
     A direction is then given by one weight for each row, and ``gram @ weights`` are the positions
@@ -314,7 +314,7 @@ def gap_in_patterns(patterns: np.ndarray, smallest_side: int, people: np.ndarray
     """
     centre = np.median(patterns, axis=0)
     centred = patterns - centre
-    products = _RowProducts(
+    products = _GramPatterns(
         gram=(centred @ centred.T).astype(float),
         shrinkage=_shrinkage(centred),
         n_components=min(len(patterns) // _ROWS_PER_COMPONENT, _MAX_COMPONENTS),
@@ -368,7 +368,7 @@ def _shrinkage(rows: np.ndarray) -> np.ndarray:
     return np.minimum(1, _LONGEST_ROW * np.median(lengths) / np.maximum(lengths, _EPSILON))
 
 
-def _best_partitions(products: _RowProducts, smallest_side: int) -> list[_Partition]:
+def _best_partitions(products: _GramPatterns, smallest_side: int) -> list[_Partition]:
     """Return a few distinct partitions that may have a gap, the emptiest first."""
     whitening = products.whitening(training=np.ones(len(products.gram), bool))
     if not whitening.size:

@@ -273,19 +273,19 @@ def prepare_new(
     gains: np.ndarray,
     design: np.ndarray,
     preprocessing: Preprocessing,
-    seen: np.ndarray,
+    cohort_design: np.ndarray,
     budget: Budget,
 ) -> PreparedMatrix:
     """Return new rows, prepared with a cohort's ``preprocessing``.
 
-    ``seen`` is the cohort's design. A missing covariate is imputed within its range.
+    ``cohort_design`` is the cohort's design. A missing covariate is imputed within its range.
     """
     if np.isnan(design).any():
         columns, sample = _sample_columns(_GainCorrected(source, gains), budget)
         divisors = ColumnScaling().divisors(preprocessing.spread)[columns]
         sample = _zero_missing((sample - preprocessing.centre[columns]) / divisors)
         effects = preprocessing.effects[:, columns] / divisors
-        design = impute_design(design, centred=sample, effects=effects, cohort_design=seen)
+        design = impute_design(design, centred=sample, effects=effects, cohort_design=cohort_design)
 
     row_spreads = residual_spreads(design, preprocessing.projector, in_sample=False)
     return PreparedMatrix(

@@ -13,7 +13,7 @@ from ours_neuro.checks.quality import NOT_COMPUTED, QualityMeasures
 from ours_neuro.checks.quality_measures import HIGHER, LOWER, Measure, known_measures
 from ours_neuro.engine.columns import column_medians
 from ours_neuro.errors import UsageError
-from ours_neuro.inputs.tables.categories import matches, names_in
+from ours_neuro.inputs.tables.categories import matches, split_entries
 from ours_neuro.options import TableOptions
 from ours_neuro.preparation.covariates import without_effects
 from ours_neuro.preparation.preprocessing import ColumnScaling
@@ -43,7 +43,7 @@ def learn_quality_measures(
         return None
 
     indices = [numeric_features[name] for name in names]
-    directions, families, words = zip(*(measures[name] for name in names), strict=True)
+    directions, families, phrases = zip(*(measures[name] for name in names), strict=True)
     values = features[:, indices]
 
     # NOT_COMPUTED is a code for a missing value only in a measure that is known by its name and
@@ -52,23 +52,23 @@ def learn_quality_measures(
     has_code &= ~np.any((values < 0) & (values != NOT_COMPUTED), axis=0)
     values[has_code & (values == NOT_COMPUTED)] = np.nan
 
-    centres, steps = _centres_and_steps(values, directions)
-    adjusted_centres, adjusted_steps = _centres_and_steps(
+    centres, signed_spreads = _centres_and_signed_spreads(values, directions)
+    adjusted_centres, adjusted_signed_spreads = _centres_and_signed_spreads(
         without_effects(values, design), directions
     )
     return QualityMeasures(
         features=np.array(indices),
         centres=centres,
-        steps=steps,
+        signed_spreads=signed_spreads,
         adjusted_centres=adjusted_centres,
-        adjusted_steps=adjusted_steps,
+        adjusted_signed_spreads=adjusted_signed_spreads,
         families=list(families),
-        words=list(words),
+        phrases=list(phrases),
         has_code=has_code,
     )
 
 
-def _centres_and_steps(
+def _centres_and_signed_spreads(
     values: np.ndarray, directions: Sequence[int]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return each measure's median, and its spread with the sign of its bad direction."""
@@ -87,13 +87,13 @@ def _measures_named_by_user(
         ("--higher-is-worse", options.higher_is_worse, HIGHER, "high"),
         ("--lower-is-worse", options.lower_is_worse, LOWER, "low"),
     ):
-        for pattern in names_in(entries, column_names):
+        for pattern in split_entries(entries, column_names):
             matching = [name for name in column_names if matches(name, pattern)]
             if not matching:
                 raise UsageError(f"{flag} {pattern}: no analysed column matches. Check the name.")
 
             for name in matching:
-                measure = (direction, name, f"{adjective} {name}")
+                measure = Measure(direction, family=name, phrase=f"{adjective} {name}")
                 if name in measures and measures[name] != measure:
                     raise UsageError(f"{name} is given both bad directions. Choose one.")
                 measures[name] = measure

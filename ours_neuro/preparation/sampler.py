@@ -32,8 +32,8 @@ _MIN_PAIRS = 256
 # Each row gets at most this many, since more would mostly cost time.
 _MAX_PAIRS = 2048
 
-# This share of the mean level is added to each feature's level, so that none is 0.
-_LEVEL_FLOOR = 0.01
+# This share of the mean magnitude is added to each feature's magnitude, so that none is 0.
+_MAGNITUDE_FLOOR = 0.01
 
 # A feature's spread is at least this share of the median spread, so that features which hardly vary
 # do not dominate the pattern. The value is a judgement.
@@ -54,14 +54,14 @@ class Sampler:
     ----------
     columns : array
         The indices of the features. The two of a pair follow each other.
-    level : array
+    typical_magnitude : array
         The typical absolute value, against which a map's size is measured.
     centre, spread : array
         The median and a robust standard deviation, once each map is divided by its size.
     """
 
     columns: np.ndarray
-    level: np.ndarray
+    typical_magnitude: np.ndarray
     centre: np.ndarray
     spread: np.ndarray
 
@@ -70,19 +70,19 @@ class Sampler:
         """Return the sampler, and the cohort's sampled values, of shape (n_rows, 2 * n_pairs)."""
         columns = _paired_columns(matrix.shape)
         sample = take_columns(matrix, columns, budget)
-        level = _typical_levels(sample)
+        typical_magnitude = _typical_magnitudes(sample)
 
-        normalised = sample / _sizes(sample, level)[:, None]
+        normalised = sample / _sizes(sample, typical_magnitude)[:, None]
         centre = column_medians(normalised)
-        spread = _wide_spreads(normalised - centre, level)
-        return cls(columns, level, centre, spread), sample
+        spread = _wide_spreads(normalised - centre, typical_magnitude)
+        return cls(columns, typical_magnitude, centre, spread), sample
 
     def describe(self, sample: np.ndarray) -> np.ndarray:
         """Return each row's description, of shape (n_rows, N_NUMBERS + 2 * n_pairs).
 
         ``sample`` holds the rows' values at ``columns``, with NaN where they have no data.
         """
-        sizes = _sizes(sample, self.level)
+        sizes = _sizes(sample, self.typical_magnitude)
         z = np.clip((sample / sizes[:, None] - self.centre) / self.spread, -_LARGEST_Z, _LARGEST_Z)
 
         # Roughness is the difference between neighbours, relative to the size of the z-scores.
@@ -112,17 +112,19 @@ def _paired_columns(shape: tuple[int, int]) -> np.ndarray:
     return np.add.outer(2 * chosen_pairs, [0, 1]).ravel()
 
 
-def _typical_levels(sample: np.ndarray) -> np.ndarray:
+def _typical_magnitudes(sample: np.ndarray) -> np.ndarray:
     """Return each feature's typical absolute value, scaled so that the median map has size 1."""
     # The maps may be in different units, so each is first divided by its mean absolute value.
-    raw_sizes = _sizes(sample, level=np.ones(sample.shape[1]))
-    level = column_medians(np.abs(sample) / raw_sizes[:, None])
-    level = (level + _LEVEL_FLOOR * level.mean()) * np.median(raw_sizes)
-    level *= np.median(_sizes(sample, level))
-    return level
+    raw_sizes = _sizes(sample, typical_magnitude=np.ones(sample.shape[1]))
+    typical_magnitude = column_medians(np.abs(sample) / raw_sizes[:, None])
+    typical_magnitude = (
+        typical_magnitude + _MAGNITUDE_FLOOR * typical_magnitude.mean()
+    ) * np.median(raw_sizes)
+    typical_magnitude *= np.median(_sizes(sample, typical_magnitude))
+    return typical_magnitude
 
 
-def _wide_spreads(centred: np.ndarray, level: np.ndarray) -> np.ndarray:
+def _wide_spreads(centred: np.ndarray, typical_magnitude: np.ndarray) -> np.ndarray:
     """Return a positive spread for each feature, which is wide enough for 90% of the rows.
 
     At a rim that few heads reach, most rows agree closely and the rest differ greatly. With the
@@ -133,19 +135,20 @@ def _wide_spreads(centred: np.ndarray, level: np.ndarray) -> np.ndarray:
 
     floor = _SPREAD_FLOOR * np.median(spread)
     if floor == 0:  # most features are constant
-        floor = np.mean(level)
+        floor = np.mean(typical_magnitude)
     if floor == 0:  # and they are all zero
         floor = 1.0
     return np.maximum(spread, floor)
 
 
-def _sizes(sample: np.ndarray, level: np.ndarray) -> np.ndarray:
-    """Return each row's sum of absolute values over that of ``level``, where the row has data.
+def _sizes(sample: np.ndarray, typical_magnitude: np.ndarray) -> np.ndarray:
+    """Return each row's sum of absolute values over that of ``typical_magnitude``.
 
-    A row that is empty, or all zero, gets the size 1.
+    Both sums run over the features at which the row has data. A row that is empty, or all zero,
+    gets the size 1.
     """
     sums = np.nansum(np.abs(sample), axis=1, dtype=float)
     has_data = ~np.isnan(sample)
-    typical_sums = has_data @ level
+    typical_sums = has_data @ typical_magnitude
     is_defined = (sums > 0) & (typical_sums > 0)
     return np.divide(sums, typical_sums, out=np.ones(len(sums)), where=is_defined)

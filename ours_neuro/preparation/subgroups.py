@@ -85,7 +85,7 @@ class Membership:
     gains: np.ndarray
 
     @classmethod
-    def of_one(cls, n_rows: int) -> "Membership":
+    def single_site(cls, n_rows: int) -> "Membership":
         """Return the membership of rows that form a single site, for when no search is made."""
         ones = np.ones(n_rows)
         return cls(
@@ -192,7 +192,7 @@ def find_subgroups(
     design: np.ndarray,
     levels: np.ndarray,
     people: np.ndarray | None,
-    failures: Callable[[np.ndarray], list[Diagnosis | None]],
+    find_failures: Callable[[np.ndarray], list[Diagnosis | None]],
     budget: Budget,
 ) -> tuple[Subgroups, Membership]:
     """Return a cohort's subgroups, and the membership of its rows.
@@ -207,7 +207,7 @@ def find_subgroups(
         True where a row belongs to a covariate's level.
     people : array of shape (n_rows,) or None
         The number of each row's person, or None if each row is a different person.
-    failures : callable
+    find_failures : callable
         Given the rows' labels, it returns the failure that each subgroup shows, or None for a
         subgroup that differs from the others only as a site may.
     budget : Budget
@@ -236,7 +236,7 @@ def find_subgroups(
     leaf_labels = 1 + np.argsort(largest_first)
     labels = leaf_labels[leaves]
 
-    diagnoses: list[Diagnosis | None] = failures(labels) if branches else [None]
+    diagnoses: list[Diagnosis | None] = find_failures(labels) if branches else [None]
     has_failed = np.array([diagnosis is not None for diagnosis in diagnoses])
     subgroups = Subgroups(
         sampler=sampler,

@@ -120,7 +120,7 @@ def _card(outcome: Outcome, row: int) -> Card:
         headline=CAUSES[cause].headline,
         reasons=verdicts.reasons[row],
         views=views,
-        asked=row in outcome.shown,
+        asked=row in outcome.requested_rows,
         about_people=any(p < NOTABLE_BELOW for p in person_p_values),
         kin=_related_content(results, preview),
         legend=_legend(results, preview, cause) if len(views) > 1 else [],  # bars need none

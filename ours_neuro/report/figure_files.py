@@ -168,7 +168,7 @@ def _plan_distances(outcome: Outcome) -> Iterator[_PlannedFigure]:
     caption = (
         "The predicted distances: each one's median, middle half and 95% range over the splits. "
     )
-    quantiles = {name: rule.quantiles[name] for name in rule.ranked}
+    quantiles = {name: rule.quantiles[name] for name in rule.plotted_distances}
     nonzero_quantiles = {name: values for name, values in quantiles.items() if values.any()}
     drawing = partial(
         figures.ranked_distances,
@@ -211,7 +211,7 @@ def _plan_check_overlap(outcome: Outcome) -> Iterator[_PlannedFigure]:
 
 def _plan_second_opinions(outcome: Outcome) -> Iterator[_PlannedFigure]:
     """Yield each second opinion's figures, and one of their agreement if several methods ran."""
-    for method, result in outcome.methods.items():
+    for method, result in outcome.second_opinions.items():
         for ordinal, (caption, drawing) in enumerate(method_drawings(method, result), start=1):
             yield _PlannedFigure(f"{method}-{ordinal}", caption, drawing)
 

@@ -342,7 +342,7 @@ def traces(series: Mapping[str, np.ndarray], category: np.ndarray) -> Figure:
     return figure
 
 
-def influence(
+def influence_figure(
     ids: Sequence[str],
     values: np.ndarray,
     excluded: np.ndarray,

@@ -11,7 +11,7 @@ import numpy as np
 from ours_neuro.compute.budget import Budget
 from ours_neuro.compute.matrix import Matrix, spans
 from ours_neuro.compute.tasks import run_tasks
-from ours_neuro.detection.maps import row_batches
+from ours_neuro.detection.maps import row_chunks
 from ours_neuro.inputs.images.masks import Layout
 from ours_neuro.outputs.results import Preview, Results
 from ours_neuro.report.pictures import EMPTY, MISSING, colour_bar, is_signed, picture_uri, to_shades
@@ -55,7 +55,7 @@ def gallery_of(results: Results, matrix: Matrix, budget: Budget) -> Preview:
     features = feature_image[in_mask]
 
     task = partial(_read_features, matrix, features)
-    values = np.vstack(run_tasks(task, row_batches(matrix, rows, budget), budget, "Thumbnails"))
+    values = np.vstack(run_tasks(task, row_chunks(matrix, rows, budget), budget, "Thumbnails"))
     values /= results.rows.gains[rows, None]
     if model.kind.in_time:  # frames all look the same until the typical one is taken away
         values -= model.preprocessing.centre[features]

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from ours_neuro.inputs.images.decoded import digest
-from ours_neuro.inputs.paths import common_home
+from ours_neuro.inputs.paths import common_location
 from ours_neuro.outputs.names import REPORT
 from ours_neuro.outputs.results import Results
 
@@ -24,10 +24,10 @@ _DATA_SCRIPT = re.compile(r'<script id="data" type="application/json">(.*?)</scr
 Checksums = dict[str, int | None]
 
 
-def history_of(results: Results, out_dir: Path | None, again: bool) -> dict[str, Any]:
+def history_of(results: Results, out_dir: Path | None, same_fit: bool) -> dict[str, Any]:
     """Return the part of the page's data that links it to an earlier page in `out_dir`.
 
-    `again` says that the earlier page was of this very run, so that its marks still hold.
+    `same_fit` says that the earlier page was of this very run, so that its marks still hold.
 
     Returns
     -------
@@ -46,7 +46,7 @@ def history_of(results: Results, out_dir: Path | None, again: bool) -> dict[str,
 
     earlier_ids = [cells[0] for cells in earlier["rows"]]
     earlier_checksums: Checksums = dict(zip_longest(earlier_ids, earlier.get("versions", ())))
-    checksums: Checksums = dict(zip_longest(observations.ids, observations.versions))
+    checksums: Checksums = dict(zip_longest(observations.ids, observations.checksums))
 
     renames = _find_renames(earlier_checksums, checksums)
     for former_id, id_ in renames.items():
@@ -59,7 +59,7 @@ def history_of(results: Results, out_dir: Path | None, again: bool) -> dict[str,
     if shares_no_id or (shares_no_scan and earlier.get("home") != history["home"]):
         return history
 
-    if again and earlier_ids == observations.ids:
+    if same_fit and earlier_ids == observations.ids:
         marks = earlier.get("marks", marks)
 
     # The browser may still hold decisions under the ids of several runs ago.
@@ -74,8 +74,8 @@ def history_of(results: Results, out_dir: Path | None, again: bool) -> dict[str,
 def _fresh_history(results: Results, out_dir: Path | None) -> dict[str, Any]:
     """Return the history of a study that has no earlier page."""
     observations = results.observations
-    home = digest(common_home(observations.sources))
-    checksums = list(observations.versions)
+    home = digest(common_location(observations.sources))
+    checksums = list(observations.checksums)
     # A page without a folder, as in a notebook, is told from others by its data.
     study = out_dir.resolve() if out_dir else checksums
     return {

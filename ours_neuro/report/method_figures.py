@@ -12,7 +12,7 @@ from scipy.special import chdtri, ndtri
 
 from ours_neuro.methods.forward_search import ForwardSearchResult
 from ours_neuro.methods.inputs import squared_distances
-from ours_neuro.methods.limits import CriticalLimits
+from ours_neuro.methods.limits import CriticalLimitsResult
 from ours_neuro.methods.ogk import OGKResult
 from ours_neuro.report.drawing import Drawing
 from ours_neuro.report.figures import (
@@ -64,7 +64,7 @@ def method_drawings(method: str, result: MethodResult) -> Iterator[tuple[str, Dr
             yield caption, partial(_index_plot, fit.indices, category)
 
 
-def _limit_plots(X: np.ndarray, limits: CriticalLimits, category: np.ndarray) -> Figure:
+def _limit_plots(X: np.ndarray, limits: CriticalLimitsResult, category: np.ndarray) -> Figure:
     """Plot the orthogonal distance q against the score distance h, with the two critical limits.
 
     Each is divided by its scale, q₀ or h₀. The left plot is linear and the right logarithmic.
@@ -94,7 +94,7 @@ def _limit_plots(X: np.ndarray, limits: CriticalLimits, category: np.ndarray) ->
     return figure
 
 
-def _unit_boundary(limits: CriticalLimits) -> tuple[np.ndarray, np.ndarray]:
+def _unit_boundary(limits: CriticalLimitsResult) -> tuple[np.ndarray, np.ndarray]:
     """Return the x and y of the accepted region's boundary, if both limits were 1.
 
     Data-driven limits bound a sum of the two distances, which gives a diagonal. The others bound

@@ -7,7 +7,6 @@ from ours_neuro.causes.wording import CAUSES
 from ours_neuro.inputs.ledger import SKIPPED
 from ours_neuro.inputs.people.decisions import EXCLUDE, KEEP, UNSURE
 from ours_neuro.outputs.results import Outcome
-from ours_neuro.verdicts.rules import counted
 
 # Each reference by an author's name. It is listed if the paragraph contains that name.
 _CITATIONS = {
@@ -74,7 +73,7 @@ def _describe_fit(outcome: Outcome) -> Iterator[str]:
         f"observations were split in two {options.n_splits:,} times (fraction "
         f"{options.split_fraction}, scaling {options.scale}, {model.solver} solver, seed "
         f"{options.seed}), and each part was predicted from a PCA of the other. "
-        f"{counted(model.n_components, 'component')} kept {why_kept}."
+        f"{_counted(model.n_components, 'component')} kept {why_kept}."
     )
     if model.solver != "exact":
         yield "The SVDs were randomized (Halko and others, 2011)."
@@ -93,7 +92,7 @@ def _describe_judging(outcome: Outcome) -> Iterator[str]:
     if "split-half" in methods:
         yield outcome.rule.describe()
     if results.applied:
-        yield f"{counted(len(results.ids), 'new observation')} judged against this cohort."
+        yield f"{_counted(len(results.ids), 'new observation')} judged against this cohort."
 
     second_opinions = [_METHOD_PHRASES[name] for name in methods if name != "split-half"]
     if second_opinions:
@@ -210,3 +209,10 @@ def _join_with_and(parts: list[str]) -> str:
     """Return "a", "a and b", "a, b and c" and so on."""
     all_but_last = ", ".join(parts[:-1])
     return " and ".join(text for text in (all_but_last, parts[-1]) if text)
+
+
+def _counted(number: int, noun: str) -> str:
+    """Return the start of a sentence, such as "1 component was" or "No components were"."""
+    if number == 1:
+        return f"1 {noun} was"
+    return f"{number or 'No'} {noun}s were"

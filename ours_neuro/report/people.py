@@ -9,13 +9,14 @@ from urllib.parse import quote
 
 from ours_neuro.errors import UsageError
 from ours_neuro.files import write_text
-from ours_neuro.inputs.bids.names import REPEATS, entities_in
+from ours_neuro.inputs.bids.names import REPEAT_ENTITIES, entities_in
 from ours_neuro.inputs.text import write_tsv
 from ours_neuro.outputs import names
 from ours_neuro.outputs.people import worst_category
 from ours_neuro.report.templates import load_template
 
-# `is_ours` recognises the page by this title and the table by these columns, so neither may change.
+# `may_replace_people_files` recognises the page by this title and the table by these columns, so
+# neither may change.
 _TITLE = "Verdicts across the analyses"
 _FIRST_COLUMNS = ("person", "n_analyses", "n_flagged", "n_outliers", "n_extreme")
 
@@ -36,13 +37,15 @@ class PersonScan:
         """A label that tells the scan from its person's others, such as "ses-2 run-1"."""
         entities = entities_in(self.id)
         parts = [
-            f"{key}-{value}" for key, value in entities.items() if key in REPEATS and key != "sub"
+            f"{key}-{value}"
+            for key, value in entities.items()
+            if key in REPEAT_ENTITIES and key != "sub"
         ]
         return " ".join(parts) or self.id
 
 
 @dataclass(frozen=True)
-class PeopleColumn:
+class AnalysisVerdicts:
     """One analysis, which makes one column of the page.
 
     Attributes
@@ -79,14 +82,14 @@ class _Summary(NamedTuple):
     n_extreme: int  # scans, over all the analyses
 
 
-def is_ours(folder: Path) -> bool:
+def may_replace_people_files(folder: Path) -> bool:
     """Return whether the folder's `index.html` and `people.tsv` are absent or were written by us.
 
     Only then may they be replaced, since a user may have other files with such common names.
     """
     expected_text = {
         names.INDEX.at(folder): _TITLE,
-        names.EVERYONE.at(folder): "\t".join(_FIRST_COLUMNS),
+        names.PEOPLE_ACROSS_ANALYSES.at(folder): "\t".join(_FIRST_COLUMNS),
     }
     return all(
         not path.exists() or text in path.read_text("utf-8", errors="replace")
@@ -95,13 +98,13 @@ def is_ours(folder: Path) -> bool:
 
 
 def write_people(
-    analyses: Sequence[PeopleColumn], people: People, folder: Path, report: bool
+    analyses: Sequence[AnalysisVerdicts], people: People, folder: Path, report: bool
 ) -> tuple[Path, Path | None]:
     """Write the table and the page, with the most often flagged first, and return their paths.
 
     Without `report`, an earlier page is removed and None is returned for it.
     """
-    if not is_ours(folder):
+    if not may_replace_people_files(folder):
         raise UsageError(
             f"{folder} has an index.html or people.tsv of its own. Give another folder."
         )
@@ -111,7 +114,9 @@ def write_people(
         key=lambda summary: (summary.n_flagged, summary.n_outliers, summary.n_extreme),
         reverse=True,
     )
-    table = write_tsv(names.EVERYONE.at(folder), _table_columns(analyses, people, summaries))
+    table = write_tsv(
+        names.PEOPLE_ACROSS_ANALYSES.at(folder), _table_columns(analyses, people, summaries)
+    )
 
     page = names.INDEX.at(folder)
     if not report:
@@ -146,7 +151,7 @@ def _summarise(person: str, scans_by_analysis: ScansByAnalysis) -> _Summary:
 
 
 def _table_columns(
-    analyses: Sequence[PeopleColumn], people: People, summaries: Sequence[_Summary]
+    analyses: Sequence[AnalysisVerdicts], people: People, summaries: Sequence[_Summary]
 ) -> dict[str, Any]:
     """Return the columns of `people.tsv`, with the people in the order of `summaries`."""
     summary_columns = zip(*summaries, strict=True)
@@ -169,7 +174,7 @@ def _join_diagnoses(scans: Iterable[PersonScan]) -> str:
     return ", ".join(sorted({scan.diagnosis for scan in scans if scan.diagnosis}))
 
 
-def _link_to_report(analysis: PeopleColumn, folder: Path) -> str | None:
+def _link_to_report(analysis: AnalysisVerdicts, folder: Path) -> str | None:
     """Return the URL of the analysis's report relative to `folder`, or None if it has none."""
     if analysis.page is None:
         return None

@@ -29,7 +29,7 @@ from ours_neuro.compute.budget import Budget
 from ours_neuro.compute.matrix import Matrix
 from ours_neuro.compute.tasks import run_tasks
 from ours_neuro.detection.explaining import SUSPECT_BELOW, CauseSearch
-from ours_neuro.detection.maps import RowMaps, cohort_maps, row_batches, row_maps
+from ours_neuro.detection.maps import RowMaps, cohort_maps, row_chunks, row_maps
 from ours_neuro.inputs.images.masks import Layout
 from ours_neuro.model.sizing import row_needs
 from ours_neuro.outputs.results import Outcome, Preview, Results
@@ -69,7 +69,7 @@ def rows_with_cards(outcome: Outcome) -> np.ndarray:
     is_flagged = outcome.verdicts.category[ranking] != "regular"
     is_among_strangest = np.arange(len(ranking)) < _MIN_CARDS
     chosen = ranking[is_flagged | is_among_strangest][:_MAX_CARDS].tolist()
-    return np.array(list(dict.fromkeys([*outcome.shown, *chosen])))
+    return np.array(list(dict.fromkeys([*outcome.requested_rows, *chosen])))
 
 
 def with_previews(
@@ -101,7 +101,7 @@ def with_previews_of(
 ) -> Results:
     """Return the results with a preview of each of these rows. Existing previews are kept.
 
-    `matrix` needs to hold only these rows, and the `rows_beside` them.
+    `matrix` needs to hold only these rows, and the `related_rows` them.
     """
     previews = dict(results.previews)
     lacking = np.array(sorted(row for row in rows if results.ids[row] not in previews), int)
@@ -109,13 +109,13 @@ def with_previews_of(
     n_slices = int(np.clip(_TOTAL_SLICES // len(rows), _MIN_SLICES, _MAX_SLICES))
 
     task = _PreviewTask(results=results, matrix=matrix, budget=budget, n_slices=n_slices)
-    batches = row_batches(matrix, lacking, budget)
-    for new_previews in run_tasks(task.run, batches, budget, "Pictures"):
+    chunks = row_chunks(matrix, lacking, budget)
+    for new_previews in run_tasks(task.run, chunks, budget, "Pictures"):
         previews |= new_previews
     return replace(results, previews=previews)
 
 
-def rows_beside(results: Results, row: int) -> list[int]:
+def related_rows(results: Results, row: int) -> list[int]:
     """Return the rows that are shown beside this one, which are called its related rows.
 
     They are a few of its person's other scans, and then the row that its diagnosis names or else
@@ -229,7 +229,7 @@ class _PreviewTask:
         if not isinstance(layout, Columns):
             return maps.od_z
         has_level = self.matrix.rows(np.array([row]))[0] == 1
-        is_shown = layout.of_numbers | has_level
+        is_shown = layout.is_numeric | has_level
         return maps.od_z * is_shown
 
 
@@ -239,7 +239,7 @@ def _cells_as_text(
     """Return these features of each row as the table gave them, as `(n_rows, len(features))`."""
     texts = []
     for values in rows:
-        texts.append([columns.as_given(values, feature) for feature in features])
+        texts.append([columns.format_cell(values, feature) for feature in features])
     return np.array(texts)
 
 
@@ -253,7 +253,7 @@ def _related_preview(results: Results, matrix: Matrix, row: int, through: int | 
         return {}
 
     model = results.model
-    rows = np.array([row, *rows_beside(results, row)])
+    rows = np.array([row, *related_rows(results, row)])
     deviations = matrix.rows(rows) / results.rows.gains[rows, None] - model.preprocessing.centre
     z_scores = deviations / model.kind.scaling.divisors(model.preprocessing.spread)
 
@@ -262,7 +262,7 @@ def _related_preview(results: Results, matrix: Matrix, row: int, through: int | 
         preview = preview_of(results, z_scores.clip(-_MAX_RELATED_Z, _MAX_RELATED_Z), through)
     else:
         # Show the numbers in which this row is most unusual. Indicators of levels count as 0.
-        magnitudes = np.nan_to_num(np.abs(z_scores[0])) * layout.of_numbers
+        magnitudes = np.nan_to_num(np.abs(z_scores[0])) * layout.is_numeric
         features = np.argsort(-magnitudes)[:_MAX_RELATED_CELLS]
         texts = _cells_as_text(layout, matrix.rows(rows), features)
         preview = {"cells": features, "as_given": texts}

@@ -125,7 +125,7 @@ def preview_of(
         return _matrix_preview(padded_maps, layout.space.square(indices, 0), marked_index or 1)
 
     # CIFTI has both voxels and vertices, so the marked feature decides which are shown.
-    volume = layout.space.volume_around(int(layout.places[through or 0]), indices)
+    volume = layout.space.volume_around(int(layout.locations[through or 0]), indices)
     if volume is not None:
         index_volume, affine = volume
         return _volume_preview(

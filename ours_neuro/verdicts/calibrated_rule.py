@@ -16,7 +16,7 @@ from functools import cached_property
 import numpy as np
 
 from ours_neuro.calibration.categories import categories
-from ours_neuro.calibration.empirical_null import MOST_FLAGGED, beyond_empirical_null
+from ours_neuro.calibration.empirical_null import MAX_FLAGGED_SHARE, beyond_empirical_null
 from ours_neuro.calibration.significance import discovery_threshold
 from ours_neuro.calibration.tail_null import Population, TailNull
 from ours_neuro.checks.base import NOTABLE_BELOW, Arrays, Check, Tail
@@ -143,7 +143,7 @@ class CalibratedRule:
         # The empirical null adds rows, the worst first, until the list is full.
         candidates = self._beyond_empirical_null(outlier)
         candidates = candidates[~flagged[candidates]]
-        room = max(int(MOST_FLAGGED * len(p_values)) - int(flagged.sum()), 0)
+        room = max(int(MAX_FLAGGED_SHARE * len(p_values)) - int(flagged.sum()), 0)
         flagged[candidates[:room]] = True
         unlisted = candidates[room:]
 
@@ -170,7 +170,7 @@ class CalibratedRule:
         if beyond_empirical_null(composite_p[~outlier], alpha).any():
             qualifies |= beyond_empirical_null(composite_p, alpha)
 
-        by_both_nulls = [rows.significance.both_nulls() for rows in self._tested_together]
+        by_both_nulls = [rows.significance.ranking_p() for rows in self._tested_together]
         ranking = np.argsort(np.concatenate(by_both_nulls))
         return ranking[qualifies[ranking]]
 
@@ -191,7 +191,7 @@ class CalibratedRule:
 
         # Below the bar, both nulls count. The curve bar * x / hypot(bar, x) is close to x while x
         # is small and never reaches the bar, so no extreme row overtakes an outlier.
-        by_both_nulls = -np.log10(significance.both_nulls())
+        by_both_nulls = -np.log10(significance.ranking_p())
         score_below = np.maximum(rarity, bar * by_both_nulls / np.hypot(bar, by_both_nulls))
 
         # Above it, a bonus for severity puts the most ruined scans first. The bonus fades in over
@@ -214,7 +214,7 @@ class CalibratedRule:
         return self.rows.medians
 
     @property
-    def ranked(self) -> tuple[str, ...]:
+    def plotted_distances(self) -> tuple[str, ...]:
         """The distances whose quantiles are plotted. Without components, SD and MD are all 0."""
         return ("sd", "md", "od") if self.model.n_components else ("od",)
 
@@ -234,7 +234,7 @@ class CalibratedRule:
         """Return the distance at which the check would be notable, given the cohort's distances."""
         model = self.model
         unit_length = model.preprocessing.unit * np.sqrt(model.embedding.n_features)
-        statistics = check.of_distances(distances, unit_length)
+        statistics = check.statistic_of_distances(distances, unit_length)
         null = TailNull.fit(statistics, Population.without_covariates(model.eligible), tail)
 
         # A check that also flags low values has only half of its probability in the upper tail.
@@ -244,7 +244,7 @@ class CalibratedRule:
         # Turn that back into a distance by looking it up in a table. The table is centred on the
         # cohort's median, because a statistic may be relative to the median of what it is given.
         table_distances = np.median(distances) * np.geomspace(1e-3, 1e3, 2001)
-        table_statistics = check.of_distances(table_distances, unit_length)
+        table_statistics = check.statistic_of_distances(table_distances, unit_length)
         return float(np.interp(notable_statistic, table_statistics, table_distances))
 
     def flags(self) -> Arrays:
@@ -272,6 +272,6 @@ class CalibratedRule:
             sentences.append(
                 f"Others were called extreme at p ≤ {EXTREME_SHARE_OF_ALPHA * alpha:.2g}. "
                 "So were those that fitted clearly worse than the core of the cohort, until "
-                f"{MOST_FLAGGED:.0%} were flagged."
+                f"{MAX_FLAGGED_SHARE:.0%} were flagged."
             )
         return " ".join(sentences)

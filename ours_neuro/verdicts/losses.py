@@ -76,7 +76,7 @@ def can_be_compared(values: np.ndarray) -> bool:
     return 1 < n_levels <= min(_MAX_LEVELS, len(values) // 2)
 
 
-def compare(
+def compare_lost_with_rest(
     who: str, lost: np.ndarray, covariates: Mapping[str, np.ndarray], independence: float
 ) -> Iterator[Comparison]:
     """Yield a comparison for each covariate that enough scans on both sides have.

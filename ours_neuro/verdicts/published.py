@@ -53,7 +53,7 @@ def published_of(model: Model, budget: Budget) -> PublishedDistances:
     return published_distances(
         solver=EmbeddedSolver(model.embedding),
         is_exact=model.solver == "exact",
-        first=in_first_half,
+        in_first_half=in_first_half,
         options=options,
         n_components=model.n_components,
         unit=model.preprocessing.unit,
@@ -65,7 +65,7 @@ def published_of(model: Model, budget: Budget) -> PublishedDistances:
 def published_distances(
     solver: Solver,
     is_exact: bool,
-    first: np.ndarray,
+    in_first_half: np.ndarray,
     options: FitOptions,
     n_components: int | None,
     unit: float,
@@ -80,7 +80,7 @@ def published_distances(
         The solver, which holds the cohort's embedding.
     is_exact : bool
         False for a large-cohort solver, which gets fewer components and splits.
-    first : bool array of shape (n_splits, n_rows)
+    in_first_half : bool array of shape (n_splits, n_rows)
         True for the rows in the first half of each split.
     options : FitOptions
         SD and MD use ``options.n_components`` components, or all of them if that is None.
@@ -94,9 +94,9 @@ def published_distances(
     budget : Budget
         The memory and the workers that the resampling may use.
     """
-    n_rows = first.shape[1]
+    n_rows = in_first_half.shape[1]
     everyone = np.ones(n_rows, bool)
-    splits = usable_splits(first, everyone)[: kept_splits(n_rows)]
+    splits = usable_splits(in_first_half, everyone)[: kept_splits(n_rows)]
 
     if n_components is None:
         trial_request = Request(support=everyone, n_components=0, n_compared=_MAX_COMPONENTS)

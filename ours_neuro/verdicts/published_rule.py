@@ -35,7 +35,7 @@ class PublishedRule:
     threshold_note = "Dashed: the pooled 75% point."
 
     # The distances whose quantiles are plotted. The OD has none, since it comes from no split.
-    ranked = ("sd", "md")
+    plotted_distances = ("sd", "md")
 
     def classify(self, ids: Sequence[str]) -> RowVerdicts:
         """Return the verdicts. A row's score is its largest ratio of a distance to its threshold.

@@ -82,7 +82,7 @@ def _describe_measurements(
     clauses = []
     for name in check_names:
         if name in results:
-            clauses.append(results[name].naming(ids))
+            clauses.append(results[name].sentence_with_ids(ids))
         else:
             # Another release saved this statistic, and this one has no sentence for it.
             clauses.append(f"it stands out in the {name} check")

@@ -3,8 +3,8 @@
 The two rules have the same interface, so the tables and the report work with either:
 
 - ``classify`` returns the verdicts.
-- ``distances``, ``quantiles``, ``ranked``, ``thresholds`` and ``flags`` are what is tabulated and
-  plotted beside them.
+- ``distances``, ``quantiles``, ``plotted_distances``, ``thresholds`` and ``flags`` are what is
+  tabulated and plotted beside them.
 - ``describe`` and a few class attributes are the words that explain those numbers.
 """
 
@@ -40,10 +40,3 @@ def require_own_cohort(options: VerdictOptions, new: bool) -> None:
             "The published rule ranks a cohort against itself, and does not apply to new "
             "observations. Use --rule calibrated."
         )
-
-
-def counted(number: int, noun: str) -> str:
-    """Return the start of a sentence, such as "1 component was" or "No components were"."""
-    if number == 1:
-        return f"1 {noun} was"
-    return f"{number or 'No'} {noun}s were"

@@ -19,7 +19,7 @@ from ours_neuro.inputs.tables.categories import Category
 from ours_neuro.methods.forward_search import forward_search
 from ours_neuro.methods.inputs import require_size
 from ours_neuro.methods.limits import critical_limits
-from ours_neuro.methods.mcd import Problem
+from ours_neuro.methods.mcd import MCDProblem
 from ours_neuro.methods.ogk import ogk
 from ours_neuro.methods.tls import tls_influence
 from ours_neuro.model.fitted import Model
@@ -223,7 +223,7 @@ def _run_mcd(
         # The MCD deals with levels and missing cells itself, so it gets the table as it is.
         variables = table
 
-    problem = Problem.of(
+    problem = MCDProblem.of(
         variables.values, variables.names, variables.categories, options.mcd_centre
     )
     fit = problem.result(problem.search(options.mcd_support, model.options.seed))

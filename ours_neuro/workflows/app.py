@@ -10,7 +10,7 @@ from nipype import Workflow
 
 from ours_neuro.analysis.bids import Plan
 from ours_neuro.analysis.participant import RunWork, remove_results, tables_of_lost_runs
-from ours_neuro.analysis.record import with_record
+from ours_neuro.analysis.record import with_decisions_and_losses
 from ours_neuro.analysis.steps import classify, work_folder
 from ours_neuro.compute.budget import Budget, active_client
 from ours_neuro.declaration import options_in
@@ -90,7 +90,7 @@ class App:
                 prefix = build_name(analysis.entities, "")
                 results = load_model_file(MODEL.at(plan.out_dir, prefix))
                 outcome = classify(results, plan.settings.verdict, plan.settings.resources)
-                yield with_record(outcome, plan.out_dir)
+                yield with_decisions_and_losses(outcome, plan.out_dir)
 
     def _run(self, workflow: Workflow, plugin: Plugin) -> dict[str, OursNeuroError]:
         """Run a workflow, and return the errors that a user can mend by their node's name."""

@@ -12,7 +12,7 @@ from typing import Any
 
 from nipype.pipeline.plugins.sgegraph import node_completed_status
 
-from ours_neuro.compute.batch_systems import ASK_SECONDS, BatchSystem
+from ours_neuro.compute.batch_systems import QUERY_INTERVAL_SECONDS, BatchSystem
 from ours_neuro.errors import UsageError, WorkersLostError
 from ours_neuro.files import write_text
 
@@ -68,9 +68,10 @@ class _JobByJob(_Submitting):
             return True
         self.last_asked[job] = time.monotonic()
         state = self.system.state(job)
-        if state.phase == "ended" and state.words.startswith("PENDING"):
+        if state.phase == "ended" and state.status_text.startswith("PENDING"):
             raise UsageError(
-                f"Job {job} can never start: {state.words}. Check the plugin's {self.flags_key}."
+                f"Job {job} can never start: {state.status_text}. "
+                f"Check the plugin's {self.flags_key}."
             )
         return state.phase != "ended"
 
@@ -81,10 +82,12 @@ class _JobByJob(_Submitting):
         others only in turns.
         """
         now = time.monotonic()
-        if now - self.last_asked[job] < ASK_SECONDS:
+        if now - self.last_asked[job] < QUERY_INTERVAL_SECONDS:
             return False
         times = [self.last_asked[pending] for pending in self._pending]
-        has_its_turn = self.last_asked[job] == min(times) and now - max(times) >= ASK_SECONDS
+        has_its_turn = (
+            self.last_asked[job] == min(times) and now - max(times) >= QUERY_INTERVAL_SECONDS
+        )
         return has_its_turn or self._has_new_result(job)
 
     def _has_new_result(self, job: str) -> bool:

@@ -20,7 +20,7 @@ from nipype.pipeline import plugins
 
 from ours_neuro import errors
 from ours_neuro.analysis.bids import Plan
-from ours_neuro.compute.batch_systems import ASK_SECONDS, BATCH_SYSTEMS, BatchSystem
+from ours_neuro.compute.batch_systems import BATCH_SYSTEMS, QUERY_INTERVAL_SECONDS, BatchSystem
 from ours_neuro.compute.budget import active_client
 from ours_neuro.compute.stopping import no_children_left, raise_if_stopped
 from ours_neuro.inputs.text import read_text
@@ -100,7 +100,7 @@ class Plugin:
         workflow.config["execution"].update(
             crashdump_dir=str(workflow.base_dir),
             crashfile_format="txt",
-            poll_sleep_duration=_LOCAL_POLL_SECONDS if self.is_local else ASK_SECONDS,
+            poll_sleep_duration=_LOCAL_POLL_SECONDS if self.is_local else QUERY_INTERVAL_SECONDS,
         )
         os.environ.setdefault("LOGNAME", "ours-neuro")  # the batch plugins name jobs after it
         _silence_nipype()

@@ -20,7 +20,7 @@ def test_t_is_the_distance_from_the_other_rows():
     others = [np.delete(values, row) for row in range(15)]
     expected = (values - np.mean(others, axis=1)) / np.std(others, axis=1, ddof=1)
     assert_allclose(t, expected / np.sqrt(1 + 1 / 14))
-    assert 5 < null.degrees < 13  # fewer than a plain fit would have
+    assert 5 < null.dof < 13  # fewer than a plain fit would have
 
 
 @pytest.mark.parametrize("sigma", [0.01, 0.3, 0.6])
@@ -28,7 +28,7 @@ def test_the_tail_holds_what_it_says_however_skewed(sigma):
     rng, p_values = np.random.default_rng(0), []
     for _ in range(60):
         t, null = t_of(rng.lognormal(0, sigma, 300), Tail())
-        p_values.append(stats.t.sf(t, null.degrees))
+        p_values.append(stats.t.sf(t, null.dof))
     assert 0.003 < np.mean(np.array(p_values) < 0.01) < 0.025
 
 
@@ -46,7 +46,7 @@ def test_the_notable_value_is_where_the_tail_is_that_small():
         Population.without_covariates(np.ones(1, bool)),
         in_sample=False,
     )
-    assert_allclose(stats.t.sf(t, null.degrees), 0.002)
+    assert_allclose(stats.t.sf(t, null.dof), 0.002)
 
 
 def test_false_discovery_control_matches_scipy():

@@ -158,7 +158,7 @@ def test_a_slab_is_named_whole_and_its_place_is_inside_it():
     for detector in (fitted("grey matter", seed) for seed in SEEDS):
         found, layout = headline(detector, row), detector._outcome.results.model.kind.layout
         assert found.numbers["last"] - found.numbers["first"] == 3
-        voxel = np.unravel_index(layout.places[found.feature], FINE_BRAIN.mask.shape, "F")
+        voxel = np.unravel_index(layout.locations[found.feature], FINE_BRAIN.mask.shape, "F")
         assert 7 <= voxel[2] <= 10
         assert f"{apply_affine(FINE_BRAIN.affine, [0, 0, 7])[2]:.0f}) mm to" in found.sentence
 

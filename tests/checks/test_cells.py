@@ -43,7 +43,7 @@ class TestMissingCells:
         ],
     )
     def test_it_is_the_log_of_the_share_of_missing_columns(self, missing_features, share):
-        check = MissingCells(owners=np.array([0, 1, 2, 3, 3, 3]))
+        check = MissingCells(column_of_feature=np.array([0, 1, 2, 3, 3, 3]))
         values = np.ones(6)
         values[missing_features] = np.nan
         assert check.measure(make_row(values))["coverage"] == approx(np.log(share + self.ORDINARY))

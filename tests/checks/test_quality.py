@@ -17,11 +17,11 @@ class TestQuality:
     MEASURES = QualityMeasures(
         features=np.arange(3),
         centres=np.array([0.5, 20, 10]),
-        steps=np.array([0.1, -2, -1]),
+        signed_spreads=np.array([0.1, -2, -1]),
         adjusted_centres=np.array([0.5, 20, 10]),
-        adjusted_steps=np.array([0.1, -2, -1]),
+        adjusted_signed_spreads=np.array([0.1, -2, -1]),
         families=["cjv", "snr", "snr"],
-        words=["high cjv", "low white-matter SNR", "low grey-matter SNR"],
+        phrases=["high cjv", "low white-matter SNR", "low grey-matter SNR"],
         has_code=np.ones(3, bool),
     )
 

@@ -88,7 +88,7 @@ def test_a_time_limit_among_the_last_renames_lets_them_finish(study, tmp_path):
     assert settled(out) == settled(study / "new") and not list(out.glob("*.part"))
 
 
-def test_killed_while_decoding_a_rerun_reuses_the_finished_batches(study, tmp_path):
+def test_killed_while_decoding_a_rerun_reuses_the_finished_chunks(study, tmp_path):
     work = tmp_path / "work"
     words = ["images", study / "maps", *QUICK, "-w", work, "--nprocs", 1]
     killer = [

@@ -8,7 +8,7 @@ from scipy import ndimage
 from ours_neuro.checks.texture import _local_medians
 from ours_neuro.engine.columns import median_of
 from ours_neuro.geometry.grid import Grid
-from ours_neuro.geometry.registration import apply_movement, changes, interpolate
+from ours_neuro.geometry.registration import apply_movement, interpolate, movement_derivatives
 from ours_neuro.geometry.views import Views
 from ours_neuro.simulation.cohorts import Brain
 
@@ -36,9 +36,9 @@ def test_the_derivatives_by_a_movement_are_its_finite_differences():
         return quadratic(apply_movement(grid.positions, movement))
 
     expected = np.array([(after(step) - after(-step)) / 2e-2 for step in 1e-2 * np.eye(7)])
-    core = grid.core[grid.inside] > 0
-    found = changes(grid, quadratic(grid.positions).astype(np.float32))
-    assert_allclose(found[:, core], expected[:, core], rtol=1e-3, atol=0.05)
+    interior = grid.interior[grid.inside] > 0
+    found = movement_derivatives(grid, quadratic(grid.positions).astype(np.float32))
+    assert_allclose(found[:, interior], expected[:, interior], rtol=1e-3, atol=0.05)
 
 
 @pytest.mark.parametrize("n_voxels", [4000, 120_000])

@@ -5,7 +5,7 @@ import pytest
 from ours_neuro.errors import NothingMatchedError, UsageError
 from ours_neuro.inputs.bids import tree as bids
 from ours_neuro.inputs.bids.analyses import by_analysis
-from ours_neuro.inputs.bids.companions import companions, inherited_sidecar
+from ours_neuro.inputs.bids.companions import inherited_sidecar, mask_and_confounds
 from ours_neuro.inputs.bids.names import build_name
 from ours_neuro.inputs.images.runs import read_confounds
 
@@ -61,7 +61,7 @@ def test_names_from_before_fmriprep_1_2(tmp_path):
     ends = "space-MNI_preproc.nii.gz", "space-MNI_brainmask.nii.gz", "confounds.tsv"
     names = [f"sub-1/func/sub-1_task-a_bold_{end}" for end in ends]
     (run,) = select(tree(tmp_path, names), {})
-    assert [run.path, *companions(run.path)] == [tmp_path / name for name in names]
+    assert [run.path, *mask_and_confounds(run.path)] == [tmp_path / name for name in names]
 
 
 def test_a_newer_fmriprep_tree(shared, tmp_path):
@@ -71,7 +71,7 @@ def test_a_newer_fmriprep_tree(shared, tmp_path):
     runs = select(tmp_path, {"space": ["MNI152NLin2009cAsym"]})
     assert len(runs) == 12
     for run in runs:
-        mask, confounds = companions(run.path)
+        mask, confounds = mask_and_confounds(run.path)
         assert mask.name == run.path.name.replace("preproc_bold", "brain_mask")
         assert confounds.name.startswith(run.path.name.partition("_space")[0])
     assert len(analyses_of(tmp_path, space="fsaverage5")) == 2
@@ -81,7 +81,7 @@ def test_real_masks_and_confounds(shared):
     masks = select(shared / "data/ds003_fmriprep", {"suffix": ["mask"]})
     assert len(masks) == 13
     bold = masks[0].path.with_name(masks[0].path.name.replace("brain_mask", "preproc_bold"))
-    mask, confounds = companions(bold)
+    mask, confounds = mask_and_confounds(bold)
     regressors, displacement = read_confounds(confounds, 160)
     assert mask == masks[0].path and regressors.shape[1] >= 8 and 0.01 < displacement < 1
 
@@ -138,7 +138,7 @@ def test_a_companion_contradicts_no_entity(tmp_path):
     ends = ["cohort-1_desc-brain_mask.nii", "cohort-2_desc-brain_mask.nii"]
     ends += ["echo-1_desc-confounds_timeseries.tsv", "part-mag_desc-confounds_timeseries.tsv"]
     folder = of_two_people(tmp_path, *ends) / "sub-1/func"
-    mask, confounds = companions(folder / "sub-1_echo-2_cohort-2_bold.nii")
+    mask, confounds = mask_and_confounds(folder / "sub-1_echo-2_cohort-2_bold.nii")
     assert "cohort-2" in mask.name and confounds is None
 
 

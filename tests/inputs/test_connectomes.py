@@ -10,7 +10,7 @@ from scipy.ndimage import gaussian_filter1d
 from ours_neuro.cli.main import main
 from ours_neuro.compute.budget import Budget
 from ours_neuro.errors import DataError
-from ours_neuro.inputs.formats import OF_CONNECTOMES, open_image
+from ours_neuro.inputs.formats import CONNECTOME_FORMATS, open_image
 from ours_neuro.inputs.images.cohort import open_cohort
 from ours_neuro.inputs.images.discovery import find_observations
 from ours_neuro.inputs.text import write_tsv
@@ -23,7 +23,7 @@ R, NAMES = np.corrcoef(SERIES.T), [f"P{number}" for number in range(12)]
 
 
 def edges_of(path, like=None):
-    file = open_image(path, OF_CONNECTOMES)
+    file = open_image(path, CONNECTOME_FORMATS)
     return file.space.move(next(file.read([0])), (like or file).space)
 
 
@@ -77,7 +77,7 @@ def test_named_parcels_may_be_reordered_or_absent(tmp_path):
     expected = edges_of(tmp_path / "a.csv")
     expected[:11] = np.nan
     assert_allclose(
-        edges_of(tmp_path / "b.csv", open_image(tmp_path / "a.csv", OF_CONNECTOMES)),
+        edges_of(tmp_path / "b.csv", open_image(tmp_path / "a.csv", CONNECTOME_FORMATS)),
         expected,
         atol=1e-6,
     )
@@ -196,7 +196,10 @@ def test_z_within_one_is_not_transformed_again_where_other_files_exceed_it(tmp_p
         np.savetxt(tmp_path / f"{number:02}.txt", each)
     budget = Budget.of(Resources())
     cohort = open_cohort(
-        find_observations([tmp_path], OF_CONNECTOMES), InputOptions(), budget, OF_CONNECTOMES
+        find_observations([tmp_path], CONNECTOME_FORMATS),
+        InputOptions(),
+        budget,
+        CONNECTOME_FORMATS,
     )
     read = [next(file.read([0])) for _, file in cohort.entries]
     assert_allclose(read, [each[np.triu_indices(60, 1)] for each in z], atol=1e-6)

@@ -93,9 +93,9 @@ def test_lists_as_tables_and_as_spm_or_windows_write_them(tmp_path):
     for name, text in lists.items():
         (tmp_path / name).write_text(text)
         found = find_observations([tmp_path / name]).observations
-        assert [(each.path, each.chosen or "0") for each in found] == [(p, "0") for p in paths], (
-            name
-        )
+        assert [(each.path, each.chosen_map or "0") for each in found] == [
+            (p, "0") for p in paths
+        ], name
 
 
 def test_parcellated_cifti_in_and_out(tmp_path):

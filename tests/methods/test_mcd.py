@@ -11,7 +11,7 @@ from ours_neuro import corrmax, mcd
 from ours_neuro.inputs.objects.frames import table_of_frame
 from ours_neuro.inputs.tables.categories import Coder
 from ours_neuro.methods.coding import CodedTable, disjunctive, escofier, thermometer
-from ours_neuro.methods.mcd import Problem
+from ours_neuro.methods.mcd import MCDProblem
 from ours_neuro.options import TableOptions
 from tests.support import outliers, run
 
@@ -66,7 +66,7 @@ def test_codings(shared):
 @pytest.mark.parametrize("name", GENERALISED)
 def test_fixed_subsets_steps_and_halves(shared, name):
     numbers, frame, kinds = reference(shared, f"gmcd_{name}")
-    steps, n_rows = Problem.of(*cells_of(frame, kinds), "mean").concentration, len(frame)
+    steps, n_rows = MCDProblem.of(*cells_of(frame, kinds), "mean").concentration, len(frame)
 
     def sd2(scatter):
         return n_rows * np.sum((steps.X @ scatter.axes) ** 2, axis=1)

@@ -7,7 +7,7 @@ from scipy import stats
 
 from ours_neuro.cli.main import main
 from ours_neuro.inputs.text import write_tsv
-from ours_neuro.verdicts.losses import compare
+from ours_neuro.verdicts.losses import compare_lost_with_rest
 from tests.naive import low_rank
 from tests.support import QUICK, cohort, read_outliers, run, save_maps
 
@@ -105,7 +105,7 @@ def test_the_comparisons_agree_with_scipy_and_seldom_warn_by_chance():
             "age": rng.integers(8, 30, 80).astype(float),
             "sex": rng.choice(["F", "M"], 80),
         }
-        age, sex = compare("flagged", lost, covariates, 1)
+        age, sex = compare_lost_with_rest("flagged", lost, covariates, 1)
         ranks = stats.mannwhitneyu(
             covariates["age"][lost], covariates["age"][~lost], use_continuity=False
         )

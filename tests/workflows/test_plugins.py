@@ -20,7 +20,7 @@ from pathlib import Path
 from ours_neuro.cli.main import main
 from ours_neuro.interfaces import runs
 
-write = runs.write_volume_outliers
+write = runs.write_frame_verdicts
 
 def stuck(bold, *more):
     if bold.name.startswith(Path(sys.argv[2]).with_name("slow").read_text()):
@@ -28,7 +28,7 @@ def stuck(bold, *more):
         time.sleep(1000)
     return write(bold, *more)
 
-runs.write_volume_outliers = stuck
+runs.write_frame_verdicts = stuck
 sys.exit(main())
 """
 

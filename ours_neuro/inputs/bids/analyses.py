@@ -11,7 +11,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from ours_neuro.inputs.bids.names import REPEATS
+from ours_neuro.inputs.bids.names import REPEAT_ENTITIES
 from ours_neuro.inputs.bids.tree import BidsFile
 
 # These entities are always in an analysis's name. Any other one is, if it tells analyses apart.
@@ -53,7 +53,7 @@ def by_analysis(files: Sequence[BidsFile], everything: Sequence[BidsFile]) -> li
     those, so the names are kept apart from the names that their analyses would get.
     """
     namesakes = _group_by(everything, _ALWAYS_NAMED)
-    quantity_keys = sorted(_entity_keys(files) - {*REPEATS, *_STORAGE_ENTITIES})
+    quantity_keys = sorted(_entity_keys(files) - {*REPEAT_ENTITIES, *_STORAGE_ENTITIES})
     analyses = []
     for same_quantity in _group_by(files, quantity_keys).values():
         for members in _split_by_acquisition(same_quantity):

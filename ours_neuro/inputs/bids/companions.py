@@ -8,7 +8,7 @@ from typing import Any
 from ours_neuro.errors import OursNeuroError
 from ours_neuro.inputs.bids.names import parse_name
 from ours_neuro.inputs.bids.tree import BidsFile, read_json
-from ours_neuro.inputs.formats import OF_RUNS, files_of, is_image_name, own_sidecar
+from ours_neuro.inputs.formats import RUN_FORMATS, files_of, is_image_name, sidecar_path_of
 from ours_neuro.inputs.images.runs import mean_displacement_in
 
 # The entities that identify a run, and those that identify the grid on which it is stored.
@@ -26,7 +26,7 @@ _CONFOUNDS_ENDINGS = ("confounds_timeseries.tsv", "confounds_regressors.tsv", "_
 _MAX_DEPTH_IN_SUBJECT = 3
 
 
-def companions(bold: Path) -> tuple[Path | None, Path | None]:
+def mask_and_confounds(bold: Path) -> tuple[Path | None, Path | None]:
     """Return a run's brain mask and its table of confounds. Either is None if it does not exist."""
     mask = _find_sibling(bold, (*_RUN_ENTITIES, *_GRID_ENTITIES), _MASK_ENDINGS)
     confounds = _find_sibling(bold, _RUN_ENTITIES, _CONFOUNDS_ENDINGS)
@@ -88,12 +88,12 @@ def _motion_table(path: Path) -> Path | None:
     return _find_sibling(path, _RUN_ENTITIES, ("_motion.tsv",))
 
 
-def read_with(path: Path) -> list[Path]:
+def files_read_with(path: Path) -> list[Path]:
     """Return an input, and every file that reading it may look at. Some of them may not exist."""
-    if not is_image_name(path, OF_RUNS):
+    if not is_image_name(path, RUN_FORMATS):
         return [path]
 
-    paths = [*files_of(path), own_sidecar(path)]
+    paths = [*files_of(path), sidecar_path_of(path)]
     if "_bold" in path.name and "_boldmap" not in path.name:
         paths += _inherited_sidecars(path)
     motion_table = _motion_table(path)
@@ -104,7 +104,7 @@ def read_with(path: Path) -> list[Path]:
 
 def sidecar_of(path: Path) -> dict[str, Any]:
     """Return the content of the JSON file that has this file's name, or {} if there is none."""
-    sidecar = own_sidecar(path)
+    sidecar = sidecar_path_of(path)
     return read_json(sidecar) if sidecar.is_file() else {}
 
 

@@ -16,7 +16,7 @@ _UNKNOWN_ENTITY_POSITION = len(_ENTITY_ORDER) - 1.5
 
 # The entities in which scans of one and the same quantity differ. Callers rely on "sub" being
 # the first.
-REPEATS = ("sub", "ses", "sample", "acq", "dir", "run", "split", "chunk")
+REPEAT_ENTITIES = ("sub", "ses", "sample", "acq", "dir", "run", "split", "chunk")
 
 _ENTITY = re.compile(r"([a-z]+)-([A-Za-z0-9+]+)")
 

@@ -15,7 +15,7 @@ import numpy as np
 from ours_neuro.errors import OursNeuroError, UsageError, listed
 from ours_neuro.files import reading, require_file
 from ours_neuro.inputs.connectomes import edges
-from ours_neuro.inputs.connectomes.numbers import Numbers
+from ours_neuro.inputs.connectomes.numbers import LabelledBlock
 from ours_neuro.inputs.connectomes.reading import read_numbers
 from ours_neuro.inputs.formats.parcels import Connectome
 
@@ -53,7 +53,7 @@ _FORM_WORDS = {
 }
 
 
-def read_sample(paths: Sequence[Path], matrix_name: str | None) -> list[Numbers]:
+def read_sample(paths: Sequence[Path], matrix_name: str | None) -> list[LabelledBlock]:
     """Return the numbers of a few files that are spread evenly over the sorted paths.
 
     A bad file is passed over here, since it is reported when all the files are opened.
@@ -67,7 +67,7 @@ def read_sample(paths: Sequence[Path], matrix_name: str | None) -> list[Numbers]
     return sample
 
 
-def what_rows_are(sample: Sequence[Numbers], n_parcels: int | None) -> tuple[str, list[str]]:
+def what_rows_are(sample: Sequence[LabelledBlock], n_parcels: int | None) -> tuple[str, list[str]]:
     """Return what the rows of the time series are, "frames" or "parcels", and any warnings.
 
     Only the series whose names do not already tell are considered. ``n_parcels`` is the number of

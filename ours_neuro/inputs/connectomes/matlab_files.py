@@ -8,7 +8,7 @@ import numpy as np
 
 from ours_neuro.errors import UsageError, listed
 from ours_neuro.files import Unsupported
-from ours_neuro.inputs.connectomes.numbers import Numbers
+from ours_neuro.inputs.connectomes.numbers import LabelledBlock
 
 # The variables of CONN's results: Fisher's z, and the names of its sources and its targets.
 _CONN_VARIABLES = {"Z", "names", "names2"}
@@ -18,7 +18,7 @@ _LABELS_SUFFIX = "region_labels"
 _MAX_LISTED_MATRICES = 40
 
 
-def read_matlab_file(path: Path, matrix_name: str | None) -> Numbers:
+def read_matlab_file(path: Path, matrix_name: str | None) -> LabelledBlock:
     """Return the one matrix that is meant, with its parcels' names if the file has them.
 
     ``matrix_name`` is a variable's name or a part of it. Without it, the file must hold just one
@@ -42,7 +42,7 @@ def read_matlab_file(path: Path, matrix_name: str | None) -> Numbers:
     (name,) = candidates
     labels = _region_labels(variables, name)
     row_names = labels if name in square_names else []
-    return Numbers(matrices[name], row_names=row_names, column_names=labels)
+    return LabelledBlock(matrices[name], row_names=row_names, column_names=labels)
 
 
 def _load_variables(path: Path) -> dict[str, Any]:
@@ -88,7 +88,7 @@ def _region_labels(variables: dict[str, Any], matrix_name: str) -> list[str]:
     return _as_strings(variables[max(label_variables, key=len)])
 
 
-def _from_conn(variables: dict[str, Any]) -> Numbers:
+def _from_conn(variables: dict[str, Any]) -> LabelledBlock:
     """Return CONN's matrix or stack, cut to the regions that are both sources and targets."""
     sources = _as_strings(variables["names"])
     targets = _as_strings(variables["names2"])
@@ -99,7 +99,7 @@ def _from_conn(variables: dict[str, Any]) -> Numbers:
     values = variables["Z"][np.ix_(rows, columns)]
     if values.ndim == 3:  # one matrix for each person, along the last axis
         values = np.moveaxis(values, 2, 0)
-    return Numbers(values, row_names=regions, column_names=regions, form="fisher-z")
+    return LabelledBlock(values, row_names=regions, column_names=regions, form="fisher-z")
 
 
 def _as_strings(cells: Any) -> list[str]:

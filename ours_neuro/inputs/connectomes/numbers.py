@@ -13,7 +13,7 @@ MIN_PARCELS = 3
 
 
 @dataclass(frozen=True)
-class Numbers:
+class LabelledBlock:
     """A time series, a connectivity matrix or a stack of matrices, as a file holds it.
 
     Attributes
@@ -31,9 +31,11 @@ class Numbers:
     column_names: Sequence[str] = ()
     form: str = ""
 
-    def transposed(self) -> "Numbers":
+    def transposed(self) -> "LabelledBlock":
         """Return a time series with its rows and columns exchanged, names included."""
-        return Numbers(self.values.T, row_names=self.column_names, column_names=self.row_names)
+        return LabelledBlock(
+            self.values.T, row_names=self.column_names, column_names=self.row_names
+        )
 
     @property
     def rows_are(self) -> str:
@@ -46,7 +48,7 @@ class Numbers:
         return "parcels" if self.row_names else "frames"
 
 
-def checked(block: Numbers) -> Numbers:
+def standardised_block(block: LabelledBlock) -> LabelledBlock:
     """Return the block in standard form, or raise ``Unsupported`` if its shape is of no use.
 
     The values become float64, a stack runs along the first axis, and names that do not identify
@@ -64,7 +66,7 @@ def checked(block: Numbers) -> Numbers:
         )
 
     n_rows, n_columns = values.shape[-2:]
-    return Numbers(
+    return LabelledBlock(
         values,
         row_names=_usable_names(block.row_names, n_rows),
         column_names=_usable_names(block.column_names, n_columns),

@@ -12,7 +12,7 @@ import numpy as np
 
 from ours_neuro.files import Unsupported
 from ours_neuro.inputs.connectomes.edges import is_directed
-from ours_neuro.inputs.connectomes.numbers import MIN_PARCELS, Numbers, clean_name
+from ours_neuro.inputs.connectomes.numbers import MIN_PARCELS, LabelledBlock, clean_name
 from ours_neuro.inputs.delimited import Delimited, is_number, number_in, read_delimited
 
 # How many lines are split into cells to learn the layout. A dozen is judged to be enough.
@@ -35,7 +35,7 @@ _LABEL_HEADING = re.compile(
 _EDGE_END_HEADING = re.compile(r"source|from|target|to|(node|roi|region|parcel)_?[12ab]|[ij]", re.I)
 
 
-def read_text_file(path: Path) -> Numbers:
+def read_text_file(path: Path) -> LabelledBlock:
     """Return the numbers in a text file, with the names of their rows and columns if it has any."""
     text = read_delimited(path).without_comments().without_title()
     sample = [cells for _, cells in text.rows(stop=_SAMPLED_LINES)]
@@ -74,7 +74,7 @@ def read_text_file(path: Path) -> Numbers:
     is_square = len(values) == values.shape[1]
     row_names = row_labels if is_square or _are_mostly_words(row_labels) else ()
     column_names = [clean_name(cell) for cell in header[n_label_columns:]]
-    return Numbers(values, row_names=row_names, column_names=column_names)
+    return LabelledBlock(values, row_names=row_names, column_names=column_names)
 
 
 def _trimmed(rows: list[list[str]], margin: int) -> list[list[str]]:

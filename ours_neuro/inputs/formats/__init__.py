@@ -24,9 +24,9 @@ from ours_neuro.options import InputOptions
 # matters: a CIFTI file, for example, is also a NIfTI file.
 Formats = tuple[type[ImageFile], ...]
 FORMATS: Formats = (Curvature, Cifti, Gifti, Mgh, Afni, Minc, Nifti)
-OF_RUNS: Formats = (*FORMATS, ParcelSeries)
-OF_CONNECTOMES: Formats = (Connectome,)
-_ALL_FORMATS: Formats = (*OF_RUNS, Connectome, ParcelCifti, NiftiOverlay)
+RUN_FORMATS: Formats = (*FORMATS, ParcelSeries)
+CONNECTOME_FORMATS: Formats = (Connectome,)
+_ALL_FORMATS: Formats = (*RUN_FORMATS, Connectome, ParcelCifti, NiftiOverlay)
 
 # A damaged header can claim any size, so these limits are checked before memory is allocated.
 MAX_LOCATIONS = 2**28  # a whole head at 0.35 mm
@@ -75,7 +75,7 @@ def stem_of(path: Path) -> str:
     return without_ending(path.name)
 
 
-def own_sidecar(path: Path) -> Path:
+def sidecar_path_of(path: Path) -> Path:
     """Return the path of the JSON sidecar that has the file's stem. It need not exist."""
     return path.with_name(stem_of(path) + ".json")
 
@@ -97,7 +97,7 @@ def open_image(
     damaged raises an error that names it.
     """
     first_bytes = [require_file(part) for part in files_of(path)][0]
-    expected = "a matrix or time series" if formats == OF_CONNECTOMES else "an image"
+    expected = "a matrix or time series" if formats == CONNECTOME_FORMATS else "an image"
     with reading(path, expected):
         file = _format_of(path, first_bytes, formats).open_as(path, options or InputOptions())
         # Python's integers cannot overflow, whatever shape a damaged header claims.
@@ -123,7 +123,7 @@ def _format_of(path: Path, first_bytes: bytes, formats: Formats) -> type[ImageFi
 
 def _cure_for(path: Path, formats: Formats) -> str:
     """Return a sentence that tells the user what to do with an unsupported file."""
-    if formats == OF_CONNECTOMES:
+    if formats == CONNECTOME_FORMATS:
         return "Give .tsv, .csv, .txt, .1D, .npy, .mat, .pconn.nii or .ptseries.nii files."
     return next(cure for end, cure in _CURES.items() if re.search(f"{end}$", path.name, re.I))
 

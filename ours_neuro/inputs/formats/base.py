@@ -166,24 +166,26 @@ class ImageFile:
         """
         raise NotImplementedError
 
-    def read(self, numbers: Sequence[int]) -> Iterator[np.ndarray]:
+    def read(self, map_numbers: Sequence[int]) -> Iterator[np.ndarray]:
         """Yield the maps that have these numbers, flat and in float32.
 
         The numbers count from 0 and must ascend, since a compressed file is read in one pass.
         """
-        return (values.astype(np.float32, copy=False) for values in self.read_as_stored(numbers))
+        return (
+            values.astype(np.float32, copy=False) for values in self.read_as_stored(map_numbers)
+        )
 
-    def read_as_stored(self, numbers: Sequence[int]) -> Iterator[np.ndarray]:
+    def read_as_stored(self, map_numbers: Sequence[int]) -> Iterator[np.ndarray]:
         """Yield the same maps as ``read``, but let small integers keep their type."""
         with reading(self.path), np.errstate(over="ignore", invalid="ignore"):
-            for values in self._decode(numbers):
+            for values in self._decode(map_numbers):
                 raise_if_stopped()
                 yield values
 
-    def _decode(self, numbers: Sequence[int]) -> Iterator[np.ndarray]:
+    def _decode(self, map_numbers: Sequence[int]) -> Iterator[np.ndarray]:
         """Yield the flat maps. A format overrides this to avoid loading the whole file."""
         maps = self.maps_of(nib.load(self.path))
-        return (maps[map_number] for map_number in numbers)
+        return (maps[map_number] for map_number in map_numbers)
 
     def header_fields(self) -> dict[str, str]:
         """Return the facts in the header that may tell sites or pipelines apart, by their names."""

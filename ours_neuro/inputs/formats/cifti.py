@@ -25,10 +25,10 @@ _CIFTI_INTENTS = range(3000, 3100)
 _NIFTI2_MAGIC_SPAN = slice(4, 7)
 # A value below this share of its map's largest is background. It is far below float32's precision.
 _BACKGROUND_SHARE = 1e-12
-# How many values a batch of decoded maps holds, which bounds the memory: 16 MiB in float32.
-_VALUES_PER_BATCH = 2**22
-# How many values are read from the file at once while a batch is gathered.
-_VALUES_PER_READ = _VALUES_PER_BATCH // 4
+# How many values a chunk of decoded maps holds, which bounds the memory: 16 MiB in float32.
+_VALUES_PER_CHUNK = 2**22
+# How many values are read from the file at once while a chunk is gathered.
+_VALUES_PER_READ = _VALUES_PER_CHUNK // 4
 # The most bytes that are searched for the XML, in case a damaged header gives a huge offset.
 _MAX_HEADER_BYTES = 2**27
 
@@ -189,8 +189,8 @@ class Cifti(ImageFile):
     def encode(cls, space: CiftiSpace, maps: np.ndarray, as_stack: bool) -> bytes:
         return _encode_header(space, len(maps), maps.dtype.name) + maps.tobytes("F")
 
-    def _decode(self, numbers: Sequence[int]) -> Iterator[np.ndarray]:
-        """Yield the maps in batches, each of which takes a pass through the whole file.
+    def _decode(self, map_numbers: Sequence[int]) -> Iterator[np.ndarray]:
+        """Yield the maps in chunks, each of which takes a pass through the whole file.
 
         CIFTI stores all the values of one location together, so no map can be read by itself.
         """
@@ -200,9 +200,9 @@ class Cifti(ImageFile):
         proxy = proxy.reshape((self.n_maps, n_locations))
 
         location_spans = spans(n_locations, _VALUES_PER_READ // self.n_maps)
-        for batch in spans(len(numbers), _VALUES_PER_BATCH // n_locations):
-            map_numbers = list(numbers[batch])
-            blocks = [proxy[:, span][map_numbers] for span in location_spans]
+        for chunk in spans(len(map_numbers), _VALUES_PER_CHUNK // n_locations):
+            chunk_numbers = list(map_numbers[chunk])
+            blocks = [proxy[:, span][chunk_numbers] for span in location_spans]
             yield from _zero_tiny_values(np.hstack(blocks, dtype=np.float32))
 
     def repetition_time(self) -> float | None:

@@ -81,5 +81,5 @@ class Curvature(ImageFile):
             n_vertices = int.from_bytes(file.read(4), "big")
         return cls(path, FreeSurferSpace((n_vertices,)), n_maps=1)
 
-    def _decode(self, numbers: Sequence[int]) -> Iterator[np.ndarray]:
+    def _decode(self, map_numbers: Sequence[int]) -> Iterator[np.ndarray]:
         yield nib.freesurfer.read_morph_data(self.path).reshape(self.space.size).astype(np.float32)

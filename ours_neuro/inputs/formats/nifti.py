@@ -292,7 +292,7 @@ class Nifti(ImageFile):
             image.to_stream(file)
         return compressed.getvalue()
 
-    def _decode(self, numbers: Sequence[int]) -> Iterator[np.ndarray]:
+    def _decode(self, map_numbers: Sequence[int]) -> Iterator[np.ndarray]:
         """Yield the scaled maps in one pass through the file.
 
         Unscaled values of one or two bytes keep their type. All others become float32.
@@ -300,7 +300,7 @@ class Nifti(ImageFile):
         map_bytes = self.space.size * self.dtype.itemsize
         with self._open_stream() as stream:
             position = 0
-            for map_number in numbers:
+            for map_number in map_numbers:
                 map_start = self.offset + map_number * map_bytes
                 while position < map_start:  # ISA-L's reader cannot seek
                     position += len(_read_exactly(stream, min(map_start - position, _SKIP_BYTES)))

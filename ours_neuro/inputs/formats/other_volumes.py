@@ -55,11 +55,12 @@ class Afni(ImageFile):
     def space_of(cls, image: Any) -> tuple[Space, int]:
         return Nifti.space_of(image)
 
-    def _decode(self, numbers: Sequence[int]) -> Iterator[np.ndarray]:
+    def _decode(self, map_numbers: Sequence[int]) -> Iterator[np.ndarray]:
         # The file stays open, or else a compressed BRIK is read from its start for every map.
         image: Any = nib.brikhead.AFNIImage.from_filename(self.path, keep_file_open=True)
         return (
-            image.dataobj[..., map_number].astype(np.float32).ravel("F") for map_number in numbers
+            image.dataobj[..., map_number].astype(np.float32).ravel("F")
+            for map_number in map_numbers
         )
 
     def labels(self) -> list[str]:
@@ -86,8 +87,8 @@ class Minc(ImageFile):
         n_maps = image.shape[0] if image.ndim == 4 else 1
         return Nifti.space_with_shape(image, image.shape[-3:]), n_maps
 
-    def _decode(self, numbers: Sequence[int]) -> Iterator[np.ndarray]:
+    def _decode(self, map_numbers: Sequence[int]) -> Iterator[np.ndarray]:
         image: Any = nib.load(self.path)
-        for map_number in numbers:
+        for map_number in map_numbers:
             volume = image.dataobj[map_number] if image.ndim == 4 else image.dataobj
             yield np.asarray(volume, np.float32).ravel("F")

@@ -16,7 +16,7 @@ from ours_neuro.files import Unsupported
 from ours_neuro.geometry.network import Network
 from ours_neuro.inputs.connectomes import edges
 from ours_neuro.inputs.connectomes.edges import Edges
-from ours_neuro.inputs.connectomes.numbers import Numbers
+from ours_neuro.inputs.connectomes.numbers import LabelledBlock
 from ours_neuro.inputs.connectomes.reading import read_numbers
 from ours_neuro.inputs.formats.base import ImageFile, OfParcels, Space
 from ours_neuro.inputs.text import cell_text
@@ -154,9 +154,9 @@ class ParcelSeries(ImageFile):
         """Return a TSV file with a column for each parcel and a row for each map."""
         return _as_tsv(space.parcels, maps.tolist())
 
-    def _decode(self, numbers: Sequence[int]) -> Iterator[np.ndarray]:
+    def _decode(self, map_numbers: Sequence[int]) -> Iterator[np.ndarray]:
         series = _with_frames_as_rows(read_numbers(self.path), self.rows).values
-        return iter(series[list(numbers)].astype(np.float32))
+        return iter(series[list(map_numbers)].astype(np.float32))
 
 
 @dataclass(frozen=True)
@@ -197,7 +197,7 @@ class Connectome(ParcelSeries):
         return cls.of(path, read_numbers(path, options.matrix), options)
 
     @classmethod
-    def of(cls, path: Path, block: Numbers, options: InputOptions) -> Self:
+    def of(cls, path: Path, block: LabelledBlock, options: InputOptions) -> Self:
         """Return the connectome in a block of numbers. Nothing is read from ``path``."""
         rows = options.rows or "frames"
         if _holds_matrices(block):
@@ -251,14 +251,14 @@ class Connectome(ParcelSeries):
         label_columns = ["component", "parcel"] if as_stack else ["parcel"]
         return _as_tsv([*label_columns, *space.parcels], table_rows())
 
-    def _decode(self, numbers: Sequence[int]) -> Iterator[np.ndarray]:
+    def _decode(self, map_numbers: Sequence[int]) -> Iterator[np.ndarray]:
         """Yield the edges as the cohort's form transforms them, rereading the file if need be."""
         options = InputOptions(rows=self.rows, matrix=self.matrix_name)
         edges_by_map = self.cached_edges or self.open_as(self.path, options).cached_edges
         assert edges_by_map is not None
         return (
             edges_by_map[index].as_features(self.apparent_form, self.space.form).astype(np.float32)
-            for index in numbers
+            for index in map_numbers
         )
 
     def n_frames(self) -> int | None:
@@ -268,13 +268,13 @@ class Connectome(ParcelSeries):
         return {"number of frames": str(self.series_length or "")}
 
 
-def _holds_matrices(block: Numbers) -> bool:
+def _holds_matrices(block: LabelledBlock) -> bool:
     """Return whether the block is one or more connectivity matrices, rather than a time series."""
     names_agree = bool(block.row_names) and list(block.row_names) == list(block.column_names)
     return block.values.ndim == 3 or names_agree or edges.is_matrix(block.values)
 
 
-def _matrices_in(block: Numbers) -> np.ndarray:
+def _matrices_in(block: LabelledBlock) -> np.ndarray:
     """Return ``(n_maps, n_parcels, n_parcels)``, with named rows put in the columns' order."""
     matrices = block.values.reshape(-1, *block.values.shape[-2:])
     if block.row_names and set(block.row_names) == set(block.column_names):
@@ -283,7 +283,7 @@ def _matrices_in(block: Numbers) -> np.ndarray:
     return matrices
 
 
-def _with_frames_as_rows(block: Numbers, rows: str) -> Numbers:
+def _with_frames_as_rows(block: LabelledBlock, rows: str) -> LabelledBlock:
     """Return a time series as ``(n_frames, n_parcels)``.
 
     ``rows`` says what the block's rows are, unless its names show that.
@@ -293,7 +293,7 @@ def _with_frames_as_rows(block: Numbers, rows: str) -> Numbers:
     return block
 
 
-def _parcel_names(block: Numbers) -> tuple[str, ...]:
+def _parcel_names(block: LabelledBlock) -> tuple[str, ...]:
     """Return the columns' names, or else the rows' names of a square block, or else positions."""
     n_rows, n_columns = block.values.shape[-2:]
     if block.column_names:

@@ -18,13 +18,13 @@ from ours_neuro.compute.sharing import require_seen
 from ours_neuro.compute.tasks import run_tasks, worker_count
 from ours_neuro.errors import DataError, MissingInputError, OursNeuroError, UsageError, listed
 from ours_neuro.inputs.connectomes import cohort as connectomes
-from ours_neuro.inputs.formats import FORMATS, OF_CONNECTOMES, Formats, open_image
+from ours_neuro.inputs.formats import CONNECTOME_FORMATS, FORMATS, Formats, open_image
 from ours_neuro.inputs.formats.base import ImageFile, Space
 from ours_neuro.inputs.formats.parcels import Connectome, EdgeSpace
-from ours_neuro.inputs.images.discovery import Found, Observation, names_of
+from ours_neuro.inputs.images.discovery import Discovery, Observation, names_of
 from ours_neuro.inputs.images.masks import Layout, common_space, read_mask
 from ours_neuro.inputs.images.quantities import check_quantities
-from ours_neuro.inputs.ledger import SKIPPED, Input, Ledger, Reading, of_people
+from ours_neuro.inputs.ledger import SKIPPED, Input, Ledger, Reading, people_clause
 from ours_neuro.options import InputOptions
 
 # How many files with the same fault an error names, which keeps it readable.
@@ -64,9 +64,9 @@ class Cohort:
         The observations whose files are bad, each with its error.
     options
         The user's options, with ``rows`` filled in if the files showed it.
-    minimum
+    min_maps
         The fewest usable maps with which the analysis can go on.
-    like
+    saved_layout
         The layout of a saved cohort with which these maps are to be compared, if there is one.
     """
 
@@ -78,8 +78,8 @@ class Cohort:
     warnings: list[str]
     problems: list[Problem]
     options: InputOptions
-    minimum: int
-    like: Layout | None
+    min_maps: int
+    saved_layout: Layout | None
 
     def without(self, problems: Iterable[Problem]) -> "Cohort":
         """Return the cohort with these observations moved from its entries to its problems."""
@@ -115,7 +115,7 @@ class Cohort:
         _require_usable(
             self.problems,
             n_usable=len(self.entries),
-            minimum=self.minimum,
+            min_maps=self.min_maps,
             skip_bad_files=self.options.skip_bad_files,
         )
 
@@ -128,7 +128,7 @@ class Cohort:
         """Return, by flag, the choices that a later command needs to read files in the same way."""
         options = self.options
         volume = options.volume
-        chosen_maps = {observation.chosen for observation, _ in self.entries}
+        chosen_maps = {observation.chosen_map for observation, _ in self.entries}
         if not volume and len(chosen_maps) == 1:  # every file was named like file.nii[2]
             (volume,) = chosen_maps
 
@@ -142,65 +142,70 @@ class Cohort:
 
 
 def open_cohort(
-    discovered: Found,
+    discovered: Discovery,
     options: InputOptions,
     budget: Budget,
     formats: Formats = FORMATS,
-    minimum: int = 1,
-    like: Layout | None = None,
+    min_maps: int = 1,
+    saved_layout: Layout | None = None,
 ) -> Cohort:
     """Open the observations' files, and return them as a cohort.
 
-    ``minimum`` is the fewest usable maps that will do. ``like`` is the layout of a saved cohort, on
-    which the new maps are then read.
+    ``min_maps`` is the fewest usable maps that will do. ``saved_layout`` is the layout of a saved
+    cohort, on which the new maps are then read.
     """
     paths = list(dict.fromkeys(observation.path for observation in discovered.observations))
     require_seen(paths)
 
-    if formats == OF_CONNECTOMES and not options.rows:
+    if formats == CONNECTOME_FORMATS and not options.rows:
         sample = connectomes.read_sample(paths, options.matrix)
-        rows, warnings = connectomes.what_rows_are(sample, n_parcels_of(like))
+        rows, warnings = connectomes.what_rows_are(sample, n_parcels_of(saved_layout))
         options = replace(options, rows=rows)
         discovered = replace(discovered, warnings=discovered.warnings + warnings)
 
     entries, problems = _open_all(discovered.observations, formats, options, budget)
-    return cohort_of(discovered, entries, problems, options=options, minimum=minimum, like=like)
+    return cohort_of(
+        discovered, entries, problems, options=options, min_maps=min_maps, saved_layout=saved_layout
+    )
 
 
-def n_parcels_of(like: Layout | None) -> int | None:
+def n_parcels_of(saved_layout: Layout | None) -> int | None:
     """Return the number of parcels if this is a layout of connectomes, and otherwise None."""
-    if like and isinstance(like.space, EdgeSpace):
-        return len(like.space.parcels)
+    if saved_layout and isinstance(saved_layout.space, EdgeSpace):
+        return len(saved_layout.space.parcels)
     return None
 
 
 def cohort_of(
-    discovered: Found,
+    discovered: Discovery,
     entries: list[Entry],
     problems: list[Problem],
     options: InputOptions,
-    minimum: int,
-    like: Layout | None,
+    min_maps: int,
+    saved_layout: Layout | None,
 ) -> Cohort:
     """Check that opened files fit together, settle their space and mask, and return the cohort.
 
     ``discovered`` gives the ledger and the warnings so far. The other arguments become the fields
     of ``Cohort`` that have their names.
     """
-    if len(entries) < minimum:
+    if len(entries) < min_maps:
         _require_usable(
-            problems, n_usable=len(entries), minimum=minimum, skip_bad_files=options.skip_bad_files
+            problems,
+            n_usable=len(entries),
+            min_maps=min_maps,
+            skip_bad_files=options.skip_bad_files,
         )
 
     warnings = list(discovered.warnings)
     warnings += check_quantities([file for _, file in entries], options.pool)
-    warnings += _check_hemispheres(entries, like, options.pool)
+    warnings += _check_hemispheres(entries, saved_layout, options.pool)
     warnings += _check_orientations(entries)
 
     description = ""
     _, first_file = entries[0]
     if isinstance(first_file, Connectome):
-        entries, form = _with_one_form(entries, options, like)
+        entries, form = _with_one_form(entries, options, saved_layout)
         files = _connectomes_in(entries)
         ids = [observation.id for observation, _ in entries]
         warnings += connectomes.value_warnings(
@@ -208,11 +213,11 @@ def cohort_of(
         )
         description = connectomes.describe(files, options.rows or "frames", form)
 
-    space, mask = _space_and_mask(entries, options, like)
+    space, mask = _space_and_mask(entries, options, saved_layout)
     if not description:
         noun = "maps" if len(entries) > 1 else "map"
         description = f"{len(entries):,} {noun} on {space}"
-    description += of_people(names_of([observation for observation, _ in entries]).people)
+    description += people_clause(names_of([observation for observation, _ in entries]).people)
 
     cohort = Cohort(
         entries=entries,
@@ -223,19 +228,19 @@ def cohort_of(
         warnings=warnings,
         problems=[],
         options=options,
-        minimum=minimum,
-        like=like,
+        min_maps=min_maps,
+        saved_layout=saved_layout,
     )
     return cohort.without(problems)
 
 
 def _space_and_mask(
-    entries: list[Entry], options: InputOptions, like: Layout | None
+    entries: list[Entry], options: InputOptions, saved_layout: Layout | None
 ) -> tuple[Space, np.ndarray | None]:
     """Return the cohort's space, and its mask if a saved cohort or the user gives one."""
     files = [file for _, file in entries]
-    if like:
-        return common_space(files, like.space, options.resample), like.mask
+    if saved_layout:
+        return common_space(files, saved_layout.space, options.resample), saved_layout.mask
     if not options.mask:
         return common_space(files, wanted=None, resample=options.resample), None
 
@@ -250,14 +255,18 @@ def _connectomes_in(entries: list[Entry]) -> list[Connectome]:
 
 
 def _with_one_form(
-    entries: list[Entry], options: InputOptions, like: Layout | None
+    entries: list[Entry], options: InputOptions, saved_layout: Layout | None
 ) -> tuple[list[Entry], str]:
     """Return the entries with one form set in all their connectomes, and that form.
 
     The saved cohort decides it, or else --values, or else the files.
     """
     files = _connectomes_in(entries)
-    saved_form = like.space.form if like and isinstance(like.space, EdgeSpace) else None
+    saved_form = (
+        saved_layout.space.form
+        if saved_layout and isinstance(saved_layout.space, EdgeSpace)
+        else None
+    )
     form = saved_form or options.values or connectomes.what_values_are(files)
 
     # The entries of a stack share one file object, and go on doing so.
@@ -296,7 +305,7 @@ def _open_all(
     usable = [
         (observation, file)
         for observation, file in entries
-        if file.n_maps == 1 or observation.chosen
+        if file.n_maps == 1 or observation.chosen_map
     ]
     return usable, problems
 
@@ -321,10 +330,12 @@ def _open_files(
             ):
                 file = replace(file, cached_edges=None)
 
-            chosen = observation.chosen
-            if chosen:
-                chosen = str(_map_number(chosen, file))
-            results.append((replace(observation, chosen=chosen, n_frames=file.n_frames()), file))
+            chosen_map = observation.chosen_map
+            if chosen_map:
+                chosen_map = str(_map_number(chosen_map, file))
+            results.append(
+                (replace(observation, chosen_map=chosen_map, n_frames=file.n_frames()), file)
+            )
         except UsageError:
             raise  # a flag is missing, which concerns every file
         except OursNeuroError as error:
@@ -332,18 +343,18 @@ def _open_files(
     return results
 
 
-def _map_number(chosen: str, file: ImageFile) -> int:
+def _map_number(chosen_map: str, file: ImageFile) -> int:
     """Return the number from 0 of the map that the user chose by its number or its label."""
-    if chosen.isdecimal() and int(chosen) < file.n_maps:
-        return int(chosen)
+    if chosen_map.isdecimal() and int(chosen_map) < file.n_maps:
+        return int(chosen_map)
     labels = file.labels()
-    if chosen in labels:
-        return labels.index(chosen)
+    if chosen_map in labels:
+        return labels.index(chosen_map)
 
     choices = f"0 to {file.n_maps - 1}"
     if labels:
         choices += f", or from {listed(labels)}"
-    raise DataError(f"{file.path}: it has no map {chosen}. Choose from {choices}.")
+    raise DataError(f"{file.path}: it has no map {chosen_map}. Choose from {choices}.")
 
 
 def _problems_of_stacks(entries: list[Entry], formats: Formats) -> list[Problem]:
@@ -351,7 +362,7 @@ def _problems_of_stacks(entries: list[Entry], formats: Formats) -> list[Problem]
     stacks = [
         (observation, file)
         for observation, file in entries
-        if file.n_maps > 1 and observation.chosen is None
+        if file.n_maps > 1 and observation.chosen_map is None
     ]
     if not stacks:
         return []
@@ -370,9 +381,9 @@ def _problems_of_stacks(entries: list[Entry], formats: Formats) -> list[Problem]
     return [(observation, error) for observation, _ in stacks]
 
 
-def _check_hemispheres(entries: list[Entry], like: Layout | None, pool: bool) -> list[str]:
+def _check_hemispheres(entries: list[Entry], saved_layout: Layout | None, pool: bool) -> list[str]:
     """Refuse new maps of another hemisphere than the saved cohort's. With ``pool``, only warn."""
-    side = like.space.side if like else ""
+    side = saved_layout.space.side if saved_layout else ""
     if not side:
         return []
     wrong_files = [file for _, file in entries if file.space.side not in (side, "")]
@@ -399,11 +410,11 @@ def _check_orientations(entries: list[Entry]) -> list[str]:
 
 
 def _require_usable(
-    problems: list[Problem], n_usable: int, minimum: int, skip_bad_files: bool
+    problems: list[Problem], n_usable: int, min_maps: int, skip_bad_files: bool
 ) -> None:
     """Raise one error that lists all the problems by their cause, unless the work can go on."""
-    if n_usable < minimum:
-        conclusion = f"{n_usable} usable map(s) are too few: give at least {minimum}."
+    if n_usable < min_maps:
+        conclusion = f"{n_usable} usable map(s) are too few: give at least {min_maps}."
     elif problems and not skip_bad_files:
         conclusion = f"To go on without the {len(problems)} bad file(s), add --skip-bad-files."
     else:

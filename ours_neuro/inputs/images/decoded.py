@@ -19,7 +19,7 @@ from ours_neuro.files import atomic_path
 
 # The most rows in one file. It is a compromise: with more, a run of columns takes fewer reads, but
 # a single row takes a longer one.
-BATCH_ROWS = 16
+CHUNK_ROWS = 16
 # Decoded values are float32.
 BYTES_PER_VALUE = 4
 # The hexadecimal digits of a digest. These 128 bits rule out a clash, and keep the names short.
@@ -63,7 +63,7 @@ def save_rows(path: Path, rows: np.ndarray) -> None:
 
 @dataclass(frozen=True)
 class StoredMatrix:
-    """A ``Matrix`` whose rows lie in files that ``save_rows`` wrote, a batch in each.
+    """A ``Matrix`` whose rows lie in files that ``save_rows`` wrote, a chunk in each.
 
     The files are read rather than mapped, since mapped pages count against a job's memory.
 
@@ -99,9 +99,9 @@ class StoredMatrix:
         block = np.empty((len(indices), self.n_columns), np.float32)
         file_indices = np.searchsorted(self.starts, indices, side="right") - 1
         for file_index in np.unique(file_indices):
-            batch = self._read(file_index, slice(0, self.n_columns))
+            chunk = self._read(file_index, slice(0, self.n_columns))
             for position in np.flatnonzero(file_indices == file_index):
-                block[position] = batch[indices[position] - self.starts[file_index]]
+                block[position] = chunk[indices[position] - self.starts[file_index]]
         return block
 
     def _read(self, file_index: int, span: slice) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Decode a cohort's files onto one space, a batch at a time. This is the work of one task."""
+"""Decode a cohort's files onto one space, a chunk at a time. This is the work of one task."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -15,12 +15,12 @@ from ours_neuro.inputs.formats import files_of
 from ours_neuro.inputs.formats.base import ImageFile, Space
 from ours_neuro.inputs.formats.nifti import VolumeSpace
 from ours_neuro.inputs.images.auto_mask import Tally
-from ours_neuro.inputs.images.batches import (
-    BATCH_FORMAT,
-    Batch,
-    pack_batch,
+from ours_neuro.inputs.images.chunks import (
+    CHUNK_FORMAT,
+    Chunk,
+    pack_chunk,
     pack_map,
-    unpack_batch,
+    unpack_chunk,
 )
 from ours_neuro.inputs.images.cohort import Entry, Problem
 from ours_neuro.inputs.images.decoded import digest, require_disk, state_of
@@ -42,10 +42,10 @@ class DecodedMap(NamedTuple):
 
 
 class DecodeResult(NamedTuple):
-    """What one task decoded: the tally of its maps, their batches, and the files that failed."""
+    """What one task decoded: the tally of its maps, their chunks, and the files that failed."""
 
     tally: Tally
-    batches: list[Batch]
+    chunks: list[Chunk]
     problems: list[Problem]
 
 
@@ -61,16 +61,16 @@ class Decoder:
         The flat mask, if it is known in advance. Values outside it are set to zero.
     clears_background
         Whether a volume's constant background is set to zero.
-    over_mean
+    divides_by_mean
         Whether each map is divided by its mean.
     folder
-        Where the packed batches are saved and looked for, or None to keep them in memory.
+        Where the packed chunks are saved and looked for, or None to keep them in memory.
     """
 
     space: Space
     mask: np.ndarray | None
     clears_background: bool
-    over_mean: bool
+    divides_by_mean: bool
     folder: Path | None = None
 
     def likely_mask(self, entries: list[Entry]) -> np.ndarray:
@@ -86,30 +86,30 @@ class Decoder:
                 is_covered |= np.isfinite(result.values) & (result.values != 0)
         return is_covered if is_covered.any() else ~is_covered
 
-    def require_disk(self, entry_batches: list[list[Entry]], n_bytes: int) -> None:
-        """Raise an error unless the batches that are not saved yet fit on the disk.
+    def require_disk(self, entry_chunks: list[list[Entry]], n_bytes: int) -> None:
+        """Raise an error unless the chunks that are not saved yet fit on the disk.
 
-        ``n_bytes`` is what all the batches need together.
+        ``n_bytes`` is what all the chunks need together.
         """
         if self.folder is None:
             return
-        n_unsaved = sum(not self._path_of(entries).exists() for entries in entry_batches)
-        require_disk(self.folder, n_bytes * n_unsaved // len(entry_batches))
+        n_unsaved = sum(not self._path_of(entries).exists() for entries in entry_chunks)
+        require_disk(self.folder, n_bytes * n_unsaved // len(entry_chunks))
 
-    def decode(self, entry_batches: list[list[Entry]]) -> DecodeResult:
-        """Decode, pack and tally the maps. A batch that an earlier run saved is loaded instead."""
-        paths = [self._path_of(entries) if self.folder else None for entries in entry_batches]
+    def decode(self, entry_chunks: list[list[Entry]]) -> DecodeResult:
+        """Decode, pack and tally the maps. A chunk that an earlier run saved is loaded instead."""
+        paths = [self._path_of(entries) if self.folder else None for entries in entry_chunks]
         are_saved = [path is not None and path.exists() for path in paths]
 
-        # One lazy reader serves all the batches, so that a compressed stack is read in one pass.
+        # One lazy reader serves all the chunks, so that a compressed stack is read in one pass.
         unread: list[Entry] = []
-        for entries, is_saved in zip(entry_batches, are_saved, strict=True):
+        for entries, is_saved in zip(entry_chunks, are_saved, strict=True):
             if not is_saved:
                 unread += entries
         maps = self._read_maps(unread)
 
-        result = DecodeResult(Tally.empty(self.space.size), batches=[], problems=[])
-        for entries, path, is_saved in zip(entry_batches, paths, are_saved, strict=True):
+        result = DecodeResult(Tally.empty(self.space.size), chunks=[], problems=[])
+        for entries, path, is_saved in zip(entry_chunks, paths, are_saved, strict=True):
             observations = [observation for observation, _ in entries]
             if path and is_saved:
                 arrays = load_arrays(path)
@@ -126,9 +126,9 @@ class Decoder:
                 if path:
                     save_arrays(path, arrays)
 
-            for locations, values in unpack_batch(arrays):
+            for locations, values in unpack_chunk(arrays):
                 result.tally.add(locations, values)
-            result.batches.append(_batch_of(observations, arrays, path))
+            result.chunks.append(_chunk_of(observations, arrays, path))
         return result
 
     def _read_maps(self, entries: list[Entry]) -> Iterator[DecodedMap | OursNeuroError]:
@@ -144,7 +144,7 @@ class Decoder:
 
         for observation, file in entries:
             try:
-                (values,) = file.read_as_stored([int(observation.chosen or 0)])
+                (values,) = file.read_as_stored([int(observation.chosen_map or 0)])
                 yield self._onto_space(values, file)
             except OursNeuroError as error:
                 yield error
@@ -157,24 +157,24 @@ class Decoder:
         values = file.space.move(values, self.space)
         if self.mask is not None:
             values = np.where(self.mask, values, 0)
-        if self.over_mean:
+        if self.divides_by_mean:
             values = divided_by_mean(values)
         return DecodedMap(values, checksum)
 
     def _path_of(self, entries: list[Entry]) -> Path:
-        """Return the file for one batch, named after all that its content depends on."""
+        """Return the file for one chunk, named after all that its content depends on."""
         assert self.folder
         sources = [
             (observation, file, state_of(files_of(observation.path)))
             for observation, file in entries
         ]
         mask_bytes = None if self.mask is None else np.packbits(self.mask).tobytes()
-        settings = (self.space, mask_bytes, self.clears_background, self.over_mean)
-        return self.folder / f"{digest(BATCH_FORMAT, sources, *settings)}.npz"
+        settings = (self.space, mask_bytes, self.clears_background, self.divides_by_mean)
+        return self.folder / f"{digest(CHUNK_FORMAT, sources, *settings)}.npz"
 
 
 class _PackedEntries(NamedTuple):
-    """A batch's readable observations, their packed maps if there are any, and its bad files."""
+    """A chunk's readable observations, their packed maps if there are any, and its bad files."""
 
     observations: list[Observation]
     arrays: Arrays | None
@@ -195,20 +195,20 @@ def _pack_next(
             # A map is packed before the next is read, while it is still in the CPU's cache.
             packed_maps.append(pack_map(result.values, result.checksum))
             readable.append(observation)
-    arrays = pack_batch(packed_maps) if packed_maps else None
+    arrays = pack_chunk(packed_maps) if packed_maps else None
     return _PackedEntries(readable, arrays, problems)
 
 
-def _batch_of(observations: list[Observation], arrays: Arrays, path: Path | None) -> Batch:
-    """Return the batch, whose observations get their checksums.
+def _chunk_of(observations: list[Observation], arrays: Arrays, path: Path | None) -> Chunk:
+    """Return the chunk, whose observations get their checksums.
 
-    If the arrays were saved to ``path``, the batch does not keep the maps in memory.
+    If the arrays were saved to ``path``, the chunk does not keep the maps in memory.
     """
     with_checksums = [
-        replace(observation, version=int(checksum))
+        replace(observation, checksum=int(checksum))
         for observation, checksum in zip(observations, arrays["versions"], strict=True)
     ]
-    return Batch(
+    return Chunk(
         with_checksums, sizes=arrays["counts"], is_binary=arrays["binary"], content=path or arrays
     )
 

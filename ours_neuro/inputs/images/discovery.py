@@ -14,7 +14,7 @@ from ours_neuro.errors import OursNeuroError, listed
 from ours_neuro.inputs.formats import FORMATS, Formats, files_of, open_image, stem_of
 from ours_neuro.inputs.images.search import Search, Selection
 from ours_neuro.inputs.ledger import Ledger
-from ours_neuro.inputs.paths import distinct_ids, tidy
+from ours_neuro.inputs.paths import absolute_path, distinct_ids
 from ours_neuro.inputs.people.matching import Names
 from ours_neuro.options import InputOptions
 
@@ -37,7 +37,7 @@ class Observation:
         The file that holds it.
     volume
         Its number from 0, if the whole cohort is one stack.
-    chosen
+    chosen_map
         The map that the user chose in its file, or None. This is a number from 0 or a label, and
         always a number once the file has been opened.
     n_frames
@@ -46,22 +46,22 @@ class Observation:
         Its name in the ledger.
     n_volumes
         The number of maps in its stack, or 0 if its id is a name rather than a number.
-    version
+    checksum
         A checksum of its values, once they have been decoded.
     """
 
     id: str
     path: Path
     volume: int | None = None
-    chosen: str | None = None
+    chosen_map: str | None = None
     n_frames: int | None = None
     source: str = ""
     n_volumes: int = 0
-    version: int = 0
+    checksum: int = 0
 
 
 @dataclass(frozen=True)
-class Found:
+class Discovery:
     """The observations that the inputs name, the ledger of all the inputs, and any warnings."""
 
     observations: list[Observation]
@@ -73,20 +73,20 @@ def find_observations(
     inputs: Sequence[str | Path],
     formats: Formats = FORMATS,
     options: InputOptions | None = None,
-    others: Sequence[Path | None] = (),
-) -> Found:
+    reserved: Sequence[Path | None] = (),
+) -> Discovery:
     """Return the observations that the inputs name, in the order given.
 
     A single file with several maps, of which none was chosen, is a stack with an observation for
-    each map. ``others`` are files or folders that serve another purpose, such as the mask, and are
-    not taken as scans.
+    each map. ``reserved`` are files or folders that serve another purpose, such as the mask, and
+    are not taken as scans.
     """
     options = options or InputOptions()
-    search = Search(formats, reserved=[tidy(path) for path in others if path])
-    selections = _distinct_selections(inputs, search, default_chosen=options.volume)
+    search = Search(formats, reserved=[absolute_path(path) for path in reserved if path])
+    selections = _distinct_selections(inputs, search, default_map=options.volume)
     paths = list(dict.fromkeys(selection.path for selection in selections))
 
-    is_one_whole_file = len(selections) == 1 and not selections[0].chosen
+    is_one_whole_file = len(selections) == 1 and not selections[0].chosen_map
     n_maps = _count_maps(paths[0], formats, options) if is_one_whole_file else 1
     if n_maps > 1:
         observations = _observations_of_stack(paths[0], n_maps)
@@ -100,11 +100,11 @@ def find_observations(
     skipped = [(path, reason) for path, reason in search.skipped.items() if path not in used]
 
     ledger = Ledger.of(observation.source for observation in observations)
-    return Found(observations, ledger + Ledger.of_skipped(skipped))
+    return Discovery(observations, ledger + Ledger.of_skipped(skipped))
 
 
 def _distinct_selections(
-    inputs: Sequence[str | Path], search: Search, default_chosen: str | None
+    inputs: Sequence[str | Path], search: Search, default_map: str | None
 ) -> list[Selection]:
     """Expand the inputs, and return each map once, with a tidy path.
 
@@ -113,14 +113,14 @@ def _distinct_selections(
     selections: dict[tuple[Path, str | None], Selection] = {}
     for user_input in inputs:
         for selection in search.expand(user_input):
-            path = tidy(selection.path)
-            chosen = selection.chosen or default_chosen
+            path = absolute_path(selection.path)
+            chosen_map = selection.chosen_map or default_map
             parts = files_of(path)
             if set(parts) & set(search.reserved):
                 search.skipped[path] = "it was given for another purpose, such as the mask"
             else:
                 # A header and its data file are one image, so both give the same key.
-                selections.setdefault((min(parts), chosen), Selection(path, chosen))
+                selections.setdefault((min(parts), chosen_map), Selection(path, chosen_map))
     return list(selections.values())
 
 
@@ -147,17 +147,19 @@ def _observations_of_files(selections: list[Selection], paths: list[Path]) -> li
     id_of_path = dict(zip(paths, distinct_ids(paths), strict=True))
     n_selections = Counter(selection.path for selection in selections)
     observations = []
-    for path, chosen in selections:
-        suffix = f"[{chosen}]" if n_selections[path] > 1 else ""
+    for path, chosen_map in selections:
+        suffix = f"[{chosen_map}]" if n_selections[path] > 1 else ""
         observations.append(
-            Observation(id_of_path[path] + suffix, path, chosen=chosen, source=f"{path}{suffix}")
+            Observation(
+                id_of_path[path] + suffix, path, chosen_map=chosen_map, source=f"{path}{suffix}"
+            )
         )
     return observations
 
 
-def files_named_by(given: Path, formats: Formats) -> list[Path]:
+def files_named_by(user_input: Path, formats: Formats) -> list[Path]:
     """Return the files that one input stands for, without opening any image."""
-    return [selection.path for selection in Search(formats).expand(given)]
+    return [selection.path for selection in Search(formats).expand(user_input)]
 
 
 def names_of(observations: Sequence[Observation]) -> Names:

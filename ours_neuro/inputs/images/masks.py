@@ -35,7 +35,7 @@ class Layout:
     clears_background
         Whether a volume's constant background is set to zero; see ``decoder.without_background``.
         Models of format 1 did not do that.
-    over_mean
+    divides_by_mean
         Whether each map is divided by its mean, as ALFF maps are.
     """
 
@@ -43,10 +43,10 @@ class Layout:
     mask: np.ndarray
     zero_is_data: bool
     clears_background: bool = True
-    over_mean: bool = False
+    divides_by_mean: bool = False
 
     @cached_property
-    def places(self) -> np.ndarray:
+    def locations(self) -> np.ndarray:
         """Each feature's location in the space, ``(n_features,)``."""
         return np.flatnonzero(self.mask)
 
@@ -54,7 +54,7 @@ class Layout:
     def features(self) -> np.ndarray:
         """Each location's feature, or -1 outside the mask, ``(n_locations,)``."""
         # Unmasking fills in zeros, so the features are counted from 1 for it.
-        return self.unmask(np.arange(1, len(self.places) + 1, dtype=np.int32)) - 1
+        return self.unmask(np.arange(1, len(self.locations) + 1, dtype=np.int32)) - 1
 
     def unmask(self, values: np.ndarray) -> np.ndarray:
         """Return one or several rows as flat maps, with zeros outside the mask.
@@ -64,12 +64,12 @@ class Layout:
         """
         maps = np.zeros((*values.shape[:-1], self.space.size), values.dtype)
         for flat_map, row in zip(np.atleast_2d(maps), np.atleast_2d(values), strict=True):
-            flat_map[self.places] = row
+            flat_map[self.locations] = row
         return maps
 
     def describe(self, feature: int) -> str:
         """Return the words for a feature's location, such as "(10, -32, 76) mm"."""
-        return self.space.describe(int(self.places[feature]))
+        return self.space.describe(int(self.locations[feature]))
 
     def record(self) -> dict[str, Any]:
         """Return what the model file stores about this layout. The keys must never change."""
@@ -78,7 +78,7 @@ class Layout:
             "mask": np.packbits(self.mask),
             "zero_is_data": self.zero_is_data,
             "clears_background": self.clears_background,
-            "over_mean": self.over_mean,
+            "over_mean": self.divides_by_mean,
         }
 
     @classmethod
@@ -93,7 +93,7 @@ class Layout:
             mask=mask,
             zero_is_data=record["zero_is_data"],
             clears_background=record["clears_background"],
-            over_mean=record.get("over_mean", False),
+            divides_by_mean=record.get("over_mean", False),
         )
 
 

@@ -68,22 +68,22 @@ def read_mesh(path: Path) -> MeshFile:
     return MeshFile(path, points, triangles)
 
 
-def meshes_for(space: Space, source: Path, given: Sequence[MeshFile]) -> list[Mesh]:
+def meshes_for(space: Space, source: Path, mesh_files: Sequence[MeshFile]) -> list[Mesh]:
     """Return a mesh for each of the space's hemispheres, or none if there is nothing to draw on.
 
-    ``given`` are the user's meshes, left before right. Without them, fsaverage's is taken if the
-    maps seem to be on it. ``source`` is one of the maps' files, whose name may tell the side.
+    ``mesh_files`` are the user's meshes, left before right. Without them, fsaverage's is taken if
+    the maps seem to be on it. ``source`` is one of the maps' files, whose name may tell the side.
     """
-    if not given:
+    if not mesh_files:
         return _fsaverage_meshes(space, source)
 
     surfaces = space.surfaces()
-    if len(given) != len(surfaces):
+    if len(mesh_files) != len(surfaces):
         raise UsageError(
-            f"--mesh takes {len(surfaces)} file(s) for maps on a {space}; got {len(given)}."
+            f"--mesh takes {len(surfaces)} file(s) for maps on a {space}; got {len(mesh_files)}."
         )
     meshes = []
-    for file, (stated_side, locations) in zip(given, surfaces, strict=True):
+    for file, (stated_side, locations) in zip(mesh_files, surfaces, strict=True):
         if len(file.points) != len(locations):
             raise DataError(
                 f"{file.path}: {len(file.points)} vertices, but the maps' surface has "

@@ -15,7 +15,7 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 
 from ours_neuro.errors import DataError
-from ours_neuro.inputs.bids.names import REPEATS
+from ours_neuro.inputs.bids.names import REPEAT_ENTITIES
 from ours_neuro.inputs.formats import stem_of
 from ours_neuro.inputs.formats.base import ImageFile
 
@@ -50,7 +50,9 @@ _QUANTITY_WORDS = {
     ),
 }
 # The BIDS entities that tell apart people and their repeated scans, such as sub-01 and run-2.
-_SCAN_ENTITY = re.compile(rf"(?:sub-[A-Za-z0-9]+|{_START}(?:{'|'.join(REPEATS)})-[A-Za-z0-9]+)")
+_SCAN_ENTITY = re.compile(
+    rf"(?:sub-[A-Za-z0-9]+|{_START}(?:{'|'.join(REPEAT_ENTITIES)})-[A-Za-z0-9]+)"
+)
 # The words whose digits say which map it is rather than whose, such as con_0002 and echo-2.
 _MAP_WORD = re.compile(rf"{_START}(?i:{_STATISTICS})_?\d+{_END}|{_START}[a-z]+-[A-Za-z0-9]+")
 # A name that is only a word and a number, such as control_07.

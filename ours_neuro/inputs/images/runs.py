@@ -14,7 +14,7 @@ from ours_neuro.compute.matrix import ArrayMatrix, Matrix, spans
 from ours_neuro.compute.sharing import require_seen
 from ours_neuro.compute.tasks import run_tasks
 from ours_neuro.errors import DataError, OursNeuroError
-from ours_neuro.inputs.formats import OF_RUNS, files_of, open_image
+from ours_neuro.inputs.formats import RUN_FORMATS, files_of, open_image
 from ours_neuro.inputs.formats.base import ImageFile
 from ours_neuro.inputs.formats.nifti import VolumeSpace
 from ours_neuro.inputs.images import decoded
@@ -92,13 +92,13 @@ def load_run(
         store = partial(_store_series, mask=layout.mask, folder=work_dir / "decoded")
         return Run(run_tasks(store, [file], budget, "Reading")[0], layout)
     if series is None:
-        (series,) = _read_batches(file, layout.mask, [slice(0, n_frames)])
+        (series,) = _read_chunks(file, layout.mask, [slice(0, n_frames)])
     return Run(ArrayMatrix(series), layout)
 
 
 def open_run(path: Path, options: InputOptions | None = None) -> ImageFile:
     """Open a run's file, and refuse it if it has too few frames."""
-    file = open_image(path, OF_RUNS, options)
+    file = open_image(path, RUN_FORMATS, options)
     if file.n_maps < MIN_FRAMES:
         raise DataError(f"{path}: {file.n_maps} frame(s). Give a run of at least {MIN_FRAMES}.")
     return file
@@ -155,29 +155,29 @@ def _first_pass(
     return layout, kept_frames.compress(is_in_mask, axis=1)
 
 
-def _read_batches(
+def _read_chunks(
     file: ImageFile, mask: np.ndarray, frame_spans: list[slice]
 ) -> Iterator[np.ndarray]:
     """Yield the masked frames of each span. The spans must follow each other from frame 0."""
     frames = file.read(range(file.n_maps))
     for span in frame_spans:
-        batch = np.empty((span.stop - span.start, mask.sum()), np.float32)
-        for row in batch:
+        chunk = np.empty((span.stop - span.start, mask.sum()), np.float32)
+        for row in chunk:
             row[:] = next(frames)[mask]
-        yield batch
+        yield chunk
 
 
 def _store_series(file: ImageFile, mask: np.ndarray, folder: Path) -> Matrix:
     """Return the masked series as files in ``folder``, reusing those of an earlier run."""
     key = decoded.digest(file, decoded.state_of(files_of(file.path)), np.packbits(mask).tobytes())
-    frame_spans = spans(file.n_maps, decoded.BATCH_ROWS)
+    frame_spans = spans(file.n_maps, decoded.CHUNK_ROWS)
     paths = [folder / f"{key}-{span.start}.f32" for span in frame_spans]
     n_features = int(mask.sum())
 
     if not all(path.exists() for path in paths):
         decoded.require_disk(folder, BYTES_PER_VALUE * file.n_maps * n_features)
-        for path, batch in zip(paths, _read_batches(file, mask, frame_spans), strict=True):
-            decoded.save_rows(path, batch)
+        for path, chunk in zip(paths, _read_chunks(file, mask, frame_spans), strict=True):
+            decoded.save_rows(path, chunk)
 
     starts = np.array([0, *(span.stop for span in frame_spans)])
     return decoded.StoredMatrix(paths, starts, n_features)

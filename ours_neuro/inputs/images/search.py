@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 from ours_neuro.errors import DataError, MissingInputError
 from ours_neuro.inputs.delimited import read_delimited
-from ours_neuro.inputs.formats import OF_CONNECTOMES, Formats, is_image_name
-from ours_neuro.inputs.paths import passed_over, tidy
+from ours_neuro.inputs.formats import CONNECTOME_FORMATS, Formats, is_image_name
+from ours_neuro.inputs.paths import absolute_path, passed_over
 from ours_neuro.inputs.tables.sheets import open_sheet
 
 # The files that may hold one path on each line, and those that may have a column of paths.
@@ -41,7 +41,7 @@ class Selection(NamedTuple):
     """A file, and the number from 0 or the label of the map that was chosen in it, if any was."""
 
     path: Path
-    chosen: str | None = None
+    chosen_map: str | None = None
 
 
 @dataclass(frozen=True)
@@ -76,24 +76,26 @@ class Search:
                 return [Selection(path)]
             return [_resolve_listed_name(path, name) for name in listed_names]
 
-        path, chosen = _parse_selection(str(path))
+        path, chosen_map = _parse_selection(str(path))
         if os.path.lexists(path) or not glob.has_magic(str(path)):
-            return [Selection(path, chosen)]
+            return [Selection(path, chosen_map)]
         matches = sorted(glob.glob(str(path), recursive=True))  # noqa: PTH207
         if not matches:
             raise MissingInputError(f"{path}: no file matches this pattern. Check it.")
-        return [Selection(Path(match), chosen) for match in matches]
+        return [Selection(Path(match), chosen_map) for match in matches]
 
     def files_in(self, folder: Path, pattern: str) -> list[Path]:
         """Return the sorted files that match a glob within ``folder``, and are scans by name."""
         # The scans themselves may lie within a reserved folder, such as the output folder.
-        reserved = [path for path in self.reserved if not tidy(folder).is_relative_to(path)]
+        reserved = [
+            path for path in self.reserved if not absolute_path(folder).is_relative_to(path)
+        ]
         files = sorted(
             path
             for path in folder.glob(pattern)
             if is_image_name(path, self.formats)
             and not _is_hidden(path.relative_to(folder))
-            and not _lies_in_any(tidy(path), reserved)
+            and not _lies_in_any(absolute_path(path), reserved)
             and not _METADATA_NAME.search(path.name)
         )
 
@@ -108,7 +110,7 @@ class Search:
         """Return the scans in a folder, or else those in its subfolders, and note what is left."""
         files = self.files_in(folder, "*") or self.files_in(folder, "**/*")
         if not files:
-            sought = "matrices or time series" if self.formats == OF_CONNECTOMES else "images"
+            sought = "matrices or time series" if self.formats == CONNECTOME_FORMATS else "images"
             raise MissingInputError(
                 f"{folder}: no {sought} of a supported format in this folder. Check the path."
             )
@@ -194,15 +196,15 @@ def _mentions_a_file(path: Path) -> bool:
 
 def _parse_selection(text: str) -> Selection:
     """Split a name such as ``stats+tlrc[2]`` into its file and its chosen map."""
-    chosen = None
+    chosen_map = None
     match = _SELECTOR.fullmatch(text)
     if match and (is_image_name(Path(match["file"])) or _AFNI_VIEW.search(match["file"])):
         text = match["file"]
-        chosen = match["afni"] or str(int(match["spm"]) - 1)  # SPM counts from 1
+        chosen_map = match["afni"] or str(int(match["spm"]) - 1)  # SPM counts from 1
 
     if _AFNI_VIEW.search(text):
         text = text.removesuffix(".") + ".HEAD"
-    return Selection(Path(text), chosen)
+    return Selection(Path(text), chosen_map)
 
 
 def _resolve_listed_name(list_file: Path, name: str) -> Selection:
@@ -214,8 +216,8 @@ def _resolve_listed_name(list_file: Path, name: str) -> Selection:
     """
     parsed = _parse_selection(name)
     readings = (Selection(Path(name)), parsed, _parse_selection(name.replace("\\", "/")))
-    for path, chosen in readings:
+    for path, chosen_map in readings:
         for folder in (list_file.parent, Path()):
             if os.path.lexists(folder / path):
-                return Selection(folder / path, chosen)
-    return Selection(list_file.parent / parsed.path, parsed.chosen)
+                return Selection(folder / path, chosen_map)
+    return Selection(list_file.parent / parsed.path, parsed.chosen_map)

@@ -14,9 +14,9 @@ from ours_neuro.compute.tasks import run_tasks, worker_count
 from ours_neuro.files import reading
 from ours_neuro.inputs.archive import load_arrays, record_in, save_record
 from ours_neuro.inputs.images.auto_mask import Tally, choose_layout
-from ours_neuro.inputs.images.batches import assemble
+from ours_neuro.inputs.images.chunks import assemble
 from ours_neuro.inputs.images.cohort import Cohort, Entry
-from ours_neuro.inputs.images.decoded import BATCH_ROWS, BYTES_PER_VALUE, StoredMatrix
+from ours_neuro.inputs.images.decoded import BYTES_PER_VALUE, CHUNK_ROWS, StoredMatrix
 from ours_neuro.inputs.images.decoder import Decoder, DecodeResult
 from ours_neuro.inputs.images.discovery import Observation
 from ours_neuro.inputs.images.masks import Layout
@@ -24,9 +24,9 @@ from ours_neuro.inputs.ledger import Reading
 
 # The version of the index that a workflow hands from node to node. Raise it when that changes.
 STACK_VERSION = 4
-# An estimate of the memory that one map takes for each location while its batch is decoded.
+# An estimate of the memory that one map takes for each location while its chunk is decoded.
 _BYTES_PER_LOCATION = 16
-# A task is estimated to need the memory of this many maps, even with batches of one.
+# A task is estimated to need the memory of this many maps, even with chunks of one.
 _MIN_MAPS_PER_TASK = 3
 # How many maps are decoded in advance to estimate the mask. A few allow for a blank or bad one.
 _MAPS_FOR_LIKELY_MASK = 3
@@ -80,30 +80,30 @@ def load_stack(
     first_entries = entries[:_MAPS_FOR_LIKELY_MASK]
     (likely_mask,) = run_tasks(decoder.likely_mask, [first_entries], budget, "Mask")
     likely_layout = Layout(cohort.space, likely_mask, zero_is_data=False)
-    budget, batch_rows = _plan_memory(entries, likely_layout, budget, later_needs)
-    entry_batches = [entries[span] for span in spans(len(entries), batch_rows)]
+    budget, chunk_rows = _plan_memory(entries, likely_layout, budget, later_needs)
+    entry_chunks = [entries[span] for span in spans(len(entries), chunk_rows)]
 
     # A packed map has its values, and up to two bits for each location.
     packed_map_bytes = BYTES_PER_VALUE * int(likely_mask.sum()) + cohort.space.size // 4
     packed_bytes = len(entries) * packed_map_bytes
     if work_dir and (spill or active_client() or packed_bytes > budget.share("data")):
         decoder = replace(decoder, folder=work_dir / "decoded")
-    decoder.require_disk(entry_batches, 2 * packed_bytes)  # the masked rows take about as much
+    decoder.require_disk(entry_chunks, 2 * packed_bytes)  # the masked rows take about as much
 
-    results = _decode_in_tasks(decoder, entry_batches, budget)
+    results = _decode_in_tasks(decoder, entry_chunks, budget)
     cohort = cohort.without(chain.from_iterable(result.problems for result in results))
     cohort.require_usable()
-    batches = list(chain.from_iterable(result.batches for result in results))
-    observations = list(chain.from_iterable(batch.observations for batch in batches))
+    chunks = list(chain.from_iterable(result.chunks for result in results))
+    observations = list(chain.from_iterable(chunk.observations for chunk in chunks))
 
-    layout = cohort.like or choose_layout(
+    layout = cohort.saved_layout or choose_layout(
         cohort.space,
         cohort.mask,
         tally=reduce(Tally.join, (result.tally for result in results)),
-        sizes=np.concatenate([batch.sizes for batch in batches]),
-        is_binary=np.concatenate([batch.is_binary for batch in batches]),
+        sizes=np.concatenate([chunk.sizes for chunk in chunks]),
+        is_binary=np.concatenate([chunk.is_binary for chunk in chunks]),
     )
-    layout = replace(layout, over_mean=decoder.over_mean)
+    layout = replace(layout, divides_by_mean=decoder.divides_by_mean)
 
     # Sparse maps may fit in memory while they are packed, and no longer once they are masked.
     folder = decoder.folder
@@ -111,7 +111,7 @@ def load_stack(
     if work_dir and matrix_bytes > budget.share("data"):
         folder = work_dir / "decoded"
     return Stack(
-        matrix=assemble(batches, layout, folder, budget),
+        matrix=assemble(chunks, layout, folder, budget),
         observations=observations,
         layout=layout,
         warnings=cohort.warnings,
@@ -121,15 +121,18 @@ def load_stack(
 
 def _decoder_for(cohort: Cohort) -> Decoder:
     """Return a decoder that works in memory. New maps are decoded as the saved cohort's were."""
-    if cohort.like:
-        clears_background = cohort.like.clears_background
-        over_mean = cohort.like.over_mean
+    if cohort.saved_layout:
+        clears_background = cohort.saved_layout.clears_background
+        divides_by_mean = cohort.saved_layout.divides_by_mean
     else:
         clears_background = True
         # ALFF follows the scanner's gain and the run's length, so it is compared over its mean.
-        over_mean = all("_stat-alff_" in file.path.name for _, file in cohort.entries)
+        divides_by_mean = all("_stat-alff_" in file.path.name for _, file in cohort.entries)
     return Decoder(
-        cohort.space, cohort.mask, clears_background=clears_background, over_mean=over_mean
+        cohort.space,
+        cohort.mask,
+        clears_background=clears_background,
+        divides_by_mean=divides_by_mean,
     )
 
 
@@ -139,7 +142,7 @@ def _plan_memory(
     budget: Budget,
     later_needs: Callable[[int, Layout], Needs],
 ) -> tuple[Budget, int]:
-    """Return the budget for decoding, and how many maps go into a batch.
+    """Return the budget for decoding, and how many maps go into a chunk.
 
     A budget that is too small for decoding, or for the caller's later work, is refused.
     """
@@ -152,19 +155,19 @@ def _plan_memory(
     # The later needs can refuse the budget, but should not limit the workers that decode.
     budget.admit(decoding_needs + later_needs(len(entries), likely_layout), purpose)
     budget = budget.admit(decoding_needs, purpose)
-    batch_rows = int(np.clip(budget.per_task // map_bytes - 1, 1, BATCH_ROWS))
-    return budget, batch_rows
+    chunk_rows = int(np.clip(budget.per_task // map_bytes - 1, 1, CHUNK_ROWS))
+    return budget, chunk_rows
 
 
 def _decode_in_tasks(
-    decoder: Decoder, entry_batches: list[list[Entry]], budget: Budget
+    decoder: Decoder, entry_chunks: list[list[Entry]], budget: Budget
 ) -> list[DecodeResult]:
-    """Share the batches among tasks, and return the tasks' results in order."""
-    first_observation, _ = entry_batches[0][0]
+    """Share the chunks among tasks, and return the tasks' results in order."""
+    first_observation, _ = entry_chunks[0][0]
     # The maps of a 4D file are one task, since a compressed file can only be read from its start.
     is_one_file = first_observation.volume is not None
     n_tasks = 1 if is_one_file else _TASKS_PER_WORKER * worker_count(budget)
-    tasks = [entry_batches[span] for span in even_spans(len(entry_batches), n_tasks)]
+    tasks = [entry_chunks[span] for span in even_spans(len(entry_chunks), n_tasks)]
     return run_tasks(decoder.decode, tasks, budget, "Reading")
 
 

@@ -23,7 +23,7 @@ from ours_neuro.inputs.tables.rows import Table
 from ours_neuro.inputs.tables.sheets import Sheet
 
 # What stands for the path of data that came from no file.
-DATA = Path(FRAME_NAME)
+IN_MEMORY_PATH = Path(FRAME_NAME)
 
 # NumPy's kinds of dtype for booleans, signed and unsigned integers, and floats.
 _NUMERIC_KINDS = "biuf"
@@ -34,7 +34,7 @@ def is_frame(X: Any) -> bool:
     return hasattr(X, "columns") and hasattr(X, "dtypes") and hasattr(X, "index")
 
 
-def has_words(frame: Any) -> bool:
+def has_non_numeric_columns(frame: Any) -> bool:
     """Return whether any column of the frame has a dtype that is not numeric."""
     return not all(map(_is_numeric, frame.dtypes))
 
@@ -104,13 +104,13 @@ def _cells_of(frame: Any, coder: Coder) -> Cells:
         series = frame.iloc[:, column]
         texts[column] = texts_of(series)
         if str(series.dtype) == "category" and column != id_position(header):
-            coder.found.setdefault(header[column], _category_of(series))
+            coder.categories.setdefault(header[column], _category_of(series))
             # Levels that are numbers are also needed as such, to find the codes for missing values.
             numbers[:, column] = [value if isinstance(value, Real) else np.nan for value in series]
 
     rows = list(range(len(frame)))
     return Cells(
-        path=DATA,
+        path=IN_MEMORY_PATH,
         header=header,
         line_numbers=rows,
         sources=[[f"row {row}"] for row in rows],

@@ -17,10 +17,10 @@ from ours_neuro.compute.budget import Budget
 from ours_neuro.errors import DataError
 from ours_neuro.files import reading
 from ours_neuro.inputs.connectomes.cohort import what_rows_are
-from ours_neuro.inputs.connectomes.numbers import Numbers, checked
+from ours_neuro.inputs.connectomes.numbers import LabelledBlock, standardised_block
 from ours_neuro.inputs.formats import (
+    CONNECTOME_FORMATS,
     FORMATS,
-    OF_CONNECTOMES,
     Formats,
     is_image_name,
     maps_in,
@@ -29,10 +29,10 @@ from ours_neuro.inputs.formats import (
 from ours_neuro.inputs.formats.base import ImageFile, Space
 from ours_neuro.inputs.formats.parcels import Connectome
 from ours_neuro.inputs.images.cohort import Cohort, cohort_of, n_parcels_of, open_cohort
-from ours_neuro.inputs.images.discovery import Found, Observation, find_observations
+from ours_neuro.inputs.images.discovery import Discovery, Observation, find_observations
 from ours_neuro.inputs.images.masks import Layout, common_space, mask_from
 from ours_neuro.inputs.ledger import Ledger
-from ours_neuro.inputs.paths import distinct_ids, tidy
+from ours_neuro.inputs.paths import absolute_path, distinct_ids
 from ours_neuro.options import InputOptions
 
 # About this many arrays, spread over the cohort, decide whether the rows of time series are frames
@@ -55,8 +55,8 @@ class _InMemory(ImageFile):
 
     maps: np.ndarray = field(repr=False)
 
-    def _decode(self, numbers: Sequence[int]) -> Iterator[np.ndarray]:
-        return (self.maps[index] for index in numbers)
+    def _decode(self, map_numbers: Sequence[int]) -> Iterator[np.ndarray]:
+        return (self.maps[index] for index in map_numbers)
 
 
 def is_path(item: Any) -> bool:
@@ -78,8 +78,8 @@ def open_items(
     ids: Sequence[str] | None,
     options: InputOptions,
     budget: Budget,
-    minimum: int,
-    like: Layout | None = None,
+    min_maps: int,
+    saved_layout: Layout | None = None,
 ) -> Cohort:
     """Open the items as a cohort, in their order. An item that is given twice counts twice.
 
@@ -94,21 +94,23 @@ def open_items(
         How the inputs are to be read.
     budget
         The memory and the workers that opening files may use.
-    minimum
+    min_maps
         The fewest observations that the cohort may have.
-    like
+    saved_layout
         The layout of a fitted cohort, if the items are new maps to be read on it.
     """
     if all(map(is_path, items)):
-        formats = _formats_of(Path(items[0]), like)
+        formats = _formats_of(Path(items[0]), saved_layout)
         listing = None
         if len(items) == 1 and not ids:
             listing = find_observations(items, formats, options)
-        elif formats == OF_CONNECTOMES:
-            paths = [tidy(Path(item)) for item in items]
+        elif formats == CONNECTOME_FORMATS:
+            paths = [absolute_path(Path(item)) for item in items]
             listing = _list_observations(paths, [1] * len(items), ids or _ids_from_files(items))
         if listing is not None:
-            return open_cohort(listing, options, budget, formats, minimum=minimum, like=like)
+            return open_cohort(
+                listing, options, budget, formats, min_maps=min_maps, saved_layout=saved_layout
+            )
 
     warnings: list[str] = []
     if is_path(items[0]) or is_image(items[0]):
@@ -117,7 +119,7 @@ def open_items(
         arrays = [_numbers_of(item, f"array {index}") for index, item in enumerate(items)]
         if not options.rows:
             step = max(1, len(arrays) // _N_SAMPLED_ARRAYS)
-            rows_are, warnings = what_rows_are(arrays[::step], n_parcels_of(like))
+            rows_are, warnings = what_rows_are(arrays[::step], n_parcels_of(saved_layout))
             options = replace(options, rows=rows_are)
         files = [
             _connectome_of(array, f"array {index}", options) for index, array in enumerate(arrays)
@@ -130,26 +132,28 @@ def open_items(
     )
     entries = _pair_with_files(listing.observations, files)
     listing = replace(listing, warnings=warnings)
-    return cohort_of(listing, entries, problems=[], options=options, minimum=minimum, like=like)
+    return cohort_of(
+        listing, entries, problems=[], options=options, min_maps=min_maps, saved_layout=saved_layout
+    )
 
 
-def _formats_of(path: Path, like: Layout | None) -> Formats:
+def _formats_of(path: Path, saved_layout: Layout | None) -> Formats:
     """Return the formats of maps, or those of connectomes, whichever the inputs seem to be.
 
     A fitted cohort's layout decides if there is one. Otherwise a file's ending does, and a folder
     holds maps if any file below it is named as one.
     """
-    if like:
-        return OF_CONNECTOMES if n_parcels_of(like) else FORMATS
+    if saved_layout:
+        return CONNECTOME_FORMATS if n_parcels_of(saved_layout) else FORMATS
     if path.is_dir():
-        return FORMATS if any(map(is_image_name, path.rglob("*"))) else OF_CONNECTOMES
-    return OF_CONNECTOMES if is_image_name(path, OF_CONNECTOMES) else FORMATS
+        return FORMATS if any(map(is_image_name, path.rglob("*"))) else CONNECTOME_FORMATS
+    return CONNECTOME_FORMATS if is_image_name(path, CONNECTOME_FORMATS) else FORMATS
 
 
 def _ids_from_files(items: Sequence[Any]) -> list[str] | None:
     """Return ids from the names of the items' files, or None unless each has a file of its own."""
     file_names = [_file_name_of(item) for item in items]
-    paths = [tidy(Path(name)) for name in file_names if name]
+    paths = [absolute_path(Path(name)) for name in file_names if name]
     return distinct_ids(paths) if len(set(paths)) == len(items) else None
 
 
@@ -162,7 +166,7 @@ def _file_name_of(item: Any) -> str | PathLike | None:
 
 def _list_observations(
     paths: list[Path], map_counts: list[int], ids: Sequence[str] | None
-) -> Found:
+) -> Discovery:
     """Return an observation for every map of every file, with the ledger of them.
 
     ``map_counts`` holds the number of maps in each file. Unless there is an id for each map, they
@@ -173,15 +177,15 @@ def _list_observations(
     for path, n_maps in zip(paths, map_counts, strict=True):
         for index in range(n_maps):
             row = len(observations)
-            chosen = str(index) if n_maps > 1 else None
+            chosen_map = str(index) if n_maps > 1 else None
             if ids and len(ids) == n_rows:
-                observation = Observation(ids[row], path, chosen=chosen, source=str(path))
+                observation = Observation(ids[row], path, chosen_map=chosen_map, source=str(path))
             else:
                 observation = Observation(
-                    str(row), path, chosen=chosen, source=f"{path}[{row}]", n_volumes=n_rows
+                    str(row), path, chosen_map=chosen_map, source=f"{path}[{row}]", n_volumes=n_rows
                 )
             observations.append(observation)
-    return Found(observations, Ledger.of(observation.source for observation in observations))
+    return Discovery(observations, Ledger.of(observation.source for observation in observations))
 
 
 def _pair_with_files(
@@ -203,7 +207,7 @@ def _open_item(item: Any, name: str) -> ImageFile:
     ``name`` stands for the path of an image that is held in memory.
     """
     if is_path(item):
-        file = open_image(tidy(Path(item)))
+        file = open_image(absolute_path(Path(item)))
         if file.n_maps == 1:
             return file
         # Each of its maps becomes an observation, so the file is decoded once for all of them.
@@ -216,7 +220,7 @@ def _open_item(item: Any, name: str) -> ImageFile:
     return _InMemory(Path(name), space, len(maps), maps)
 
 
-def _numbers_of(array: Any, name: str) -> Numbers:
+def _numbers_of(array: Any, name: str) -> LabelledBlock:
     """Return an array or a data frame as a checked block of numbers, with any names of parcels."""
     row_names: list[str] = []
     column_names: list[str] = []
@@ -227,12 +231,12 @@ def _numbers_of(array: Any, name: str) -> Numbers:
         if set(index) == set(column_names):
             row_names = index
     with reading(Path(name), _CONNECTIVITY):
-        return checked(Numbers(np.asarray(array), row_names, column_names))
+        return standardised_block(LabelledBlock(np.asarray(array), row_names, column_names))
 
 
-def _connectome_of(numbers: Numbers, name: str, options: InputOptions) -> ImageFile:
+def _connectome_of(block: LabelledBlock, name: str, options: InputOptions) -> ImageFile:
     with reading(Path(name), _CONNECTIVITY):
-        return Connectome.of(Path(name), numbers, options)
+        return Connectome.of(Path(name), block, options)
 
 
 def mask_on(space: Space, mask: Any) -> np.ndarray:

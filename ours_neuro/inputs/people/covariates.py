@@ -17,10 +17,10 @@ from ours_neuro.inputs.people.row_matching import match_rows
 from ours_neuro.inputs.tables.sheets import Sheet, missing_codes, open_sheet
 
 # After a covariate's name, this asks for its values to be taken as levels even if they are numbers.
-CATEGORY = ":category"
+CATEGORY_SUFFIX = ":category"
 
 # The words of the warning about spare rows. `apply` finds it by them, to take the names out.
-UNUSED = "has rows that match no observation"
+UNUSED_ROWS_PHRASE = "has rows that match no observation"
 
 _ID_FLAG = "--covariates-id"
 
@@ -74,7 +74,7 @@ def covariates_in(
 
     columns = {}
     for name in wanted:
-        heading = name.removesuffix(CATEGORY)
+        heading = name.removesuffix(CATEGORY_SUFFIX)
         cells = table.cells_by_observation(sheet.column(heading))
         columns[name], codes = _parse_column(sheet, name, cells, ids)
         if codes:
@@ -196,7 +196,7 @@ class _MatchedSheet:
         unused_rows = sorted(set(range(len(self.rows))).difference(*self.rows_by_observation))
         if unused_rows:
             unused_labels = list(dict.fromkeys(labels[row] for row in unused_rows))
-            warnings.append(f"{file_name} {UNUSED}: {listed(unused_labels)}.")
+            warnings.append(f"{file_name} {UNUSED_ROWS_PHRASE}: {listed(unused_labels)}.")
 
         note = (
             f"{file_name}: the column {heading or 'without a heading'} matched {len(first_rows)} "
@@ -218,7 +218,7 @@ def _parse_column(
     the filled cells are words. Fewer words than that are taken for slips, and are an error.
     """
     texts = np.array(cells)
-    if name.endswith(CATEGORY) or _CATEGORICAL_NAME.search(name):
+    if name.endswith(CATEGORY_SUFFIX) or _CATEGORICAL_NAME.search(name):
         return texts, []
 
     numbers = np.full(len(cells), np.nan)
@@ -236,7 +236,7 @@ def _parse_column(
         row = word_rows[0]
         raise DataError(
             f"{sheet.path}: {name} of {ids[row]} is {cells[row]!r}, among numbers. "
-            f"Write a number or n/a, or ask for {name}{CATEGORY}."
+            f"Write a number or n/a, or ask for {name}{CATEGORY_SUFFIX}."
         )
 
     is_code = missing_codes(numbers)
@@ -281,7 +281,7 @@ def _open_with_sessions(path: Path, wanted: Sequence[str]) -> Sheet:
             values = _present_values(session_sheet.header, cells)
             sessions.append(people.get(person, {}) | values | {"participant_id": person})
 
-    wanted_headings = {name.removesuffix(CATEGORY) for name in wanted}
+    wanted_headings = {name.removesuffix(CATEGORY_SUFFIX) for name in wanted}
     if has_participants and session_headings.isdisjoint(wanted_headings):
         return open_sheet(path)  # afresh, since a sheet's rows can be read only once
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from ours_neuro.errors import DataError, listed
-from ours_neuro.inputs.bids.names import REPEATS
+from ours_neuro.inputs.bids.names import REPEAT_ENTITIES
 from ours_neuro.inputs.delimited import MISSING, Delimited, Row, read_delimited
 from ours_neuro.inputs.people import ids
 from ours_neuro.inputs.people.matching import Names
@@ -62,7 +62,7 @@ _NOTE_HEADINGS = ("note", "notes", "reason", "reasons", "comment", "comments")
 _EXPECTED_HEADINGS = (*_NOTE_HEADINGS, "rater", "category", "score", "diagnosis")
 
 # An entity that narrows a person to some of their scans, such as ses-1 or task-rest.
-_SCAN_ENTITY = re.compile(rf"({'|'.join(REPEATS[1:])}|task)-[^\W_]+")
+_SCAN_ENTITY = re.compile(rf"({'|'.join(REPEAT_ENTITIES[1:])}|task)-[^\W_]+")
 
 
 @dataclass(frozen=True)
@@ -132,21 +132,21 @@ class Decisions:
         return {row: entry for row, entry in self.by_row().items() if entry.choice == EXCLUDE}
 
 
-def read_decisions(path: Path, observations: Names, unstated: str = "") -> Decisions:
+def read_decisions(path: Path, observations: Names, default_choice: str = "") -> Decisions:
     """Read a list of names or a table of decisions, and find the observations that it names.
 
-    ``unstated`` is the choice for every name if the file has no column of decisions. Without it,
-    such a file is an error. An empty file holds no decisions.
+    ``default_choice`` is the choice for every name if the file has no column of decisions. Without
+    it, such a file is an error. An empty file holds no decisions.
     """
     if path.is_file() and not path.stat().st_size:
         return Decisions(path, [])
 
     text = read_delimited(path)
     header, rows = _split_header(list(_rows_of(text, observations)), observations)
-    reader = _Reader(path, header, rows, observations)
-    if not header and unstated and reader.is_a_list_of_names():
-        return Decisions(path, list(reader.read_as_list(unstated)), text.warnings)
-    entries, warnings = reader.read_as_table(unstated)
+    reader = _DecisionReader(path, header, rows, observations)
+    if not header and default_choice and reader.is_a_list_of_names():
+        return Decisions(path, list(reader.read_as_list(default_choice)), text.warnings)
+    entries, warnings = reader.read_as_table(default_choice)
     return Decisions(path, entries, text.warnings + warnings)
 
 
@@ -208,7 +208,7 @@ def _remark(cells: list[str] | None, row: int) -> str:
 
 
 @dataclass(frozen=True)
-class _Reader:
+class _DecisionReader:
     """Works out what the columns of a file of decisions mean, and reads its entries.
 
     Attributes
@@ -268,10 +268,10 @@ class _Reader:
                 )
             yield from entries
 
-    def read_as_table(self, unstated: str) -> tuple[list[Decision], list[str]]:
+    def read_as_table(self, default_choice: str) -> tuple[list[Decision], list[str]]:
         """Return an entry for each row, and a warning if some columns were not used.
 
-        ``unstated`` is the choice for every row if no column holds decisions.
+        ``default_choice`` is the choice for every row if no column holds decisions.
         """
         if not self.rows:
             return [], []
@@ -291,8 +291,8 @@ class _Reader:
         if decision_column is not None:
             choices = self._choices(decision_column)
             other_columns.remove(decision_column)
-        elif unstated:
-            choices = [unstated] * len(self.rows)
+        elif default_choice:
+            choices = [default_choice] * len(self.rows)
         else:
             raise DataError(
                 f"{self.path}: no column holds decisions. Give a column decision with keep, "

@@ -29,7 +29,7 @@ _MAX_ROWS_PER_ID = 10
 
 
 @dataclass(frozen=True)
-class Match:
+class RowMatch:
     """The rows of a table that belong to the observations.
 
     Attributes
@@ -65,7 +65,7 @@ class _Merit(NamedTuple):
 
 def match_column(
     names: Names, header: Sequence[str], rows: Sequence[Sequence[str]], id_column: int
-) -> Match:
+) -> RowMatch:
     """Match the observations to a table's rows by the names in one column.
 
     Columns such as session and run narrow a row to some of a person's scans. Rows that are equal in
@@ -105,7 +105,7 @@ def match_column(
             ranks[observation] = best_ranks[observation]
         else:
             ambiguous[observation] = sorted(fitting_rows)
-    return Match(rows=matched_rows, ranks=ranks, id_column=id_column, ambiguous=ambiguous)
+    return RowMatch(rows=matched_rows, ranks=ranks, id_column=id_column, ambiguous=ambiguous)
 
 
 def match_rows(
@@ -116,7 +116,7 @@ def match_rows(
     id_column: int | None,
     path: Path,
     flag: str,
-) -> Match:
+) -> RowMatch:
     """Match the observations to a table's rows, by ``id_column`` or else by the best column.
 
     ``path`` and ``flag`` serve the messages. They are the table's file, and the option by which the
@@ -155,7 +155,7 @@ def match_rows(
 
 def _plausible_matches(
     names: Names, header: Sequence[str], rows: Sequence[Sequence[str]]
-) -> list[tuple[_Merit, Match]]:
+) -> list[tuple[_Merit, RowMatch]]:
     """Return the match of every column that fits the observations by more than chance."""
     candidates = []
     for column, heading in enumerate(header):
@@ -196,7 +196,7 @@ def _match_numbered(
     id_column: int | None,
     path: Path,
     flag: str,
-) -> Match:
+) -> RowMatch:
     """Match observations that have only their numbers from 0, such as the volumes of a stack.
 
     Those numbers are nobody's labels, so a column of numbers is used only if it clearly counts the
@@ -225,7 +225,7 @@ def _match_numbered(
             f"{len(rows)} rows do not. Give one row for each in their order, or an id column "
             f"with those numbers{ending}"
         )
-    return Match(
+    return RowMatch(
         rows=list(map(int, names.ids)),
         ranks=[RANK_BY_NUMBER] * len(names.ids),
         id_column=None,

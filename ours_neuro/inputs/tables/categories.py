@@ -62,7 +62,7 @@ def matches(name: str, pattern: str) -> bool:
     return name == pattern or fnmatchcase(name, pattern)
 
 
-def names_in(entries: Sequence[str], columns: Sequence[str]) -> list[str]:
+def split_entries(entries: Sequence[str], columns: Sequence[str]) -> list[str]:
     """Return the names or patterns that the entries of a flag give.
 
     An entry may hold several with commas between them, unless a column has just that name.
@@ -89,7 +89,7 @@ class Coder:
     ----------
     options
         The user's options, which name the categorical and ordinal columns.
-    found
+    categories
         The category of each such column that has been met, by its name. Levels are added to the
         categories as the files are read.
     text_is_categorical
@@ -98,7 +98,7 @@ class Coder:
     """
 
     options: TableOptions = TableOptions()
-    found: dict[str, Category] = field(default_factory=dict)
+    categories: dict[str, Category] = field(default_factory=dict)
     text_is_categorical: bool = False
     # For each of the user's patterns, whether any column has matched it so far.
     _has_matched: dict[str, bool] = field(default_factory=dict)
@@ -109,7 +109,7 @@ class Coder:
     ) -> "Coder":
         """Return a coder that continues the codes of a saved model, without changing the model."""
         copies = {name: category.copy() for name, category in categories.items()}
-        return cls(options or TableOptions(), found=copies)
+        return cls(options or TableOptions(), categories=copies)
 
     def declare(self, header: Sequence[str]) -> list[int]:
         """Register the columns that the options name, and return the indices of all coded columns.
@@ -122,18 +122,18 @@ class Coder:
             names = [name for name in header if matches(name, pattern)]
             self._has_matched[pattern] = self._has_matched.get(pattern, False) or bool(names)
             for name in names:
-                self.found.setdefault(name, category.copy())
-        return [column for column, name in enumerate(header) if name in self.found]
+                self.categories.setdefault(name, category.copy())
+        return [column for column, name in enumerate(header) if name in self.categories]
 
     def _requests(self, header: Sequence[str]) -> list[tuple[str, Category]]:
         """Return each pattern of --categorical and then of --ordinal, with what it asks for."""
         requests = [
             (pattern, Category.unordered())
-            for pattern in names_in(self.options.categorical, header)
+            for pattern in split_entries(self.options.categorical, header)
         ]
         for entry in self.options.ordinal:
             name, levels = _parse_ordinal(entry, header)
-            patterns = [name] if levels else names_in([name], header)
+            patterns = [name] if levels else split_entries([name], header)
             requests += [(pattern, Category.ordered(levels)) for pattern in patterns]
         return requests
 
@@ -152,7 +152,7 @@ class Coder:
         A missing cell is NaN, and a new level is added to the column's category. ``numbers`` are
         the same cells as numbers, with NaN for a word. An ordinal column of numbers keeps them.
         """
-        category = self.found.setdefault(name, Category.unordered())
+        category = self.categories.setdefault(name, Category.unordered())
         is_missing = _missing_cells(category, cells, numbers)
         # In --ordinal a comma parts the levels, so the level 0,5 can only be written as 0.5.
         cells = [

@@ -14,9 +14,9 @@ import numpy as np
 
 from ours_neuro.errors import DataError, listed
 from ours_neuro.inputs.ledger import SKIPPED
-from ours_neuro.inputs.paths import distinct_ids, tidy
+from ours_neuro.inputs.paths import absolute_path, distinct_ids
 from ours_neuro.inputs.people.matching import Names
-from ours_neuro.inputs.people.row_matching import Match, match_column, match_rows
+from ours_neuro.inputs.people.row_matching import RowMatch, match_column, match_rows
 from ours_neuro.inputs.tables.measures import without_numbering_warning
 from ours_neuro.inputs.tables.rows import Table
 from ours_neuro.inputs.tables.sheets import open_sheet
@@ -67,10 +67,10 @@ def _column_prefixes(paths: list[Path]) -> list[str]:
     later_stems = stems[1:]  # the columns of the first file never get a prefix
     if len(set(later_stems)) == len(later_stems):
         return stems
-    return distinct_ids([tidy(path) for path in paths])
+    return distinct_ids([absolute_path(path) for path in paths])
 
 
-def _match_table(names: Names, table: Table) -> Match:
+def _match_table(names: Names, table: Table) -> RowMatch:
     """Match the observations to the rows of a table, by its ids and any entities, such as ses."""
     keys = sorted(set().union(*table.names.entities) - {"sub", "person"})
     rows = []

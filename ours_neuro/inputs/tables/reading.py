@@ -12,7 +12,7 @@ import numpy as np
 from ours_neuro.errors import DataError, MissingInputError, listed
 from ours_neuro.inputs.formats import without_ending
 from ours_neuro.inputs.ledger import SKIPPED, Ledger
-from ours_neuro.inputs.paths import differing_words, distinct_ids, passed_over, tidy
+from ours_neuro.inputs.paths import absolute_path, differing_words, distinct_ids, passed_over
 from ours_neuro.inputs.people import ids
 from ours_neuro.inputs.people.matching import Names
 from ours_neuro.inputs.tables.categories import Coder
@@ -63,7 +63,7 @@ def find_tables(inputs: Sequence[Path]) -> tuple[list[Path], Ledger]:
             matches = [path]
         paths += matches
 
-    by_tidy_path = {tidy(path): path for path in paths}
+    by_tidy_path = {absolute_path(path): path for path in paths}
     skipped = Ledger.of_skipped((path, _NOT_SOUGHT) for path in unused if path not in by_tidy_path)
     return list(by_tidy_path.values()), skipped
 
@@ -136,7 +136,7 @@ def with_categories(table: Table, coder: Coder) -> Table:
     for name in table.columns:
         # If two joined files had the column, the later one is named FILE:NAME.
         unprefixed = name.partition(":")[2]
-        category = coder.found.get(name) or coder.found.get(unprefixed)
+        category = coder.categories.get(name) or coder.categories.get(unprefixed)
         if category:
             categories[name] = category
     return replace(table, categories=categories)
@@ -213,7 +213,7 @@ def _names_a_person(file_label: str) -> bool:
 
 def _table_of_files(files: Sequence[Cells], patterns: Sequence[str], coder: Coder) -> Table:
     """Return a table with one observation for each file, which is named after that file."""
-    cells = one_row_per_file(files, distinct_ids([tidy(file.path) for file in files]))
+    cells = one_row_per_file(files, distinct_ids([absolute_path(file.path) for file in files]))
     table = table_of(cells, cells.header[0], patterns, coder)
     return replace(table, by_file=True)
 

@@ -6,7 +6,7 @@ from zlib import crc32
 
 import numpy as np
 
-from ours_neuro.inputs.ledger import Input, Ledger, Reading, of_people
+from ours_neuro.inputs.ledger import Input, Ledger, Reading, people_clause
 from ours_neuro.inputs.people.matching import Names
 from ours_neuro.inputs.tables.categories import Category, matches
 
@@ -94,17 +94,19 @@ class Table:
             categories=categories,
         )
 
-    def versions(self) -> list[int]:
+    def checksums(self) -> list[int]:
         """Return a checksum of each row's values, which shows later whether the row has changed."""
         values = self.values.copy()
         for column, name in enumerate(self.columns):
             category = self.categories.get(name)
             if category and category.has_levels:
                 # A level's code depends on the other rows, so a checksum of its text is used.
-                checksums = [crc32(level.encode(errors="replace")) for level in category.levels]
+                level_checksums = [
+                    crc32(level.encode(errors="replace")) for level in category.levels
+                ]
                 # A missing cell gets the code -1, which picks the NaN at the end.
                 codes = np.nan_to_num(values[:, column], nan=-1).astype(int)
-                values[:, column] = np.array([*checksums, np.nan])[codes]
+                values[:, column] = np.array([*level_checksums, np.nan])[codes]
         return [crc32(row[~np.isnan(row)].data) for row in values]
 
     def reading(self) -> Reading:
@@ -122,7 +124,7 @@ class Table:
         summary = _counted(n_rows, "row")
         if self.n_files > 1:
             summary += f" from {self.n_files:,} files"
-        summary += of_people(self.names.people)
+        summary += people_clause(self.names.people)
         summary += f"; {_counted(n_columns, 'column')}"
 
         n_mostly_empty = np.count_nonzero(np.isnan(self.values).mean(axis=0) > 0.5)

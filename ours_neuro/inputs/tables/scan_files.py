@@ -35,7 +35,7 @@ _DEFAULT_STATS_HEADER = ["Index", "SegId", "NVoxels", "Volume_mm3", "StructName"
 _NEW_NAMES = {f"{side}-Thalamus-Proper": f"{side}-Thalamus" for side in ("Left", "Right")}
 
 
-class _Scan(NamedTuple):
+class _ScanMeasures(NamedTuple):
     """The id and the measures that one file gives."""
 
     id: str
@@ -90,7 +90,7 @@ def _distinct_scan_ids(paths: Sequence[Path], ids: list[str]) -> list[str]:
     return distinct_ids
 
 
-def _renamings(scans: Sequence[_Scan], patterns: Sequence[str]) -> dict[str, str]:
+def _renamings(scans: Sequence[_ScanMeasures], patterns: Sequence[str]) -> dict[str, str]:
     """Return the changes of name that let files from different versions of FreeSurfer agree.
 
     An old name gives way to the new one if any file or the user has that. If the user asks for only
@@ -118,20 +118,20 @@ def _renamed(measures: dict[str, float], renamings: dict[str, str]) -> dict[str,
     return renamed
 
 
-def _read_scan(path: Path) -> _Scan:
+def _read_scan(path: Path) -> _ScanMeasures:
     return _read_mriqc_json(path) if path.suffix.lower() == ".json" else _read_stats(path)
 
 
-def _read_mriqc_json(path: Path) -> _Scan:
+def _read_mriqc_json(path: Path) -> _ScanMeasures:
     """Return the numbers at the top level of a JSON file, with the file's stem as their id."""
     # isinstance would also let True and False through.
     measures = {
         name: value for name, value in read_json(path).items() if type(value) in (int, float)
     }
-    return _Scan(path.stem, measures)
+    return _ScanMeasures(path.stem, measures)
 
 
-def _read_stats(path: Path) -> _Scan:
+def _read_stats(path: Path) -> _ScanMeasures:
     """Return the id and the measures, sorted by name, of one of FreeSurfer's .stats files.
 
     The id is the name of the person's folder if the file lies in its stats folder. The name inside
@@ -160,7 +160,7 @@ def _read_stats(path: Path) -> _Scan:
             elif keyword == "Measure":
                 name, value = _global_measure(line, side_prefix)
                 measures[name] = value
-    return _Scan(id_ or path.stem, dict(sorted(measures.items())))
+    return _ScanMeasures(id_ or path.stem, dict(sorted(measures.items())))
 
 
 def _global_measure(line: str, side_prefix: str) -> tuple[str, float]:

@@ -20,9 +20,9 @@ from ours_neuro.inputs.images import decoded
 from ours_neuro.inputs.images.discovery import Observation
 from ours_neuro.inputs.images.masks import Layout
 
-# The version of the arrays that ``pack_batch`` gives. Raise it when they change, so that
-# batches which an earlier release left in a work directory are not read.
-BATCH_FORMAT = 3
+# The version of the arrays that ``pack_chunk`` gives. Raise it when they change, so that
+# chunks which an earlier release left in a work directory are not read.
+CHUNK_FORMAT = 3
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class PackedMap:
 
 
 @dataclass(frozen=True)
-class Batch:
+class Chunk:
     """A few packed maps, which become neighbouring rows of the matrix.
 
     Attributes
@@ -60,7 +60,7 @@ class Batch:
     is_binary
         Whether each map has just one value besides its background, ``(n_maps,)``.
     content
-        The arrays that ``pack_batch`` gave, or the file in the work directory that holds them.
+        The arrays that ``pack_chunk`` gave, or the file in the work directory that holds them.
     """
 
     observations: list[Observation]
@@ -89,7 +89,7 @@ def pack_map(values: np.ndarray, checksum: int) -> PackedMap:
     return PackedMap(data_values, present_bits, non_finite_bits, checksum)
 
 
-def pack_batch(maps: list[PackedMap]) -> Arrays:
+def pack_chunk(maps: list[PackedMap]) -> Arrays:
     """Return packed maps as a few arrays that can be saved together.
 
     "values" holds the maps' values end to end, and "counts" says how many belong to each.
@@ -115,7 +115,7 @@ def _is_one_value(values: np.ndarray) -> bool:
     return len(values) > 0 and np.ptp(values) == 0
 
 
-def unpack_batch(arrays: Arrays) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def unpack_chunk(arrays: Arrays) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yield for each map the locations at which it has data, and its values there."""
     values_by_map = np.split(arrays["values"], np.cumsum(arrays["counts"])[:-1])
     previous_bits = None
@@ -139,39 +139,39 @@ def _locations_of(bits: np.ndarray) -> np.ndarray:
     return np.flatnonzero(np.unpackbits(bits[start:stop]).view(bool)) + 8 * start
 
 
-def assemble(batches: list[Batch], layout: Layout, folder: Path | None, budget: Budget) -> Matrix:
-    """Return the batches' maps within the mask, as ``(n_rows, n_features)`` in float32.
+def assemble(chunks: list[Chunk], layout: Layout, folder: Path | None, budget: Budget) -> Matrix:
+    """Return the chunks' maps within the mask, as ``(n_rows, n_features)`` in float32.
 
     The matrix is stored in ``folder`` if there is one, and otherwise in memory.
     """
-    starts = np.cumsum([0, *(len(batch.observations) for batch in batches)])
+    starts = np.cumsum([0, *(len(chunk.observations) for chunk in chunks)])
     n_features = int(layout.mask.sum())
     if folder:
         layout_key = decoded.digest(np.packbits(layout.mask).tobytes(), layout.zero_is_data)
         store = partial(_store_rows, layout=layout, folder=folder, layout_key=layout_key)
-        paths = run_tasks(store, batches, budget, "Masking")
+        paths = run_tasks(store, chunks, budget, "Masking")
         return decoded.StoredMatrix(paths, starts, n_features)
 
     matrix = np.empty((starts[-1], n_features), np.float32)
 
     def fill(index: int) -> None:
-        _fill_rows(matrix[starts[index] : starts[index + 1]], batches[index].arrays(), layout)
+        _fill_rows(matrix[starts[index] : starts[index + 1]], chunks[index].arrays(), layout)
 
-    run_tasks(fill, range(len(batches)), budget, "Masking")
+    run_tasks(fill, range(len(chunks)), budget, "Masking")
     return ArrayMatrix(matrix)
 
 
-def _store_rows(batch: Batch, layout: Layout, folder: Path, layout_key: str) -> Path:
-    """Write a batch's masked rows into ``folder``, and return the file.
+def _store_rows(chunk: Chunk, layout: Layout, folder: Path, layout_key: str) -> Path:
+    """Write a chunk's masked rows into ``folder``, and return the file.
 
-    The name of a saved batch stands for its content, so its rows from an earlier run are reused.
+    The name of a saved chunk stands for its content, so its rows from an earlier run are reused.
     """
-    is_saved = isinstance(batch.content, Path)
-    key = decoded.digest(layout_key, batch.content if is_saved else batch.observations)
+    is_saved = isinstance(chunk.content, Path)
+    key = decoded.digest(layout_key, chunk.content if is_saved else chunk.observations)
     path = folder / f"{key}.f32"
     if not (is_saved and path.exists()):
-        rows = np.empty((len(batch.observations), len(layout.places)), np.float32)
-        _fill_rows(rows, batch.arrays(), layout)
+        rows = np.empty((len(chunk.observations), len(layout.locations)), np.float32)
+        _fill_rows(rows, chunk.arrays(), layout)
         decoded.save_rows(path, rows)
     return path
 
@@ -180,7 +180,7 @@ def _fill_rows(rows: np.ndarray, arrays: Arrays, layout: Layout) -> None:
     """Unpack the maps into ``rows``, ``(n_maps, n_features)``, with NaN for a missing value."""
     # A location outside the mask has the feature -1, so its value lands in a spare last element.
     row = np.empty(rows.shape[1] + 1, np.float32)
-    for index, (locations, values) in enumerate(unpack_batch(arrays)):
+    for index, (locations, values) in enumerate(unpack_chunk(arrays)):
         row[:] = 0 if layout.zero_is_data else np.nan
         row[layout.features[locations]] = values
         if layout.zero_is_data:
