@@ -1,13 +1,20 @@
-"""Take each part of the rule away in turn, and see what the scoreboard loses.
+"""Take each part of the rule away in turn, and print what the scoreboard loses.
 
 python ablation.py [WORD...] runs the variants that have one of the words in their name. All of
 them take about two hours. No causes are tried, since they change no verdict.
+
+A *variant* is the rule without one part, and is named after that part. It leaves out a check,
+changes an attribute of every check, or patches something in the package. The tables below name
+private things as text, so ``require_targets`` first makes sure that they all still exist.
 """
 
 import sys
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from functools import partial
+from itertools import chain
+from pkgutil import resolve_name
 from unittest.mock import patch
 
 import numpy as np
@@ -18,127 +25,210 @@ from threadpoolctl import threadpool_limits
 from trials import all_trials
 
 from ours_neuro.calibration.significance import Calibration
+from ours_neuro.checks.base import Check
 
-CHECKS = (
+# The variant that takes nothing away, with which the others are compared.
+BASELINE = "nothing"
+# A weight or a limit that is as good as infinite, but keeps the arithmetic finite.
+_HUGE = 1e9
+
+# The checks that are left out, one at a time.
+CHECK_NAMES = (
     *("blank", "coverage", "duplicate", "od", "md", "batch", "correlation", "size", "ties"),
     *("focal", "roughness", "slice", "mirror", "detail", "shift", "patch", "spikes", "spectrum"),
     *("bias", "ghost", "length", "level", "combination", "quality"),
 )
 
 
-def never(*_, **__):
+def _find_nothing(*_, **__):
     return None
 
 
-def tails(**fields):
-    return lambda check: {"tail": check.tail and replace(check.tail, **fields)}
+def _tail_with(**fields):
+    """Return a change of a check that sets these fields of its tail, if it has a tail."""
+    return lambda check: {"tail": replace(check.tail, **fields) if check.tail else None}
 
 
-# What changes in every check.
-OF_CHECKS = {
-    "the core": lambda check: {"core_weight": 0},
-    "unequal weights in the misfit": lambda check: {"core_weight": check.composite_weight > 0},
-    "the core's skew": lambda check: {"core_skew": 1e-6},
-    "plain sizes": lambda check: {"plain": 0},
-    "least spreads": tails(floor=1e-4),
-    "expected skews": tails(skew=0),
-    "following a long tail": tails(follows=False),
-    "not following it in tables and shifts": tails(follows=True),
-    "heavier tails in tables": tails(max_dof=60),
-}
-# What is set where. The first need only new nulls, and the others a new fit.
-OF_NULLS = {
-    "a spread for each site": {"verdicts.nulls._POOLING_WEIGHT": 1e9},
-    "the lost efficiency of trimming": {"verdicts.nulls._EFFICIENCY": 1},
-    "refitting the bulk": {"verdicts.nulls._MAX_REFITS": 1},
-    "a wide start for the bulk": {"verdicts.nulls._LARGEST_MINORITY": (0.5, 1)},
-    "the core's good side": {"verdicts.core._PRIOR_ROWS": 1e9},
-    "both sides in small cohorts": {"verdicts.core._PRIOR_ROWS": 0},
-    "a crowded tail": {"verdicts.core._CHANCE_SHARE": 0},
-    "spare rows in that tail": {"verdicts.core._SPARE_ROWS": 0},
-    "the head start of small subgroups": {"checks.distance._HEAD_START": 0},
-    "the ordinary range of plain sizes": {"verdicts.plain._ORDINARY_WITHIN": 0},
-}
-OF_THE_FIT = {
-    "keeping suspects from the halves": {"detection.fit._MAX_SUSPECTS": 0},
-    "gaps in size, roughness and coverage": {"verdicts.subgroups.gap_in_numbers": never},
-    "gaps in patterns": {"verdicts.subgroups.gap_in_patterns": never},
-    "batches of three or four": {"verdicts.subgroups._smallest_batch": lambda n_rows: 5},
-    "wider gaps for small sides": {"verdicts.gaps._EMPTY_BY_CHANCE": 0},
-    "wider gaps for unequal sides": {"verdicts.gaps._EMPTY_BY_CHOICE": 0},
-    "shrinking wild rows in gaps": {"verdicts.gaps._LONGEST_ROW": 1e9},
-    "causes of subgroups": {"causes.centres._failure": never},
-    "dividing by size in mixed units": {"verdicts.subgroups._MIXED_UNITS_FROM": np.inf},
-    "clipping the reference rows": {
-        "checks.measuring._WINSORIZE_AT": 1e9,
-        "checks.measuring._CLIP_RESIDUALS_AT": 1e9,
+# The variants that change every check. Each function gives one check's new attributes.
+CHECK_CHANGES = {
+    "the empirical null": lambda check: {"composite_weight": 0},
+    "unequal weights in the composite z-score": lambda check: {
+        "composite_weight": 1 if check.composite_weight else 0
     },
-    "fading at the rim": {"checks.focal._fade": lambda shares: 1 + 0 * shares},
-    "each peak's own spread": {"checks.focal._POINTS_FOR_OWN_SPREAD": np.inf},
-    "more suspects in tables": {"detection.kinds.Table.suspect_below": 0},
+    "the empirical null's skew": lambda check: {"composite_skew": 1e-6},  # it is a divisor
+    "absolute thresholds": lambda check: {"absolute_threshold": 0},
+    "floors": _tail_with(floor=1e-4),
+    "expected skews": _tail_with(skew=0),
+    "the skew correction": _tail_with(corrects_skew=False),
+    "uncorrected skew in tables and shifts": _tail_with(corrects_skew=True),
+    "heavier tails in tables": _tail_with(max_dof=60),
 }
-VARIANTS = ("nothing", *(f"check {name}" for name in CHECKS), *OF_CHECKS, *OF_NULLS, *OF_THE_FIT)
+
+# The variants that need only new nulls. Each gives new values, by their paths within ours_neuro.
+NULL_PATCHES = {
+    "a spread for each site": {"calibration.tail_null._POOLING_WEIGHT": _HUGE},
+    "the lost efficiency of trimming": {"calibration.tail_null._EFFICIENCY": 1},
+    "refitting the inliers": {"calibration.tail_null._MAX_REFITS": 1},
+    "a wide start for the inliers": {
+        "calibration.tail_null._WIDE_QUANTILE": 0.5,
+        "calibration.tail_null._WIDE_QUANTILE_IN_SDS": 1,
+    },
+    "the empirical null's good side": {"calibration.empirical_null._PRIOR_ROWS": _HUGE},
+    "both sides in small cohorts": {"calibration.empirical_null._PRIOR_ROWS": 0},
+    "a crowded tail": {"calibration.empirical_null._CHANCE_SHARE_IN_ALPHAS": 0},
+    "spare rows in that tail": {"calibration.empirical_null._SPARE_ROWS": 0},
+    "the prior offset of small subgroups": {"checks.distance._LARGEST_PRIOR_OFFSET": 0},
+    "the majority range": {"calibration.absolute_thresholds._RANGE_IN_SDS": 0},
+}
+
+# The variants that need a new fit, in the same form.
+FIT_PATCHES = {
+    "keeping suspects from the halves": {"detection.cohort_pca._MAX_SUSPECTS": 0},
+    "gaps in size, roughness and coverage": {"preparation.subgroups.gap_in_numbers": _find_nothing},
+    "gaps in patterns": {"preparation.subgroups.gap_in_patterns": _find_nothing},
+    "batches of three or four": {"preparation.subgroups._smallest_batch": lambda n_people: 5},
+    "wider gaps for small sides": {"preparation.gaps._EMPTINESS_FOR_SMALL_SIDES": 0},
+    "wider gaps for unequal sides": {"preparation.gaps._EMPTINESS_FOR_UNEQUAL_SIDES": 0},
+    "shrinking wild rows in gaps": {"preparation.gaps._LONGEST_ROW": _HUGE},
+    "causes of subgroups": {"causes.centres._failure": _find_nothing},
+    "dividing by size in mixed units": {"preparation.subgroups._MIXED_UNITS_FROM": np.inf},
+    "clipping the reference rows": {
+        "checks.map_moments._WINSORIZE_AT": _HUGE,
+        "checks.measuring._CLIP_RESIDUALS_AT": _HUGE,
+    },
+    "fading at the rim": {"checks.focal._fade": lambda amounts: 1 + 0 * amounts},
+    "each peak's own spread": {"checks.focal._FEWEST_POINTS_FOR_A_SPREAD": np.inf},
+    "more suspects in tables": {"model.kinds.TableRows.suspect_below": 0},
+}
+
+# This is patched in every variant. Writing the reasons takes time, and no figure needs them.
+_NO_REASONS = {"verdicts.reasons._describe_measurements": lambda *_, **__: ""}
+
+VARIANTS = (
+    BASELINE,
+    *(f"check {name}" for name in CHECK_NAMES),
+    *CHECK_CHANGES,
+    *NULL_PATCHES,
+    *FIT_PATCHES,
+)
 
 
-def judged_without(variant, sample, model):
-    checks = [check for check in model.checks if f"check {check.name}" != variant]
-    with ExitStack() as changes:
-        for name, value in (OF_NULLS | OF_THE_FIT).get(variant, {}).items():
-            changes.enter_context(patch(f"ours_neuro.{name}", value))
-        for check in checks if variant in OF_CHECKS else ():
-            changes.enter_context(patch.dict(vars(check), OF_CHECKS[variant](check)))
-        if variant in OF_THE_FIT:
-            model = sample.fit()
-            checks = model.checks
-        significance = Calibration.fit(checks, model.rows.statistics.values, model.population)[1]
+def require_targets():
+    """Exit with a message if a variant names a check, an attribute or a path that is not there."""
+    existing_checks = set(_check_names_below(Check))
+    missing = [f"the check {name}" for name in CHECK_NAMES if name not in existing_checks]
+
+    for variant, new_attributes in CHECK_CHANGES.items():
+        try:
+            names = new_attributes(Check())
+        except (AttributeError, TypeError) as error:
+            missing.append(f"what '{variant}' changes ({error})")
+        else:
+            missing += [f"Check.{name}" for name in names if not hasattr(Check, name)]
+
+    for path in chain(_NO_REASONS, *NULL_PATCHES.values(), *FIT_PATCHES.values()):
+        try:
+            resolve_name(f"ours_neuro.{path}")
+        except AttributeError:
+            missing.append(f"ours_neuro.{path}")
+
+    if missing:
+        sys.exit(f"Not found: {'; '.join(missing)}. Update the tables in ablation.py.")
+
+
+def _check_names_below(base):
+    """Yield the name of every check that derives from ``base``, at any depth."""
+    for subclass in base.__subclasses__():
+        if hasattr(subclass, "name"):
+            yield subclass.name
+        yield from _check_names_below(subclass)
+
+
+@contextmanager
+def _patched(new_values):
+    """Set new values within ours_neuro, by their paths, for the length of the context."""
+    with ExitStack() as patches:
+        for path, value in new_values.items():
+            patches.enter_context(patch(f"ours_neuro.{path}", value))
+        yield
+
+
+@contextmanager
+def model_without(variant, sample, full_model):
+    """Yield the sample's model under the variant, whose changes last as long as the context.
+
+    Judge the model within the context, since some of the changes act only on the verdicts.
+    """
+    with ExitStack() as patches:
+        patches.enter_context(_patched((NULL_PATCHES | FIT_PATCHES).get(variant, {})))
+        model = sample.fit() if variant in FIT_PATCHES else full_model
+
+        checks = [check for check in model.checks if f"check {check.name}" != variant]
+        if variant in CHECK_CHANGES:
+            for check in checks:
+                patches.enter_context(patch.multiple(check, **CHECK_CHANGES[variant](check)))
+
+        _, significance = Calibration.fit(checks, model.rows.statistics.values, model.population)
         yield replace(model, rows=replace(model.rows, significance=significance))
 
 
-def run(job):
-    trial, variants = job
+def run_trial(trial, variants):
+    """Return a table of verdicts for each of the trial's samples under each variant."""
     threadpool_limits(1)
     tables = []
-    with (
-        without_causes(),
-        patch("ours_neuro.verdicts.rules.CalibratedRule._observed", lambda *_: ""),
-    ):
+    with without_causes(), _patched(_NO_REASONS):
         for sample in trial.samples():
-            whole = sample.fit()
+            full_model = sample.fit()
             for variant in variants:
-                for model in judged_without(variant, sample, whole):
-                    table = rows_of(trial, sample, model).drop(
-                        columns=["diagnosis", "reason", "size_ratio"]
-                    )
-                    tables.append(table.assign(variant=variant))
+                with model_without(variant, sample, full_model) as model:
+                    table = rows_of(trial, sample, model)
+                table = table.drop(columns=["diagnosis", "reason", "size_ratio"])
+                tables.append(table.assign(variant=variant))
     return tables
 
 
-def figures(table):
-    rated, real, clean, planted, sweeps = (
-        table[table.section == name]
-        for name in ("rated", "untouched", "clean", "planted", "sweeps")
-    )
-    rated = rated[rated.truth.str.contains("published=[fp]")]
-    rated = rated.assign(poor=rated.truth.str.contains("published=fail"))
-    by_cohort = rated.groupby(["name", "point"])
+def figures_of(table):
+    """Return the scoreboard's main figures by name, from the verdicts under one variant."""
+    is_rated = (table.section == "rated") & table.truth.str.contains("published=[fp]")
+    rated = table[is_rated].assign(is_poor=table.truth.str.contains("published=fail")[is_rated])
+    aucs = [roc_auc_score(rows.is_poor, rows.score) for _, rows in rated.groupby(["name", "point"])]
+
+    is_faulty = table.kind != ""
+    in_batch = table.kind == "batch"
+    is_planted = table.section == "planted"
+    is_swept = table.section == "sweeps"
+    is_clean = table.section == "clean"
+    is_gaussian = is_clean & table.name.str.startswith("plain")  # as trials.py names them
     return {
-        "AUC": round(by_cohort.apply(lambda r: roc_auc_score(r.poor, r.score)).mean(), 3),
-        "fails flagged": (rated.flagged & rated.poor).sum(),
-        "planted found": (planted.outlier & (planted.kind != "") & (planted.kind != "batch")).sum(),
-        "batches found": (planted.outlier & (planted.kind == "batch")).sum(),
-        "swept found": (sweeps.flagged & (sweeps.kind != "")).sum(),
-        "false outliers": sum((t.outlier & (t.kind == "")).sum() for t in (clean, sweeps)),
-        "plain flagged": clean.flagged[clean.name.str.startswith("plain")].sum(),
-        "real outliers": real.outlier.sum(),
+        "AUC": round(np.mean(aucs), 3),
+        "fails flagged": rated.flagged[rated.is_poor].sum(),
+        "planted found": table.outlier[is_planted & is_faulty & ~in_batch].sum(),
+        "batches found": table.outlier[is_planted & in_batch].sum(),
+        "swept found": table.flagged[is_swept & is_faulty].sum(),
+        "false outliers": table.outlier[(is_clean | is_swept) & ~is_faulty].sum(),
+        "Gaussian flagged": table.flagged[is_gaussian].sum(),
+        "real outliers": table.outlier[table.section == "untouched"].sum(),
     }
 
 
-if __name__ == "__main__":
-    variants = [v for v in VARIANTS if v == "nothing" or any(w in v for w in sys.argv[1:] or [""])]
+def _is_chosen(variant, words):
+    return variant == BASELINE or not words or any(word in variant for word in words)
+
+
+def main(words):
+    """Run the variants that the words pick, or all of them, on two cores."""
+    require_targets()
+    variants = [variant for variant in VARIANTS if _is_chosen(variant, words)]
     with ProcessPoolExecutor(2) as pool:
-        jobs = [(trial, variants) for trial in all_trials()]
-        table = joined(each for tables in pool.map(run, jobs) for each in tables)
-    found = pd.DataFrame({v: figures(rows) for v, rows in table.groupby("variant", sort=False)}).T
-    found.iloc[1:] -= found.iloc[0]
+        tables_by_trial = pool.map(partial(run_trial, variants=variants), all_trials())
+        table = joined(chain.from_iterable(tables_by_trial))
+
+    by_variant = table.groupby("variant", sort=False)
+    figures = pd.DataFrame({variant: figures_of(rows) for variant, rows in by_variant}).T
+    figures.iloc[1:] -= figures.iloc[0]
     print("Without each part, as changes from the first row")
-    print(found.to_string(float_format="{:.4g}".format))
+    print(figures.to_string(float_format="{:.4g}".format))
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

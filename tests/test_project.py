@@ -1,4 +1,4 @@
-"""The manual runs, and imports point one way."""
+"""The manual runs, imports point one way, and the ablation fits the source."""
 
 import ast
 import os
@@ -96,6 +96,32 @@ def test_no_files_import_each_other_in_a_circle():
     late = "def f():\n    from ours_neuro.analysis import images\n"
     with pytest.raises(CycleError):
         sort(MODULES | {"ours_neuro.analysis.steps": late})
+
+
+def run_in_benchmarks(code):
+    command = [sys.executable, "-c", f"import ablation; {code}"]
+    environment = os.environ | {"PYTHONPATH": str(ROOT)}
+    return subprocess.run(
+        command, cwd=ROOT / "benchmarks", env=environment, capture_output=True, text=True
+    )
+
+
+def test_all_that_the_ablation_changes_exists():
+    process = run_in_benchmarks("ablation.require_targets()")
+    assert process.returncode == 0, process.stderr
+
+
+def test_the_ablation_refuses_what_does_not_exist():
+    process = run_in_benchmarks(
+        "ablation.CHECK_NAMES += ('no_check',);"
+        "ablation.CHECK_CHANGES['a'] = lambda check: {'no_attribute': 0};"
+        "ablation.CHECK_CHANGES['b'] = ablation._tail_with(no_field=0);"
+        "ablation.FIT_PATCHES['c'] = {'checks.focal.no_name': 0, 'no_module.name': 0};"
+        "ablation.require_targets()"
+    )
+    assert process.returncode == 1
+    for name in "no_check", "no_attribute", "no_field", "no_name", "no_module":
+        assert name in process.stderr
 
 
 def test_the_citation_has_this_version():
