@@ -19,6 +19,7 @@ def trait_for(group: type, name: str, **metadata: Any) -> Any:
     metadata.setdefault("desc", declared.help)
 
     def one_value(**keywords: Any) -> Any:
+        """Return the trait of the option's value, or of one item if the option is a list."""
         if declared.choices:
             return traits.Enum(*declared.choices, **keywords)
         if declared.value_type is Path:

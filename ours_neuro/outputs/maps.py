@@ -121,6 +121,7 @@ def _write_cohort_maps(results: Results, layout: Layout, budget: Budget, folder:
     source = names.source_uri(first_input, origin.dataset, origin.derivatives)
 
     def write(output: names.Output) -> None:
+        """Write one of the cohort's maps, with its sidecar."""
         stem = output.at(folder, origin.prefix)
         sidecar = {
             "Description": output.description,
