@@ -35,7 +35,7 @@ _DESCRIPTIONS = {
     "score": "How strange the observation is. Higher is stranger.",
     "reasons": "What is odd, and where.",
     "p": "The p-value of all the checks together, as a harmonic mean.",
-    "p_core": "The p-value of its overall misfit, against the tight core of the cohort.",
+    "p_core": "The p-value of its composite z-score, under the empirical null of the cohort.",
     "n_methods": "How many of the methods call it an outlier.",
     "diagnosis": "The cause that explains most of a flag, or else other. n/a for a regular row.",
     "subgroup": "1 for the largest subgroup of the cohort, and so on.",
