@@ -68,6 +68,10 @@ class Screening:
     def distance_maps(self, row: int | str) -> dict[str, Any]:
         """Return one observation's maps: ``sd``, ``od``, ``sdz`` and ``odz``.
 
+        ``sd`` is the part of its difference from the cohort that the components fit, and ``od`` is
+        the rest, both in the data's units. ``sdz`` and ``odz`` are their z-scores. All are signed,
+        and positive means above what is expected.
+
         ``row`` is its position or its id. Each map has the form of the input: an image, a
         ``SurfaceImage``, a square matrix, an array, or a series by a table's columns.
         """
@@ -100,6 +104,7 @@ class Screening:
 
     def generate_report(self) -> HTMLReport:
         """Return the page. It shows itself in a notebook, and has ``save_as_html``."""
+        # Add the raters' decisions, and compare the flagged scans' covariates with the rest's.
         outcome = with_decisions_and_losses(self._outcome, self._folder)
         if self._matrix is not None:
             outcome = steps.with_pictures(outcome, self._matrix, self._settings)

@@ -36,7 +36,7 @@ OF_VOLUMES: Causes = (
     regions.SmoothBlob(),
     regions.SingleVoxels(),
 )
-CONNECTOME_FORMATS: Causes = (
+OF_CONNECTOMES: Causes = (
     whole.Blank(),
     whole.Copy(),
     whole.Sign(),

@@ -47,7 +47,10 @@ class Agreement(Check):
     absolute_threshold = 0.35
 
     def feature_maps(self, row: Row) -> Arrays:
-        """Return the local agreement, which is 0 for none and about 1 for a full one."""
+        """Return the local agreement at each point.
+
+        It is 0 for none, negative for opposite detail, and somewhat above 1 for identical maps.
+        """
         views = row.views
         typical_views = row.views_of(row.typical)
         product = views.detail * typical_views.detail
@@ -65,6 +68,7 @@ class Agreement(Check):
         }
 
     def effect_size(self, values: Arrays) -> np.ndarray:
+        """Return the mean agreement, negated so that higher is worse."""
         return -values["agreement.mean"]
 
     def feature(self, finding: Finding) -> int:
@@ -94,6 +98,7 @@ class Mirror(Check):
     tail = Tail(floor=0.02)
 
     def feature_maps(self, row: Row) -> Arrays:
+        """Return the detail view and the noise view, each of shape (n_points,)."""
         return row.views.anatomy
 
     def score(self, maps: Mapping[str, FeatureMap], reference: Reference) -> Scores:
@@ -129,6 +134,7 @@ class Shift(Check):
     tail = Tail(floor=0.002, corrects_skew=False)
 
     def feature_maps(self, row: Row) -> Arrays:
+        """Return the detail view and the noise view, each of shape (n_points,)."""
         return row.views.anatomy
 
     def score(self, maps: Mapping[str, FeatureMap], reference: Reference) -> Scores:

@@ -136,7 +136,8 @@ class Finding:
     high : bool
         Whether that statistic lies above the cohort's.
     usual_of : callable
-        Takes a statistic's key, and returns its median in the row's subgroup.
+        Takes a statistic's key, and returns its median in the row's site; for a row of a batch,
+        in all the sites together.
     values : mapping
         The row's statistics from all the checks, by key.
     locations : mapping
@@ -163,7 +164,7 @@ class Finding:
 
     @property
     def usual(self) -> float:
-        """Return the median of the strongest statistic in the row's subgroup."""
+        """Return the usual value of the strongest statistic."""
         return self.usual_of(self.key)
 
     def excess(self, key: str) -> float:
@@ -270,7 +271,11 @@ class Check:
         return {}
 
     def measure_fit(self, fit: CohortFit) -> Arrays:
-        """Return the statistics of all the rows by key, each of shape (n_rows,)."""
+        """Return the statistics of all the rows by key, each of shape (n_rows,).
+
+        With ``fit.of_new_rows``, an array may cover the new rows alone, or the cohort's and then
+        the new ones.
+        """
         return {}
 
     def estimate(self, fit: CohortFit) -> Arrays:
@@ -301,7 +306,7 @@ class Check:
         return stdtr(dof, t)
 
     def statistic_of_distances(self, distances: np.ndarray, unit_length: float) -> np.ndarray:
-        """Return about the statistic that rows with these values of ``distance`` would have.
+        """Convert plotted distances to this check's statistic, roughly, for a plot's threshold.
 
         ``distances`` are those of a whole cohort, each the median over the splits. ``unit_length``
         is the length of a row that is one prepared unit off in every feature.

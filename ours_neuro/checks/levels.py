@@ -43,6 +43,8 @@ SLIP = 1e-8
 class Variable:
     """One column of a table, and the classes into which its values fall.
 
+    Levels that only new rows have come last in ``levels``, and have no entry in ``counts``.
+
     Attributes
     ----------
     name : str

@@ -30,6 +30,9 @@ class Change(Check):
 
     Each part is a logarithm, and its location is that other scan. The location of the peak itself
     is stored under "change_place".
+
+    Only the two scans before it and the two after it, in row order, are compared, and each part
+    takes its own nearest.
     """
 
     name = "change"

@@ -80,6 +80,8 @@ def _are_alike(first: str, second: str) -> bool:
     """Return whether one level is the other's initial, or they are one typing error apart.
 
     Levels whose digits or signs differ, such as "visit1" and "visit2", are never alike.
+
+    Two levels that both have fewer than four characters are never alike.
     """
     shorter, longer = sorted([_normalise(first), _normalise(second)], key=len)
     if _NO_DIGIT_OR_SIGN.sub("", shorter) != _NO_DIGIT_OR_SIGN.sub("", longer):

@@ -56,7 +56,11 @@ class Roughness(Check):
         return {self.key: finest - coarser, "finest_detail": finest}
 
     def log_detail_sizes(self, row: Row) -> np.ndarray:
-        """Return the log sizes of the finest and of a coarser detail, of shape (2, n_axes)."""
+        """Return the log sizes of the finest and the next finest detail, as (2, n_axes).
+
+        They are the mean absolute ``x[i-1] - 2x[i] + x[i+1]`` and ``x[i+1] - x[i-1]`` along each
+        axis.
+        """
         return log_curvature_and_slope(row.grid, row.values, row.known_box_if_incomplete)
 
 
@@ -66,18 +70,26 @@ class SurfaceRoughness(Roughness):
     key = "step"
 
     def log_detail_sizes(self, row: Row) -> np.ndarray:
+        """Return the log sizes of the fine detail and of the whole deviation, as (2, 1).
+
+        The first is the 30% point of the absolute steps between successive vertices, and the second
+        the mean absolute deviation.
+        """
         return surface_differences(row.drop_missing(row.values))
 
 
 def curvature(row: Row) -> np.ndarray:
-    """Return a box with the Laplacian of the row's z-scores, scaled to a mean size of 1."""
+    """Return a box with the Laplacian of the row's z-scores, scaled to a mean size of 1.
+
+    It is 0 where a voxel or a neighbour has no data, and the mean leaves those out.
+    """
     return laplacian(row.grid, row.once(z_second_differences), row.known_box_if_incomplete)
 
 
 def _upright_power(row: Row) -> np.ndarray:
-    """Return the curvature's power spectrum, whatever the order of the files' axes.
+    """Return the power spectrum of the zero-padded curvature, in RAS orientation.
 
-    Unlike the spectrum of the map itself, it hardly leaks at the brain's edge.
+    Its axes are (z, y, x), and the last has only the non-negative frequencies.
     """
     return power_spectrum(row.grid.upright(row.once(curvature)))
 

@@ -54,7 +54,7 @@ def print_reading(job: "Job", in_full: bool) -> set[str]:
 def print_summary(
     outcome: "Outcome", out_dir: Path, settings: Settings, already_said: Collection[str] = ()
 ) -> None:
-    """Print an analysis's warnings, its flagged rows with their reasons, and its files."""
+    """Print an analysis's warnings, its worst flagged rows with their reasons, and its files."""
     from ours_neuro.outputs.names import OUTLIERS, REPORT
 
     results = outcome.results

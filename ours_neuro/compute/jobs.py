@@ -88,7 +88,10 @@ def worker_jobs(system: BatchSystem, scheduler: Any) -> Iterator[None]:
     finished = threading.Event()
 
     def watch() -> None:
-        """Poll the jobs until the context ends, and end the run if no worker can come."""
+        """Poll the jobs until the context ends.
+
+        If no worker can come, interrupt the main thread, so that the run ends with that error.
+        """
         try:
             while not finished.wait(_POLL_SECONDS):
                 jobs.poll(workers_needed=bool(scheduler.tasks))
@@ -198,10 +201,7 @@ class _Jobs:
         job.state = state
 
     def _retire(self, job: _Job) -> None:
-        """Cancel a job, and allow a replacement if its worker once connected.
-
-        The replacement of a job that never connected would fail in the same way.
-        """
+        """Cancel a job, and allow a replacement if its worker once connected and any are left."""
         self.system.cancel([job.id])
         self.live.remove(job)
         self.ended.append(job)
@@ -228,7 +228,10 @@ class _Jobs:
         return "\n".join(lines)
 
     def _suggest_cure(self, job: _Job) -> str:
-        """Return the advice that best fits how the job ended."""
+        """Return the advice that best fits how the job ended.
+
+        ``BatchSystem.state`` reports a job that would be pending for ever as ended.
+        """
         if job.has_connected:
             return "Give a longer --walltime, or more --worker-mem."
         if job.state.status_text.startswith("PENDING"):

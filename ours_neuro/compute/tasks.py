@@ -57,7 +57,7 @@ def run_tasks(
     if _is_in_task():
         return [function(item) for item in items]
     if not client and len(items) == 1:
-        # A lone task gets every core. It is not marked as a task, so its inner tasks do too.
+        # A lone task gets all the workers. It is not marked as a task, so its inner tasks do too.
         with _blas_threads(budget.workers):
             return [function(items[0])]
 

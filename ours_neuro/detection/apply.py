@@ -242,10 +242,10 @@ def _measure_rows(
 def _with_fit(
     model: Model, checks: Sequence[Check], statistics: CheckStatistics, cohort_fit: CohortFit
 ) -> CheckStatistics:
-    """Return the statistics of all the rows, with those that come from the PCA added.
+    """Return the statistics with those that come from the PCA.
 
-    The distances are measured anew for the cohort too, so that they come from the same splits as
-    the new rows'. A statistic that covers only the new rows follows the cohort's saved values.
+    A statistic that covers all the rows, such as the MD of maps, replaces the cohort's saved
+    values, so that all come from the same splits.
     """
     n_rows = len(statistics.sketches)
     empty = CheckStatistics(values={}, locations={}, sketches=statistics.sketches)

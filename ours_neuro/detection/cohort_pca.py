@@ -78,7 +78,10 @@ class CohortPCA:
     ) -> Resampled:
         """Train each half on its rows of the support, and predict every row of the other half.
 
-        The R² matrices cover up to ``n_compared`` components. If ``with_fitted`` is set, the result
+        The halves' agreement (both R² and the squared cosines) covers up to ``n_compared``
+        components. Distances are kept from only the first ``kept_splits`` splits.
+
+        If ``with_fitted`` is set, the result
         holds each row's mean prediction as well as its distances.
         """
         splits = usable_splits(self.splits, support)[:n_splits]
@@ -115,7 +118,11 @@ class CohortPCA:
         return support, n_components
 
     def cohort_fit(self, resampled: Resampled, membership: Membership) -> CohortFit:
-        """Return the PCA's results in the form in which the checks take them."""
+        """Return the PCA's results in the form in which the checks take them.
+
+        ``sizes`` is each map's mean absolute value over the typical one, and ``relative_sizes`` is
+        the size of its subgroup.
+        """
         return CohortFit(
             matrix=self.prepared.source,
             embedding=self.solver.embedding,
@@ -129,7 +136,8 @@ class CohortPCA:
     def loadings(self, support: np.ndarray, axes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the loadings and their z-maps, both ``(n_components, n_features)``.
 
-        ``axes`` are the components in the embedding. A z-map is the loading over its scatter
+        ``axes``, ``(n_dimensions, n_components)``, are the components in the embedding. The
+        loadings are those of the prepared rows. A z-map is the loading over its scatter
         between the halves.
         """
         splits = usable_splits(self.splits, support)[:_LOADING_SPLITS]
@@ -150,9 +158,10 @@ class CohortPCA:
 
 
 def _without_suspects(kind: Kind, trial: CohortFit, population: Population) -> np.ndarray:
-    """Return the support that one trial suggests: every row but the batches and clear outliers.
+    """Return True for the rows that stay in the support after one trial.
 
-    Only clear outliers leave. If a long tail were cut off, its rows would look stranger still.
+    Clear outliers and batches (subgroups too small to be a site) leave, worst first, up to a limit.
+    Milder rows stay. If a long tail were cut off, its rows would look stranger still.
     """
     # Only the checks that need no pass over the data take part.
     checks = [check for check in kind.checks if check.screens]

@@ -83,7 +83,7 @@ class Resampled:
         For each row, the mean centre of the halves that held it out, in the embedding.
     fitted : array of shape (n_rows, n_dimensions)
         The mean of the row's projections on those halves' components, each from that half's
-        centre. The row's held-out prediction is ``centres + fitted``. Unless `Request.fitted`
+        centre. The row's held-out prediction is ``centres + fitted``. Unless `Request.with_fitted`
         was set, both arrays have no columns.
     """
 

@@ -130,6 +130,9 @@ class Delimited:
 
         Every line must end with these columns. A missing cell is NaN. Three parsers are tried, from
         the fastest to the most tolerant, and only the last one names a faulty line.
+
+        The caller must see to it that every line ends with these columns. Only the slowest parser
+        checks that, and the others may return another width.
         """
         texts = [text for _, text in self.lines[start:]]
         delimiter = self._split_at
@@ -389,4 +392,8 @@ def _workbook_cell_text(value: Any) -> str:
 
 
 def _holds_data(worksheet: Any) -> bool:
-    return any(any(values) for values in worksheet.iter_rows(values_only=True))
+    """Return whether any cell of a workbook's sheet is filled, even if only with 0."""
+    for values in worksheet.iter_rows(values_only=True):
+        if any(value not in (None, "") for value in values):
+            return True
+    return False

@@ -137,7 +137,10 @@ def _solve(augmented: np.ndarray) -> tuple[np.ndarray, float]:
 
 
 def _normalise(vector: np.ndarray) -> np.ndarray:
-    """Return the vector at unit length, with its largest entry positive. Zeros stay zeros."""
+    """Return the vector at unit length, with its largest entry positive. Zeros stay zeros.
+
+    The largest entry is the one of largest magnitude.
+    """
     signed = vector * np.sign(vector[np.abs(vector).argmax()])
     length = np.linalg.norm(vector)
     return signed / length if length else signed

@@ -267,7 +267,7 @@ class Model:
 
     @property
     def population(self) -> Population:
-        """Return the cohort as the nulls are fitted to it."""
+        """Return the cohort as the nulls see it. Repeated scans lower their degrees of freedom."""
         return Population.of(
             design=self.rows.design,
             levels=self.levels,
@@ -296,7 +296,10 @@ class Model:
         return Population(rows.design, levels, eligible=outside_batches, n_covariate_terms=n_terms)
 
     def usual(self, key: str, subgroup: int) -> float:
-        """Return a statistic's median in a subgroup; for a batch, in all the sites together."""
+        """Return a statistic's median in a subgroup; for a batch, in all the sites together.
+
+        NaN is ignored, and the result is 0 if no row has a value.
+        """
         if (key, subgroup) not in self._usual_cache:
             peers = self.eligible & (self.rows.subgroups == subgroup)
             if not peers.any():

@@ -257,7 +257,7 @@ class Connectomes(Kind):
     name = "connectome"
     dense = True
     formats = CONNECTOME_FORMATS
-    causes = lists.CONNECTOME_FORMATS
+    causes = lists.OF_CONNECTOMES
     checks = (
         integrity.Blank(),
         network.DeadParcels(),

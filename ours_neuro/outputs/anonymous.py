@@ -16,7 +16,10 @@ from ours_neuro.outputs.results import Observations, Results
 
 
 def without_cohort(results: Results) -> Results:
-    """Return the results of `apply` without the data or the names of the cohort's people."""
+    """Return the results of `apply` without the cohort's data.
+
+    The cohort's ids go too, except those that a new scan's reason may name.
+    """
     model = results.model
     new_rows = results.rows
     basis = model.basis
@@ -51,6 +54,9 @@ def _reduce_basis_to_predictions(
     """Return a basis that spans only the new rows' predictions, and those rows in that basis.
 
     The full basis, `(n_dimensions, n_features)`, holds the maps of a small cohort nearly whole.
+
+    A prediction is ``centres + fitted``: the training halves' centre, and the row's projection on
+    their components.
     """
     predictions = np.vstack([new_rows.centres, new_rows.fitted])[:, : len(basis)]
     rotation = np.linalg.qr(predictions.T)[0]
@@ -105,7 +111,10 @@ def _anonymous_cohort(results: Results) -> Observations:
 
 
 def _rows_named_in_reasons(new_rows: RowResults) -> set[int | None]:
-    """Return the rows that a new scan's reason may name, such as the original of a copy."""
+    """Return the rows that a new scan's reason may name, such as the original of a copy.
+
+    The duplicate check's p-value is exactly 1 unless the row is much like another.
+    """
     named_rows: set[int | None] = set()
     for diagnoses in new_rows.diagnoses.values():
         named_rows.update(diagnosis.other for diagnosis in diagnoses)

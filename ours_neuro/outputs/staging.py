@@ -19,9 +19,10 @@ _SHARED_FILES = (DATASET_DESCRIPTION.pattern, BIDSIGNORE.pattern)
 
 
 def require_output_folder(out_dir: Path) -> None:
-    """Raise if the folder holds somebody else's dataset or cannot be written to.
+    """Make the output folder if need be.
 
-    Call it before the long work, so that the user does not wait for this error.
+    Raise `UsageError` if it holds somebody else's dataset, and `CannotWriteError` if it may not be
+    written to.
     """
     description = DATASET_DESCRIPTION.at(out_dir)
     if description.is_file() and NAME not in description.read_text(errors="replace"):
@@ -34,14 +35,13 @@ def require_output_folder(out_dir: Path) -> None:
 def staging(
     out_dir: Path, prefix: str | None, only: Sequence[Path] | None = None
 ) -> Iterator[Path]:
-    """Yield a hidden folder to write into, and move its files into `out_dir` if all goes well.
+    """Yield the path of a hidden folder, and move its files into `out_dir` if all goes well.
 
-    With a `prefix`, even an empty one, the files are one analysis and are recorded as such. The
-    files of its earlier run that this run did not make again are removed, so a scan that is no
-    longer flagged keeps no stale map. With None, nothing is recorded.
-
-    `only` lists the files that may be removed, in place of the recorded ones. Give it where just a
-    part of the analysis is made again.
+    The first writer makes the folder. With a `prefix`, even an empty one, the files are one
+    analysis and are recorded as such. The files of its earlier run that this run did not make again
+    are removed, so a scan that is no longer flagged keeps no stale map. With None, nothing is
+    recorded.  `only` lists the files that may be removed, in place of the recorded ones. Give it
+    where just a part of the analysis is made again.
     """
     with scratch_in(out_dir) as folder:
         yield folder
@@ -102,8 +102,10 @@ def _file_names_in(folder: Path) -> list[str]:
 
 def _read_file_list(path: Path) -> set[str]:
     """Return the files that an earlier run recorded, or none if the list is absent or damaged."""
-    with suppress(OSError, ValueError, KeyError):
-        return set(json.loads(path.read_text("utf-8"))["Files"])
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        files = json.loads(path.read_text("utf-8"))["Files"]
+        if isinstance(files, list):
+            return set(files)
     return set()
 
 

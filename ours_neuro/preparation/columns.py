@@ -2,9 +2,10 @@
 
 - A numeric column is one feature. If it has a long tail, it gets a skew correction.
 - An ordinal column is one feature, which holds the rank of each level.
-- A categorical column becomes an indicator for each of its common levels. The indicators are later
-  scaled as any tied column is, so that no level weighs more than another. A row with a rare level
-  gets the indicators' means, since no half could learn what goes with that level.
+- A categorical column becomes an indicator for each of its common levels, or for its commonest if
+  none is common. The indicators are later scaled as any tied column is, so that no level weighs
+  more than another. A row with a rare level gets the indicators' means, since no half could learn
+  what goes with that level.
 """
 
 from collections.abc import Mapping, Sequence
@@ -160,6 +161,8 @@ class Columns:
         """Return the features, of shape (n_rows, n_features), for cells as ``learn`` takes them.
 
         If nothing needs to change, the result is ``values`` itself and not a copy.
+
+        Only models of format 2 soften excellent values. A new fit never does.
         """
         features = self._code_levels(values) if self.categories else values
         if self.quality and self.quality.softens:
@@ -184,7 +187,11 @@ class Columns:
         return features if self.skew is None else reskew(features, self.skew)
 
     def format_cell(self, row: np.ndarray, feature: int) -> str:
-        """Return one feature of a transformed row as the table has it, or "" for an indicator."""
+        """Return one feature of a transformed row as text, in the table's units.
+
+        A number gets five significant digits and at most nine decimals. A rank gives its level's
+        name, NaN gives "missing", and an indicator gives "".
+        """
         value = self.untransform(row[None])[0, feature]
         if np.isnan(value):
             return "missing"

@@ -317,6 +317,8 @@ def _smallest_batch(n_people: int) -> int:
     """Return the fewest people that a batch needs in a cohort of this size.
 
     In a cohort of 14 to 31, three or four people are already about a seventh, and that is enough.
+
+    Any other cohort needs ``SMALLEST_SIDE``.
     """
     a_seventh = max(3, round(n_people / 7))
     if a_seventh <= min(SMALLEST_SIDE, _LARGEST_BATCH * n_people):

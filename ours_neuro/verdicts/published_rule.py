@@ -41,6 +41,8 @@ class PublishedRule:
         """Return the verdicts. A row's score is its largest ratio of a distance to its threshold.
 
         ``ids`` are not needed, since no reason of this rule names another row.
+
+        A regular row may score above 1, since the score uses the median split.
         """
         flags = self.flags()
         outlier = np.logical_or.reduce(list(flags.values()))
@@ -50,7 +52,7 @@ class PublishedRule:
             distances / max(thresholds[name], 1e-300) for name, distances in self.distances.items()
         ]
         return RowVerdicts.without_causes(
-            category=categories(outlier, extreme=outlier),
+            category=categories(outlier, extreme=np.zeros_like(outlier)),
             score=np.max(ratios, axis=0),
             reasons=[_reason(flags, row) for row in range(len(outlier))],
         )

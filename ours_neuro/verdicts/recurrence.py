@@ -127,7 +127,11 @@ def _look_for_oddity(
 def _in_same_location(
     model: Model, rows: RowResults, check_name: str, row: int, other: int
 ) -> bool:
-    """Return whether the check points at one location in both rows. True if it points at none."""
+    """Return whether the check points at one location in both rows. True if it points at none.
+
+    One blob may peak at different vertices or parcels, whose distance is not known. So dense maps
+    without a grid count if they deviate alike.
+    """
     result = _check_result(model, rows, check_name, row)
     other_result = _check_result(model, rows, check_name, other)
     if result is None or other_result is None:
@@ -166,6 +170,9 @@ def _deviate_alike(model: Model, rows: RowResults, row: int, others: np.ndarray)
 
     The scans themselves are not at hand, so this compares their count sketches. Rows with too few
     features to have a sketch are compared by their component scores.
+
+    The count sketches are compared. A dense map's is of what the typical map leaves unexplained, a
+    sparse map's is of its values, and a table's is of its deviations.
     """
     vectors = rows.statistics.sketches
     if not model.kind.dense:

@@ -49,7 +49,7 @@ def _start_worker() -> None:
 
 
 class _InOrderPlugin(plugins.MultiProcPlugin):
-    """A MultiProc plugin that finishes runs in order, and notices a process that was killed."""
+    """A MultiProc plugin that starts nodes in the order of their names, and notices a kill."""
 
     def __init__(self, plugin_args: dict[str, Any]) -> None:
         super().__init__(plugin_args)
@@ -95,7 +95,8 @@ class Plugin:
     def run(self, workflow: Workflow) -> dict[str, errors.OursNeuroError]:
         """Run a workflow, and return the errors that a user can mend by their node's full name.
 
-        Any other failure is raised. Jobs that are still in a queue at the end are cancelled.
+        Any other failure is raised. Jobs that are still in a queue are cancelled, unless a graph
+        plugin has submitted them all: those are meant to outlive this process.
         """
         workflow.config["execution"].update(
             crashdump_dir=str(workflow.base_dir),

@@ -150,7 +150,10 @@ class Decoder:
                 yield error
 
     def _onto_space(self, values: np.ndarray, file: ImageFile) -> DecodedMap:
-        """Return a map of ``file`` on the cohort's space, masked and scaled as the settings ask."""
+        """Return a map of ``file``, reoriented or resampled onto the cohort's space.
+
+        It is also masked and scaled as the settings ask.
+        """
         checksum = crc32(np.ascontiguousarray(values).view(np.uint8).data)
         if self.clears_background:
             values = without_background(values, file.space)
