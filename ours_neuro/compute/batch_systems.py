@@ -12,6 +12,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -39,6 +40,15 @@ _FORGOTTEN_JOB = re.compile(
 # Environment variables with these prefixes set a user's default filters, such as a partition.
 # They would hide our jobs from squeue and scancel.
 _FILTER_PREFIXES = ("SQUEUE_", "SCANCEL_")
+# The parts of a shell's command that must stay whole, and the signs that would end its words.
+_SHELL_SYNTAX = re.compile(
+    r"""
+    \\. | '[^']*' | "(?:\\.|[^"\\])*"      # escaped or quoted
+    | \$\{[^}]*\} | \$\([^)]*\)+ | `[^`]*`  # substituted
+    | (?P<operator>[<>|&;()\#]) | \n
+    """,
+    re.VERBOSE | re.DOTALL,
+)
 
 
 @dataclass(frozen=True)
@@ -70,12 +80,14 @@ class BatchSystem:
     script_on_stdin : bool
         Whether that command reads the script from its input, and takes no path.
     id_pattern : str
-        A regular expression that finds a new job's id among whatever else a site prints.
+        A regular expression that finds a new job's id among whatever else a site prints. It may
+        have a second group for the cluster that took the job, which then follows a semicolon in
+        the id.
     cancel_command : str
         The command that cancels the jobs whose ids follow it.
     status_command, status_pattern : str
         The command that reports on a job, and a regular expression that finds the job's state in
-        its output. In both, ``{}`` stands for the job's id.
+        its output, or the state of each task of an array. In both, ``{}`` stands for the job's id.
     queued_pattern, ended_pattern : str
         Regular expressions for the start of that state. Any other state counts as running.
     account_key : str
@@ -161,13 +173,13 @@ class BatchSystem:
         else:
             reply = _run_command([*command, str(script)])
 
-        job_ids = re.findall(self.id_pattern, reply.stdout, re.MULTILINE)
-        if reply.exit_code or not job_ids:
+        matches = list(re.finditer(self.id_pattern, reply.stdout, re.MULTILINE))
+        if reply.exit_code or not matches:
             output = "\n".join(filter(None, [reply.stdout, reply.stderr]))
             raise UsageError(
                 f"`{self.submit_command}` refused the job:\n{output}\nCheck {to_check}."
             )
-        return job_ids[-1]
+        return ";".join(filter(None, matches[-1].groups()))
 
     def node_flags(self, name: str, log: Path, after: Sequence[str]) -> list[str]:
         """Return the flags with which a Nipype node's job is submitted.
@@ -178,33 +190,38 @@ class BatchSystem:
 
     def cancel(self, ids: Sequence[str]) -> None:
         """Ask the queue to cancel these jobs. A failure to do so is ignored."""
-        if ids:
-            _run_command([self.cancel_command, *ids])
+        ids_by_cluster = defaultdict(list)
+        for id_ in ids:
+            local_id, cluster_flags = _locate(id_)
+            ids_by_cluster[cluster_flags].append(local_id)
+        for cluster_flags, local_ids in ids_by_cluster.items():
+            _run_command([self.cancel_command, *cluster_flags, *local_ids])
 
     def state(self, id_: str) -> JobState:
-        """Ask the queue for a job's state. A job that it no longer knows has ended."""
-        reply = _run_command(shlex.split(self.status_command.format(id_)))
+        """Ask the queue for a job's state. A job that it no longer knows has ended.
+
+        An array has ended once all its tasks have.
+        """
+        local_id, cluster_flags = _locate(id_)
+        reply = _run_command([*shlex.split(self.status_command.format(local_id)), *cluster_flags])
         if reply.exit_code and not _FORGOTTEN_JOB.search(reply.stderr + reply.stdout):
             return JobState("unknown", reply.stderr)
 
-        match = re.search(self.status_pattern.format(id_), reply.stdout, re.MULTILINE)
-        if not match:
-            return JobState("ended", "")
-        status = match[1]
-        if reply.exit_code or re.match(self.ended_pattern, status):
-            return JobState("ended", status)
-        if re.match(self.queued_pattern, status):
-            return JobState("queued", status)
-        return JobState("running", status)
+        statuses = re.findall(self.status_pattern.format(local_id), reply.stdout, re.MULTILINE)
+        live = [status for status in statuses if not re.match(self.ended_pattern, status)]
+        if reply.exit_code or not live:
+            return JobState("ended", statuses[0] if statuses else "")
+        running = [status for status in live if not re.match(self.queued_pattern, status)]
+        if running:
+            return JobState("running", running[0])
+        return JobState("queued", live[0])
 
     def log_of(self, job_id: str) -> str:
-        """Return the end of a job's log in the current folder, without Dask's routine lines."""
-        paths = [*Path().glob(f"slurm-{job_id}.out"), *Path().glob(f"{_JOB_NAME}.[oe]{job_id}")]
-        lines = []
-        for path in paths:
-            text = path.read_text("utf-8", errors="replace")
-            lines += [line for line in text.splitlines() if " - INFO - " not in line]
-        return "\n".join(lines[-_LOG_LINES:])
+        """Return the end of a worker's log in the current folder."""
+        number = re.split(r"\D", job_id)[0]
+        return end_of_logs(
+            [*Path().glob(f"slurm-{number}.out"), *Path().glob(f"{_JOB_NAME}.[oe]{number}")]
+        )
 
 
 class Slurm(BatchSystem):
@@ -214,20 +231,24 @@ class Slurm(BatchSystem):
     submit_command = "sbatch"
     submit_flags = ("--parsable",)
     # A site's wrapper may drop --parsable, so both forms of the answer are accepted.
-    id_pattern = r"^(?:Submitted batch job )?(\d+)(?:;\S+| on cluster \S+)?\s*$"
+    id_pattern = r"^(?:Submitted batch job )?(\d+)(?:(?:;| on cluster )(\S+))?\s*$"
     cancel_command = "scancel"
     status_command = "squeue -h -a -t all -j {} -o '%T (%r)'"
+    # With -M, the answer may start with a line that names the cluster.
+    status_pattern = r"^(?!CLUSTER: )(\S.*)"
     queued_pattern = "PENDING|CONFIGURING|REQUEUE|SUSPENDED"
-    # A job that is pending for one of the reasons in the second line will wait for ever.
+    # A job that is pending for one of the reasons in the later lines will wait for ever.
     ended_pattern = (
         r"COMPLETED|CANCELLED|FAILED|TIMEOUT|OUT_OF_MEM|NODE_FAIL|BOOT_FAIL|DEADLINE|PREEMPTED"
         r"|PENDING \((PartitionTimeLimit|PartitionConfig|BadConstraints|\w+PerJob(Limit)?\))"
+        r"|PENDING \((DependencyNeverSatisfied|launch.failed)"
     )
 
     def node_flags(self, name: str, log: Path, after: Sequence[str]) -> list[str]:
         flags = ["-J", name, "-o", str(log)]
         if after:
-            flags += [f"--dependency=afterok:{':'.join(after)}", "--kill-on-invalid-dep=yes"]
+            local_ids = [_locate(id_)[0] for id_ in after]
+            flags += [f"--dependency=afterok:{':'.join(local_ids)}", "--kill-on-invalid-dep=yes"]
         return flags
 
 
@@ -236,7 +257,9 @@ class Pbs(BatchSystem):
 
     job_class = "PBSCluster"
     submit_command = "qsub"
-    id_pattern = r"^(\d+)(?:\.\S+)?\s*$"
+    # An id is 12.server, or 12[].server for an array. Without its server, it would be looked for
+    # on the default one.
+    id_pattern = r"^(\d+(?:\[\])?(?:\.\S+)?)\s*$"
     cancel_command = "qdel"
     status_command = "qstat -f {}"
     status_pattern = r"job_state = (\w)"
@@ -255,7 +278,8 @@ class Sge(BatchSystem):
 
     job_class = "SGECluster"
     submit_command = "qsub"
-    id_pattern = r"^(?:Your job )?(\d+)(?: \(.*|\s*)$"
+    # An array's number is followed by its tasks, as in 12.1-4:1. With -terse there are no words.
+    id_pattern = r"^(?:Your job(?:-array)? )?(\d+)(?:\.\d+-\d+:\d+)?(?: \(.*|\s*)$"
     cancel_command = "qdel"
     status_command = "qstat"
     status_pattern = r"^\s*{}\s+(?:\S+\s+){{3}}(\S+)"
@@ -310,6 +334,42 @@ class Lsf(BatchSystem):
 
 
 BATCH_SYSTEMS = {"slurm": Slurm, "pbs": Pbs, "sge": Sge, "lsf": Lsf}
+
+
+def end_of_logs(paths: Sequence[Path]) -> str:
+    """Return the last lines of those of a job's logs that exist, without Dask's routine lines."""
+    lines = []
+    for path in filter(Path.is_file, paths):
+        text = path.read_text("utf-8", errors="replace")
+        lines += [line for line in text.splitlines() if " - INFO - " not in line]
+    return "\n".join(lines[-_LOG_LINES:])
+
+
+def shell_words(text: str) -> list[str]:
+    """Return the flags in a text, with its quotes, variables and ``~`` read as a shell reads them.
+
+    The shell's operators and patterns stay text, as ``-R select[mem>4000]`` needs. A text that the
+    shell cannot read raises a ValueError.
+    """
+
+    def escape(match: re.Match) -> str:
+        """Return an operator in quotes, a line break as a space, and anything else unchanged."""
+        if match["operator"]:
+            return shlex.quote(match[0])
+        return " " if match[0] == "\n" else match[0]
+
+    words = _SHELL_SYNTAX.sub(escape, text)
+    # Without any argument printf would still print one word, so it is always given a first.
+    shell = subprocess.run(["sh", "-fc", f"printf '%s\\0' first {words}"], capture_output=True)
+    if shell.returncode:
+        raise ValueError(os.fsdecode(shell.stderr).strip())
+    return os.fsdecode(shell.stdout).split("\0")[1:-1]
+
+
+def _locate(id_: str) -> tuple[str, tuple[str, ...]]:
+    """Return a job's id on its own cluster, and the flags that send a SLURM command there."""
+    local_id, _, cluster = id_.partition(";")
+    return local_id, ("-M", cluster) if cluster else ()
 
 
 def _hours_and_minutes(walltime: str) -> str:

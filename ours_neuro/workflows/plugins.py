@@ -24,7 +24,7 @@ from ours_neuro.compute.batch_systems import BATCH_SYSTEMS, QUERY_INTERVAL_SECON
 from ours_neuro.compute.budget import active_client
 from ours_neuro.compute.stopping import no_children_left, raise_if_stopped
 from ours_neuro.inputs.text import read_text
-from ours_neuro.workflows.batch_plugins import submitting_to
+from ours_neuro.workflows.batch_plugins import adapted
 
 # The class and the message of one of our errors, in the text of a traceback.
 _OUR_ERROR = re.compile(r"ours_neuro\.errors\.(\w+): (.*?)(?:\n\s*\n|\Z)", re.S)
@@ -115,13 +115,14 @@ class Plugin:
 
         plugin_class = _InOrderPlugin if self.name == "MultiProc" else _class_of(self.name)
         system = self.batch_system
-        if system:
-            plugin_class = submitting_to(system, plugin_class)
+        plugin_class = adapted(plugin_class, system)
         runner = plugin_class(plugin_args=self.arguments | {"status_callback": on_status})
         gc.freeze()  # MultiProc collects garbage at every poll, and need not search the libraries
         try:
             with no_children_left():
                 workflow.run(runner)
+            if failed_nodes:  # the batch plugins go on after a node that failed in this process
+                raise RuntimeError("".join(failed_nodes[0]._traceback))
         except BrokenProcessPool:
             raise errors.WorkersLostError(
                 "A worker process was killed, most likely for want of memory. Give fewer --nprocs, "

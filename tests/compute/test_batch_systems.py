@@ -9,7 +9,7 @@ import pytest
 
 from ours_neuro.cli.main import main
 from ours_neuro.compute import jobs, sharing
-from ours_neuro.compute.batch_systems import BATCH_SYSTEMS
+from ours_neuro.compute.batch_systems import BATCH_SYSTEMS, shell_words
 from ours_neuro.options import ClusterOptions
 from tests.support import QUICK, mock_commands, read_outliers, save_runs, save_volume, tiny_map
 
@@ -118,7 +118,11 @@ def test_the_sites_own_sge_directives_replace_ours():
     [
         ("slurm", "squeue", "echo 'error: Invalid job id specified' >&2; exit 1", "ended"),
         ("slurm", "squeue", "echo 'error: Socket timed out' >&2; exit 1", "unknown"),
+        ("slurm", "squeue", "echo CLUSTER: far; echo 'COMPLETED (None)'", "ended"),
+        ("slurm", "squeue", "echo 'COMPLETED (None)'; echo 'RUNNING (None)'", "running"),
         ("pbs", "qstat", "echo '    job_state = Q'", "queued"),
+        ("pbs", "qstat", "echo '    job_state = B'", "running"),  # an array that has begun
+        ("sge", "qstat", "echo '  7 0.5 a me qw x 2-4:1'; echo '  7 0.5 a me r x 1'", "running"),
         ("pbs", "qstat", "echo 'qstat: 7.a Job has finished' >&2; exit 35", "ended"),
         ("sge", "qstat", "echo ' 77 0.5 a me r x'; echo '  7 0.5 a me hqw x'", "queued"),
         ("sge", "qstat", "echo '  7 0.5 a me Eqw x'", "ended"),
@@ -132,21 +136,55 @@ def test_each_queues_answers(cluster, tmp_path, name, command, answer, phase):
 
 
 @pytest.mark.parametrize(
-    ("name", "answer"),
+    ("name", "answer", "words"),
     [
-        ("slurm", "4711"),
-        ("slurm", "4711;stampede3"),
-        ("slurm", "Submitted batch job 4711"),  # from a site's wrapper that drops --parsable
-        ("pbs", "4711.server2"),
-        ("sge", 'Your job 4711 ("worker2") has been submitted'),
-        ("lsf", "Job <4711> is submitted to queue <q2>."),
+        ("slurm", "4711", "4711"),
+        ("slurm", "4711;stampede3", "-M stampede3 4711"),
+        ("slurm", "Submitted batch job 4711", "4711"),  # from a wrapper that drops --parsable
+        ("slurm", "Submitted batch job 4711 on cluster far", "-M far 4711"),
+        ("pbs", "4711.server2", "4711.server2"),
+        ("pbs", "4711[].server2", "4711[].server2"),
+        ("sge", 'Your job 4711 ("worker2") has been submitted', "4711"),
+        ("sge", 'Your job-array 4711.1-4:1 ("worker2") has been submitted', "4711"),
+        ("sge", "4711.1-4:1", "4711"),
+        ("lsf", "Job <4711> is submitted to queue <q2>.", "4711"),
     ],
 )
-def test_a_sites_banner_is_not_taken_for_the_id(cluster, tmp_path, name, answer):
+def test_a_job_is_cancelled_by_its_id_among_a_sites_banner(cluster, tmp_path, name, answer, words):
     system = BATCH_SYSTEMS[name]()
     said = f"echo Welcome to Stampede3; echo 2 nodes are down; echo '{answer}'; echo 90 hours left"
-    mock_commands(tmp_path, **{system.submit_command: said})
-    assert system.submit_workers("true") == "4711"
+    commands = {system.submit_command: said, system.cancel_command: 'echo "$@" >cancelled'}
+    mock_commands(tmp_path, **commands)
+    system.cancel([system.submit_workers("true")])
+    assert (tmp_path / "cancelled").read_text() == f"{words}\n"
+
+
+def test_a_job_is_followed_to_the_cluster_that_took_it(cluster, tmp_path):
+    squeue = """[[ "$*" == *"-j 7 "*"-M far" ]] && echo CLUSTER: far && echo 'PENDING (Priority)'"""
+    mock_commands(tmp_path, sbatch="echo '7;far'", squeue=squeue)
+    system = BATCH_SYSTEMS["slurm"]()
+    job = system.submit_workers("true")
+    assert system.state(job).phase == "queued"
+    assert "--dependency=afterok:7" in system.node_flags("fit", tmp_path / "log", after=[job])
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("", []),
+        ('-o "$LOGS/a" -e ${NO_SUCH:-/b}/c ~/d', ["-o", "/my logs/a", "-e", "/b/c", "/home/me/d"]),
+        ("-o '$JOB_ID.log' \\$TASK_ID '~' ''", ["-o", "$JOB_ID.log", "$TASK_ID", "~", ""]),
+        ("-J $(echo a | tr a b) -n $((1 + 2))", ["-J", "b", "-n", "3"]),
+        (
+            "-R select[mem>4] -C (a|b)&c\n* #1;",
+            ["-R", "select[mem>4]", "-C", "(a|b)&c", "*", "#1;"],
+        ),
+    ],
+)
+def test_flags_are_expanded_as_by_a_shell_whose_operators_stay_text(monkeypatch, text, words):
+    monkeypatch.setenv("LOGS", "/my logs")
+    monkeypatch.setenv("HOME", "/home/me")
+    assert shell_words(text) == words
 
 
 def test_the_users_defaults_do_not_hide_a_job(cluster, tmp_path, monkeypatch):

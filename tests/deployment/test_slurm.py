@@ -71,6 +71,21 @@ def test_nipypes_slurm_plugins(examples, tmp_path, monkeypatch, capsys, name):
     assert outliers(read_outliers(tmp_path / "an out", prefix)) == [20]
 
 
+def test_a_job_that_is_cancelled_or_cannot_start_is_no_success(examples, tmp_path, monkeypatch):
+    Path("filter.json").write_text('{"contrast": "houses"}')
+    words = [examples / "statmaps", "out", "group", *QUICK, "--bids-filter-file", "filter.json"]
+    assert main([*words, "-w", "work"]) == 0
+    monkeypatch.setenv("LOGS", str(tmp_path / "absent"))
+    again = [*words, "-w", "work", "--use-plugin", "plugin.yml", "--seed", 1]
+    for flags, state in ("--hold", "CANCELLED"), ("-o $LOGS/job.out", "FAILED"):
+        Path("plugin.yml").write_text(f"plugin: SLURM\nplugin_args:\n  sbatch_args: {flags}")
+        job = subprocess.Popen(["ours-neuro", *map(str, again)], stderr=subprocess.PIPE, text=True)
+        if state == "CANCELLED":
+            wait_until_queue(busy=True)
+            subprocess.run(["scancel", "--state", "PENDING"], check=True)
+        assert f"The queue says of it: {state}" in job.stderr.read() and job.wait() == 69
+
+
 def test_an_unknown_partition(tmp_path, capsys):
     paths = save_maps(cohort()[0], tmp_path / "maps")
     assert main(["images", *paths, "-o", "out", "--cluster", "slurm", "--queue", "none"]) == 64

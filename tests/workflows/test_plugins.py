@@ -1,16 +1,19 @@
 """The BIDS App under Nipype's plugins: it stops when told, and keeps what is finished."""
 
 import os
+import shutil
 import signal
 import subprocess
 import sys
 import time
 
+import nipype
 import numpy as np
 import psutil
 import pytest
 
 from ours_neuro.cli.main import main
+from ours_neuro.errors import InputOutputError
 from tests.support import QUICK, mock_commands, save_runs, save_volume, tiny_map
 
 # The third run's frames never finish, so only the signal can end the command.
@@ -136,17 +139,90 @@ def test_a_folder_that_nipypes_jobs_would_misread_is_refused(with_plugin, tmp_pa
     assert code == 64 and "-w" in said and not (tmp_path / "jobs").exists()
 
 
-def test_a_job_that_can_never_start_is_cancelled(with_plugin, tmp_path):
+@pytest.mark.parametrize("reason", ["PartitionTimeLimit", "launch failed requeued held"])
+def test_a_job_that_can_never_start_is_cancelled(with_plugin, tmp_path, reason):
     cancel = f"echo $@ >{tmp_path}/cancelled"
-    mock_commands(tmp_path, squeue="echo 'PENDING (PartitionTimeLimit)'", scancel=cancel)
+    mock_commands(tmp_path, squeue=f"echo 'PENDING ({reason})'", scancel=cancel)
     code, said = with_plugin("plugin: SLURM")
-    assert code == 64 and "PartitionTimeLimit" in said and (tmp_path / "cancelled").exists()
+    assert code == 64 and reason in said and (tmp_path / "cancelled").exists()
 
 
-def test_a_job_that_is_killed_is_named(with_plugin, tmp_path):
-    mock_commands(tmp_path, squeue="true", scancel="true")
-    code, said = with_plugin("plugin: SLURM")
-    assert code == 69 and "ended without a result" in said
+@pytest.fixture
+def rerun(with_plugin, tmp_path, monkeypatch):
+    """Analyse the maps with -w, and return a function that runs again. Jobs are soon given up."""
+    for module in "plugins", "batch_plugins":
+        monkeypatch.setattr(f"ours_neuro.workflows.{module}.QUERY_INTERVAL_SECONDS", 0.01)
+    monkeypatch.setitem(nipype.config._config["execution"], "job_finished_timeout", "0.1")
+    monkeypatch.setattr("nipype.pipeline.plugins.base.sleep", lambda _: time.sleep(0.01))
+    mock_commands(tmp_path, scancel="true", qdel="true")
+
+    def run(text):
+        return with_plugin(text, "-w", tmp_path / "work")
+
+    assert run("plugin: Linear")[0] == 0
+    return run
+
+
+def spoil_a_map(folder):
+    save_volume(folder / "in/sub-3/func/sub-3_statmap.nii", 100 * tiny_map(3))
+
+
+def test_an_earlier_result_is_not_taken_for_a_lost_jobs(rerun, tmp_path):
+    spoil_a_map(tmp_path)
+    (result,) = tmp_path.glob("work/*/stack/result_stack.pklz")
+    shutil.copy(result, tmp_path / "earlier")
+    unlaunched = "echo 'python: not found' >$5; echo 1"
+    overtaken = f"cp {tmp_path}/earlier {result}; echo 1"  # by a job that was left in the queue
+    for name, commands, words in [
+        ("SLURM", {"squeue": "echo 'CANCELLED (None)'"}, "CANCELLED (None)"),
+        ("SLURM", {"sbatch": unlaunched, "squeue": "echo 'FAILED (x)'"}, "python: not found"),
+        ("SLURM", {"sbatch": overtaken, "squeue": "true"}, "no longer knows"),
+        ("PBS", {"qsub": "echo 1.server", "qstat": "echo job_state = C"}, "Job 1.server"),
+        ("Condor", {"condor_qsub": "echo Your job 1 x", "condor_q": "true"}, "Job 1, for stack"),
+    ]:
+        shutil.copy(tmp_path / "earlier", result)
+        mock_commands(tmp_path, **commands)
+        code, said = rerun(f"plugin: {name}")
+        assert code == 69 and "ended without a result" in said and words in said
+        assert "analysed" not in said
+
+
+def test_results_that_cannot_be_published_are_no_success(rerun, tmp_path, monkeypatch):
+    def publish(*_):
+        raise InputOutputError("The disk is full.")
+
+    monkeypatch.setattr("ours_neuro.interfaces.group.publish", publish)
+    code, said = rerun("plugin: SLURM")
+    assert code == 74 and "The disk is full." in said and not (tmp_path / "jobs").exists()
+
+
+def test_a_graph_submits_what_is_out_of_date_and_leaves_it_no_earlier_result(rerun, tmp_path):
+    def submitted():
+        (tmp_path / "jobs").write_text("")
+        text = "plugin: SLURMGraph\nplugin_args: {dont_resubmit_completed_jobs: true}"
+        assert rerun(text)[0] == 0
+        return {line.split()[2] for line in (tmp_path / "jobs").read_text().splitlines()}
+
+    assert submitted() == {"write"}
+    spoil_a_map(tmp_path)
+    assert submitted() == {"stack", "fit", "verdicts", "maps", "folders", "write"}
+    assert not list(tmp_path.glob("work/*/*/result_*.pklz"))
+
+
+@pytest.mark.parametrize(
+    ("name", "command"), [("SLURM", "sbatch"), ("PBSGraph", "qsub"), ("LSF", "bsub")]
+)
+def test_variables_in_the_flags_are_expanded(with_plugin, tmp_path, monkeypatch, name, command):
+    monkeypatch.setenv("LOGS", "/logs")
+    monkeypatch.setenv("HOME", "/home/me")
+    mock_commands(tmp_path, **{command: 'echo "$@"; exit 1'})
+    text = f"plugin: {name}\nplugin_args:\n  {command}_args: -o $LOGS/out -e ~/err"
+    assert "-o /logs/out -e /home/me/err" in with_plugin(text, "-w", tmp_path / "work")[1]
+
+
+def test_flags_with_an_open_quote_are_refused(with_plugin):
+    code, said = with_plugin("plugin: SLURM\nplugin_args:\n  sbatch_args: -J it's")
+    assert code == 64 and "sbatch_args cannot be read" in said
 
 
 def test_spawned_workers_are_quiet(with_plugin):
