@@ -18,6 +18,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any, ClassVar, NamedTuple
 
+from ours_neuro.compute import worker_preload
 from ours_neuro.compute.budget import MIB
 from ours_neuro.errors import UsageError
 from ours_neuro.options import ClusterOptions
@@ -125,6 +126,7 @@ class BatchSystem:
         options = self.options
         # Near its memory limit, a Dask worker would pause for ever.
         worker_flags = ["--memory-limit", "0", "--no-dashboard"]
+        worker_flags += ["--preload", worker_preload.__name__]
         if not options.interface:
             worker_flags += ["--host", LOOPBACK]
 
@@ -138,7 +140,8 @@ class BatchSystem:
             "walltime": options.walltime,
             self.account_key: options.account,
             "interface": options.interface,
-            "python": shlex.quote(sys.executable),
+            # The worker replaces the job's shell, and so cannot outlive the job.
+            "python": f"exec {shlex.quote(sys.executable)}",
             "job_extra_directives": list(options.directives),
             # PBS starts a job in the user's home folder.
             "job_script_prologue": [f"cd {shlex.quote(str(Path.cwd()))}"],

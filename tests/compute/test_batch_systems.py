@@ -60,9 +60,7 @@ def test_a_queued_job_is_awaited_and_a_lost_worker_is_replaced(cluster, tmp_path
         os.kill(int((tmp_path / "worker.pid").read_text()), signal.SIGKILL)
 
     monkeypatch.setattr("ours_neuro.analysis.steps.require_shared", lose_the_worker)
-    script = (
-        "sed -i '$s/^/echo $$ >worker.pid; exec /' job$$.sh; sleep 1; timeout 100 bash job$$.sh"
-    )
+    script = "sed -i '$s/^/echo $$ >worker.pid; /' job$$.sh; sleep 1; timeout 100 bash job$$.sh"
     code, said = cluster(sbatch=START.format(f"({script})"), squeue="echo 'PENDING (Priority)'")
     assert code == 0 and "in the queue: PENDING (Priority)" in said and "has ended" in said
     assert said.count("Submitted") == 2 and len(read_outliers(tmp_path / "out")) == 10

@@ -4,6 +4,7 @@ import sys
 import time
 from pathlib import Path
 
+import psutil
 import pytest
 
 from ours_neuro.cli.main import main
@@ -17,8 +18,15 @@ CLUSTER = "--cluster", "slurm", "--workers", "2", "--worker-mem", "2G", "--queue
 
 @pytest.fixture(autouse=True)
 def in_scratch(tmp_path, monkeypatch):
+    """Run each test in a folder of its own, and check that it leaves no Dask worker there."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}:{os.environ['PATH']}")
+    yield
+    processes = psutil.process_iter(["cmdline", "cwd"])
+    here = [
+        process.info["cmdline"] for process in processes if process.info["cwd"] == str(tmp_path)
+    ]
+    assert not [words for words in here if "distributed.cli.dask_worker" in words]
 
 
 def wait_until_queue(busy):

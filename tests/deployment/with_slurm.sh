@@ -24,7 +24,15 @@ ReturnToService=2
 NodeName=node NodeHostname=$(hostname -s) NodeAddr=127.0.0.1 CPUs=2 RealMemory=16000
 PartitionName=main Nodes=node Default=YES State=UP
 END
-trap 'kill $(jobs -p); wait; rm -rf "$state"' EXIT
+stop() {
+    # A job that a failed test has left would outlive the daemons.
+    scancel --partition main || true
+    for _ in $(seq 40); do [[ $(squeue -h) ]] || break; sleep 1; done
+    kill $(jobs -p)
+    wait
+    rm -rf "$state"
+}
+trap stop EXIT
 (umask 077; head -c 128 /dev/urandom >"$state/munge.key")
 munged -F --key-file "$state/munge.key" --socket "$state/munge.socket" --pid-file "$state/munge.pid" \
     --seed-file "$state/munge.seed" 2>"$state/munge.log" &
