@@ -6,7 +6,7 @@ COPY docker/requirements.txt /src/
 RUN python3 -m venv /opt/venv && /opt/venv/bin/pip install --no-cache-dir -r /src/requirements.txt
 COPY pyproject.toml README.md LICENSE /src/
 COPY ours_neuro /src/ours_neuro
-RUN /opt/venv/bin/pip install --no-cache-dir --no-deps /src && rm -r /src
+RUN /opt/venv/bin/pip install --no-cache-dir --no-deps /src && /opt/venv/bin/pip check && rm -r /src
 
 ENV PATH=/opt/venv/bin:$PATH NIPYPE_NO_ET=1 NO_ET=1 MPLCONFIGDIR=/tmp/matplotlib
 USER 1000:1000
