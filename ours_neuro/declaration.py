@@ -7,6 +7,7 @@ instant.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields, replace
+from pathlib import Path
 from typing import Any, TypeVar, get_args, get_origin
 
 from ours_neuro.errors import UsageError
@@ -116,6 +117,17 @@ def for_one_run(options: Options) -> Options:
         if declared.cohort_only
     }
     return replace(options, **defaults)  # type: ignore[type-var]
+
+
+def files_named_in(*groups: Any) -> list[Path]:
+    """Return the files that the options of these groups name."""
+    paths: list[Path] = []
+    for group in groups:
+        for name, declared in options_in(group).items():
+            value = getattr(group, name)
+            if declared.value_type is Path and value:
+                paths += value if declared.is_list else [value]
+    return paths
 
 
 def require(holds: bool, name: str, allowed: str, value: object) -> None:

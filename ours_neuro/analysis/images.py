@@ -15,6 +15,7 @@ from ours_neuro.analysis.limits import require_limit_columns
 from ours_neuro.analysis.steps import Data, Job, analyse, work_folder
 from ours_neuro.analysis.study import StudyTable, read_exclusions
 from ours_neuro.compute.budget import Budget, Needs
+from ours_neuro.declaration import files_named_in
 from ours_neuro.errors import DataError
 from ours_neuro.inputs.bids.companions import mean_displacement, sidecar_of
 from ours_neuro.inputs.formats import CONNECTOME_FORMATS, FORMATS, Formats, open_image
@@ -120,9 +121,8 @@ def find_inputs(
 
     The mask, the other files that options name, and the output folder are never taken for scans.
     """
-    options = settings.inputs
-    not_scans = (options.mask, options.exclude, *options.mesh, settings.design.covariates, out_dir)
-    return find_observations(inputs, formats, options, not_scans)
+    not_scans = (*files_named_in(settings.inputs, settings.design), out_dir)
+    return find_observations(inputs, formats, settings.inputs, not_scans)
 
 
 def without_excluded(discovered: Discovery, settings: Settings) -> Discovery:

@@ -5,10 +5,10 @@ one run. The BIDS App does both jobs for every run, and stores a digest of the i
 sidecar, by which a rerun tells what is out of date.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from ours_neuro.analysis.images import estimate_fit_needs
 from ours_neuro.bold import features
 from ours_neuro.bold.cleaning import BLOCK, Cleaned, clean, drifts
 from ours_neuro.compute.budget import Budget, Needs
+from ours_neuro.declaration import options_in
 from ours_neuro.errors import DataError, UsageError
 from ours_neuro.files import write_json
 from ours_neuro.inputs.bids.companions import inherited_sidecar, is_skull_stripped
@@ -162,30 +163,42 @@ def feature_digest(
 
     A map whose sidecar holds another digest is out of date.
     """
-    seed_region = options.seed_region if feature == "seed" else None
-    tr = _stated_tr(bold, options) if feature in _SPECTRAL_FEATURES else None
-    return _digest_inputs(
-        bold, settings, other_files=[confounds, seed_region], options=(tr, is_skull_stripped(bold))
+    # Any option counts unless it is known not to, so that a new one cannot be overlooked.
+    inputs = replace(settings.inputs, mesh=())
+    options = replace(
+        options,
+        features=(feature,),
+        seed_region=options.seed_region if feature == "seed" else None,
+        tr=_stated_tr(bold, options) if feature in _SPECTRAL_FEATURES else None,
+    )
+    return digest(
+        _digest_inputs(bold, inputs, options), _state_of_files(confounds), is_skull_stripped(bold)
     )
 
 
 def frames_digest(bold: Path, settings: Settings) -> str:
     """Return a digest of the files and options on which the verdicts on a run's frames depend."""
-    return _digest_inputs(
-        bold, settings, other_files=settings.inputs.mesh, options=(settings.fit, settings.verdict)
-    )
+    return _digest_inputs(bold, settings.inputs, settings.fit, settings.verdict)
 
 
-def _digest_inputs(
-    bold: Path, settings: Settings, other_files: Sequence[Path | None], options: tuple[object, ...]
-) -> str:
-    """Return a digest of the release, the options, the run, its masks and the other files.
+def _digest_inputs(bold: Path, *groups: Any) -> str:
+    """Return a digest of the release, the run, and every option in these groups.
 
-    The files' folders are not part of it, because they differ inside a container.
+    An option that names files counts by their state. Their folders are not part of that, because
+    they differ inside a container.
     """
-    paths = (bold, settings.inputs.mask, settings.inputs.within, *other_files)
-    states = [state_of(files_of(path)) if path else None for path in paths]
-    return digest(__version__, states, options)
+    values = {}
+    for group in groups:
+        for name, declared in options_in(group).items():
+            value = getattr(group, name)
+            values[name] = _state_of_files(value) if declared.value_type is Path else value
+    return digest(__version__, _state_of_files(bold), values)
+
+
+def _state_of_files(files: Path | tuple[Path, ...] | None) -> list[list[tuple]]:
+    """Return a value to hash for one file, several or none, with the files that belong to them."""
+    paths = files if isinstance(files, tuple) else [files]
+    return [state_of(files_of(path)) for path in paths if path]
 
 
 def _stated_tr(bold: Path, options: FeatureOptions) -> float | None:

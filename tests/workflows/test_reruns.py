@@ -3,14 +3,19 @@
 import json
 import os
 import shutil
+from dataclasses import dataclass
+from pathlib import Path
 
 import nibabel as nib
 import numpy as np
 import pytest
 
+from ours_neuro.analysis.runs import feature_digest, frames_digest
 from ours_neuro.cli.main import main
+from ours_neuro.declaration import option
 from ours_neuro.files import write_json
 from ours_neuro.inputs.text import write_tsv
+from ours_neuro.options import FeatureOptions, InputOptions, Settings
 from tests.support import TINY, read_outliers, save_runs, save_volume, tiny_map, tiny_run
 
 FAST = "--n-splits", 4, "--nprocs", 1
@@ -128,6 +133,24 @@ def test_finished_work_is_skipped_and_a_mended_run_loses_its_spikes(tmp_path, ca
     assert {name[:5] for name in made()} == {"sub-0"} and not list(tmp_path.rglob("*spikes*"))
 
 
+def test_a_newly_declared_option_makes_a_run_out_of_date(tmp_path):
+    @dataclass(frozen=True)
+    class MoreInputs(InputOptions):
+        width: float = option(0.0, "a new number")
+        template: Path | None = option(None, "a new file")
+
+    def digests(**options):
+        settings = Settings(inputs=MoreInputs(**options))
+        of_map = feature_digest(bold, "tsnr", FeatureOptions(), settings, confounds=None)
+        return of_map, frames_digest(bold, settings)
+
+    (bold,) = save_runs(tmp_path, 1)
+    template = save_volume(tmp_path / "template.nii", TINY)
+    found = [digests(), digests(resample=True), digests(width=4.0), digests(template=template)]
+    found.append(digests(template=save_volume(template, TINY[1:])))
+    assert len(set(np.ravel(found))) == 10 and digests() == found[0]
+
+
 @pytest.mark.parametrize("nprocs", [1, 2])
 def test_bad_runs_are_all_named_and_may_be_skipped_or_excluded(tmp_path, capsys, nprocs):
     runs, flags = save_runs(tmp_path / "in", 10), ("--nprocs", nprocs)
@@ -173,3 +196,6 @@ def test_a_seed_on_another_grid_is_resampled_on_request(tmp_path, capsys):
     assert seeded(other, "--resample", out="a") == seeded(own, out="b") == 0
     a, b = (nib.load(*tmp_path.glob(f"{out}/*/*/*boldmap.nii.gz")).get_fdata() for out in "ab")
     assert a.any() and np.array_equal(a, b)
+    capsys.readouterr()
+    assert seeded(other, "--resample", out="a") == 0 and "0 BOLD run(s)" in capsys.readouterr().out
+    assert seeded(other, out="a") == 65
