@@ -44,10 +44,10 @@ def corrmax(X: Any, location: Any = None, covariance: Any = None) -> np.ndarray:
     if covariance is None:
         X = tall_matrix(X, "corrmax")
     else:  # nothing need be estimated from the rows, so any number of them will do
-        X = tall_matrix(X, "corrmax", spare_rows=-np.shape(covariance)[0])
+        X = tall_matrix(X, "corrmax", spare_rows=-np.size(X))
     n_columns = X.shape[1]
 
-    location = X.mean(axis=0) if location is None else np.asarray(location, float)
+    location = X.mean(axis=0) if location is None else np.atleast_1d(np.asarray(location, float))
     covariance = np.atleast_2d(np.cov(X.T) if covariance is None else covariance)
     if location.shape != (n_columns,) or covariance.shape != (n_columns, n_columns):
         raise DataError(f"corrmax needs a location and a covariance for {n_columns} columns.")

@@ -165,9 +165,20 @@ def mcd(
     problem = MCDProblem.of(cells, names, coder.categories, centre)
     if subset is None:
         raw = problem.search(support, seed_from(random_state), n_starts)
-    else:  # the subset may be given as indices or as a mask
-        raw = problem.concentration.scatter(np.arange(len(cells))[subset])
+    else:
+        raw = problem.concentration.scatter(_rows_in(subset, len(cells)))
     return problem.result(raw, corrections)
+
+
+def _rows_in(subset: Any, n_rows: int) -> np.ndarray:
+    """Return the rows that the user's indices or mask choose, or refuse them as a subset."""
+    allowed = f"the indices of 2 or more different rows of the {n_rows}, or a mask of them"
+    try:
+        rows = np.arange(n_rows)[np.asarray(subset)].ravel()
+    except (IndexError, ValueError):
+        rows = np.arange(0)
+    require(len(np.unique(rows)) == len(rows) >= 2, "subset", allowed, subset)
+    return rows
 
 
 class _Estimate(NamedTuple):

@@ -155,6 +155,13 @@ def test_sidecars_are_inherited_from_every_level(tmp_path):
     assert inherited_sidecar(run) == {"RepetitionTime": 0.8, "Root": 1}
 
 
+@pytest.mark.parametrize("extension", ["null", '"*"', '[null, "nii.gz"]'])
+def test_a_filter_file_may_leave_the_extension_open(tmp_path, extension):
+    (tmp_path / "f.json").write_text(f'{{"extension": {extension}}}')
+    root = tree(tmp_path, ["sub-1/func/sub-1_statmap.nii"])
+    assert len(select(root, bids.read_filter_file(tmp_path / "f.json"))) == 1
+
+
 def test_a_filter_file_is_applied_or_refused(tmp_path):
     path = tmp_path / "f.json"
     path.write_text('{"asl": {"session": "ses-1"}, "t1w": {"session": "2"}}')

@@ -13,6 +13,7 @@ from ours_neuro.cli.main import main
 from ours_neuro.errors import DataError
 from ours_neuro.inputs.formats import open_image
 from ours_neuro.inputs.images.discovery import find_observations
+from ours_neuro.inputs.images.meshes import MeshFile, meshes_for
 from tests.support import BRAIN, QUICK, cohort, outliers, run, save_maps
 
 SAMPLES = Path(nib.__file__).parent / "tests/data"  # real files that come with nibabel
@@ -128,6 +129,72 @@ def test_gifti_with_its_mesh_or_in_one_array(tmp_path):
     nib.GiftiImage(darrays=mesh).to_filename(tmp_path / "a.gii")
     with pytest.raises(DataError, match="gii: it is a mesh.*--mesh"):
         open_image(tmp_path / "a.gii")
+
+
+def save_gifti(path, values, n_listed=None):
+    """With ``n_listed``, only so many vertices are stored, in a list as AFNI writes it."""
+    arrays = [nib.gifti.GiftiDataArray(values[:n_listed])]
+    if n_listed:
+        arrays.append(nib.gifti.GiftiDataArray(np.arange(n_listed, dtype="i4"), "node index"))
+    path.parent.mkdir(exist_ok=True)
+    nib.GiftiImage(darrays=arrays).to_filename(path)
+    return path
+
+
+@pytest.mark.parametrize(
+    "lengths", [[399] + [None] * 11, [399] * 11 + [None], [397, 400, 398] + [399] * 9]
+)
+def test_a_sparse_gifti_may_lack_the_last_vertices(tmp_path, lengths):
+    for number, (values, n_listed) in enumerate(zip(VERTICES, lengths, strict=True)):
+        save_gifti(tmp_path / f"sparse/s{number:02}.gii", values, n_listed)
+        with_gaps = np.where(np.arange(400) < (n_listed or 400), values, np.nan)
+        save_gifti(tmp_path / f"dense/s{number:02}.gii", with_gaps)
+    sparse, dense = (
+        run("images", tmp_path / name, *QUICK, out=tmp_path / f"{name}-out")
+        for name in ("sparse", "dense")
+    )
+    assert np.array_equal(sparse.score, dense.score)
+    assert maps_in(tmp_path / "sparse-out/group/desc-centre_statmap.func.gii").shape == (1, 400)
+
+
+def test_a_cohort_of_sparse_giftis_takes_a_whole_mask_mesh_and_new_map(tmp_path):
+    for number, values in enumerate(VERTICES):
+        path = save_gifti(tmp_path / f"in/s{number:02}.gii", values, n_listed=398)
+    whole = save_gifti(tmp_path / "whole.gii", VERTICES.mean(axis=0))
+    run("images", tmp_path / "in", *QUICK, "--mask", whole, out=tmp_path / "masked")
+    assert maps_in(tmp_path / "masked/group/desc-centre_statmap.func.gii").shape == (1, 400)
+
+    run("images", tmp_path / "in", *QUICK, out=tmp_path / "out")
+    assert len(run("apply", tmp_path / "out", whole, "--no-report", out=tmp_path / "new")) == 1
+
+    mesh_file = MeshFile(whole, np.ones((400, 3)), np.ones((9, 3)))
+    (mesh,) = meshes_for(open_image(path).space, path, [mesh_file])
+    assert mesh.locations.tolist() == [*range(398), -1, -1]
+
+
+def test_a_dense_gifti_that_is_short_is_on_another_surface(tmp_path, capsys):
+    for number, values in enumerate(VERTICES):
+        save_gifti(tmp_path / f"s{number:02}.gii", values[: 399 if number == 3 else 400])
+    assert main(["images", tmp_path, "-o", tmp_path / "out"]) == 65
+    assert "1 on gifti surface of 399 locations" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("step", "unit", "tr"),
+    [(0.72, "second", 0.72), (720, "second", None), (0, "second", None), (2, "hertz", None)],
+)
+def test_only_a_believable_step_in_seconds_is_a_ciftis_tr(tmp_path, step, unit, tr):
+    vertices = cifti2.BrainModelAxis.from_surface(range(400), 400, "CortexLeft")
+    image = nib.Cifti2Image(VERTICES, (cifti2.SeriesAxis(0, step, 12, unit), vertices))
+    image.nifti_header.set_intent("ConnDenseSeries")
+    image.to_filename(tmp_path / "a.dtseries.nii")
+    assert open_image(tmp_path / "a.dtseries.nii").repetition_time() == tr
+
+
+def test_an_empty_choice_of_volume_is_no_choice(tmp_path, capsys):
+    save_maps(np.ones((8, 4, 4, 4, 2), "f4"), tmp_path)
+    assert main(["images", tmp_path, "--volume", "", "-o", tmp_path / "out"]) == 65
+    assert "Choose one with --volume N" in capsys.readouterr().err
 
 
 def test_a_nifti_of_one_column_is_a_surface_and_stays_nifti(tmp_path):

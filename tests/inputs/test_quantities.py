@@ -5,12 +5,18 @@ import re
 from pathlib import Path
 
 import nibabel as nib
+import numpy as np
 import pytest
 
+from ours_neuro.analysis.images import find_inputs
 from ours_neuro.cli.main import main
 from ours_neuro.errors import DataError
-from ours_neuro.inputs.formats.base import ImageFile, Space
+from ours_neuro.inputs.formats import FORMATS
+from ours_neuro.inputs.formats.base import FreeSurferSpace, ImageFile, Space
+from ours_neuro.inputs.images.meshes import meshes_for
+from ours_neuro.inputs.images.name_words import side_in
 from ours_neuro.inputs.images.quantities import check_quantities
+from ours_neuro.options import InputOptions, Settings
 from tests.support import BRAIN, QUICK, cohort, run, save_maps
 
 
@@ -19,7 +25,8 @@ def files_named(folder, *patterns):
     for path in paths:
         path.parent.mkdir(parents=True, exist_ok=True)
         path.touch()
-    return [ImageFile(path, Space((9,)), 1) for path in paths]
+    space_type = FreeSurferSpace if paths[0].suffix == ".mgh" else Space
+    return [ImageFile(path, space_type((9,)), 1) for path in paths]
 
 
 def assert_globs_part(message, files, n_kinds):
@@ -35,6 +42,15 @@ def assert_globs_part(message, files, n_kinds):
         (["s{}/con_0001.nii", "s{}/con_0002.nii", "s{}/mask.nii"], "masks"),
         (["s{}/surf/lh.thickness", "s{}/surf/rh.thickness"], "hemispheres"),
         (["P{}.L.curv.gii", "P{}.R.curv.gii"], "hemispheres"),
+        (["310{}_lh2fsaverage5_20.mgh", "310{}_rh2fsaverage5_20.mgh"], "hemispheres"),
+        (["s{}LH.mgh", "s{}RH.mgh"], "hemispheres"),
+        (["s{}L.mgh", "s{}R.mgh"], "hemispheres"),
+        (["s{}_L_thick.mgh", "s{}_R_thick.mgh"], "hemispheres"),
+        (["s{}_lhthickness.mgh", "s{}_rhthickness.mgh"], "hemispheres"),
+        (["CortexLeft{}.mgh", "CortexRight{}.mgh"], "hemispheres"),
+        (["lh/s{}.mgh", "rh/s{}.mgh"], "hemispheres"),
+        (["s{}GM.nii", "s{}WM.nii"], "tissues"),
+        (["s{}FA.nii", "s{}MD.nii"], "statistics"),
         (["smwc1S{}.nii", "smwc2S{}.nii"], "tissues"),
         (["sub-{}_label-GM_probseg.nii", "sub-{}_label-WM_probseg.nii"], "tissues"),
         (["S{}_pve_1.nii", "S{}_pve_2.nii"], "tissues"),
@@ -57,6 +73,10 @@ def test_unlike_quantities_stop_with_a_glob_for_each(tmp_path, patterns, what):
     [
         ["heat_sub_{}.nii", "warmth_sub_{}.nii"],
         ["s{}/con_0001.nii", "s{}/con_0002.nii"],
+        ["s{}_LeftHand.nii", "s{}_RightHand.nii"],
+        ["s{}_lh_LeftHand.mgh", "s{}_lh_RightHand.mgh"],
+        ["s{}_rhyme.mgh", "s{}_bright.mgh"],
+        ["rat{}F.nii", "rat{}M.nii"],
         ["sub-{}_contrast-a_statmap.nii", "sub-{}_contrast-b_statmap.nii"],
     ],
 )
@@ -84,6 +104,30 @@ def test_people_and_repeats_are_no_kinds(tmp_path, patterns):
     assert check_quantities(files_named(tmp_path, *patterns), pool=False) == []
 
 
+@pytest.mark.parametrize(
+    ("name", "side"),
+    [
+        ("3100_rh2fsaverage5_20.mgh", "right"),
+        ("sub-01_hemi-L_thickness.shape.gii", "left"),
+        ("s1_right_hand.lh.mgh", "left"),
+        ("s1ThicknessRH.mgh", "right"),
+        ("rhesus_bright_s01R.mgh", ""),
+    ],
+)
+def test_the_side_in_a_surfaces_name(name, side):
+    assert side_in(name) == side
+    meshes = meshes_for(FreeSurferSpace((10242,)), Path(name), [])
+    assert [mesh.side for mesh in meshes] == ([side] if side else [])
+
+
+def test_hemispheres_inside_a_word_are_not_pooled(tmp_path, capsys):
+    for number, values in enumerate(np.random.default_rng(0).normal(size=(16, 50, 1, 1))):
+        name = f"{3100 + number // 2}_{'lr'[number % 2]}h2fsaverage5_20.mgh"
+        nib.MGHImage(values.astype("f4"), np.eye(4)).to_filename(tmp_path / name)
+    assert main(["images", tmp_path, "-o", tmp_path / "out"]) == 65
+    assert f"8 of '{tmp_path}/*_lh2fsaverage5_20.mgh'" in capsys.readouterr().err
+
+
 def test_headers_tell_statistics_apart_and_a_flag_overrides(tmp_path, capsys):
     maps = cohort(12)[0]
     for number, path in enumerate(save_maps(maps, tmp_path / "maps")):
@@ -101,6 +145,13 @@ def test_the_mask_and_earlier_results_are_no_observations(tmp_path):
     for _ in range(2):
         flags = "--mask", tmp_path / "study/m.nii", *QUICK
         assert len(run("images", tmp_path / "study", *flags, out=tmp_path / "study/qc")) == 10
+
+
+def test_no_file_that_an_option_names_is_taken_for_a_scan(tmp_path):
+    scan, *others = save_maps(cohort(5)[0], tmp_path)
+    options = InputOptions(mask=others[0], within=others[1], mesh=tuple(others[2:]))
+    found = find_inputs([tmp_path], FORMATS, Settings(inputs=options))
+    assert [observation.path for observation in found.observations] == [scan]
 
 
 def test_a_lone_image_above_the_cohort_is_named(tmp_path, capsys):

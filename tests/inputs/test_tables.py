@@ -174,6 +174,14 @@ def test_files_of_one_scan_each_are_stacked_then_joined(tmp_path):
     assert table.ids[3] == "sub-03_qc" and np.array_equal(table.values, MEASURES)
 
 
+def test_nan_in_a_stats_file_is_a_missing_value(tmp_path):
+    for number, thickness in enumerate(["2.5", "nan", "-nan", "2.7"]):
+        text = f"# ColHeaders StructName ThickAvg\ncuneus {thickness}\ninsula {number}\n"
+        (tmp_path / f"s{number}.stats").write_text(text)
+    table = read_tables(sorted(tmp_path.iterdir()))
+    assert np.array_equal(table.values[:, 0], [2.5, np.nan, np.nan, 2.7], equal_nan=True)
+
+
 def test_a_join_gives_nobody_another_scans_row(tmp_path):
     first = write_tsv(tmp_path / "a.tsv", {"id": ["s1_retest", "s1", "s2"], "x": [1, 2, 3]})
     second = write_tsv(tmp_path / "b.tsv", {"id": [7, 8], "code": ["s2", "s1"], "y": [5, 4]})

@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from ours_neuro import corrmax, mcd
+from ours_neuro.errors import DataError, UsageError
 from ours_neuro.inputs.objects.frames import table_of_frame
 from ours_neuro.inputs.tables.categories import Coder
 from ours_neuro.methods.coding import CodedTable, disjunctive, escofier, thermometer
@@ -159,3 +160,15 @@ def test_the_command_names_the_shares_and_draws_the_distances(tmp_path):
     table = run("table", tmp_path / "t.csv", *flags, out=tmp_path)
     assert outliers(table) == [5] and table.reasons[5].endswith("% from b")
     assert (tmp_path / "figures/mcd-1.png").exists()
+
+
+@pytest.mark.parametrize("subset", [[], [3], [0, 1, 99], [1, 1, 2], [0.5, 2], [True] * 3, "all"])
+def test_a_bad_subset_is_named(subset):
+    with pytest.raises(UsageError, match="subset must be"):
+        mcd(np.random.default_rng(0).normal(size=(20, 2)), subset=subset)
+
+
+def test_corrmax_takes_a_number_as_the_covariance_of_one_column_only():
+    assert np.allclose(corrmax([1.0, 5.0], location=1, covariance=2.0), [[0], [8]])
+    with pytest.raises(DataError, match="covariance for 3 columns"):
+        corrmax(np.eye(3), covariance=2.0)

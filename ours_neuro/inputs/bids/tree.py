@@ -138,6 +138,8 @@ def read_filter_file(path: Path, suffixes: Sequence[str] = ()) -> dict[str, list
         values = entry if isinstance(entry, list) else [entry]
         if any(isinstance(value, dict | list) for value in values):
             raise UsageError(f"{path}: {key} is nested too deeply. Give a value or a list of them.")
+        if entity == "extension" and entry is None:
+            continue  # every file has one, so this can only mean that any will do
         filters[entity] = [_filter_value(entity, value) for value in values]
     return filters
 
@@ -165,9 +167,11 @@ def _choose_section(path: Path, sections: list[str], suffixes: Sequence[str]) ->
 
 def _filter_value(entity: str, value: Any) -> str | None:
     """Return a value from a filter file in the form that `BidsFile.entities` has."""
-    text = None if value is None else str(value).removeprefix(f"{entity}-")
-    if entity == "extension":
-        return "." + str(text).lstrip(".").removesuffix(".gz")
+    if value is None:
+        return None
+    text = str(value).removeprefix(f"{entity}-")
+    if entity == "extension" and text != "*":
+        return "." + text.lstrip(".").removesuffix(".gz")
     return text
 
 

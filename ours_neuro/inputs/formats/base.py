@@ -16,6 +16,9 @@ from ours_neuro.compute.stopping import raise_if_stopped
 from ours_neuro.files import reading
 from ours_neuro.options import InputOptions
 
+# A TR of this many seconds or more is not believed. The limit is a judgement.
+_MAX_TR = 30
+
 
 @dataclass(frozen=True, eq=False)
 class Space:
@@ -36,6 +39,11 @@ class Space:
     def size(self) -> int:
         """The number of locations in a map."""
         return int(np.prod(self.shape))
+
+    @property
+    def may_be_longer(self) -> bool:
+        """Whether there may be more locations after the last, of which the file says nothing."""
+        return False
 
     def matches(self, other: "Space") -> bool:
         """Return whether maps on this space can be brought onto ``other`` without resampling."""
@@ -214,6 +222,11 @@ class ImageFile:
     def repetition_time(self) -> float | None:
         """Return the TR in seconds, or None if the header gives no believable one."""
         return None
+
+
+def believable_tr(seconds: float) -> float | None:
+    """Return a header's step in time if it can be a repetition time, and otherwise None."""
+    return seconds if 0 < seconds < _MAX_TR else None
 
 
 def describe_voxel(affine: np.ndarray, voxel: Any, unit: str = "mm") -> str:

@@ -17,7 +17,13 @@ import numpy as np
 
 from ours_neuro.compute.matrix import spans
 from ours_neuro.files import Unsupported
-from ours_neuro.inputs.formats.base import ImageFile, OfParcels, Space, describe_voxel
+from ours_neuro.inputs.formats.base import (
+    ImageFile,
+    OfParcels,
+    Space,
+    believable_tr,
+    describe_voxel,
+)
 
 # The NIfTI intent codes that are reserved for CIFTI.
 _CIFTI_INTENTS = range(3000, 3100)
@@ -206,9 +212,11 @@ class Cifti(ImageFile):
             yield from _zero_tiny_values(np.hstack(blocks, dtype=np.float32))
 
     def repetition_time(self) -> float | None:
-        """Return the step of a series' axis, or None for a file of scalars."""
+        """Return the TR in seconds, if the file is a series in time with a believable step."""
         image: Any = nib.load(self.path)
-        return getattr(image.header.get_axis(0), "step", None)
+        axis = image.header.get_axis(0)
+        is_in_time = getattr(axis, "unit", None) == "SECOND"
+        return believable_tr(axis.step) if is_in_time else None
 
 
 class ParcelCifti(Cifti):

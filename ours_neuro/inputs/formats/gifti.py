@@ -25,6 +25,23 @@ class GiftiSpace(Space):
     name = "gifti"
     # The anatomical structure, such as "CortexLeft", or "" if the file does not say.
     structure: str
+    # Whether the file lists its vertices. Its shape then ends with the last one that it lists.
+    is_sparse: bool = False
+
+    @property
+    def may_be_longer(self) -> bool:
+        return self.is_sparse
+
+    def matches(self, other: Space) -> bool:
+        """Return whether ``other`` is a GIFTI surface that may have as many vertices."""
+        shorter = min(self, other, key=lambda space: space.size)
+        return self.name == other.name and (self.size == other.size or shorter.may_be_longer)
+
+    def move(self, values: np.ndarray, target: Space) -> np.ndarray:
+        """Return the map at the length of ``target``. Vertices that it lacks are missing."""
+        if len(values) >= target.size:
+            return values[: target.size]
+        return np.pad(values, (0, target.size - len(values)), constant_values=np.nan)
 
     def surfaces(self) -> list[tuple[str, np.ndarray]]:
         """Return the one surface, with the side that the structure's name gives."""
@@ -37,11 +54,11 @@ class GiftiSpace(Space):
         return [(side, np.arange(self.size))]
 
     def record(self) -> dict[str, Any]:
-        return super().record() | {"structure": self.structure}
+        return super().record() | {"structure": self.structure, "is_sparse": self.is_sparse}
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> Self:
-        return cls(tuple(record["shape"]), record["structure"])
+        return cls(tuple(record["shape"]), record["structure"], record.get("is_sparse", False))
 
 
 class Gifti(ImageFile):
@@ -63,7 +80,8 @@ class Gifti(ImageFile):
         if len({block.shape[1] for block in blocks}) > 1:
             raise ValueError("its arrays differ in length")
         n_maps = sum(len(block) for block in blocks)
-        return GiftiSpace(blocks[0].shape[1:], structure), n_maps
+        is_sparse = any(array.intent == _NODE_INDEX_INTENT for array in image.darrays)
+        return GiftiSpace(blocks[0].shape[1:], structure, is_sparse), n_maps
 
     @classmethod
     def maps_of(cls, image: Any) -> np.ndarray:
@@ -92,7 +110,7 @@ def _blocks_of_maps(image: Any) -> list[np.ndarray]:
     Most programs write a data array for each map, but nilearn writes all the maps in one.
     """
     arrays = [
-        np.squeeze(array.data)
+        np.atleast_1d(np.squeeze(array.data))
         for array in image.darrays
         if array.intent not in (_POINTS_INTENT, _TRIANGLES_INTENT, _NODE_INDEX_INTENT)
     ]

@@ -12,14 +12,18 @@ import numpy as np
 from isal import igzip
 
 from ours_neuro.files import Unsupported, require_file
-from ours_neuro.inputs.formats.base import FreeSurferSpace, ImageFile, Space, describe_voxel
+from ours_neuro.inputs.formats.base import (
+    FreeSurferSpace,
+    ImageFile,
+    Space,
+    believable_tr,
+    describe_voxel,
+)
 
 # Affines that agree within this many mm are one grid. It allows for rounding in the headers.
 _AFFINE_TOLERANCE = 1e-3
 # A resampled voxel has data if at least this share of its interpolation weight had data.
 _MIN_DATA_WEIGHT = 0.5
-# A TR of this many seconds or more is not believed. The limit is a judgement.
-_MAX_TR = 30
 # The most bytes that are read at once only to be thrown away, which bounds the memory for that.
 _SKIP_BYTES = 2**20
 
@@ -365,7 +369,7 @@ class Nifti(ImageFile):
         _, time_unit = image.header.get_xyzt_units()
         tr = step * _SECONDS_PER_UNIT.get(time_unit, 0)
         was_filled_in = set(zooms) != {1}  # a new header has ones throughout
-        return tr if 0 < tr < _MAX_TR and was_filled_in else None
+        return believable_tr(tr) if was_filled_in else None
 
 
 def _statistic_of(image: Any) -> str:

@@ -244,8 +244,10 @@ def _space_and_mask(
     if not options.mask:
         return common_space(files, wanted=None, resample=options.resample), None
 
-    # With --resample, the maps are brought onto the mask's grid.
-    wanted = open_image(options.mask).space if options.resample else None
+    # With --resample, the maps are brought onto the mask's grid. So are maps that do not say how
+    # many vertices their surface has.
+    mask_decides = options.resample or all(file.space.may_be_longer for file in files)
+    wanted = open_image(options.mask).space if mask_decides else None
     space = common_space(files, wanted, options.resample)
     return space, read_mask(options.mask, space)
 

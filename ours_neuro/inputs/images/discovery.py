@@ -83,7 +83,7 @@ def find_observations(
     """
     options = options or InputOptions()
     search = Search(formats, reserved=[absolute_path(path) for path in reserved if path])
-    selections = _distinct_selections(inputs, search, default_map=options.volume)
+    selections = _distinct_selections(inputs, search, default_map=options.volume or None)
     paths = list(dict.fromkeys(selection.path for selection in selections))
 
     is_one_whole_file = len(selections) == 1 and not selections[0].chosen_map

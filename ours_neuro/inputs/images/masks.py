@@ -116,7 +116,8 @@ def common_space(files: Sequence[ImageFile], wanted: Space | None, resample: boo
 def _files_by_grid(files: Sequence[ImageFile]) -> list[list[ImageFile]]:
     """Return the files in lists whose spaces match, with the longest list first.
 
-    Each list starts with the files whose exact space is the commonest in it.
+    Each list starts with the files whose exact space is the commonest in it. Spaces that may be
+    longer come after the others, and the longest of them first.
     """
     # ``matches`` is slow, so files whose spaces are exactly equal are gathered first.
     cached_repr = cache(repr)  # CIFTI files share one space object, whose repr is long
@@ -124,8 +125,12 @@ def _files_by_grid(files: Sequence[ImageFile]) -> list[list[ImageFile]]:
     for file in files:
         by_exact_space.setdefault(cached_repr(file.space), []).append(file)
 
+    def rank(equal_files: list[ImageFile]) -> tuple[bool, int]:
+        space = equal_files[0].space
+        return (False, space.size) if space.may_be_longer else (True, len(equal_files))
+
     grids: list[list[ImageFile]] = []
-    for equal_files in sorted(by_exact_space.values(), key=len, reverse=True):
+    for equal_files in sorted(by_exact_space.values(), key=rank, reverse=True):
         space = equal_files[0].space
         matching_grid = next((grid for grid in grids if space.matches(grid[0].space)), None)
         if matching_grid is None:

@@ -1,6 +1,5 @@
 """The meshes on which surface maps are drawn. A file of maps has no coordinates of its own."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,12 +11,11 @@ import numpy as np
 from ours_neuro.errors import DataError, UsageError
 from ours_neuro.files import reading, require_file
 from ours_neuro.inputs.formats.base import FreeSurferSpace, Space
+from ours_neuro.inputs.images.name_words import side_in
 
 # The vertices in a hemisphere of fsaverage5, fsaverage6 and fsaverage. Each of these begins with
 # the vertices of the one before, so fsaverage5's mesh serves all three.
 _FSAVERAGE_SIZES = (10_242, 40_962, 163_842)
-# A word of a file name that gives the side: hemi-L, lh, L or left. One group captures its letter.
-_SIDE_WORD = re.compile(r"(?:^|[._-])(?:hemi-([LR])|([lr])h|([LR])|([lr])(?:eft|ight))(?=[._-]|$)")
 
 
 @dataclass(frozen=True)
@@ -84,7 +82,10 @@ def meshes_for(space: Space, source: Path, mesh_files: Sequence[MeshFile]) -> li
         )
     meshes = []
     for file, (stated_side, locations) in zip(mesh_files, surfaces, strict=True):
-        if len(file.points) != len(locations):
+        n_unlisted = len(file.points) - len(locations)
+        if space.may_be_longer and n_unlisted > 0:
+            locations = np.pad(locations, (0, n_unlisted), constant_values=-1)
+        elif n_unlisted:
             raise DataError(
                 f"{file.path}: {len(file.points)} vertices, but the maps' surface has "
                 f"{len(locations)}. Give the mesh that the maps are on."
@@ -112,9 +113,5 @@ def _fsaverage_meshes(space: Space, source: Path) -> list[Mesh]:
 
 
 def _side_in_name(path: Path) -> str:
-    """Return "left" or "right" if the file's name gives a side, and otherwise ""."""
-    match = _SIDE_WORD.search(path.name)
-    if not match:
-        return ""
-    letter = "".join(match.groups(default="")).lower()
-    return "left" if letter == "l" else "right"
+    """Return the side that the name of a file or else of its folder gives, or ""."""
+    return side_in(path.name) or side_in(path.parent.name)

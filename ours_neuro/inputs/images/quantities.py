@@ -17,7 +17,9 @@ from pathlib import Path
 from ours_neuro.errors import DataError
 from ours_neuro.inputs.bids.names import REPEAT_ENTITIES
 from ours_neuro.inputs.formats import stem_of
-from ours_neuro.inputs.formats.base import ImageFile
+from ours_neuro.inputs.formats.base import FreeSurferSpace, ImageFile
+from ours_neuro.inputs.formats.gifti import GiftiSpace
+from ours_neuro.inputs.images.name_words import side_in, with_words_apart, without_sides
 
 # A difference in the names counts only if it recurs in this many people. It is a judgement.
 _MIN_PEOPLE = 3
@@ -74,7 +76,12 @@ def check_quantities(files: Sequence[ImageFile], pool: bool) -> list[str]:
     names = {path: path.relative_to(root).with_name(stem_of(path)).as_posix() for path in paths}
 
     by_template = _quantities_by_template(names)
-    plain_difference = _difference_in_headers(files) or _difference_in_names(names)
+    plain_difference = (
+        _difference_in_headers(files)
+        or _difference_in_names(names)
+        or _difference_in_sides(files, names)
+        or _difference_inside_words(names)
+    )
     if plain_difference:
         what_differs, quantities = plain_difference
         if len(by_template) > len(quantities):  # the finer division gives more useful globs
@@ -125,19 +132,60 @@ def _difference_in_names(names: dict[Path, str]) -> tuple[str, Quantities] | Non
     of more than one quantity.
     """
     for what_differs, pattern in _QUANTITY_WORDS.items():
-        labels = {}
-        people = {}
-        for path, name in names.items():
-            folder, _, stem = name.rpartition("/")
-            words = ["".join(match.groups(default="")) for match in re.finditer(pattern, stem)]
-            labels[path] = " ".join(words)
-            stem_without_words = re.sub(pattern, "", stem)
-            people[path] = _person_in(f"{folder}/{stem_without_words}")
-
+        labels, people = _labels_and_people(names, pattern)
         quantities = _by_label(labels)
         if _share_people(quantities, people):
             return what_differs, quantities
     return None
+
+
+def _difference_in_sides(
+    files: Sequence[ImageFile], names: dict[Path, str]
+) -> tuple[str, Quantities] | None:
+    """Return the files of each hemisphere if the same people have a surface of both, or else None.
+
+    A surface has a side, so here it also counts inside a word or in a folder's name. Among volumes,
+    LH may as well be the left hand.
+    """
+    sides = {}
+    for file in files:
+        if isinstance(file.space, FreeSurferSpace | GiftiSpace):
+            parts = names[file.path].split("/")[::-1]
+            parts.append(with_words_apart(parts[0]))  # for the letter in s01L
+            sides[file.path] = next(filter(None, map(side_in, parts)), "")
+
+    quantities = _by_label({path: side for path, side in sides.items() if side})
+    people = {path: _person_in(without_sides(names[path])) for path in sides}
+    return ("hemispheres", quantities) if _share_people(quantities, people) else None
+
+
+def _difference_inside_words(names: dict[Path, str]) -> tuple[str, Quantities] | None:
+    """Return the same as `_difference_in_names`, for words that are run together, as in s01GM.
+
+    Such a match may be chance. So it counts only against another known word, and not against none.
+    """
+    names = {path: with_words_apart(name) for path, name in names.items()}
+    for what_differs in "tissues", "statistics or measures":
+        labels, people = _labels_and_people(names, _QUANTITY_WORDS[what_differs])
+        quantities = _by_label({path: label for path, label in labels.items() if label})
+        if _share_people(quantities, people):
+            return what_differs, quantities
+    return None
+
+
+def _labels_and_people(
+    names: dict[Path, str], pattern: str
+) -> tuple[dict[Path, str], dict[Path, str]]:
+    """Return the words that a pattern finds in each stem, and the person in the rest of it."""
+    labels = {}
+    people = {}
+    for path, name in names.items():
+        folder, _, stem = name.rpartition("/")
+        words = ["".join(match.groups(default="")) for match in re.finditer(pattern, stem)]
+        labels[path] = " ".join(words)
+        stem_without_words = re.sub(pattern, "", stem)
+        people[path] = _person_in(f"{folder}/{stem_without_words}")
+    return labels, people
 
 
 def _person_in(name: str) -> str:
@@ -157,6 +205,8 @@ def _person_in(name: str) -> str:
 
 def _share_people(quantities: Quantities, people: dict[Path, str]) -> bool:
     """Return whether at least half of the people with some quantity have the commonest one too."""
+    if not quantities:
+        return False
     commonest_paths, *other_quantities = quantities.values()
     commonest_people = {people[path] for path in commonest_paths}
     for paths in other_quantities:

@@ -148,7 +148,7 @@ def _read_stats(path: Path) -> _ScanMeasures:
             if not line.startswith("#"):
                 for name, value in _structure_measures(line, header).items():
                     earlier_value = measures.setdefault(side_prefix + name, value)
-                    if earlier_value != value:
+                    if not np.array_equal(earlier_value, value, equal_nan=True):
                         raise Unsupported(f"it gives {name} twice. Remove one of those lines.")
                 continue
 
