@@ -29,7 +29,7 @@ from ours_neuro.inputs.objects.frames import IN_MEMORY_PATH, has_non_numeric_col
 from ours_neuro.inputs.objects.images import is_path, is_surface
 from ours_neuro.inputs.tables.categories import Coder
 from ours_neuro.inputs.tables.rows import Table
-from ours_neuro.model.sizing import MIN_OBSERVATIONS
+from ours_neuro.model.sizing import MIN_OBSERVATIONS, require_few_observations
 from ours_neuro.options import (
     FitOptions,
     InputOptions,
@@ -363,6 +363,8 @@ class SplitHalfDetector(OutlierMixin, BaseEstimator):
         self, inputs: PythonInput, mask: Any, design: DesignArguments
     ) -> tuple[Data, list[str]]:
         """Return the data to fit, and the id of each input row, including any that are skipped."""
+        if hasattr(inputs.rows, "shape") and inputs.rows.shape:
+            require_few_observations(inputs.rows.shape[0])  # naming so many would take minutes
         if self._is_table:
             table = self._read_cohort_table(inputs)
             return objects.data_of_rows(table, inputs, design, self._settings), table.ids

@@ -24,6 +24,7 @@ from ours_neuro.inputs.tables.reading import (
 )
 from ours_neuro.inputs.tables.rows import Table
 from ours_neuro.log import stage
+from ours_neuro.methods.inputs import require_size
 from ours_neuro.model.kinds import Kind, kind_of_table
 from ours_neuro.model.sizing import MIN_OBSERVATIONS
 from ours_neuro.options import DesignOptions, Settings
@@ -151,6 +152,8 @@ def data_of_table(
     table = without_useless_columns(table, str(source))
     numeric_columns = [name for name in table.columns if name not in table.categories]
     require_applicable(settings.methods, len(observations.ids), numeric_columns)
+    if table.categories and "mcd" in settings.methods.methods:
+        require_size("mcd", table.values.shape)  # it takes such a table whole, however wide
 
     study_table = study_table or StudyTable.read(table.names, settings.design)
     study, study_warnings = study_table.study(table.ids)
@@ -216,12 +219,12 @@ def observations_of(table: Table, source: Path) -> Observations:
     If every row came from a file of its own, that is its file. Otherwise ``source`` is.
     """
     n_rows = len(table.ids)
-    files = [Path(row_sources[0]) for row_sources in table.sources if row_sources]
+    files = [row_sources[0] for row_sources in table.sources if row_sources]
     are_distinct = len(set(files)) == n_rows
-    are_row_files = are_distinct and all(path.is_file() for path in files[:_N_SOURCES_TRIED])
+    are_row_files = are_distinct and all(Path(file).is_file() for file in files[:_N_SOURCES_TRIED])
     return Observations(
         ids=table.ids,
-        sources=files if are_row_files else [source] * n_rows,
+        sources=list(map(Path, files)) if are_row_files else [source] * n_rows,
         numbered=bool(table.names.n_numbered),
         entities=table.names.entities,
         n_numbered=table.names.n_numbered,

@@ -12,6 +12,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +27,14 @@ MISSING = frozenset(["", "n/a", "na", "nan", "#n/a", "#null!", "null", "-", ".",
 
 # A file's layout is guessed from this many of its first lines. The number is a judgement.
 SNIFFED_ROWS = 50
+
+# The most rows that a file may have, which is as many observations as an analysis takes. Parsing
+# them takes most of a minute, so a longer file is refused first.
+_MAX_ROWS = 1_000_000
+
+# The most columns. Both hemispheres of fsaverage, with 327,684 vertices, are the widest table that
+# is known. Each column costs about as much time as five rows do.
+_MAX_COLUMNS = 500_000
 
 # A title is sought among fewer rows, since each of them has to be cut into cells.
 _TITLE_SEARCH_ROWS = SNIFFED_ROWS // 3
@@ -42,6 +51,8 @@ _XLSX_MAGIC = b"PK\x03\x04"  # an xlsx file is a zip archive
 
 # A first line such as "sep=;", which tells Excel the delimiter.
 _SEPARATOR_LINE = re.compile(r'"?sep=(.)"?[\t,;]*', re.I)
+# A line from its first sign that is neither white space, a delimiter nor a quote.
+_FILLED_LINE = re.compile(r'[^\s,;"][^\r\n]*')
 _QUOTED = re.compile(r'"[^"]*"')
 
 # The start of a line that is a comment in any file: "# ", "##", or a lone "#".
@@ -226,6 +237,7 @@ def is_number(cell: str) -> bool:
 def read_delimited(path: Path) -> Delimited:
     """Read a file of delimited text, or the first sheet of an xlsx workbook."""
     text, delimiter, warnings = _read_as_text(path)
+    _require_few_rows(path, text)
     lines = list(enumerate(text.replace("\r\n", "\n").replace("\r", "\n").split("\n"), start=1))
 
     _, first_line = lines[0]
@@ -235,12 +247,38 @@ def read_delimited(path: Path) -> Delimited:
         lines = lines[1:]
     if delimiter is None:
         delimiter = _guess_delimiter(lines)
+    widths = [_count_cells(line, delimiter) for _, line in lines[:_TITLE_SEARCH_ROWS]]
+    require_few_columns(path, max(widths, default=0))
 
     whole_lines = _join_quoted_lines(path, lines, delimiter) if '"' in text else lines
     data_lines, comments = _separate_comments(whole_lines, delimiter)
     return Delimited(
         path=path, delimiter=delimiter, lines=data_lines, comments=comments, warnings=warnings
     )
+
+
+def _require_few_rows(path: Path, text: str) -> None:
+    """Refuse a text that has too many rows, without cutting it into lines.
+
+    Blank rows do not count, since a spreadsheet may save a million of them below its table.
+    """
+    max_lines = _MAX_ROWS + SNIFFED_ROWS  # the header and any title are no rows
+    if max(text.count("\n"), text.count("\r")) <= max_lines:
+        return
+    if next(islice(_FILLED_LINE.finditer(text), max_lines, None), None):
+        raise DataError(
+            f"{path}: it has more than {_MAX_ROWS:,} rows, which is the limit. Keep only the rows "
+            "that you need, with one for each observation."
+        )
+
+
+def require_few_columns(path: Path, n_columns: int) -> None:
+    """Refuse a table that has too many columns."""
+    if n_columns > _MAX_COLUMNS:
+        raise DataError(
+            f"{path}: it has {n_columns:,} columns, and the limit is {_MAX_COLUMNS:,}. Keep only "
+            "the columns that you need. If they are voxels or vertices, give the maps to `images`."
+        )
 
 
 def _read_as_text(path: Path) -> tuple[str, str | None, list[str]]:

@@ -9,6 +9,8 @@ from ours_neuro.errors import DataError
 # OGK's time grows with the square of the columns, and the MCD's at least as fast. The limit is a
 # judgement.
 _MAX_COLUMNS = 1000
+# Each of the MCD's hundreds of starts sorts all the rows. This is as many as a cohort may have.
+_MAX_MCD_ROWS = 1_000_000
 # The forward search's time grows with the square of the cells. This limit is a judgement too.
 _MAX_SEARCHED_CELLS = 1_000_000
 # An eigenvalue below this share of the largest is taken for rounding error.
@@ -25,6 +27,8 @@ def require_size(method: str, shape: tuple[int, ...]) -> None:
         raise DataError(
             f"{method} takes {_MAX_COLUMNS:,} columns; got {n_columns:,}. Choose fewer."
         )
+    if method == "mcd" and n_rows > _MAX_MCD_ROWS:
+        raise DataError(f"mcd takes {_MAX_MCD_ROWS:,} rows; got {n_rows:,}. Use ogk.")
     if method == "forward-search" and n_rows * n_columns > _MAX_SEARCHED_CELLS:
         raise DataError(
             f"{method} takes {_MAX_SEARCHED_CELLS:,} cells; got {n_rows:,} x {n_columns:,}. "

@@ -146,6 +146,8 @@ def mcd(
     coder = Coder(TableOptions(categorical=tuple(categorical), ordinal=tuple(ordinal)))
     names: list[str] = []
     if hasattr(X, "columns"):
+        # Reading a large frame takes long, and its columns of measures are known without that.
+        require_size("mcd", X.select_dtypes(["floating", "category"]).shape)
         table = table_of_frame(X, coder)
         X = table.values
         names = table.columns

@@ -63,15 +63,20 @@ def plan_fit(
     return solver_name, needs
 
 
+def require_few_observations(n_rows: int) -> None:
+    """Refuse a cohort that is too large."""
+    if n_rows > _MAX_OBSERVATIONS:
+        raise DataError(
+            f"{n_rows:,} observations are too many: give at most {_MAX_OBSERVATIONS:,}."
+        )
+
+
 def _require_fittable(shape: tuple[int, int], options: FitOptions) -> None:
     """Raise if the number of rows is out of range, or too small for ``options.n_components``."""
     n_rows, n_features = shape
     if n_rows < MIN_OBSERVATIONS:
         raise DataError(f"{n_rows} observations are too few: give at least {MIN_OBSERVATIONS}.")
-    if n_rows > _MAX_OBSERVATIONS:
-        raise DataError(
-            f"{n_rows:,} observations are too many: give at most {_MAX_OBSERVATIONS:,}."
-        )
+    require_few_observations(n_rows)
 
     # The smaller half limits the rank, and centring it takes away one dimension.
     smaller_fraction = min(options.split_fraction, 1 - options.split_fraction)

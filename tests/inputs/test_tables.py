@@ -4,7 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from ours_neuro.cli.main import main
 from ours_neuro.errors import DataError
+from ours_neuro.inputs.delimited import Delimited
 from ours_neuro.inputs.tables.reading import find_tables, read_tables, without_useless_columns
 from ours_neuro.inputs.text import write_tsv
 
@@ -180,6 +182,37 @@ def test_nan_in_a_stats_file_is_a_missing_value(tmp_path):
         (tmp_path / f"s{number}.stats").write_text(text)
     table = read_tables(sorted(tmp_path.iterdir()))
     assert np.array_equal(table.values[:, 0], [2.5, np.nan, np.nan, 2.7], equal_nan=True)
+
+
+@pytest.mark.parametrize(
+    ("command", "row", "n_rows", "flags", "limit"),
+    [
+        ("table", "1\t2\n", 1_000_100, [], "1,000,000 rows"),
+        ("images", "a.nii\r", 1_000_100, [], "1,000,000 rows"),
+        ("table", "1," * 500_000 + "2\n", 2, ["--method", "mcd"], "limit is 500,000"),
+        ("volumes", "1 " * 500_000 + "2\n", 2, [], "limit is 500,000"),
+    ],
+    ids=["long table", "long list", "wide table", "wide run"],
+)
+def test_a_huge_file_is_refused_unparsed(
+    tmp_path, capsys, monkeypatch, command, row, n_rows, flags, limit
+):
+    monkeypatch.delattr(Delimited, "cells")
+    (tmp_path / "a.txt").write_text(row * n_rows, newline="")
+    assert main([command, tmp_path / "a.txt", *flags, "-o", tmp_path / "out"]) == 65
+    said = capsys.readouterr().err
+    assert "a.txt" in said and limit in said
+
+
+def test_blank_rows_do_not_count_towards_the_limit_but_transposed_ones_do(tmp_path, monkeypatch):
+    monkeypatch.setattr("ours_neuro.inputs.delimited._MAX_ROWS", 10)
+    monkeypatch.setattr("ours_neuro.inputs.delimited._MAX_COLUMNS", 5)
+    rows = "".join(f"m{n},{n},1,2\r\n" for n in range(10))
+    (tmp_path / "a.csv").write_text("id,a,b,c\r\n" + rows + ",,,\r\n" * 100, newline="")
+    assert read_tables([tmp_path / "a.csv"]).values.shape == (10, 3)
+    (tmp_path / "a.csv").write_text("id,sub-1,sub-2,sub-3\r\n" + rows, newline="")
+    with pytest.raises(DataError, match="11 columns, and the limit is 5"):
+        read_tables([tmp_path / "a.csv"])
 
 
 def test_a_join_gives_nobody_another_scans_row(tmp_path):

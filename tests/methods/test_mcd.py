@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from ours_neuro import corrmax, mcd
+from ours_neuro import SplitHalfDetector, corrmax, mcd
+from ours_neuro.cli.main import main
 from ours_neuro.errors import DataError, UsageError
 from ours_neuro.inputs.objects.frames import table_of_frame
 from ours_neuro.inputs.tables.categories import Coder
@@ -172,3 +173,26 @@ def test_corrmax_takes_a_number_as_the_covariance_of_one_column_only():
     assert np.allclose(corrmax([1.0, 5.0], location=1, covariance=2.0), [[0], [8]])
     with pytest.raises(DataError, match="covariance for 3 columns"):
         corrmax(np.eye(3), covariance=2.0)
+
+
+@pytest.mark.parametrize(
+    ("call", "shape", "limit"),
+    [
+        (mcd, (10, 1001), "1,000 columns"),
+        (mcd, (1_000_001, 2), "1,000,000 rows"),
+        (SplitHalfDetector().fit, (1_000_001, 2), "at most 1,000,000"),
+        (SplitHalfDetector(as_table=True).fit, (8, 500_001), "limit is 500,000"),
+    ],
+)
+def test_a_huge_frame_is_refused_unread(monkeypatch, call, shape, limit):
+    monkeypatch.delattr("ours_neuro.inputs.objects.frames._cells_of")
+    monkeypatch.delattr("ours_neuro.analysis.objects.table_of_array")
+    with pytest.raises(DataError, match=limit):
+        call(pd.DataFrame(np.zeros(shape)))
+
+
+def test_too_many_categorical_columns_are_refused_before_the_fit(tmp_path, capsys):
+    genotypes = np.random.default_rng(0).choice(["AA", "Aa"], size=(30, 1001))
+    pd.DataFrame(genotypes).add_prefix("snp").to_csv(tmp_path / "t.csv")
+    words = ["table", tmp_path / "t.csv", "--method", "mcd", "-o", tmp_path / "out", "--dry-run"]
+    assert main(words) == 65 and "mcd takes 1,000 columns" in capsys.readouterr().err

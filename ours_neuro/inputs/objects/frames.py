@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from ours_neuro.errors import DataError, listed
+from ours_neuro.inputs.delimited import require_few_columns
 from ours_neuro.inputs.ledger import Ledger
 from ours_neuro.inputs.people.ids import id_position
 from ours_neuro.inputs.tables.categories import Category, Coder, normalised_level
@@ -78,6 +79,7 @@ def table_of_frame(frame: Any, coder: Coder, columns: Sequence[str] = ()) -> Tab
     categorical only if the frame has nothing else to analyse. ``columns`` are the names or patterns
     of the columns to analyse, and all are taken if there are none.
     """
+    require_few_columns(Path(FRAME_NAME), frame.shape[1])
     cells = _cells_of(frame, coder)
     table = table_of(cells, id_heading=None, patterns=columns, coder=coder, keep_every_row=True)
     if not table.columns and not coder.text_is_categorical:

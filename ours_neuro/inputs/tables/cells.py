@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ours_neuro.inputs.delimited import require_few_columns
 from ours_neuro.inputs.people import ids
 from ours_neuro.inputs.tables.categories import Coder
 from ours_neuro.inputs.tables.sheets import Sheet, open_sheet
@@ -117,11 +118,12 @@ class Cells:
             if _GROUPED_DIGITS.fullmatch(word.text):
                 is_text[column] = False
 
+        absolute_path = str(sheet.path.absolute())
         return cls(
             path=sheet.path,
             header=header,
             line_numbers=line_numbers,
-            sources=[[f"{sheet.path.absolute()}:{line}"] for line in line_numbers],
+            sources=[[f"{absolute_path}:{line}"] for line in line_numbers],
             numbers=numbers,
             texts=dict(sorted(texts.items())),
             first_words=first_words,
@@ -254,6 +256,7 @@ def _has_people_as_columns(sheet: Sheet) -> bool:
 def _transposed(sheet: Sheet) -> Sheet:
     """Return the sheet with its columns as rows. A row's line number is its column's, from 1."""
     lines = [sheet.header, *(cells for _, cells in sheet.rows)]
+    require_few_columns(sheet.path, len(lines))
     header, *rows = map(list, zip(*lines, strict=True))
     warning = f"{sheet.path.name} has a column for each person, so it was transposed."
     return replace(
