@@ -17,8 +17,8 @@ from sklearn.exceptions import NotFittedError
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ours_neuro.analysis import apply, objects, steps
-from ours_neuro.analysis.limits import require_limit_columns
-from ours_neuro.analysis.novelty import NEW, match_fitted_rows, take_as_new
+from ours_neuro.analysis.limits import apply_limits
+from ours_neuro.analysis.novelty import NEW, SKIPPED, match_fitted_rows, take_as_new
 from ours_neuro.analysis.objects import DesignArguments, PythonInput
 from ours_neuro.analysis.record import with_decisions_and_losses
 from ours_neuro.analysis.steps import Data
@@ -27,6 +27,7 @@ from ours_neuro.errors import DataError, listed
 from ours_neuro.inputs.images.masks import Layout
 from ours_neuro.inputs.objects.frames import IN_MEMORY_PATH, has_non_numeric_columns, is_frame
 from ours_neuro.inputs.objects.images import is_path, is_surface
+from ours_neuro.inputs.people.covariates import columns_named
 from ours_neuro.inputs.tables.categories import Coder
 from ours_neuro.inputs.tables.rows import Table
 from ours_neuro.model.sizing import MIN_OBSERVATIONS, require_few_observations
@@ -186,10 +187,11 @@ class SplitHalfDetector(OutlierMixin, BaseEstimator):
             Rows with equal values, such as a family's scans, stay in one half. By default each
             person's scans do. A string names a covariate.
         covariates : data frame, dict, path or None
-            Matched by their ids where both have any, and otherwise by their order. By default,
-            the columns of ``X`` that ``adjust``, ``people`` or ``groups`` name.
+            Matched by their ids where both have any, or else by the index that they share with
+            ``X``, or else by their order. A column that they lack is looked for in ``X``.
         people : array, str or None
-            Whose each row is, where the ids do not say. A string names a covariate.
+            Whose each row is, where the ids do not say. A string names a covariate. A series
+            is matched as the covariates are, here and in ``groups``.
 
         Returns
         -------
@@ -204,18 +206,25 @@ class SplitHalfDetector(OutlierMixin, BaseEstimator):
         settings = self._build_settings()
         self._settings = settings
 
-        design = DesignArguments(_as_tuple(self.adjust), covariates, people, groups)
+        design = DesignArguments(
+            _as_tuple(self.adjust), covariates, people, groups, limited=self._limited()
+        )
         data, input_ids = self._load_cohort(inputs, mask, design)
-        layout = data.kind.layout
-        table_columns = layout.names if isinstance(layout, Columns) else []
-        require_limit_columns(settings.verdict, [*data.study.all_covariates, *table_columns])
-
         self._outcome = steps.classify(steps.fit(data, settings), settings.verdict)
         self._data = data
-        self._screening = Screening(self._outcome, settings, matrix=data.matrix, surface=surface)
+        self._is_analysed = np.isin(input_ids, data.observations.ids)
+
+        index = inputs.index_for(len(input_ids))
+        self._screening = Screening(
+            self._outcome,
+            settings,
+            matrix=data.matrix,
+            surface=surface,
+            index=None if index is None else index[self._is_analysed],
+        )
         for warning in with_decisions_and_losses(self._outcome, out_dir=None).warnings:
             warnings.warn(warning, stacklevel=2)
-        self._set_attributes(self._outcome, is_analysed=np.isin(input_ids, data.observations.ids))
+        self._set_attributes(self._outcome, self._is_analysed)
         return self
 
     def fit_predict(self, X: Any, y: Any = None, **kwargs: Any) -> np.ndarray:
@@ -223,7 +232,11 @@ class SplitHalfDetector(OutlierMixin, BaseEstimator):
         return np.where(self.fit(X, **kwargs).categories_ == "outlier", -1, 1)
 
     def to_frame(self) -> Any:
-        """Return the verdicts as a data frame, with the rows and columns of ``outliers.tsv``."""
+        """Return the verdicts as a data frame, with the rows and columns of ``outliers.tsv``.
+
+        If ``X`` was a data frame or a series, the verdicts have its index and join back onto it.
+        After `write_derivatives`, the decisions in that folder's ``decisions.tsv`` are added.
+        """
         check_is_fitted(self)
         return self._screening.to_frame()
 
@@ -274,9 +287,9 @@ class SplitHalfDetector(OutlierMixin, BaseEstimator):
         if self.novelty:
             fitted_rows = np.full(data.matrix.shape[0], NEW)
         else:
-            fitted_rows = match_fitted_rows(data, self._data)
-        # As an index, NEW picks the last fitted row. Those scores are replaced below.
-        scores = self._log_p_values(self._outcome)[fitted_rows]
+            fitted_rows = match_fitted_rows(data, self._data, self._is_analysed)
+        # As an index, NEW picks a fitted row from the end. Those scores are replaced below.
+        scores = np.where(fitted_rows == SKIPPED, 0, self._log_p_values(self._outcome)[fitted_rows])
 
         new_rows = np.flatnonzero(fitted_rows == NEW)
         if len(new_rows):
@@ -298,6 +311,9 @@ class SplitHalfDetector(OutlierMixin, BaseEstimator):
     def predict(self, X: Any, *, covariates: Any = None) -> np.ndarray:
         """Judge rows against the fitted cohort, and return -1 for outliers and 1 for the rest."""
         return np.where(self.decision_function(X, covariates=covariates) < 0, -1, 1)
+
+    def _limited(self) -> list[str]:
+        return [limit.name for limit in self._settings.verdict.limits]
 
     def _build_settings(self) -> Settings:
         """Return the parameters as the settings that a command would have."""
@@ -356,8 +372,8 @@ class SplitHalfDetector(OutlierMixin, BaseEstimator):
             return True
         if not is_frame(inputs.rows):
             return False
-        needed = DesignArguments(_as_tuple(self.adjust)).columns
-        return set(needed) <= set(inputs.rows.columns)
+        header = list(map(str, inputs.rows.columns))
+        return all(columns_named(header, [name]) for name in _as_tuple(self.adjust))
 
     def _load_cohort(
         self, inputs: PythonInput, mask: Any, design: DesignArguments
@@ -374,7 +390,6 @@ class SplitHalfDetector(OutlierMixin, BaseEstimator):
             return data, data.observations.ids
 
         table = objects.table_of_array(self._validate_array(inputs.rows, reset=True), inputs.rows)
-        table = table.without_columns(design.columns_in_data)
         return objects.data_of_array(table, inputs, design), table.ids
 
     def _load_rows_to_judge(self, inputs: PythonInput, covariates: Any, can_adjust: bool) -> Data:
@@ -383,27 +398,30 @@ class SplitHalfDetector(OutlierMixin, BaseEstimator):
         model = self._outcome.results.model
         if not can_adjust:
             model = replace(model, terms=[])
-        design = DesignArguments(apply.covariates_to_read(model), covariates)
+        design = DesignArguments(
+            apply.covariates_to_read(model), covariates, limited=self._limited()
+        )
 
         layout = model.kind.layout
         if isinstance(layout, Layout):
             maps = objects.cohort_of_items(
                 inputs, mask=None, settings=settings, saved_layout=layout
             )
-            study_table = design.study_table(objects.names_in_cohort(maps), inputs)
+            study_table, _ = design.study_table(objects.names_in_cohort(maps), inputs)
             return apply.data_of_new_maps(model, maps, study_table, settings, work_dir=None)
 
         if self._is_table:
             table = self._read_new_table(inputs, layout)
         else:
             table = self._read_new_array(inputs, layout)
-        study_table = design.study_table(table.names, inputs)
+        study_table, _ = design.study_table(table.names, inputs, table)
         return apply.data_of_new_rows(
             model, table, source=IN_MEMORY_PATH, study_table=study_table, settings=settings
         )
 
     def _read_cohort_table(self, inputs: PythonInput) -> Table:
         """Return the table to fit, and record the names of its columns if it has any."""
+        self._has_numbered_columns = not inputs.items and not is_frame(inputs.rows)
         inputs = self._with_array_as_frame(inputs, reset=True)
         table = objects.read_table(inputs, Coder(), self._settings)
         if not objects.are_numbered_columns(table.columns):
@@ -414,6 +432,15 @@ class SplitHalfDetector(OutlierMixin, BaseEstimator):
     def _read_new_table(self, inputs: PythonInput, layout: Columns) -> Table:
         """Return a table of rows to judge, which must have all the fitted columns."""
         coder = Coder.like(layout.categories)
+        if self._has_numbered_columns and is_frame(inputs.rows):
+            # The cohort's columns had no names, so a frame's are taken in their order.
+            n_columns = inputs.rows.shape[1]
+            if n_columns != self.n_features_in_:
+                raise DataError(
+                    f"X has {n_columns} columns, but {self.n_features_in_} were fitted."
+                )
+            frame = inputs.rows.set_axis(objects.numbered_columns(n_columns), axis=1)
+            inputs = replace(inputs, rows=frame)
         inputs = self._with_array_as_frame(inputs, reset=False)
         table = objects.read_table(inputs, coder, self._settings, apply.columns_to_read(layout))
 
@@ -464,11 +491,11 @@ class SplitHalfDetector(OutlierMixin, BaseEstimator):
         rule = outcome.rule
         assert isinstance(rule, CalibratedRule)
 
-        # A reason may name another row, and "row 7" reads better than a bare 7. The rule knows
-        # nothing of the limits, so reasons that may hold one are left as they are.
+        # A reason may name another row, and "row 7" reads better than a bare 7.
         reasons = verdicts.reasons
-        if results.observations.numbered and not verdicts.limits:
-            reasons = rule.classify([f"row {id_}" for id_ in results.ids]).reasons
+        if results.observations.numbered:
+            renamed = rule.classify([f"row {id_}" for id_ in results.ids])
+            reasons = apply_limits(replace(outcome, verdicts=renamed)).verdicts.reasons
 
         # A skipped row takes the last value, which is the filler that is appended below.
         positions = np.where(is_analysed, np.cumsum(is_analysed) - 1, -1)

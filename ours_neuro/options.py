@@ -37,6 +37,7 @@ _LIMIT = re.compile(
     re.VERBOSE,
 )
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+_QUOTED = re.compile('["\'`“‘]([^"`“”]+)["\'`”’]')
 _BYTES_IN = {"M": 2**20, "G": 2**30, "T": 2**40}
 
 
@@ -55,6 +56,11 @@ def component_count(text: str) -> int | None:
     return None if text == "auto" else int(text)
 
 
+def _unquoted(text: str) -> str:
+    match = _QUOTED.fullmatch(text)
+    return match[1] if match else text
+
+
 class _Group:
     """A group of options, which refuses a value that is none of an option's choices."""
 
@@ -71,8 +77,12 @@ class InputOptions(_Group):
     skip_bad_files: bool = option(
         False, "go on without files that cannot be read", cohort_only=True
     )
-    exclude: Path | None = option(
-        None, "ids to leave out, as the report exports them", metavar="FILE", cohort_only=True
+    exclude: tuple[Path, ...] = option(
+        (),
+        "ids to leave out, as the report exports them; may be repeated",
+        metavar="FILE",
+        one_per_flag=True,
+        cohort_only=True,
     )
     mesh: tuple[Path, ...] = option(
         (), "to draw surface maps on, left before right (fsaverage needs none)", metavar="FILE"
@@ -186,18 +196,26 @@ class Limit:
     value: str
 
     @classmethod
-    def parse(cls, text: str) -> "Limit":
-        """Return the limit that this text states, or refuse the text. It is never evaluated."""
+    def parse(cls, text: str, flag: str = "--flag-if") -> "Limit":
+        """Return the limit that this text states, or refuse the text. It is never evaluated.
+
+        The name and the value may be in quotes, as in pandas' queries.
+        """
         allowed = "in quotes, and like 'fd_mean>0.2'"
         match = _LIMIT.fullmatch(text)
-        require(match is not None, "--flag-if", allowed, text)
+        require(match is not None, flag, allowed, text)
         assert match
 
         test = "==" if match["test"] == "=" else match["test"]
-        limit = cls(match["name"], test, match["value"])
+        limit = cls(_unquoted(match["name"]), test, _unquoted(match["value"]))
         # Words have no order, so only == and != can compare them.
-        require(limit.number is not None or test in ("==", "!="), "--flag-if", allowed, text)
+        require(limit.number is not None or not limit.is_ordering, flag, allowed, text)
         return limit
+
+    @property
+    def is_ordering(self) -> bool:
+        """Whether the limit asks if a value is larger or smaller, and not if it is equal."""
+        return self.test not in ("==", "!=")
 
     @property
     def number(self) -> float | None:

@@ -1,6 +1,7 @@
 """One analysis as Python users see it: its table, its maps and its report."""
 
 import tempfile
+import warnings
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -9,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from ours_neuro.analysis import steps
+from ours_neuro.analysis.limits import columns_to_save, table_columns
 from ours_neuro.analysis.objects import are_numbered_columns
-from ours_neuro.analysis.record import with_decisions_and_losses
+from ours_neuro.analysis.record import find_decisions, with_decisions_and_losses
 from ours_neuro.analysis.reloading import rows_from_files
 from ours_neuro.analysis.review import reopen
 from ours_neuro.compute.budget import Budget
@@ -26,7 +28,7 @@ from ours_neuro.outputs import names
 from ours_neuro.outputs.model_file import models_in
 from ours_neuro.outputs.results import Outcome
 from ours_neuro.outputs.staging import require_output_folder
-from ours_neuro.outputs.tables import verdict_columns
+from ours_neuro.outputs.tables import decision_columns, verdict_columns
 from ours_neuro.preparation.columns import Columns
 from ours_neuro.report.notebook import HTMLReport
 
@@ -46,23 +48,39 @@ class Screening:
         matrix: Matrix | None = None,
         folder: Path | None = None,
         surface: Any = None,
+        index: Any = None,
     ) -> None:
         """Wrap the outcome of a fit in memory, or one that was read from an output ``folder``.
 
         A fit gives its ``matrix``, ``(n_rows, n_features)``. If its inputs were ``SurfaceImage``
-        objects, ``surface`` is one of them, whose mesh the distance maps get.
+        objects, ``surface`` is one of them, whose mesh the distance maps get. If they had a
+        pandas ``index``, it holds the label of each analysed row.
         """
         self._outcome = outcome
         self._settings = settings
         self._matrix = matrix
         self._folder = folder
         self._surface = surface
+        self._index = index
 
     def to_frame(self) -> Any:
-        """Return the verdicts as a data frame, with the rows and columns of ``outliers.tsv``."""
+        """Return the verdicts as a data frame, with the rows and columns of ``outliers.tsv``.
+
+        If the output folder holds a ``decisions.tsv``, the columns ``decision``, ``note`` and
+        ``rater`` are added.
+        """
         import pandas as pd
 
-        frame = pd.DataFrame(verdict_columns(self._outcome))
+        decisions, problems = find_decisions(self._outcome.results, self._folder)
+        for problem in problems:
+            warnings.warn(problem, stacklevel=2)
+        outcome = replace(self._outcome, decisions=decisions)
+        frame = pd.DataFrame(verdict_columns(outcome) | decision_columns(outcome))
+
+        if self._index is not None:
+            # pandas refuses to sort or merge by a name that both a column and the index have.
+            level_names = [None if name in frame.columns else name for name in self._index.names]
+            frame.index = self._index.set_names(level_names)
         return frame.mask(frame == "")
 
     def distance_maps(self, row: int | str) -> dict[str, Any]:
@@ -120,18 +138,15 @@ class Screening:
 
         outcome = self._outcome
         results = outcome.results
-        if not results.covariates_file:
-            # Covariates in memory cannot be read again, so those that have a limit are saved.
-            limited_names = {limit.name for limit in outcome.rule.options.limits}
-            limited_covariates = {
-                name: results.all_covariates[name]
-                for name in sorted(limited_names)
-                if name in results.all_covariates
-            }
-            results = replace(results, extras=results.extras | limited_covariates)
+        # Covariates in memory cannot be read again, so those that have a limit are saved.
+        limited = columns_to_save(results.covariate_table, outcome.rule.options.limits)
+        analysed = table_columns(results.model.kind, results.cells)
+        unsaved = {name: values for name, values in limited.items() if name not in analysed}
+        results = replace(results, extras=results.extras | unsaved)
 
         settings = replace(self._settings, output=output)
         steps.write(replace(outcome, results=results), self._matrix, Path(out_dir), settings)
+        self._folder = Path(out_dir).absolute()
 
     def _position_of(self, row: int | str) -> int:
         """Return the position, from 0, of the one observation that an index or a name means."""

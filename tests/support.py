@@ -1,5 +1,7 @@
 """Small cohorts, and the command line as a function."""
 
+import subprocess
+import sys
 from pathlib import Path
 
 import nibabel as nib
@@ -121,6 +123,12 @@ def save_series(series, folder):
         names = [f"P{number}" for number in range(values.shape[1])]
         pd.DataFrame(values, columns=names).to_csv(path, sep="\t", index=False, na_rep="n/a")
     return paths
+
+
+def assert_valid(dataset):
+    validator = Path(sys.executable).with_name("bids-validator-deno")
+    done = subprocess.run([validator, dataset, "--ignoreWarnings"], capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
 
 
 def mock_commands(folder, **bodies):

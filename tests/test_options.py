@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from ours_neuro import SplitHalfDetector, interfaces, options
+from ours_neuro.analysis import review
 from ours_neuro.analysis.participant import settings_for_run
 from ours_neuro.cli import bids, commands, flags
 from ours_neuro.declaration import option, options_in
@@ -132,3 +133,24 @@ def test_one_declaration_gives_the_flag_the_trait_the_saved_key_and_the_check():
 def test_a_field_that_its_schema_lacks_is_refused():
     with pytest.raises(TypeError, match="differ in: alpha, flag_if"):
         Schema(options.VerdictOptions, rule="rule")
+
+
+def test_review_remembers_every_option_of_the_verdicts(tmp_path, monkeypatch):
+    @dataclass(frozen=True)
+    class MoreVerdictOptions(options.VerdictOptions):
+        cut_offs: tuple[float, ...] = option((), "in Hz")
+
+    monkeypatch.setattr(review, "VerdictOptions", MoreVerdictOptions)
+    X = np.random.default_rng(0).normal(size=(20, 4))
+    SplitHalfDetector(n_splits=4).fit(X).write_derivatives(tmp_path, report=False)
+    settings = options.Settings(output=options.OutputOptions(report=False))
+    changes = {"alpha": 0.2, "flag_if": ("od>9",), "cut_offs": (0.1, 0.2)}
+    review.plan_review(tmp_path, changes, settings, ratings=None, show=()).run(tmp_path)
+    outcome = review.reopen(tmp_path / "group/model.npz", {}, settings)
+    assert outcome.rule.options == MoreVerdictOptions(**changes)
+
+
+def test_the_trait_of_the_exclusions_takes_one_file_or_several():
+    for given, paths in (__file__, (Path(__file__),)), ([__file__] * 2, (Path(__file__),) * 2):
+        inputs = interfaces.StackImages(exclude=given).inputs
+        assert options_of(inputs, options.InputOptions).exclude == paths

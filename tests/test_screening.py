@@ -86,7 +86,7 @@ def test_the_tables_are_the_same(tmp_path, kind):
     detector.write_derivatives(tmp_path / "python", report=False)
     loaded = [load_results(tmp_path / name) for name in ("out", "python")]
     for each in detector, pickle.loads(pickle.dumps(detector)), *loaded:
-        frame = each.to_frame().astype(written.dtypes)
+        frame = each.to_frame().reset_index(drop=True).astype(written.dtypes)
         pd.testing.assert_frame_equal(frame, written, rtol=1e-4, atol=1e-6)
     assert (written.diagnosis == "limit").sum() == 1
 
@@ -161,6 +161,54 @@ def test_many_empty_rows_keep_their_places():
     with pytest.warns(UserWarning, match="20 rows have no value"):
         detector = SplitHalfDetector(n_splits=10, as_table=True).fit(frame)
     assert set(detector.categories_[::3]) == {"skipped"} and detector.categories_[7] == "outlier"
+    assert detector.predict(frame).tolist() == detector.fit_predict(frame).tolist()
+    assert detector.predict(frame[6:8]).tolist() == [1, -1]
+    assert frame.join(detector.to_frame().category).category.isna().sum() == 20
+
+
+def test_the_verdicts_join_back_with_the_decisions(tmp_path):
+    frame = pd.DataFrame(low_rank(24, 5) + 50, pd.Index(IDS, name="id"))[::-1]
+    detector = SplitHalfDetector(n_splits=10, as_table=True).fit(frame)
+    assert "decision" not in detector.to_frame()
+    detector.write_derivatives(tmp_path, report=False)
+    (tmp_path / "decisions.tsv").write_text("id\tdecision\tnote\nsub-003\texclude\tghosting\n")
+
+    joined = frame.join(detector.to_frame().sort_values("id"))
+    assert joined.id.tolist() == frame.index.tolist()
+    for table in joined, load_results(tmp_path).to_frame():
+        decided = table.dropna(subset="decision")[["id", "decision", "note"]]
+        assert decided.to_numpy().tolist() == [["sub-003", "exclude", "ghosting"]]
+
+
+def test_a_frame_is_predicted_after_an_array_and_reasons_name_rows_beside_limits():
+    X = low_rank(40, 12) + 50
+    X[9] = X[7]
+    detector = SplitHalfDetector(n_splits=10, as_table=True, flag_if="od>1e9").fit(X)
+    assert detector.reasons_[9].endswith("row 7")
+    new = pd.DataFrame([X[:30].mean(axis=0), 3 * X[0]], columns=list("abcdefghijkl"))
+    assert detector.predict(new).tolist() == [1, -1]
+    with pytest.raises(ValueError, match="11 columns, but 12"):
+        detector.predict(new.drop(columns="a"))
+
+
+def test_paths_and_images_may_be_mixed(tmp_path):
+    _, files, images = volumes(tmp_path)
+    mixed = files[:12] + list(images.values())[12:]
+    assert SplitHalfDetector(n_splits=10).fit(mixed).categories_[3] == "outlier"
+
+
+@pytest.mark.parametrize("dtype", [object, str])
+def test_numbers_in_columns_of_objects_or_text(dtype):
+    frame = pd.DataFrame(low_rank(24, 4) + 50, columns=list("abcd"))
+    converted = frame.astype(dtype)
+    converted.iloc[2, 1] = frame.iloc[2, 1] = None
+    scores = [
+        SplitHalfDetector(n_splits=6, as_table=True).fit(X).scores_ for X in (frame, converted)
+    ]
+    assert_allclose(*scores)
+    converted.iloc[5, 2] = "failed"
+    with pytest.raises(ValueError, match="row 5, column c: 'failed'"):
+        SplitHalfDetector(as_table=True).fit(converted)
 
 
 @pytest.mark.parametrize(

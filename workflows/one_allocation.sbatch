@@ -10,7 +10,7 @@ out=$(realpath "$2")
 shift 2
 
 # Part the participants from the other flags, and find what a container must be shown.
-people=() flags=() binds=() flag=
+people=() flags=() binds=() flag= cores=(--nprocs "${SLURM_CPUS_PER_TASK:-1}")
 [[ $bids != */derivatives/* ]] || binds+=(--bind "${bids%/derivatives/*}:${bids%/derivatives/*}:ro")
 binds+=(--bind "$bids:$bids:ro" --bind "$out")
 for word in "$@"; do
@@ -24,6 +24,7 @@ for word in "$@"; do
         continue
     fi
     flags+=("$word")
+    [[ $flag != --nprocs ]] || cores=()
     if [[ -n $value && ($flag == -w || $flag == --work-dir) ]]; then
         mkdir -p "$value"
         binds+=(--bind "$(realpath -s "$value")")
@@ -43,4 +44,4 @@ case ${LEVEL:-} in
 count) exec echo "${#people[@]}" ;;
 participant) set -- ${flags[@]+"${flags[@]}"} --participant-label "${people[SLURM_ARRAY_TASK_ID]}" ;;
 esac
-exec "${command[@]}" "$bids" "$out" "${LEVEL:-group}" --nprocs "${SLURM_CPUS_PER_TASK:-1}" "$@"
+exec "${command[@]}" "$bids" "$out" "${LEVEL:-group}" ${cores[@]+"${cores[@]}"} "$@"

@@ -4,7 +4,6 @@ The new observations are read on the model's own voxels or columns, with the cov
 adjusted for. They are then measured as if each had been held out of every split.
 """
 
-import re
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -20,9 +19,24 @@ from ours_neuro.analysis.images import (
     stack_cohort,
     without_excluded,
 )
-from ours_neuro.analysis.steps import Data, Job, classify, fields_from_inputs, work_folder, write
+from ours_neuro.analysis.limits import LimitSources, our_columns
+from ours_neuro.analysis.steps import (
+    Data,
+    Job,
+    classify,
+    fields_from_inputs,
+    require_limits,
+    work_folder,
+    write,
+)
 from ours_neuro.analysis.study import StudyTable
-from ours_neuro.analysis.tables import load_table, observations_of, reading_of
+from ours_neuro.analysis.tables import (
+    columns_beside,
+    limits_to_save,
+    load_table,
+    observations_of,
+    reading_of,
+)
 from ours_neuro.compute.budget import Budget, Needs
 from ours_neuro.compute.matrix import ArrayMatrix
 from ours_neuro.detection.apply import checks_left_out, measure_new, needs_of_new
@@ -33,7 +47,8 @@ from ours_neuro.inputs.images.cohort import Cohort
 from ours_neuro.inputs.images.discovery import named_like, names_of
 from ours_neuro.inputs.images.masks import Layout, read_mask
 from ours_neuro.inputs.paths import dataset_name
-from ours_neuro.inputs.people.covariates import CATEGORY_SUFFIX, UNUSED_ROWS_PHRASE
+from ours_neuro.inputs.people.covariate_values import CATEGORY_SUFFIX, plain_level
+from ours_neuro.inputs.people.covariates import Covariates, MatchedSheet
 from ours_neuro.inputs.people.matching import Names
 from ours_neuro.inputs.tables.categories import Coder
 from ours_neuro.inputs.tables.reading import without_empty_rows
@@ -173,10 +188,16 @@ def _plan_new_rows(
         load_table(paths, settings, id_column, columns=columns_to_read(layout), coder=coder)
     )
 
-    study_table = _read_new_covariates(saved.model, table.names, settings)
+    limits = settings.verdict.limits
+    asked = [*covariates_to_read(saved.model), *(limit.name for limit in limits)]
+    asked += filter(None, [settings.design.person])
+    own_sheets = columns_beside(table, paths, asked)
+    study_table = _read_new_covariates(saved.model, table.names, settings, own_sheets)
     data = data_of_new_rows(
         saved.model, table, source=paths[0], study_table=study_table, settings=settings
     )
+    data = replace(data, extras=limits_to_save(data, limits))
+    require_limits(data, settings)
     return Job(
         reading=data.reading,
         warnings=data.warnings,
@@ -213,6 +234,7 @@ def data_of_new_rows(
         study=replace(study, cells=values),
         warnings=table.warnings + study_warnings,
         reading=reading_of(replace(table, values=values), settings),
+        design=study_table.options,
     )
 
 
@@ -255,6 +277,8 @@ def _plan_new_maps(
     renamed = named_like(discovered.observations, saved.cohort.ids[0], saved.cohort.sources[0])
     included = without_excluded(replace(discovered, observations=renamed), settings)
     study_table = _read_new_covariates(model, names_of(included.observations), settings)
+    ours = our_columns(model.kind, settings.methods)
+    LimitSources(covariates=study_table.covariates, ours=ours).require(settings.verdict.limits)
     new_maps = open_observations(included, formats, settings, saved_layout=layout)
     return Job(
         reading=new_maps.reading(),
@@ -317,11 +341,17 @@ def covariates_to_read(model: Model) -> tuple[str, ...]:
     return tuple(dict.fromkeys(covariates))
 
 
-def _read_new_covariates(model: Model, observations: Names, settings: Settings) -> StudyTable:
-    """Read the new observations' covariates, if the model, ``--person`` or a limit needs them."""
+def _read_new_covariates(
+    model: Model, observations: Names, settings: Settings, own_sheets: Sequence[MatchedSheet] = ()
+) -> StudyTable:
+    """Read the new observations' covariates, if the model, ``--person`` or a limit needs them.
+
+    ``own_sheets`` are the columns that a table of new rows holds beside its measures.
+    """
     design = settings.design
     adjust = covariates_to_read(model)
-    if adjust and design.covariates is None:
+    own_columns = Covariates(sheets=own_sheets)
+    if design.covariates is None and not all(map(own_columns.heading_of, adjust)):
         needed = ", ".join(_covariate_names(model))
         raise UsageError(f"The model adjusts for {needed}. Give --covariates with them.")
 
@@ -332,14 +362,10 @@ def _read_new_covariates(model: Model, observations: Names, settings: Settings) 
         covariates_id=design.covariates_id,
         person=design.person,
     )
-    table = StudyTable.read(observations, options)
-
     # The table's unused rows are often those of the cohort, whom these results must not name.
-    warnings = [
-        re.sub(f"({UNUSED_ROWS_PHRASE}):.*", r"\1.", warning)
-        for warning in table.covariates.warnings
-    ]
-    return replace(table, covariates=replace(table.covariates, warnings=warnings))
+    return StudyTable.read(
+        observations, options, settings.verdict.limits, own_sheets, name_unused_rows=False
+    )
 
 
 def _study_in_model_terms(
@@ -360,7 +386,14 @@ def _study_in_model_terms(
                 raise DataError(f"{source}: {name} must hold numbers.")
             continue
 
-        unseen_levels = set(values) - levels - {""}
+        # A new row's level may be spelt otherwise than the cohort's was, as m is beside M.
+        by_plain_form = {plain_level(level): level for level in levels if level}
+        respelt = [
+            level if level in levels else by_plain_form.get(plain_level(level), level)
+            for level in values.tolist()
+        ]
+        covariates[name] = np.array(respelt, str)
+        unseen_levels = set(respelt) - levels - {""}
         if unseen_levels:
             warnings.append(
                 f"The model has not seen {name} {', '.join(sorted(unseen_levels))}, "
@@ -409,7 +442,7 @@ def measure_against_cohort(saved: Results, data: Data, settings: Settings) -> Re
         observations=new,
         rows=rows,
         origin=Origin(command=settings.command, name=dataset_name(new.sources)),
-        extras=dict(study.covariates),
+        extras=dict(study.covariates) | data.extras,
         warnings=warnings,
         notes=notes,
         projections=saved.projections,

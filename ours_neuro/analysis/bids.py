@@ -6,14 +6,15 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from ours_neuro.analysis.images import plan_images
-from ours_neuro.analysis.limits import limits_on_inputs, require_limit_columns
+from ours_neuro.analysis.images import knows_motion, plan_images, require_limits_on_files
+from ours_neuro.analysis.limits import our_columns_of_files
 from ours_neuro.analysis.participant import RunPlan, plan_runs
 from ours_neuro.analysis.steps import Job
-from ours_neuro.analysis.study import StudyTable, wanted_columns
+from ours_neuro.analysis.study import StudyTable, read_exclusions, wanted_columns
 from ours_neuro.errors import DataError, OursNeuroError, UsageError, listed
 from ours_neuro.inputs.bids import tree as bids
 from ours_neuro.inputs.bids.analyses import Analysis, by_analysis, joined_runs
+from ours_neuro.inputs.bids.companions import mask_and_confounds
 from ours_neuro.inputs.bids.names import build_name
 from ours_neuro.inputs.formats import CONNECTOME_FORMATS, FORMATS, open_image, stem_of
 from ours_neuro.inputs.people.covariates import session_tables
@@ -118,7 +119,7 @@ def plan_level(
     problems += [f"{_name_of(analysis)} has several maps in each file" for analysis in stacked]
     _require_an_analysis(analyses, problems, dataset)
     for analysis in analyses:
-        _require_usable_covariates(analysis, settings)
+        _require_usable_covariates(analysis, bold_runs, settings)
 
     left_out = {str(path): _JOINS_RUNS for path in joined}
     return Plan(
@@ -164,9 +165,14 @@ def _with_dataset_covariates(settings: Settings, dataset: Path) -> Settings:
     design = settings.design
     if design.covariates is not None:
         return settings
-    if not wanted_columns(design) and not limits_on_inputs(settings.verdict.limits):
-        return settings
-    return replace(settings, design=replace(design, covariates=_participants_table(dataset)))
+
+    # A limit on mean_fd may be about the table or about our own column, and so needs no table.
+    ours = our_columns_of_files(FORMATS, settings.methods)
+    has_other_limits = any(limit.name not in ours for limit in settings.verdict.limits)
+    table = _participants_table(dataset)
+    if wanted_columns(design) or (has_other_limits and (table.exists() or session_tables(table))):
+        return replace(settings, design=replace(design, covariates=table))
+    return settings
 
 
 def _participants_table(dataset: Path) -> Path:
@@ -183,12 +189,23 @@ def _participants_table(dataset: Path) -> Path:
     return tables[0]
 
 
-def _require_usable_covariates(analysis: Analysis, settings: Settings) -> None:
+def _require_usable_covariates(
+    analysis: Analysis, bold_runs: Sequence[Path], settings: Settings
+) -> None:
     """Refuse, before the long work, covariates that do not serve this analysis or the limits."""
     paths = [file.path for file in analysis.files]
     observations = Names([stem_of(path) for path in paths], paths)
-    study_table = StudyTable.read(observations, settings.design)
-    require_limit_columns(settings.verdict, study_table.covariates.columns)
+    excluded, _ = read_exclusions(observations, settings.inputs.exclude)
+    included = observations.take([row for row in range(len(paths)) if row not in excluded])
+    study_table = StudyTable.read(included, settings.design, settings.verdict.limits)
+    study_table.notes_before_fit()
+
+    def has_motion() -> bool:
+        """Return whether motion is known. The maps of BOLD runs get it from their confounds."""
+        return any(mask_and_confounds(run)[1] for run in bold_runs) or knows_motion(paths)
+
+    formats = CONNECTOME_FORMATS if analysis.files[0].is_connectome else FORMATS
+    require_limits_on_files(study_table, formats, settings, has_motion)
 
 
 def _holds_several_maps(file: bids.BidsFile) -> bool:

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ours_neuro.analysis.limits import require_limit_columns
+from ours_neuro.analysis.limits import MOTION_COLUMN, LimitSources, our_columns_of_files
 from ours_neuro.analysis.steps import Data, Job, analyse, work_folder
 from ours_neuro.analysis.study import StudyTable, read_exclusions
 from ours_neuro.compute.budget import Budget, Needs
@@ -34,7 +34,7 @@ from ours_neuro.inputs.ledger import EXCLUDED, Input
 from ours_neuro.log import stage
 from ours_neuro.model.kinds import kind_of_maps
 from ours_neuro.model.sizing import MIN_OBSERVATIONS, plan_fit
-from ours_neuro.options import DesignOptions, Settings
+from ours_neuro.options import Settings
 from ours_neuro.outputs.results import Observations, Outcome
 from ours_neuro.report.views import project_meshes
 from ours_neuro.verdicts.second_opinions import require_applicable
@@ -59,8 +59,10 @@ def plan_images(
     design = settings.design
     if formats == CONNECTOME_FORMATS and design.covariates is None:
         design = replace(design, covariates=_participants_near(discovered.observations[0].path))
-    study_table = StudyTable.read(names_of(included.observations), design)
-    require_limit_columns(settings.verdict, study_table.covariates.columns)
+    study_table = StudyTable.read(names_of(included.observations), design, settings.verdict.limits)
+    notes = study_table.notes_before_fit()
+    paths = [observation.path for observation in included.observations]
+    require_limits_on_files(study_table, formats, settings, partial(knows_motion, paths))
 
     meshes = [read_mesh(path) for path in settings.inputs.mesh]
     cohort = open_observations(included, formats, settings)
@@ -75,10 +77,24 @@ def plan_images(
     return Job(
         reading=cohort.reading(),
         warnings=cohort.warnings + study_table.covariates.warnings,
-        notes=study_table.covariates.notes,
+        notes=notes,
         run=run,
         check=cohort.require_usable,
     )
+
+
+def require_limits_on_files(
+    study_table: StudyTable, formats: Formats, settings: Settings, has_motion: Callable[[], bool]
+) -> None:
+    """Refuse, before any file is decoded, a limit that could not be applied.
+
+    ``has_motion`` tells whether the files show their motion. It is asked only if that matters.
+    """
+    limits = settings.verdict.limits
+    ours = our_columns_of_files(formats, settings.methods)
+    if any(limit.name.lower() == MOTION_COLUMN for limit in limits) and has_motion():
+        ours.append(MOTION_COLUMN)
+    LimitSources(covariates=study_table.covariates, ours=ours).require(limits)
 
 
 def _require_enough(
@@ -189,9 +205,7 @@ def data_of_stack(stack: Stack, table: StudyTable, meshes: Sequence[MeshFile]) -
     study, study_warnings = table.study(observations.ids)
 
     # Our own feature maps pass on their warnings and their run's motion in their sidecars.
-    sidecars = [
-        sidecar_of(path) if "_boldmap" in path.name else {} for path in observations.sources
-    ]
+    sidecars = _our_sidecars(observations.sources)
     sidecar_warnings = dict.fromkeys(
         sidecar["Warning"] for sidecar in sidecars if sidecar.get("Warning")
     )
@@ -206,7 +220,7 @@ def data_of_stack(stack: Stack, table: StudyTable, meshes: Sequence[MeshFile]) -
         projections=project_meshes(meshes_for(stack.layout.space, observations.sources[0], meshes)),
         notes=["Each ALFF map was divided by its mean."] if stack.layout.divides_by_mean else [],
         reading=stack.reading,
-        design=table.options if table.covariates.columns else DesignOptions(),
+        design=table.options,
     )
 
 
@@ -232,6 +246,15 @@ def observations_in(stack: Stack) -> Observations:
     )
 
 
+def _our_sidecars(paths: Sequence[Path]) -> list[dict]:
+    return [sidecar_of(path) if "_boldmap" in path.name else {} for path in paths]
+
+
+def knows_motion(paths: list[Path]) -> bool:
+    """Return whether the mean framewise displacement of any of these files is known."""
+    return bool(_motion_column(paths, _our_sidecars(paths)))
+
+
 def _motion_column(paths: list[Path], sidecars: list[dict]) -> dict[str, np.ndarray]:
     """Return the column ``mean_fd`` by its name, or no column if no file's motion is known.
 
@@ -242,4 +265,4 @@ def _motion_column(paths: list[Path], sidecars: list[dict]) -> dict[str, np.ndar
         for path, sidecar in zip(paths, sidecars, strict=True)
     ]
     mean_fd = np.array(displacements, float)
-    return {"mean_fd": mean_fd} if np.isfinite(mean_fd).any() else {}
+    return {MOTION_COLUMN: mean_fd} if np.isfinite(mean_fd).any() else {}

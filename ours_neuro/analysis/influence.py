@@ -2,11 +2,11 @@
 
 An ordinary least-squares model is fitted at every voxel, once to all the scans and once without the
 excluded ones, and the two t-maps are compared. Each scan's influence is the change in t when that
-scan alone is left out. This module builds the designs and reports the result, and
-``methods/group_model.py`` does the fitting.
+scan alone is left out. ``group_design.py`` builds the designs, ``methods/group_model.py`` does the
+fitting, and this module reports the result.
 """
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
+from ours_neuro.analysis.group_design import GroupDesign
 from ours_neuro.analysis.images import find_inputs, no_later_needs, open_observations, stack_cohort
 from ours_neuro.analysis.steps import Job, work_folder
 from ours_neuro.analysis.study import StudyTable, read_exclusions
@@ -25,6 +26,9 @@ from ours_neuro.inputs.formats import FORMATS
 from ours_neuro.inputs.images.discovery import Discovery, names_of
 from ours_neuro.inputs.images.stack import Stack
 from ours_neuro.inputs.ledger import SKIPPED, Input
+from ours_neuro.inputs.people.covariate_values import CATEGORY_SUFFIX
+from ours_neuro.inputs.people.covariates import Covariates
+from ours_neuro.inputs.people.matching import Names
 from ours_neuro.inputs.text import write_tsv
 from ours_neuro.methods.group_model import Designs, GroupFit, fit_group, residual_dof
 from ours_neuro.options import Settings
@@ -36,8 +40,6 @@ from ours_neuro.report import figures
 from ours_neuro.report.drawing import start_drawing
 from ours_neuro.report.figure_files import save_figure
 
-# The fewest residual degrees of freedom of a model. Leaving a scan out takes one more away.
-_MIN_DOF = 3
 # The two-sided p-value below which a voxel counts as active: a customary uncorrected threshold.
 _ACTIVE_BELOW = 0.001
 # So many of the most influential scans are named in the terminal. The table has them all.
@@ -49,9 +51,6 @@ _COLUMN_DESCRIPTIONS = {
     "excluded": "Whether --exclude names it.",
 }
 
-# Each covariate's value for every scan, by its name.
-_Covariates = Mapping[str, np.ndarray]
-
 
 @dataclass(frozen=True)
 class InfluenceSummary:
@@ -61,156 +60,107 @@ class InfluenceSummary:
     warnings: list[str]
 
 
-@dataclass(frozen=True)
-class _GroupModel:
-    """The group model of some scans.
-
-    Attributes
-    ----------
-    designs
-        The design matrix of all the scans, and that of the scans that are not excluded.
-    is_kept
-        Whether each scan is among the latter, of shape ``(n_rows,)``.
-    tested
-        What the t-maps test, in words such as "the mean".
-    """
-
-    designs: Designs
-    is_kept: np.ndarray
-    tested: str
-
-
 def plan_influence(
     inputs: Sequence[str | Path],
     effect: str | None,
     settings: Settings,
     out_dir: Path | None = None,
+    levels: Sequence[str] = (),
 ) -> Job[InfluenceSummary]:
     """Open the maps, and return the job that fits the group model with and without exclusions.
 
-    ``effect`` is the covariate to test, or None to test the mean. ``out_dir`` is only kept out of
-    the search for inputs.
+    ``effect`` is the covariate to test, or None to test the mean. ``levels`` are the two of its
+    levels to compare. ``out_dir`` is only kept out of the search for inputs.
     """
     discovered = find_inputs(inputs, FORMATS, settings, out_dir)
-    # The tested covariate comes first, as its column must in the design matrix.
-    wanted = tuple(dict.fromkeys(name for name in (effect, *settings.design.adjust) if name))
-    if wanted and not settings.design.covariates:
-        raise UsageError("--effect and --adjust name columns of --covariates. Give that table too.")
-
     scans = names_of(discovered.observations)
-    table = StudyTable.read(scans, replace(settings.design, adjust=wanted)).covariates
-    covariates = {name: table.columns[name] for name in wanted}
+    design, table = _read_design(scans, effect, levels, settings)
     exclusions, warnings = read_exclusions(scans, settings.inputs.exclude)
-    if len(set(scans.people)) < len(scans.ids):
-        warnings.append("Some people have several scans, but this model takes all as independent.")
 
-    cohort = open_observations(_without_incomplete(discovered, covariates), FORMATS, settings)
+    cohort = open_observations(_without_incomplete(discovered, design), FORMATS, settings)
     row_of_id = {id_: row for row, id_ in enumerate(scans.ids)}
 
-    def model_of(ids: list[str]) -> _GroupModel:
-        rows = np.array([row_of_id[id_] for id_ in ids])
-        return _build_model(covariates, rows, excluded_rows=exclusions, effect=effect)
+    def designs_of(rows: np.ndarray) -> tuple[Designs, np.ndarray]:
+        """Return the design of these scans and that of the kept ones, and a mask of the latter."""
+        is_kept = ~np.isin(rows, list(exclusions))
+        matrices = design.matrix(rows, "scans"), design.matrix(rows[is_kept], "kept scans")
+        return matrices, is_kept
 
     def run(out_dir: Path) -> InfluenceSummary:
         """Fit the model to the maps that can be decoded, and write the outputs."""
         with work_folder(out_dir, settings) as work_dir:
             stack = stack_cohort(cohort, settings, work_dir, no_later_needs)
-            model = model_of(_ids_in(stack))
-            budget = Budget.of(settings.resources)
-            fit = fit_group(stack.matrix, model.designs, model.is_kept, budget)
+            rows = np.array([row_of_id[id_] for id_ in _ids_in(stack)])
+            designs, is_kept = designs_of(rows)
+            fit = fit_group(stack.matrix, designs, is_kept, Budget.of(settings.resources))
 
-        summary = {"Tested": model.tested, "Command": settings.command}
-        summary |= _compare_t_maps(fit, model.designs)
-        _write_outputs(stack, fit, model.is_kept, summary, out_dir=out_dir, settings=settings)
-        return InfluenceSummary(
-            _describe_effects(stack, fit, model.is_kept, summary), stack.warnings
-        )
+        summary = {
+            "Tested": design.tested,
+            "Covariates": design.describe(rows),
+            "Command": settings.command,
+        }
+        summary |= _compare_t_maps(fit, designs)
+        _write_outputs(stack, fit, is_kept, summary, out_dir=out_dir, settings=settings)
+        return InfluenceSummary(_describe_effects(stack, fit, is_kept, summary), stack.warnings)
 
-    # Building the model already here refuses a bad design before the maps are decoded.
-    planned_model = model_of([observation.id for observation, _ in cohort.entries])
+    # Building the designs already here refuses a bad one before the maps are decoded.
+    planned_rows = np.array([row_of_id[observation.id] for observation, _ in cohort.entries])
+    designs_of(planned_rows)
+    notes = [*table.notes, f"The model tests {design.tested}."]
+    if design.covariates:
+        notes.append(f"It has {design.describe(planned_rows)}.")
+    warnings += design.warnings(planned_rows, scans.people)
     return Job(
         reading=cohort.reading(),
         warnings=cohort.warnings + table.warnings + warnings,
-        notes=[*table.notes[:1], f"The model tests {planned_model.tested}."],
+        notes=notes,
         run=run,
         check=cohort.require_usable,
     )
+
+
+def _read_design(
+    scans: Names, effect: str | None, levels: Sequence[str], settings: Settings
+) -> tuple[GroupDesign, Covariates]:
+    """Return the model's design, and the table that it was read from."""
+    if levels and not effect:
+        raise UsageError("--levels names two levels of --effect. Give that too.")
+    wanted = tuple(dict.fromkeys(name for name in (effect, *settings.design.adjust) if name))
+    if wanted and not settings.design.covariates:
+        raise UsageError("--effect and --adjust name columns of --covariates. Give that table too.")
+
+    table = StudyTable.read(scans, replace(settings.design, adjust=wanted)).covariates
+    if effect and levels and table.columns[effect].dtype.kind == "f":
+        # Numbers that are named as levels are codes.
+        effect += CATEGORY_SUFFIX
+        table = replace(table, wanted=(effect, *wanted[1:]))
+
+    # A column that is named twice, as the effect and again with --adjust, enters once.
+    names_by_heading = {table.heading_of(name): name for name in reversed(table.wanted)}
+    covariates = {
+        name: table.columns[name] for name in table.wanted if name in names_by_heading.values()
+    }
+    design = GroupDesign.of(covariates, effect, levels)
+    design.require_complete_scans()
+    return design, table
 
 
 def _ids_in(stack: Stack) -> list[str]:
     return [observation.id for observation in stack.observations]
 
 
-def _without_incomplete(discovered: Discovery, covariates: _Covariates) -> Discovery:
+def _without_incomplete(discovered: Discovery, design: GroupDesign) -> Discovery:
     """Return the scans that have every covariate. Any group analysis would drop the others too."""
     kept = []
     skipped = []
     for row, observation in enumerate(discovered.observations):
-        missing = [name for name, values in covariates.items() if str(values[row]) in ("", "nan")]
+        missing = design.lacking(row)
         if missing:
             reason = f"it has no {listed(missing)}"
             skipped.append(Input(observation.source, observation.id, SKIPPED, reason))
         else:
             kept.append(observation)
     return Discovery(kept, discovered.ledger.without(skipped), discovered.warnings)
-
-
-def _build_model(
-    covariates: _Covariates, rows: np.ndarray, excluded_rows: Collection[int], effect: str | None
-) -> _GroupModel:
-    """Return the model of the scans at ``rows``. Both sets of rows index the covariates."""
-    is_kept = ~np.isin(rows, list(excluded_rows))
-    design_of_all, tested = _design_matrix(covariates, rows, effect)
-    design_of_kept, _ = _design_matrix(covariates, rows[is_kept], effect)
-    return _GroupModel(designs=(design_of_all, design_of_kept), is_kept=is_kept, tested=tested)
-
-
-def _design_matrix(
-    covariates: _Covariates, rows: np.ndarray, effect: str | None
-) -> tuple[np.ndarray, str]:
-    """Return the design of these rows, ``(n_rows, n_terms)``, and what its first column tests.
-
-    The covariates are centred, so that the intercept is the mean. The intercept comes first if
-    there is no ``effect``, and last otherwise.
-    """
-    tested = "the mean"
-    terms: list[np.ndarray] = []
-    for name, all_values in covariates.items():
-        values = all_values[rows]
-        is_categorical = values.dtype.kind != "f"
-        levels = np.unique(values).tolist() if is_categorical else []
-        if name == effect:
-            if is_categorical and len(levels) != 2:
-                raise UsageError(
-                    f"--effect {name} has the levels {listed(levels)}. "
-                    "Give a number, or two levels."
-                )
-            tested = f"{name} {levels[1]} against {levels[0]}" if levels else f"the slope of {name}"
-
-        if levels:
-            # The first level is the baseline, and each other one gets an indicator.
-            terms += [values == level for level in levels[1:]]
-        else:
-            terms.append(values)
-
-    standardised = [_standardise(term) for term in np.array(terms, float)]
-    intercept = np.ones(len(rows))
-    design = np.column_stack([*standardised, intercept] if effect else [intercept, *standardised])
-
-    if residual_dof(design) < _MIN_DOF:
-        raise DataError(f"{len(rows)} scans are too few for a model of {design.shape[1]} terms.")
-    if effect and residual_dof(design[:, 1:]) == residual_dof(design):
-        raise DataError(
-            f"{effect} is constant, or the other covariates determine it. Name another."
-        )
-    return design, tested
-
-
-def _standardise(values: np.ndarray) -> np.ndarray:
-    """Return the values as z-scores. Values without any spread are only centred."""
-    centred = values - values.mean()
-    spread = values.std()
-    return centred if spread == 0 else centred / spread
 
 
 def _compare_t_maps(fit: GroupFit, designs: Designs) -> dict[str, Any]:

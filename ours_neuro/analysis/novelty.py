@@ -16,17 +16,24 @@ from ours_neuro.outputs.results import Observations
 
 # What ``match_fitted_rows`` gives, in place of a position, for a row that equals no fitted row.
 NEW = -1
+# What it gives for an empty row, if the cohort's own empty rows were skipped.
+SKIPPED = -2
 # Rows are first compared in at most so many columns, which cheaply rules out nearly every pair.
 _N_PROBE_COLUMNS = 16
 
 
-def match_fitted_rows(data: Data, cohort: Data) -> np.ndarray:
-    """Return the position of a fitted row that equals each row, or ``NEW``, ``(n_rows,)``."""
+def match_fitted_rows(data: Data, cohort: Data, is_analysed: np.ndarray) -> np.ndarray:
+    """Return the position of a fitted row that equals each row, or ``NEW``, ``(n_rows,)``.
+
+    ``is_analysed`` is False for each row that was given to the fit, but skipped as empty.
+    """
     rows = _values_of(data)
     fitted = _values_of(cohort)
+    is_empty = np.isnan(rows).all(axis=1)
     # The cohort itself may hold equal rows, and each must then keep its own verdict.
-    if np.array_equal(rows, fitted, equal_nan=True):
-        return np.arange(len(rows))
+    may_be_cohort = len(rows) == len(is_analysed) and is_empty[~is_analysed].all()
+    if may_be_cohort and np.array_equal(rows[is_analysed], fitted, equal_nan=True):
+        return np.where(is_analysed, np.cumsum(is_analysed) - 1, SKIPPED)
 
     step = math.ceil(rows.shape[1] / _N_PROBE_COLUMNS)
     fitted_probes = np.nan_to_num(fitted[:, ::step])
@@ -37,7 +44,7 @@ def match_fitted_rows(data: Data, cohort: Data) -> np.ndarray:
             if np.array_equal(fitted[candidate], values, equal_nan=True):
                 matches[row] = candidate
                 break
-    return matches
+    return matches if is_analysed.all() else np.where(is_empty, SKIPPED, matches)
 
 
 def _values_of(data: Data) -> np.ndarray:
@@ -53,7 +60,7 @@ def take_as_new(data: Data, rows: np.ndarray) -> Data:
     study = replace(
         study,
         covariates={name: values[rows] for name, values in study.covariates.items()},
-        all_covariates={name: values[rows] for name, values in study.all_covariates.items()},
+        covariate_table=study.covariate_table.take(rows.tolist()),
         n_frames=None if study.n_frames is None else study.n_frames[rows],
         cells=None if study.cells is None else study.cells[rows],
         people=(),

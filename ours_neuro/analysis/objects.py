@@ -13,8 +13,14 @@ import numpy as np
 
 from ours_neuro.analysis.images import data_of_stack, stack_cohort
 from ours_neuro.analysis.steps import Data
-from ours_neuro.analysis.study import StudyTable, no_covariates, wanted_columns
-from ours_neuro.analysis.tables import data_of_table, load_table, observations_of
+from ours_neuro.analysis.study import StudyTable, wanted_columns
+from ours_neuro.analysis.tables import (
+    columns_beside,
+    data_of_table,
+    load_table,
+    observations_of,
+    without_covariates,
+)
 from ours_neuro.checks.integrity import MIN_FEATURES
 from ours_neuro.compute.budget import Budget
 from ours_neuro.compute.matrix import ArrayMatrix
@@ -24,22 +30,23 @@ from ours_neuro.inputs.images.cohort import Cohort
 from ours_neuro.inputs.images.discovery import names_of
 from ours_neuro.inputs.images.masks import Layout
 from ours_neuro.inputs.ledger import Ledger
+from ours_neuro.inputs.objects.covariates import (
+    columns_in_order,
+    match_columns,
+    match_file,
+    names_in_frame,
+)
 from ours_neuro.inputs.objects.frames import (
     IN_MEMORY_PATH,
     index_of,
     is_frame,
-    sheet_of,
     table_of_frame,
     texts_of,
+    with_numeric_dtypes,
 )
 from ours_neuro.inputs.objects.images import is_image, is_path, mask_on, open_items
-from ours_neuro.inputs.people.covariates import (
-    CATEGORY_SUFFIX,
-    Covariates,
-    covariates_in,
-    read_covariates,
-)
-from ours_neuro.inputs.people.ids import id_position
+from ours_neuro.inputs.people.covariate_values import CATEGORY_SUFFIX
+from ours_neuro.inputs.people.covariates import Covariates, MatchedSheet
 from ours_neuro.inputs.people.matching import Names
 from ours_neuro.inputs.tables.categories import Coder
 from ours_neuro.inputs.tables.rows import Table
@@ -50,9 +57,6 @@ from ours_neuro.preparation.columns import Columns
 
 # The column of maps by which nilearn's second-level data frame is recognised.
 _MAP_COLUMN = "effects_map_path"
-# The covariates that are made of ``people`` and ``groups`` where those are arrays of labels.
-_PERSON_COLUMN = "person id"
-_GROUP_COLUMN = "group_by id"
 # Columns whose ranges differ by more than this factor probably have different units. This is a
 # judgement, and gives only a warning.
 _MAX_RANGE_RATIO = 100
@@ -74,6 +78,8 @@ class PythonInput:
         A data frame with a row for each item, if one came with them.
     people
         Whose each item is, if they came with subject labels.
+    index
+        The pandas index of ``X``, if it has one.
     """
 
     items: Sequence[Any] = ()
@@ -81,6 +87,7 @@ class PythonInput:
     rows: Any = None
     item_covariates: Any = None
     people: Sequence[str] = ()
+    index: Any = None
 
     @classmethod
     def of(cls, X: Any, contrast: Any) -> "PythonInput":
@@ -88,7 +95,7 @@ class PythonInput:
         if is_frame(X):
             if _MAP_COLUMN in X.columns:
                 return cls._of_second_level(X, contrast)
-            return cls(rows=X)
+            return cls(rows=with_numeric_dtypes(X), index=X.index)
         if is_path(X) or is_image(X):
             return cls(items=[X])
         if not _may_hold_items(X):
@@ -96,11 +103,12 @@ class PythonInput:
 
         ids = _ids_of_collection(X)
         items = list(X.values() if isinstance(X, Mapping) else X)
+        index = X.index if _is_series(X) else None
         if items and hasattr(items[0], "compute_contrast"):
-            return cls._of_first_level_models(items, ids, contrast)
+            return replace(cls._of_first_level_models(items, ids, contrast), index=index)
         if items and (is_path(items[0]) or is_image(items[0]) or np.ndim(items[0]) == 2):
             are_distinct = ids and len(set(ids)) == len(ids)
-            return cls(items=items, ids=ids if are_distinct else None)
+            return cls(items=items, ids=ids if are_distinct else None, index=index)
 
         # These are rows of numbers after all. A dict is no array, and an iterator is used up.
         return cls(rows=items if isinstance(X, Mapping | Iterator) else X)
@@ -138,7 +146,12 @@ class PythonInput:
             ids=people if len(set(people)) == len(frame) else None,
             item_covariates=covariates,
             people=people,
+            index=frame.index,
         )
+
+    def index_for(self, n_rows: int) -> Any:
+        """Return the index if it has a label for each of so many observations, or else None."""
+        return self.index if self.index is not None and len(self.index) == n_rows else None
 
 
 def _is_series(X: Any) -> bool:
@@ -184,12 +197,15 @@ class DesignArguments:
         A data frame, a dict of columns or a path. With None, ``X`` may hold the covariates.
     people, groups
         A label for each observation, the name of a covariate, or None.
+    limited
+        The columns that limits name.
     """
 
     adjust: tuple[str, ...]
     covariates: Any = None
     people: Any = None
     groups: Any = None
+    limited: Sequence[str] = ()
 
     @property
     def columns(self) -> list[str]:
@@ -197,88 +213,95 @@ class DesignArguments:
         arguments = (*self.adjust, self.people, self.groups)
         return [name.removesuffix(CATEGORY_SUFFIX) for name in arguments if isinstance(name, str)]
 
-    @property
-    def columns_in_data(self) -> list[str]:
-        """The columns of ``X`` that are covariates, and so are not to be analysed."""
-        return self.columns if self.covariates is None else []
+    def study_table(
+        self, names: Names, inputs: PythonInput, table: Table | None = None
+    ) -> tuple[StudyTable, list[str]]:
+        """Return the covariates matched to the observations, as a command would read them.
 
-    def study_table(self, names: Names, inputs: PythonInput) -> StudyTable:
-        """Return the covariates matched to the observations, as a command would read them."""
-        people = self.people
-        if people is None and inputs.people:
-            people = inputs.people
-
-        options = DesignOptions(
-            adjust=self.adjust,
-            person=people if isinstance(people, str) else None,
-            group_by=self.groups if isinstance(self.groups, str) else None,
-        )
-        covariates = self._match_covariates(names, inputs, wanted_columns(options))
+        ``table`` is what was read from ``X``, if that names files of measures. The names of the
+        covariates that only ``X`` gives are returned too, since those are not to be analysed.
+        """
+        asked = [*self.columns, *self.limited]
+        given_sheets = self._sheets_of_covariates(names, inputs, asked)
+        sheets = given_sheets + _sheets_in_data(names, inputs, asked, table)
 
         # The options can only name covariates, so an array of labels becomes one.
-        n_rows = len(names.ids)
-        if _is_array_of_labels(people):
-            covariates.columns[_PERSON_COLUMN + CATEGORY_SUFFIX] = _labels_as_text(people, n_rows)
-            options = replace(options, person=_PERSON_COLUMN)
-        if _is_array_of_labels(self.groups):
-            covariates.columns[_GROUP_COLUMN + CATEGORY_SUFFIX] = _labels_as_text(
-                self.groups, n_rows
-            )
-            options = replace(options, group_by=_GROUP_COLUMN)
-        return StudyTable(names, options, covariates)
+        people = inputs.people if self.people is None and inputs.people else self.people
+        columns = {}
+        for argument, labels in {"people": people, "groups": self.groups}.items():
+            columns[argument] = labels
+            if labels is not None and not isinstance(labels, str):
+                columns[argument] = f"{argument} id"
+                sheets.append(_sheet_of_labels(labels, argument, names, inputs))
 
-    def _match_covariates(self, names: Names, inputs: PythonInput, wanted: list[str]) -> Covariates:
-        """Return the covariates in the observations' order, matched by id or else by position."""
-        import pandas as pd
+        options = DesignOptions(
+            adjust=self.adjust, person=columns["people"], group_by=columns["groups"]
+        )
+        covariates = Covariates(names.ids, sheets, wanted_columns(options))
+        for name in covariates.wanted:
+            if not given_sheets and not covariates.heading_of(name):
+                name = name.removesuffix(CATEGORY_SUFFIX)
+                raise UsageError(f"{name} is no covariate. Give covariates= to fit.")
 
+        given = Covariates(sheets=given_sheets)
+        in_data = [name for name in self.columns if not given.heading_of(name)]
+        return StudyTable(names, options, covariates), in_data
+
+    def _sheets_of_covariates(
+        self, names: Names, inputs: PythonInput, asked: list[str]
+    ) -> list[MatchedSheet]:
+        """Return the argument ``covariates`` as a list of one matched sheet, or of none."""
+        if self.covariates is None:
+            return []
+        index = inputs.index_for(len(names.ids))
+        if is_frame(inputs.rows):
+            names = names_in_frame(inputs.rows, names)
         if is_path(self.covariates):
-            return read_covariates(Path(self.covariates), names, wanted)
+            return [match_file(Path(self.covariates), names, index, asked)]
+        return [match_columns(self.covariates, "covariates", names, index=index, asked=asked)]
 
-        if self.covariates is not None:
-            frame = pd.DataFrame(self.covariates)
-            by_position = bool(names.n_numbered) or not _has_ids(frame)
+
+def _sheets_in_data(
+    names: Names, inputs: PythonInput, asked: list[str], table: Table | None
+) -> list[MatchedSheet]:
+    """Return the columns within ``X`` that may be covariates. A long frame gives none by itself."""
+    if inputs.items and table is not None:
+        return columns_beside(table, [Path(item) for item in inputs.items], asked)
+
+    sheets = []
+    if inputs.item_covariates is not None and len(inputs.item_covariates) == len(names.ids):
+        sheets.append(columns_in_order(inputs.item_covariates, "X", asked, with_others=True))
+    elif is_frame(inputs.rows) and asked:
+        frame = inputs.rows
+        if len(frame) == len(names.ids):
+            sheets.append(columns_in_order(frame, "X", asked, with_others=False))
         else:
-            frame = _covariates_in_data(inputs, wanted)
-            by_position = True
-            if frame is None or not frame.shape[1]:
-                if wanted:
-                    name = wanted[0].removesuffix(CATEGORY_SUFFIX)
-                    raise UsageError(f"{name} is no covariate. Give covariates= to fit.")
-                return no_covariates()
-
-        if by_position and len(frame) == len(names.ids):
-            # The rows are given the observations' ids, so the note on how they match is dropped.
-            sheet = sheet_of(frame, names.ids)
-            covariates = covariates_in(sheet, Names(names.ids), wanted, id_column="participant_id")
-            return replace(covariates, notes=[])
-        return covariates_in(sheet_of(frame), names, wanted)
+            sheets.append(match_columns(frame, "X", names, index=None, asked=asked))
+    return sheets
 
 
-def _covariates_in_data(inputs: PythonInput, wanted: list[str]) -> Any:
-    """Return the data frame within ``X`` that may hold covariates, or None."""
-    if inputs.item_covariates is not None:
-        return inputs.item_covariates
-    if wanted and is_frame(inputs.rows):
-        return inputs.rows
-    return None
+def _sheet_of_labels(labels: Any, argument: str, names: Names, inputs: PythonInput) -> MatchedSheet:
+    """Return the labels of people or groups as a sheet of one column, named after the argument.
 
+    A series or a dict is matched by its index, as covariates are. The labels themselves name no
+    observation, and any other collection of them is in the observations' order.
+    """
+    import pandas as pd
 
-def _has_ids(frame: Any) -> bool:
-    """Return whether a data frame names its rows, in a column or in its index."""
-    header = [str(name) for name in frame.columns]
-    return id_position(header) is not None or bool(index_of(frame)) or "subject_label" in frame
+    heading = f"{argument} id"
+    n_rows = len(names.ids)
+    if is_frame(labels) and labels.shape[1] == 1:
+        labels = labels.iloc[:, 0]
+    if _is_series(labels) or isinstance(labels, Mapping):
+        series = pd.Series(labels)
+        blank = pd.DataFrame({heading: ""}, series.index)
+        sheet = match_columns(blank, argument, names, inputs.index_for(n_rows), asked=())
+        return replace(sheet, header=[heading], rows=[[text] for text in texts_of(series)])
 
-
-def _is_array_of_labels(argument: Any) -> bool:
-    return argument is not None and not isinstance(argument, str)
-
-
-def _labels_as_text(labels: Any, n_rows: int) -> np.ndarray:
-    """Return the labels of people or groups as text, ``(n_rows,)``, with "" for a missing one."""
     texts = texts_of(np.ravel(np.asarray(labels, object)))
     if len(texts) != n_rows:
-        raise DataError(f"{len(texts)} people or groups were given for {n_rows} observations.")
-    return np.array(texts)
+        raise DataError(f"{len(texts)} {argument} were given for {n_rows} observations.")
+    return columns_in_order(pd.DataFrame({heading: texts}), argument, [heading], with_others=False)
 
 
 def cohort_of_items(
@@ -313,7 +336,7 @@ def data_of_items(
 ) -> Data:
     """Return images or connectomes as the data of a cohort, decoded into memory."""
     cohort = cohort_of_items(inputs, mask, settings)
-    study_table = design.study_table(names_in_cohort(cohort), inputs)
+    study_table, _ = design.study_table(names_in_cohort(cohort), inputs)
     return data_of_stack(stack_cohort(cohort, settings, work_dir=None), study_table, meshes=[])
 
 
@@ -332,8 +355,8 @@ def data_of_rows(
 ) -> Data:
     """Return the table from ``read_table`` as the data of a cohort, without its covariates."""
     source = Path(inputs.items[0]).absolute() if inputs.items else IN_MEMORY_PATH
-    measures = table.without_columns(design.columns_in_data)
-    return data_of_table(measures, source, settings, design.study_table(table.names, inputs))
+    study_table, in_data = design.study_table(table.names, inputs, table)
+    return data_of_table(without_covariates(table, in_data), source, settings, study_table)
 
 
 def table_of_array(values: np.ndarray, X: Any) -> Table:
@@ -371,11 +394,13 @@ def are_numbered_columns(names: Sequence[str]) -> bool:
 
 
 def data_of_array(table: Table, inputs: PythonInput, design: DesignArguments) -> Data:
-    """Return the table from ``table_of_array`` as the data of a cohort.
+    """Return the table from ``table_of_array`` as the data of a cohort, less its covariates.
 
     Columns without names are taken for the vertices of one map, unless they are too few for that.
     """
-    study, warnings = design.study_table(table.names, inputs).study(table.ids)
+    study_table, in_data = design.study_table(table.names, inputs)
+    study, warnings = study_table.study(table.ids)
+    table = without_covariates(table, in_data)
     if is_frame(inputs.rows) or len(table.columns) < MIN_FEATURES:
         kind = kind_of_table(table, TableOptions(), correct_skew=False, study=study)
         if _units_seem_to_differ(table.values):

@@ -126,11 +126,11 @@ def _stems_of_maps(run: Path, out_dir: Path, features: FeatureOptions) -> list[P
 def _excluded(stems: Mapping[Path, list[Path]], settings: Settings) -> set[Path]:
     """Return the runs all of whose maps ``--exclude`` names."""
     paths = list(chain.from_iterable(stems.values()))
+    map_names = Names([path.name for path in paths], paths)
     excluded_maps = set()
-    if settings.inputs.exclude and paths:
-        map_names = Names([path.name for path in paths], paths)
-        decisions = read_decisions(settings.inputs.exclude, map_names, EXCLUDE)
-        excluded_maps = {paths[row] for row in decisions.excluded()}
+    for exclusion_list in settings.inputs.exclude if paths else ():
+        decisions = read_decisions(exclusion_list, map_names, EXCLUDE)
+        excluded_maps |= {paths[row] for row in decisions.excluded()}
     return {run for run, run_stems in stems.items() if excluded_maps.issuperset(run_stems)}
 
 

@@ -1,23 +1,32 @@
 """Join separate analyses by person: the ``people`` command, and the BIDS App's index.
 
-The verdicts are read from each analysis's outliers.tsv, so they are those of its latest review.
+The verdicts are read from each analysis's outliers.tsv, so they are those of its latest review. Its
+inputs.tsv adds the scans that were left out.
 """
 
 import csv
 from collections import Counter, defaultdict
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import chain
 from pathlib import Path
 
 from ours_neuro.analysis.steps import Job
 from ours_neuro.errors import DataError, MissingInputError, listed
 from ours_neuro.files import reading
-from ours_neuro.inputs.ledger import ANALYSED, Input, Reading
+from ours_neuro.inputs.ledger import ANALYSED, SKIPPED, Input, Reading
 from ours_neuro.inputs.paths import absolute_path, differing_folders
-from ours_neuro.inputs.people.ids import person_in
+from ours_neuro.inputs.people.labels import (
+    WORD,
+    people_of,
+    plain_label,
+    spelt_in_two_ways,
+    without_subject_prefix,
+)
 from ours_neuro.inputs.people.matching import Names
 from ours_neuro.inputs.text import unguarded
 from ours_neuro.outputs import names
+from ours_neuro.outputs.model_file import load_model_file
 from ours_neuro.report.people import (
     AnalysisVerdicts,
     PersonScan,
@@ -49,15 +58,18 @@ def plan_people(folders: Sequence[Path], report: bool) -> Job[PeopleFiles]:
     analyses = []
     for folder, label in zip(folders, labels, strict=True):
         analyses += _read_analyses(folder, label)
-    people, warnings = _group_by_person(analyses)
+    people, warnings, notes = _group_by_person(analyses)
 
     def run(out_dir: Path) -> PeopleFiles:
+        """Write the table and the page, and make a new folder a BIDS derivative."""
         table, page = write_people(analyses, people, out_dir, report)
+        if not names.DATASET_DESCRIPTION.at(out_dir).exists():
+            names.describe_dataset(out_dir, dataset=None)
         return PeopleFiles(table, page)
 
     summary = f"{len(analyses)} analyses of {len(people):,} people"
     inputs = [Input(str(analysis.table), analysis.name, ANALYSED) for analysis in analyses]
-    return Job(reading=Reading(summary, inputs), warnings=warnings, notes=[], run=run)
+    return Job(reading=Reading(summary, inputs), warnings=warnings, notes=notes, run=run)
 
 
 def update_index(out_dir: Path, report: bool) -> Path | None:
@@ -94,24 +106,74 @@ def _read_analyses(folder: Path, label: str) -> list[AnalysisVerdicts]:
         prefix = table.name.removesuffix(_TABLE_SUFFIX)
         name = f"{label} {prefix.replace('_', ' ')}".strip()
         page = names.REPORT.at(folder, prefix)
+        scans = _with_people(_read_scans(table), _read_left_out(names.INPUTS.at(folder, prefix)))
         analyses.append(
             AnalysisVerdicts(
                 name=name or folder.name,
                 table=table,
                 page=page if page.is_file() else None,
-                scans=_read_scans(table),
+                scans=scans,
+                is_numbered=_is_numbered(scans, names.MODEL.at(folder, prefix)),
             )
         )
     return analyses
 
 
+def _read_records(table: Path) -> list[dict[str, str]]:
+    with table.open(encoding="utf-8", newline="") as file:
+        return [_decode_cells(record) for record in csv.DictReader(file, delimiter="\t")]
+
+
 def _read_scans(table: Path) -> list[PersonScan]:
     """Return the verdict on each scan in an outliers.tsv."""
-    with reading(table, "a table of verdicts"), table.open(encoding="utf-8", newline="") as file:
-        records = [_decode_cells(record) for record in csv.DictReader(file, delimiter="\t")]
+    with reading(table, "a table of verdicts"):
+        records = _read_records(table)
         if "dvars" in records[0] and "leverage" in records[0]:
             raise DataError(f"{table}: these are one run's frames, not people. Leave it out.")
         return [_scan_of(row, cells) for row, cells in enumerate(records)]
+
+
+def _read_left_out(ledger: Path) -> list[PersonScan]:
+    """Return the scans that an inputs.tsv has as excluded or skipped. Early releases wrote none."""
+    if not ledger.is_file():
+        return []
+    with reading(ledger, "a table of inputs"):
+        scans = {
+            cells["id"]: PersonScan(
+                row=None,
+                id=cells["id"],
+                person=cells["id"],
+                category=cells["status"],
+                diagnosis="",
+                reasons=cells["reason"],
+            )
+            for cells in _read_records(ledger)
+            if cells["id"] and cells["status"] != ANALYSED
+        }
+    return list(scans.values())
+
+
+def _with_people(analysed: list[PersonScan], left_out: list[PersonScan]) -> list[PersonScan]:
+    """Return all the scans, with the person that the ids show wherever the table names none."""
+    analysed_ids = {scan.id for scan in analysed}
+    scans = analysed + [scan for scan in left_out if scan.id not in analysed_ids]
+    labels = people_of([scan.id for scan in scans])
+    if all(scan.person == scan.id for scan in analysed):
+        return [replace(scan, person=label) for scan, label in zip(scans, labels, strict=True)]
+
+    # A scan that was left out has no person in the table, but its id may be like one that has.
+    person_of_label = {label: scan.person for scan, label in zip(analysed, labels, strict=False)}
+    return [
+        scan if scan.is_analysed else replace(scan, person=person_of_label.get(label, label))
+        for scan, label in zip(scans, labels, strict=True)
+    ]
+
+
+def _is_numbered(scans: list[PersonScan], model: Path) -> bool:
+    """Return whether the people are known only by their positions in a stack or a table."""
+    if not all(scan.person == scan.id and scan.id.isdecimal() for scan in scans):
+        return False
+    return model.is_file() and load_model_file(model).observations.numbered
 
 
 def _decode_cells(record: dict[str, str]) -> dict[str, str]:
@@ -127,61 +189,124 @@ def _scan_of(row: int, cells: dict[str, str]) -> PersonScan:
     return PersonScan(
         row=row,
         id=cells["id"],
-        person=cells.get("ours_person") or cells.get("person") or person_in(cells["id"]),
+        person=cells.get("ours_person") or cells.get("person") or cells["id"],
         category=cells["category"],
         diagnosis=cells.get("ours_diagnosis", cells.get("diagnosis", "")),
         reasons=cells["reasons"],
     )
 
 
-def _group_by_person(analyses: Sequence[AnalysisVerdicts]) -> tuple[_ScansByPerson, list[str]]:
-    """Return each person's scans, and a warning for each analysis that shares nobody.
+def _group_by_person(
+    analyses: Sequence[AnalysisVerdicts],
+) -> tuple[_ScansByPerson, list[str], list[str]]:
+    """Return each person's scans, and the warnings and the notes on how they were matched.
 
-    A person keeps the label of the first analysis that has them.
+    A person keeps the label of the first analysis that has them. Someone whose scans were all
+    skipped, as the empty rows of a table are, is left out.
     """
     people: _ScansByPerson = {}
     warnings = []
+    notes = []
+    are_all_numbered = all(analysis.is_numbered for analysis in analyses)
+    if are_all_numbered and len(analyses) > 1:
+        warnings.append("No analysis has ids, so they were joined by the position of their rows.")
+
+    # The label in each analysis so far, with the person whom it names.
+    earlier: list[dict[str, str]] = []
     for position, analysis in enumerate(analyses):
         labels = list(dict.fromkeys(scan.person for scan in analysis.scans))
-        known_people = list(people)
-        person_of_label = _match_people(labels, known_people)
-        if known_people and not person_of_label:
+        if analysis.is_numbered and not are_all_numbered:
+            person_of_label = {label: f"{analysis.name} row {label}" for label in labels}
             warnings.append(
-                f"Nobody in {analysis.name} ({listed(labels, _N_EXAMPLE_LABELS)}) is in the "
-                f"analyses before it ({listed(known_people, _N_EXAMPLE_LABELS)}). Run them with "
+                f"{analysis.name} has only the numbers of its rows, which name nobody. Run it with "
                 "--person, to give people one label."
             )
+        else:
+            matches = _match_people(labels, earlier)
+            person_of_label = {label: matches.get(label, label) for label in labels}
+            respelt = [f"{label} is {match}" for label, match in matches.items() if label != match]
+            if respelt:
+                notes.append(f"In {analysis.name}, {listed(respelt, _N_EXAMPLE_LABELS)}.")
+            if earlier and not matches:
+                warnings.append(
+                    f"Nobody in {analysis.name} ({listed(labels, _N_EXAMPLE_LABELS)}) is in the "
+                    f"analyses before it ({listed(list(earlier[0]), _N_EXAMPLE_LABELS)}). Run them "
+                    "with --person, to give people one label."
+                )
+            earlier.append(person_of_label)
 
         for scan in analysis.scans:
-            person = person_of_label.get(scan.person, scan.person)
-            scans_by_analysis = people.setdefault(person, defaultdict(list))
+            scans_by_analysis = people.setdefault(person_of_label[scan.person], defaultdict(list))
             scans_by_analysis[position].append(scan)
-    return people, warnings
+
+    scanned = {
+        person: scans
+        for person, scans in people.items()
+        if any(scan.category != SKIPPED for scan in chain.from_iterable(scans.values()))
+    }
+    return scanned, warnings, notes
 
 
-def _match_people(labels: list[str], known_people: list[str]) -> dict[str, str]:
+def _match_people(labels: list[str], earlier: Sequence[dict[str, str]]) -> dict[str, str]:
     """Return the known person whom each label names, for the labels that name one.
 
-    A label need not be spelt the same, as 07 fits sub-07. Such a match counts only if the label
-    fits no other person, and the person no other label.
+    ``earlier`` gives the person of each label, for each earlier analysis. A label need not be spelt
+    the same, as 7 fits sub-07. Such a match counts only if the label fits no other person, and the
+    person no other label.
     """
-    exact = set(labels) & set(known_people)
-    labels = [label for label in labels if label not in exact]
-    known_people = [person for person in known_people if person not in exact]
+    matches: dict[str, str] = {}
+    for person_of_label in earlier:
+        matches |= {label: person_of_label[label] for label in labels if label in person_of_label}
 
-    # Either side may have the shorter spelling, so the search goes both ways.
-    label_names = Names(labels)
-    known_names = Names(known_people)
     pairs: set[tuple[str, str]] = set()
-    for label in labels:
-        pairs.update((label, known_people[row]) for row in known_names.find(label))
-    for person in known_people:
-        pairs.update((labels[row], person) for row in label_names.find(person))
+    if len(matches) < len(labels):
+        for person_of_label in earlier:
+            for label, known_label in _pairs_of_labels(labels, list(person_of_label)):
+                pairs.add((label, person_of_label[known_label]))
+    taken = set(matches.values())
+    pairs = {pair for pair in pairs if pair[0] not in matches and pair[1] not in taken}
 
     pairs_per_label = Counter(label for label, _ in pairs)
     pairs_per_person = Counter(person for _, person in pairs)
-    matches = {label: label for label in exact}
-    for label, person in pairs:
+    for label, person in sorted(pairs):
         if pairs_per_label[label] == 1 and pairs_per_person[person] == 1:
             matches[label] = person
     return matches
+
+
+def _pairs_of_labels(first: list[str], second: list[str]) -> set[tuple[str, str]]:
+    """Return the pairs of a label from each analysis that may name one person."""
+    # Either side may have the shorter spelling, so the search goes both ways.
+    pairs = set(_find_each(first, second))
+    pairs.update((label, other) for other, label in _find_each(second, first))
+    if pairs:
+        return pairs
+
+    by_core = {core: label for label, core in _cores_of(second).items()}
+    return {(label, by_core[core]) for label, core in _cores_of(first).items() if core in by_core}
+
+
+def _find_each(labels: list[str], other_labels: list[str]) -> Iterator[tuple[str, str]]:
+    """Yield each label with each of the other labels that it fits."""
+    twins = spelt_in_two_ways(labels)
+    other_names = Names(other_labels)
+    for label in labels:
+        for row in other_names.find(label, as_spelt=label in twins):
+            yield label, other_labels[row]
+
+
+def _cores_of(labels: list[str]) -> dict[str, str]:
+    """Return each label without the words that all of them have, so that s01_faces is s01_houses.
+
+    The words before a bare number stay, since patient_01 is not control_01.
+    """
+    words_by_label = {label: WORD.findall(label) for label in labels}
+    shared = set.intersection(*map(set, words_by_label.values()))
+
+    cores = {}
+    for label, words in words_by_label.items():
+        positions = [position for position, word in enumerate(words) if word not in shared]
+        if positions:
+            start = 0 if without_subject_prefix(words[positions[0]]).isdecimal() else positions[0]
+            cores[label] = plain_label("_".join(words[start : positions[-1] + 1]))
+    return cores if len(set(cores.values())) == len(labels) else {}

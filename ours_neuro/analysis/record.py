@@ -11,8 +11,9 @@ from pathlib import Path
 import numpy as np
 
 from ours_neuro.errors import OursNeuroError, listed
-from ours_neuro.inputs.people.covariates import read_covariates
+from ours_neuro.inputs.people.covariates import Covariates, read_covariates
 from ours_neuro.inputs.people.decisions import Decisions, read_decisions
+from ours_neuro.options import VerdictOptions
 from ours_neuro.outputs import names
 from ours_neuro.outputs.results import Outcome, Results
 from ours_neuro.verdicts.losses import Comparison, compare_lost_with_rest
@@ -21,23 +22,27 @@ from ours_neuro.verdicts.losses import Comparison, compare_lost_with_rest
 _MAX_FULL_WARNINGS = 3
 
 
-def with_all_covariates(results: Results) -> tuple[Results, list[str]]:
+def with_all_covariates(results: Results, options: VerdictOptions) -> tuple[Results, list[str]]:
     """Return the results with every column of the covariates' file, and any warnings.
 
     The model holds only the covariates that it used, so the file is read again unless the results
-    already have its columns. If it cannot be read, the results are returned as they are.
+    already have it. ``options`` has the limits, whose columns must be among those that are read.
     """
-    observations = results.names_with_excluded()
-    if results.all_covariates or not results.covariates_file:
+    if results.covariate_table.sheets or not results.covariates_file:
         return results, []
 
     try:
         covariates = read_covariates(
-            Path(results.covariates_file), observations, wanted=[], id_column=results.covariates_id
+            Path(results.covariates_file),
+            results.names_with_excluded(),
+            wanted=[],
+            id_column=results.covariates_id,
+            limited=[limit.name for limit in options.limits],
         )
     except OursNeuroError as problem:
-        return results, [f"Only the covariates that were adjusted for are at hand: {problem}"]
-    return replace(results, all_covariates=covariates.columns), []
+        warning = f"Only the covariates that were adjusted for are at hand: {problem}"
+        return replace(results, covariate_table=Covariates(problem=str(problem))), [warning]
+    return replace(results, covariate_table=covariates), []
 
 
 def with_decisions_and_losses(
@@ -46,14 +51,14 @@ def with_decisions_and_losses(
     """Return the outcome with the raters' decisions, and with the comparisons of who is lost.
 
     The decisions are ``ratings`` if those are given. Otherwise they are looked for in ``out_dir``,
-    and then in the file that ``--exclude`` named.
+    and then in the files that ``--exclude`` named.
     """
     decisions: Decisions | None
     warnings: list[str] = []
     if ratings:
         decisions = ratings
     else:
-        decisions, warnings = _find_decisions(outcome.results, out_dir)
+        decisions, warnings = find_decisions(outcome.results, out_dir)
     outcome = replace(outcome, decisions=decisions)
 
     # The frames of one run are no sample of people.
@@ -64,7 +69,7 @@ def with_decisions_and_losses(
     )
 
 
-def _find_decisions(results: Results, out_dir: Path | None) -> tuple[Decisions | None, list[str]]:
+def find_decisions(results: Results, out_dir: Path | None) -> tuple[Decisions | None, list[str]]:
     """Return the raters' decisions, or None if there are none, and any warnings.
 
     No verdict depends on them, so a file that cannot be read stops nothing.
@@ -80,9 +85,9 @@ def _find_decisions(results: Results, out_dir: Path | None) -> tuple[Decisions |
         except OursNeuroError as problem:
             return None, [f"The decisions were not loaded: {problem}"]
 
-    # There may have been no --exclude, and a bare list of ids holds no decisions.
-    with suppress(OursNeuroError, KeyError):
-        return read_decisions(Path(results.reading.choices["exclude"]), observations), []
+    for exclusion_list in results.reading.choices.get("exclude", "").splitlines():
+        with suppress(OursNeuroError):  # a bare list of ids holds no decisions
+            return read_decisions(Path(exclusion_list), observations), []
     return None, []
 
 
@@ -102,9 +107,11 @@ def _compare_lost_scans(outcome: Outcome) -> list[Comparison]:
     people_per_scan = len(set(results.observations.persons)) / n_rows
 
     # The flagged scans are bound to differ in a covariate that has a limit.
-    limited_names = {limit.name for limit in outcome.rule.options.limits}
+    limited_names = {limit.name.lower() for limit in outcome.rule.options.limits}
     covariates = {
-        name: values for name, values in results.covariates().items() if name not in limited_names
+        name: values
+        for name, values in results.covariates().items()
+        if name.lower() not in limited_names
     }
 
     is_flagged = outcome.verdicts.category != "regular"

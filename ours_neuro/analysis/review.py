@@ -13,16 +13,16 @@ from pathlib import Path
 from typing import Any
 
 from ours_neuro.analysis.people import update_index
-from ours_neuro.analysis.ratings import with_priority
+from ours_neuro.analysis.ratings import read_ratings, with_priority
 from ours_neuro.analysis.record import with_decisions_and_losses
 from ours_neuro.analysis.reloading import rows_from_files
 from ours_neuro.analysis.steps import Job, classify, write_report
 from ours_neuro.compute.budget import Budget
+from ours_neuro.declaration import options_in
 from ours_neuro.errors import UsageError, listed
 from ours_neuro.files import require_file
 from ours_neuro.inputs.ledger import ANALYSED, Input, Reading
-from ours_neuro.inputs.people.decisions import read_decisions
-from ours_neuro.options import Settings, VerdictOptions
+from ours_neuro.options import Limit, Settings, VerdictOptions
 from ours_neuro.outputs import names
 from ours_neuro.outputs.model_file import load_model_file, models_in
 from ours_neuro.outputs.results import Outcome, Results
@@ -37,15 +37,19 @@ def plan_review(
     settings: Settings,
     ratings: Path | None,
     show: Sequence[str],
+    poor_if: Sequence[str] = (),
 ) -> Job[list[Outcome]]:
     """Classify every analysis in an output folder again, and return the job that writes them.
 
     ``changes`` are the fields of ``VerdictOptions`` to set anew, and the others stay as they were.
-    ``ratings`` is a file of decisions to learn a priority from. ``show`` names the scans or people
-    that are to get a card.
+    ``ratings`` is a file of decisions to learn a priority from, or of ratings that the limits in
+    ``poor_if`` turn into decisions. ``show`` names the scans or people that are to get a card.
     """
     if show and not settings.output.report:
         raise UsageError("--show makes cards in the report. Leave out --no-report.")
+    if poor_if and not ratings:
+        raise UsageError("--poor-if names a column of --ratings. Give that table too.")
+    poor_limits = [Limit.parse(text, "--poor-if") for text in poor_if]
 
     model_paths = models_in(out_dir)
     outcomes = []
@@ -53,7 +57,7 @@ def plan_review(
     for path in model_paths:
         outcome = reopen(path, changes, settings)
         observations = outcome.results.names_with_excluded()
-        decisions = read_decisions(ratings, observations) if ratings else None
+        decisions = read_ratings(ratings, observations, poor_limits) if ratings else None
         outcome = with_decisions_and_losses(outcome, out_dir, decisions)
         if decisions:
             outcome = with_priority(outcome, decisions, is_only_analysis=len(model_paths) == 1)
@@ -86,7 +90,7 @@ def plan_review(
 
 
 def reopen(path: Path, changes: Mapping[str, Any], settings: Settings) -> Outcome:
-    """Return a model file's verdicts under the rule, the alpha and the limits last used.
+    """Return a model file's verdicts under the ``VerdictOptions`` that were last used.
 
     ``changes`` overrule those options, and any covariates in ``settings`` replace the last ones.
     """
@@ -127,11 +131,12 @@ def _read_last_sidecar(results: Results, out_dir: Path) -> dict[str, Any]:
 
 def _verdict_options_in(sidecar: dict[str, Any]) -> dict[str, Any]:
     """Return the fields of ``VerdictOptions`` that a sidecar records, by name."""
-    with suppress(KeyError):
-        options = sidecar["Options"]
-        limits = tuple(options.get("flag_if", ()))
-        return {"rule": options["rule"], "alpha": options["alpha"], "flag_if": limits}
-    return {}
+    recorded = sidecar.get("Options", {})
+    return {
+        name: tuple(recorded[name]) if declared.is_list else recorded[name]
+        for name, declared in options_in(VerdictOptions).items()
+        if name in recorded
+    }
 
 
 def _write_outcomes(outcomes: list[Outcome], settings: Settings, out_dir: Path) -> list[Outcome]:

@@ -9,7 +9,7 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from ours_neuro.analysis.limits import apply_limits
+from ours_neuro.analysis.limits import LimitSources, apply_limits, our_columns, table_columns
 from ours_neuro.analysis.record import with_all_covariates, with_decisions_and_losses
 from ours_neuro.analysis.subgroup_names import describe_subgroups
 from ours_neuro.compute.budget import Budget
@@ -18,8 +18,9 @@ from ours_neuro.compute.sharing import require_shared
 from ours_neuro.detection.explaining import with_causes
 from ours_neuro.detection.fit import measure_cohort
 from ours_neuro.files import scratch_in
-from ours_neuro.inputs.ledger import Reading
+from ours_neuro.inputs.ledger import EXCLUDED, Reading
 from ours_neuro.inputs.paths import dataset_name
+from ours_neuro.inputs.people.covariates import Covariates
 from ours_neuro.log import stage
 from ours_neuro.model.fitted import Model, RowResults
 from ours_neuro.model.kinds import Kind
@@ -30,7 +31,7 @@ from ours_neuro.outputs.results import Observations, Origin, Outcome, Results
 from ours_neuro.outputs.staging import require_output_folder, staging
 from ours_neuro.outputs.tables import write_model, write_verdicts
 from ours_neuro.preparation.columns import Columns
-from ours_neuro.preparation.covariates import Study, without_effects
+from ours_neuro.preparation.covariates import Study, note_on_terms, without_effects
 from ours_neuro.report import page
 from ours_neuro.report.figure_files import Figures
 from ours_neuro.report.history import history_of
@@ -124,7 +125,7 @@ def analyse(data: Data, out_dir: Path, settings: Settings) -> Outcome:
     can be drawn while the causes are tested.
     """
     results, budget = _fit_without_causes(data, settings, origin=None)
-    results, warnings = with_all_covariates(results)
+    results, warnings = with_all_covariates(results, settings.verdict)
     preliminary = classify(results, settings.verdict)
 
     figures = None
@@ -151,6 +152,7 @@ def _fit_without_causes(
     data: Data, settings: Settings, origin: Origin | None
 ) -> tuple[Results, Budget]:
     """Return the results without their causes, and the budget in which to test the causes."""
+    require_limits(data, settings)
     budget = Budget.of(settings.resources)
     held_bytes = 0 if data.table is None else _TABLE_COPIES * data.table.nbytes
     model, admitted_budget = measure_cohort(
@@ -165,7 +167,7 @@ def _fit_without_causes(
     origin = origin or Origin(command=settings.command)
     name = dataset_name([origin.dataset] if origin.dataset else observations.sources)
 
-    notes = [*data.notes, *data.study.notes]
+    notes = [*data.notes, *data.study.notes, *note_on_terms(model.terms)]
     if model.rows.identity:
         notes.append(model.rows.identity)
     notes += _describe_motion(model.rows, data)
@@ -185,6 +187,17 @@ def _fit_without_causes(
         **fields_from_inputs(data),
     )
     return results, admitted_budget
+
+
+def require_limits(data: Data, settings: Settings) -> None:
+    """Refuse, before the long work, a limit that could not be applied to these data."""
+    sources = LimitSources(
+        table=table_columns(data.kind, data.study.cells),
+        covariates=data.study.covariate_table,
+        extras=data.extras,
+        ours=our_columns(data.kind, settings.methods),
+    )
+    sources.require(settings.verdict.limits)
 
 
 def _table_for_second_opinions(data: Data, model: Model, settings: Settings) -> np.ndarray | None:
@@ -216,19 +229,20 @@ def _add_causes(results: Results, data: Data, budget: Budget) -> Results:
 def fields_from_inputs(data: Data) -> dict[str, Any]:
     """Return the fields of ``Results`` that come straight from the inputs, by name."""
     covariates_file = data.design.covariates
+    # ``with_all_covariates`` reads a file again if it must add the excluded observations.
+    lacks_excluded = covariates_file and data.reading.left_out(EXCLUDED)
     return {
         "reading": data.reading,
         "cells": None if data.kind.dense else data.study.cells,
         "covariates_file": str(covariates_file.absolute()) if covariates_file else "",
         "covariates_id": data.design.covariates_id,
-        # A file is read again by ``with_all_covariates``, which adds the excluded observations.
-        "all_covariates": {} if covariates_file else dict(data.study.all_covariates),
+        "covariate_table": Covariates() if lacks_excluded else data.study.covariate_table,
     }
 
 
 def _describe_motion(rows: RowResults, data: Data) -> list[str]:
     """Return a note on how the score relates to mean framewise displacement, if that is known."""
-    for name, motion in (dict(data.study.all_covariates) | data.extras).items():
+    for name, motion in (data.study.all_covariates | data.extras).items():
         if motion.dtype.kind != "f" or not _MEAN_FD.fullmatch(name):
             continue
         is_known = np.isfinite(motion)
@@ -256,7 +270,7 @@ def classify(
 
     ``resources`` matter only where the published rule has yet to compute its distances.
     """
-    results, warnings = with_all_covariates(results)
+    results, warnings = with_all_covariates(results, options)
 
     layout = results.model.kind.layout
     table = None

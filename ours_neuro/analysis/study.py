@@ -8,11 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ours_neuro.errors import DataError, OursNeuroError, UsageError, listed
-from ours_neuro.inputs.people.covariates import CATEGORY_SUFFIX, Covariates, read_covariates
+from ours_neuro.inputs.people.covariate_values import CATEGORY_SUFFIX
+from ours_neuro.inputs.people.covariates import Covariates, MatchedSheet, read_covariates
 from ours_neuro.inputs.people.decisions import EXCLUDE, read_decisions
 from ours_neuro.inputs.people.matching import Names
-from ours_neuro.options import DesignOptions
-from ours_neuro.preparation.covariates import Study
+from ours_neuro.options import DesignOptions, Limit
+from ours_neuro.preparation.covariates import Study, design_terms, note_on_terms
 
 # By default a person's scans stay in one half only if each half can then have two people.
 _MIN_PEOPLE = 4
@@ -35,7 +36,7 @@ class StudyTable:
     options
         Which columns to adjust for, to group by and so on.
     covariates
-        The table's columns, each in the order of ``names``.
+        All that is known about them.
     """
 
     names: Names
@@ -43,31 +44,59 @@ class StudyTable:
     covariates: Covariates
 
     @classmethod
-    def read(cls, observations: Names, options: DesignOptions) -> "StudyTable":
-        """Read the covariates that ``options`` name, if any, and match them to the observations."""
-        wanted = wanted_columns(options)
-        if options.covariates is None:
-            if wanted:
-                raise UsageError(
-                    "--adjust, --person, --group-by and --stratify-by name columns of "
-                    "--covariates. Give that table too."
-                )
-            return cls(observations, options, no_covariates())
+    def read(
+        cls,
+        observations: Names,
+        options: DesignOptions,
+        limits: Sequence[Limit] = (),
+        other_sheets: Sequence[MatchedSheet] = (),
+        name_unused_rows: bool = True,
+    ) -> "StudyTable":
+        """Read the file of covariates, if ``options`` name one, and match it to the observations.
 
+        ``other_sheets`` give the columns that the file lacks, such as an analysed table's own.
+        ``name_unused_rows`` is as for `read_covariates`.
+        """
+        wanted = wanted_columns(options)
+        covariates = Covariates(observations.ids)
         try:
-            covariates = read_covariates(
-                options.covariates, observations, wanted, options.covariates_id
-            )
+            if options.covariates:
+                covariates = read_covariates(
+                    options.covariates,
+                    observations,
+                    wanted,
+                    options.covariates_id,
+                    limited=[limit.name for limit in limits],
+                    name_unused_rows=name_unused_rows,
+                )
         except OursNeuroError as problem:
             if wanted:
                 raise
             # The fit does not depend on this table, so it goes on without it.
-            covariates = Covariates(columns={}, warnings=[f"Not used: {problem}"], notes=[])
+            covariates = replace(covariates, problem=str(problem))
+            options = replace(options, covariates=None)
 
-        if not options.adjust:
-            note = "Nothing was adjusted for, since --adjust names no column."
-            covariates = replace(covariates, notes=[*covariates.notes, note])
+        covariates = replace(covariates, sheets=[*covariates.sheets, *other_sheets], wanted=wanted)
+        if not options.covariates and not all(map(covariates.heading_of, wanted)):
+            raise UsageError(
+                "--adjust, --person, --group-by and --stratify-by name columns of --covariates. "
+                "Give that table too."
+            )
         return cls(observations, options, covariates)
+
+    @property
+    def notes(self) -> list[str]:
+        """The notes on how the table was matched, and on a file that nothing is adjusted for."""
+        if self.options.covariates and not self.options.adjust:
+            note = "Nothing was adjusted for, since --adjust names no column."
+            return [*self.covariates.notes, note]
+        return self.covariates.notes
+
+    def notes_before_fit(self) -> list[str]:
+        """Return `notes`, and how each covariate will enter the model. Too many are refused."""
+        columns = self.covariates.columns
+        terms, _ = design_terms({name: columns[name] for name in self.options.adjust})
+        return self.notes + note_on_terms(terms)
 
     def study(self, ids: Sequence[str]) -> tuple[Study, list[str]]:
         """Return the design of the observations ``ids``, and the warnings about it.
@@ -91,10 +120,8 @@ class StudyTable:
             covariates={name: columns[name] for name in self.options.adjust},
             groups=groups,
             strata=columns.get(design_columns.stratum),
-            all_covariates={
-                name.removesuffix(CATEGORY_SUFFIX): values for name, values in columns.items()
-            },
-            notes=self.covariates.notes,
+            covariate_table=self.covariates.take(np.flatnonzero(is_kept).tolist()),
+            notes=self.notes,
             people=people,
         )
         return study, self.covariates.warnings + group_warnings
@@ -143,41 +170,44 @@ def _as_categorical(name: str | None) -> str:
     return f"{name}{CATEGORY_SUFFIX}" if name else ""
 
 
-def no_covariates() -> Covariates:
-    return Covariates(columns={}, warnings=[], notes=[])
-
-
 def wanted_columns(options: DesignOptions) -> list[str]:
     """Return the names of all the covariates that the design needs."""
     return [name for name in (*options.adjust, *_DesignColumns.of(options)) if name]
 
 
-def read_exclusions(observations: Names, path: Path | None) -> tuple[dict[int, str], list[str]]:
-    """Return why the file excludes each observation that it does, by position, and warnings.
+def read_exclusions(observations: Names, paths: Sequence[Path]) -> tuple[dict[int, str], list[str]]:
+    """Return why the files exclude each observation that any of them does, and warnings.
 
-    The warnings name the excluded observations, and any ids in the file that match none.
+    The reasons go by the observation's position. The warnings name the excluded observations, and
+    any ids in the files that match none.
     """
-    if path is None:
+    if not paths:
         return {}, []
 
-    decisions = read_decisions(path, observations, default_choice=EXCLUDE)
-    reasons = {}
-    for row, decision in decisions.excluded().items():
-        reasons[row] = f"line {decision.line} of {path.name}"
-        if decision.note:
-            reasons[row] += f": {decision.note}"
-    if len(reasons) == len(observations.ids):
-        raise DataError(f"{path}: it excludes every observation. Give only the ids to leave out.")
+    reasons: dict[int, str] = {}
+    warnings = []
+    unknown_ids: set[str] = set()
+    for path in paths:
+        decisions = read_decisions(path, observations, default_choice=EXCLUDE)
+        for row, decision in decisions.excluded().items():
+            note = f": {decision.note}" if decision.note else ""
+            reasons.setdefault(row, f"line {decision.line} of {path.name}{note}")
+        if len(reasons) == len(observations.ids):
+            raise DataError(
+                f"{path}: it excludes every observation. Give only the ids to leave out."
+            )
+        warnings += decisions.warnings
+        unknown_ids.update(decisions.unknown)
+    reasons = dict(sorted(reasons.items()))
 
     summary = f"{len(reasons)} observation(s) were excluded on request"
     if reasons:
         excluded_ids = [observations.ids[row] for row in reasons]
         summary += f": {listed(excluded_ids, _MAX_NAMED_IDS)}"
-    warnings = [*decisions.warnings, f"{summary}."]
+    warnings.append(f"{summary}.")
 
-    unknown_ids = sorted(decisions.unknown)
     if unknown_ids:
         warnings.append(
-            f"The exclusion list names unknown ids: {listed(unknown_ids, _MAX_NAMED_IDS)}."
+            f"The exclusion list names unknown ids: {listed(sorted(unknown_ids), _MAX_NAMED_IDS)}."
         )
     return reasons, warnings

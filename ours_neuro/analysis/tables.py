@@ -7,14 +7,15 @@ from pathlib import Path
 
 import numpy as np
 
-from ours_neuro.analysis.limits import limits_on_inputs, require_limit_columns
-from ours_neuro.analysis.steps import Data, Job, analyse
+from ours_neuro.analysis.limits import columns_to_save, our_columns
+from ours_neuro.analysis.steps import Data, Job, analyse, require_limits
 from ours_neuro.analysis.study import StudyTable, read_exclusions, wanted_columns
 from ours_neuro.compute.budget import MIB, Budget, Needs
 from ours_neuro.compute.matrix import ArrayMatrix
 from ours_neuro.errors import DataError, listed
-from ours_neuro.inputs.ledger import EXCLUDED, Reading
-from ours_neuro.inputs.people.covariates import CATEGORY_SUFFIX
+from ours_neuro.inputs.ledger import EXCLUDED, Reading, paths_as_choice
+from ours_neuro.inputs.people.covariate_values import CATEGORY_SUFFIX
+from ours_neuro.inputs.people.covariates import MatchedSheet, columns_of_sources
 from ours_neuro.inputs.tables.categories import Coder
 from ours_neuro.inputs.tables.reading import (
     find_tables,
@@ -23,11 +24,13 @@ from ours_neuro.inputs.tables.reading import (
     without_useless_columns,
 )
 from ours_neuro.inputs.tables.rows import Table
+from ours_neuro.inputs.tables.scan_files import is_scan_file
+from ours_neuro.inputs.tables.sheets import heading_among
 from ours_neuro.log import stage
 from ours_neuro.methods.inputs import require_size
 from ours_neuro.model.kinds import Kind, kind_of_table
 from ours_neuro.model.sizing import MIN_OBSERVATIONS
-from ours_neuro.options import DesignOptions, Settings
+from ours_neuro.options import Limit, Settings
 from ours_neuro.outputs.results import Observations, Outcome
 from ours_neuro.outputs.staging import require_output_folder
 from ours_neuro.preparation.columns import Columns
@@ -52,20 +55,34 @@ def plan_table(
     """
     table = load_table(paths, settings, id_column, columns, coder=Coder(settings.table))
 
-    wanted = wanted_columns(settings.design)
-    if wanted and not settings.design.covariates and table.n_files == 1:
-        # The table may hold its own covariates, which are then not analysed as measures.
-        files, _ = find_tables(paths)
-        design = replace(settings.design, covariates=files[0], covariates_id=id_column)
-        settings = replace(settings, design=design)
-        table = table.without_columns(_covariate_columns(table, wanted))
+    table = without_empty_rows(table)
+    _require_enough_rows(table, paths[0].absolute())
 
-    data = data_of_table(table, paths[0].absolute(), settings)
-    data = replace(data, extras=_read_limit_columns(data, paths, settings, id_column))
+    design = settings.design
+    wanted = wanted_columns(design)
+    if wanted and not design.covariates and table.n_files == 1:
+        # All the columns of a table that holds its own covariates may then say who is lost.
+        files, _ = find_tables(paths)
+        design = replace(design, covariates=files[0], covariates_id=id_column)
+
+    limits = settings.verdict.limits
+    limited = [limit.name for limit in limits if limit.name not in table.columns]
+    own_sheets = columns_beside(table, paths, [*wanted, *limited])
+    study_table = StudyTable.read(table.names, design, limits, own_sheets)
+    # A covariate that the table itself gives is not analysed as a measure.
+    in_file = (
+        study_table.covariates.sheets[0].header if settings.design.covariates and wanted else []
+    )
+    own_names = [name for name in wanted if not _heading_of(in_file, name)]
+    table = without_covariates(table, own_names)
+
+    data = data_of_table(table, paths[0].absolute(), settings, study_table)
+    data = replace(data, extras=_unanalysed_columns(data, paths, settings, id_column))
+    require_limits(data, settings)
     return Job(
         reading=data.reading,
         warnings=data.warnings,
-        notes=[*data.notes, *data.study.notes],
+        notes=[*data.notes, *study_table.notes_before_fit()],
         run=partial(_run, data, settings),
     )
 
@@ -75,38 +92,64 @@ def _run(data: Data, settings: Settings, out_dir: Path) -> Outcome:
     return analyse(data, out_dir, settings)
 
 
-def _covariate_columns(table: Table, wanted: Sequence[str]) -> list[str]:
-    """Return the table's columns that the ``wanted`` covariates name.
+def _heading_of(header: Sequence[str], name: str) -> str | None:
+    return heading_among(header, name.removesuffix(CATEGORY_SUFFIX))
 
-    A name matches in any letter case, unless some column has exactly that name.
+
+def without_covariates(table: Table, names: Sequence[str]) -> Table:
+    """Return the table without the columns that these covariates name."""
+    return table.without_columns({_heading_of(table.columns, name) or "" for name in names})
+
+
+def columns_beside(table: Table, paths: Sequence[Path], names: Sequence[str]) -> list[MatchedSheet]:
+    """Return the named columns of the files that a table was read from, be they numbers or text."""
+    if not names:
+        return []
+    files, _ = find_tables(paths)
+    return columns_of_sources(
+        [path for path in files if not is_scan_file(path)], table.sources, names
+    )
+
+
+def limits_to_save(data: Data, limits: Sequence[Limit]) -> dict[str, np.ndarray]:
+    """Return the columns that limits name, and that only the table's own files hold.
+
+    They are saved beside the verdicts, since ``review`` must do without those files.
     """
-    names = [name.removesuffix(CATEGORY_SUFFIX) for name in wanted]
-    in_any_case = {name.lower() for name in names if name not in table.columns}
-    return [column for column in table.columns if column in names or column.lower() in in_any_case]
+    assert isinstance(data.kind.layout, Columns)
+    covariates = data.study.covariate_table
+    known = [*data.kind.layout.names, *data.study.covariates]
+    if data.design.covariates:
+        known += covariates.sheets[0].header
+    return columns_to_save(
+        covariates, [limit for limit in limits if not _heading_of(known, limit.name)]
+    )
 
 
-def _read_limit_columns(
+def _unanalysed_columns(
     data: Data, paths: Sequence[Path], settings: Settings, id_column: str | None
 ) -> dict[str, np.ndarray]:
     """Return the columns that ``--flag-if`` names, and that the tables hold but are not analysed.
 
-    A limit on a column that is nowhere to be found is refused.
+    A measure of FreeSurfer's files or of a long table has no heading, so those are read again.
     """
     assert isinstance(data.kind.layout, Columns)
-    loaded_names = {*data.kind.layout.names, *data.study.all_covariates}
-    limited_names = {limit.name for limit in limits_on_inputs(settings.verdict.limits)}
-    missing_names = limited_names - loaded_names
+    limits = settings.verdict.limits
+    extras = limits_to_save(data, limits)
+    known = [*data.kind.layout.names, *data.study.covariate_table.headings]
+    ours = our_columns(data.kind, settings.methods)
+    missing = [
+        limit.name
+        for limit in limits
+        if not _heading_of(known, limit.name) and limit.name not in ours
+    ]
 
-    extras = {}
-    if missing_names:
+    if missing:
         full_table = load_table(paths, settings, id_column, columns=(), coder=Coder(settings.table))
         row_of_id = {id_: row for row, id_ in enumerate(full_table.ids)}
         values = full_table.values[[row_of_id[id_] for id_ in data.observations.ids]]
-        for position, name in enumerate(full_table.columns):
-            if name in missing_names:
-                extras[name] = values[:, position]
-
-    require_limit_columns(settings.verdict, [*sorted(loaded_names), *extras])
+        for heading in filter(None, (_heading_of(full_table.columns, name) for name in missing)):
+            extras[heading] = values[:, full_table.columns.index(heading)]
     return extras
 
 
@@ -137,13 +180,10 @@ def load_table(
     )
 
 
-def data_of_table(
-    table: Table, source: Path, settings: Settings, study_table: StudyTable | None = None
-) -> Data:
+def data_of_table(table: Table, source: Path, settings: Settings, study_table: StudyTable) -> Data:
     """Return a table as the data of a cohort, without its empty rows and useless columns.
 
-    ``source`` is the file that messages name. Without a ``study_table``, the covariates are read
-    as ``settings`` say.
+    ``source`` is the file that messages name.
     """
     table = without_empty_rows(table)
     _require_enough_rows(table, source)
@@ -155,7 +195,6 @@ def data_of_table(
     if table.categories and "mcd" in settings.methods.methods:
         require_size("mcd", table.values.shape)  # it takes such a table whole, however wide
 
-    study_table = study_table or StudyTable.read(table.names, settings.design)
     study, study_warnings = study_table.study(table.ids)
     kind = kind_of_table(
         table, settings.table, correct_skew=settings.fit.scale == "robust", study=study
@@ -171,7 +210,7 @@ def data_of_table(
         table=table.values,
         notes=table.notes + _describe_columns(kind),
         reading=reading_of(table, settings),
-        design=settings.design if study_table.covariates.columns else DesignOptions(),
+        design=study_table.options,
     )
 
 
@@ -205,11 +244,11 @@ def _describe_columns(kind: Kind) -> list[str]:
 
 
 def reading_of(table: Table, settings: Settings) -> Reading:
-    """Return how the table was read, with the path of any ``--exclude`` among its choices."""
+    """Return how the table was read, with the paths of any ``--exclude`` among its choices."""
     reading = table.reading()
     if not settings.inputs.exclude:
         return reading
-    choices = reading.choices | {"exclude": str(settings.inputs.exclude.absolute())}
+    choices = reading.choices | {"exclude": paths_as_choice(settings.inputs.exclude)}
     return replace(reading, choices=choices)
 
 

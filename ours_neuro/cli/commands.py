@@ -130,6 +130,13 @@ def _review_flags(parser: argparse.ArgumentParser) -> None:
         help="the report's export, from which the unrated rows' priority is learnt",
     )
     parser.add_argument(
+        "--poor-if",
+        action="append",
+        default=[],
+        metavar="LIMIT",
+        help="which ratings are poor, if they are on a scale of your own, as 'score>=3'",
+    )
+    parser.add_argument(
         "--show",
         nargs="+",
         action="extend",
@@ -149,6 +156,12 @@ def _influence_flags(parser: argparse.ArgumentParser) -> None:
     flags.add_covariate_flags(parser)
     parser.add_argument(
         "--effect", metavar="COLUMN", help="the covariate to test (default: the mean)"
+    )
+    parser.add_argument(
+        "--levels",
+        nargs=2,
+        metavar=("FIRST", "SECOND"),
+        help="the two levels of --effect to compare, the first minus the second",
     )
     flags.add_option(parser, DesignOptions, "adjust", help="the other covariates")
     flags.add_report_flags(parser)

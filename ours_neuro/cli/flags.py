@@ -19,13 +19,26 @@ _AS_THE_FILES_SHOW = "The default is what the files show."
 _TABLE_LAYOUT = ("observation", "combine")
 
 
+class _StoreOnce(argparse.Action):
+    """Stores the value of a flag, and refuses another value, which would drop the first."""
+
+    def __call__(
+        self, parser: Any, namespace: argparse.Namespace, values: Any, option_string: Any = None
+    ) -> None:
+        first = vars(namespace).setdefault("first_values", {}).setdefault(self.dest, values)
+        if values != first:
+            parser.error(f"{option_string} is given twice, with {first} and {values}. Give one.")
+        setattr(namespace, self.dest, values)
+
+
 class Parser(argparse.ArgumentParser):
-    """A parser that raises our own error, and takes no abbreviated flags."""
+    """A parser that raises our own error, and takes no abbreviated or contradictory flags."""
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         # Abbreviations would break whenever a flag is added.
         kwargs["allow_abbrev"] = False
         super().__init__(*args, **kwargs)
+        self.register("action", None, _StoreOnce)
 
     def error(self, message: str) -> NoReturn:
         raise UsageError(f"{message}\nSee `{self.prog} --help`.")

@@ -104,6 +104,7 @@ def review(arguments: Namespace, settings: Settings) -> None:
         settings,
         ratings=arguments.ratings,
         show=arguments.show,
+        poor_if=arguments.poor_if,
     )
     _carry_out(plan, arguments, settings, _print_summaries)
 
@@ -119,7 +120,14 @@ def influence(arguments: Namespace, settings: Settings) -> None:
     """Fit the group model with and without the excluded scans, and without each scan in turn."""
     from ours_neuro.analysis.influence import plan_influence
 
-    plan = partial(plan_influence, arguments.inputs, arguments.effect, settings, arguments.out_dir)
+    plan = partial(
+        plan_influence,
+        arguments.inputs,
+        arguments.effect,
+        settings,
+        arguments.out_dir,
+        levels=arguments.levels or (),
+    )
     _carry_out(plan, arguments, settings, print_influence)
 
 

@@ -8,6 +8,7 @@ closed list is part of the `Reading`, which the results keep.
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 # The status of an input. These words are written to inputs.tsv and to the model file.
@@ -145,6 +146,11 @@ class Reading:
             inputs=[Input(*fields) for fields in record["inputs"]],
             choices=record["choices"],
         )
+
+
+def paths_as_choice(paths: Iterable[Path]) -> str:
+    """Return the files of a flag as one of a reading's choices, with a path on each line."""
+    return "\n".join(str(path.absolute()) for path in paths)
 
 
 def people_clause(people: Sequence[str]) -> str:

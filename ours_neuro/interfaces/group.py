@@ -331,6 +331,9 @@ class _InfluenceInputs(ImageSpec):
     covariates = trait_for(DesignOptions, "covariates")
     covariates_id = trait_for(DesignOptions, "covariates_id")
     effect = traits.Str(desc="the covariate to test; default: the mean")
+    levels = traits.List(
+        traits.Str, minlen=2, maxlen=2, desc="the levels of effect to compare, first minus second"
+    )
     adjust = trait_for(DesignOptions, "adjust", desc="the other covariates")
 
 
@@ -356,7 +359,9 @@ class Influence(Interface):
     def _work(self, cwd: Path) -> dict[str, Any]:
         inputs = self.inputs
         folder = cwd / "out"
-        plan_influence(inputs.in_files, given(inputs, "effect"), settings_of(inputs)).run(folder)
+        effect = given(inputs, "effect")
+        levels = given(inputs, "levels") or ()
+        plan_influence(inputs.in_files, effect, settings_of(inputs), levels=levels).run(folder)
         outputs = {"folder": folder, "influence": INFLUENCE.at(folder)}
         for name, output in T_MAPS.items():
             files = folder.glob(f"{output.pattern}.*")

@@ -5,7 +5,7 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from nipype.interfaces.base import BaseInterfaceInputSpec, File, isdefined, traits
+from nipype.interfaces.base import BaseInterfaceInputSpec, File, InputMultiObject, isdefined, traits
 
 from ours_neuro import options
 from ours_neuro.declaration import Options, options_in
@@ -26,6 +26,8 @@ def trait_for(group: type, name: str, **metadata: Any) -> Any:
             return File(exists=True, **keywords)
         return _TRAIT_TYPES[declared.value_type](**keywords)
 
+    if declared.one_per_flag and declared.value_type is Path:  # one file needs no list around it
+        return InputMultiObject(one_value(), **metadata)
     if declared.is_list:
         return traits.List(one_value(), **metadata)
     return one_value(**metadata)

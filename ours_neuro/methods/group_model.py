@@ -39,7 +39,8 @@ class GroupFit:
         The t-values from all the scans, and from the kept scans. Each is NaN wherever one of its
         scans has no data.
     influence : array of shape (n_rows,)
-        The root mean square change in ``t_all`` if that scan were left out.
+        The root mean square change in ``t_all`` if that scan were left out. It is NaN for a scan
+        without which the effect cannot be estimated.
     lost_voxels : array of shape (n_rows,)
         The number of voxels that this scan alone lacks.
     """
@@ -56,7 +57,9 @@ def fit_group(matrix: Matrix, designs: Designs, kept: np.ndarray, budget: Budget
     fit = _join(run_tasks(task, column_spans(matrix.shape, budget), budget, "Group model"))
 
     n_voxels = max(np.isfinite(fit.t_all).sum(), 1)
-    return replace(fit, influence=np.sqrt(fit.influence / n_voxels))
+    is_indispensable = _LinearModel.of(designs[0]).indispensable()
+    influence = np.where(is_indispensable, np.nan, np.sqrt(fit.influence / n_voxels))
+    return replace(fit, influence=influence)
 
 
 def residual_dof(design: np.ndarray) -> int:
@@ -130,6 +133,20 @@ class _LinearModel:
         pseudo_inverse = np.linalg.pinv(design, rcond=_NULL_SINGULAR_RATIO)
         return cls(design, pseudo_inverse, residual_dof(design))
 
+    @property
+    def tests_the_mean(self) -> bool:
+        return bool(np.ptp(self.design[:, 0]) == 0)
+
+    @property
+    def leverages(self) -> np.ndarray:
+        return np.einsum("ij,ji->i", self.design, self.pseudo_inverse)
+
+    def indispensable(self) -> np.ndarray:
+        """Return a mask of the scans that alone give the effect, as a group's only member does."""
+        weights = np.abs(self.pseudo_inverse[0])
+        has_weight = weights > _NULL_ERROR_RATIO * weights.max()
+        return (1 - self.leverages < _LEVERAGE_ROUNDING) & has_weight & (not self.tests_the_mean)
+
     def t_values(self, values: np.ndarray) -> np.ndarray:
         """Return the tested effect's t-value at each voxel."""
         fit = self._fit(values)
@@ -139,18 +156,23 @@ class _LinearModel:
     def leave_one_out_t_values(self, values: np.ndarray) -> np.ndarray:
         """Return, in each row, the t-values that the model would give without that scan.
 
-        A scan with a leverage of 1, such as the only one of its site, takes its term away with
-        it. Leaving it out is taken to change nothing.
+        A scan with a leverage of 1, such as the only one of its site, takes its term away with it,
+        and so leaves the residuals as they are. If the first column is constant, the mean is
+        tested. The covariates are then centred anew, so it is the mean of the other scans.
         """
         effect, residuals, residual_squares = self._fit(values)
         weights = self.pseudo_inverse[0][:, None]
-        leverages = np.einsum("ij,ji->i", self.design, self.pseudo_inverse)[:, None]
+        leverages = self.leverages[:, None]
         is_alone = 1 - leverages < _LEVERAGE_ROUNDING
         # A residual times this factor is the residual from a fit to the other scans.
         inflation = np.where(is_alone, 0, 1 / np.maximum(1 - leverages, _LEVERAGE_ROUNDING))
 
         dof = np.where(is_alone, self.dof, self.dof - 1)
         error_variances = (residual_squares - residuals**2 * inflation) / dof
+        if self.tests_the_mean:
+            n_others = len(values) - 1
+            return _t_ratio(effect + (effect - values) / n_others, error_variances / n_others)
+
         variance_factors = np.sum(weights**2) + weights**2 * inflation
         effects = effect - weights * residuals * inflation
         return _t_ratio(effects, error_variances * variance_factors)

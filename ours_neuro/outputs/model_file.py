@@ -277,7 +277,7 @@ _ORIGIN = Schema(
 )
 _RESULTS = Schema(
     Results,
-    ["model", "cohort", "observations", "rows", "origin", "methods", "reading", "all_covariates"],
+    ["model", "cohort", "observations", "rows", "origin", "methods", "reading", "covariate_table"],
     table="table",
     extras="extras",
     previews="previews",

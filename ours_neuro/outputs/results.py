@@ -12,9 +12,11 @@ from ours_neuro.calibration.empirical_null import MAX_FLAGGED_SHARE
 from ours_neuro.causes.wording import shared_cause
 from ours_neuro.inputs.bids.names import build_name
 from ours_neuro.inputs.ledger import EXCLUDED, Reading
-from ours_neuro.inputs.people.covariates import CATEGORY_SUFFIX
+from ours_neuro.inputs.people.covariate_values import CATEGORY_SUFFIX
+from ours_neuro.inputs.people.covariates import Covariates
 from ours_neuro.inputs.people.decisions import Decisions
-from ours_neuro.inputs.people.ids import named_like_ids, person_in
+from ours_neuro.inputs.people.ids import named_like_ids
+from ours_neuro.inputs.people.labels import people_of
 from ours_neuro.inputs.people.matching import Names
 from ours_neuro.model.fitted import Model, RowResults
 from ours_neuro.options import MethodOptions, VerdictOptions
@@ -109,7 +111,7 @@ class Observations:
         """The label of each row's person, which is taken from its id if none was stored."""
         if self.people:
             return list(self.people)
-        return [person_in(id_) for id_ in self.ids]
+        return people_of(self.ids)
 
     @property
     def unique_names(self) -> list[str]:
@@ -162,9 +164,9 @@ class Results:
         The path of the covariates' table, or "" if there is none.
     covariates_id : str or None
         The column of ids in that table, if the user named one.
-    all_covariates : dict of arrays
-        Every covariate, whether or not it was used. It is not saved. When it is read again from
-        the table, it has an entry for each of `names_with_excluded`.
+    covariate_table : Covariates
+        All that is known about the observations, whether or not it was used. It is not saved. When
+        it is read again from the file, it has an entry for each of `names_with_excluded`.
     """
 
     model: Model
@@ -185,11 +187,16 @@ class Results:
     cells: np.ndarray | None = None
     covariates_file: str = ""
     covariates_id: str | None = None
-    all_covariates: dict[str, np.ndarray] = field(default_factory=dict)
+    covariate_table: Covariates = Covariates()
 
     @property
     def ids(self) -> list[str]:
         return self.observations.ids
+
+    @property
+    def all_covariates(self) -> dict[str, np.ndarray]:
+        """Every covariate that can be read, by its name."""
+        return self.covariate_table.by_plain_name()
 
     @property
     def applied(self) -> bool:

@@ -3,8 +3,9 @@
 A writer that is given a folder lays it out as the output folder is; see docs/outputs.md.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import asdict
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ import numpy as np
 from ours_neuro.checks.retired import ALIASES
 from ours_neuro.files import write_json
 from ours_neuro.inputs.ledger import Reading
-from ours_neuro.inputs.people.ids import person_in
+from ours_neuro.inputs.people.labels import people_of
 from ours_neuro.inputs.text import write_tsv
 from ours_neuro.model.fitted import Model
 from ours_neuro.outputs import names
@@ -44,7 +45,7 @@ _DESCRIPTIONS = {
     "priority": "Higher is more likely to be excluded, going by the ratings. n/a if it is rated.",
 }
 # The descriptions of the columns that are measured only for the frames of a run.
-_FRAME_DESCRIPTIONS = {
+FRAME_COLUMNS = {
     "dvars": "DVARS: the root mean square of the change from the frame before.",
     "leverage": "The frame's leverage: how strongly it pulls on the run's components.",
 }
@@ -148,6 +149,14 @@ def _method_columns(outcome: Outcome) -> dict[str, Any]:
     return columns
 
 
+def method_column_names(methods: Sequence[str]) -> list[str]:
+    """Return the names of the columns that these methods add. One method alone adds none."""
+    if len(set(methods)) < 2:
+        return []
+    pairs = product(("category", "score"), methods)
+    return [*(_method_column_name(quantity, method) for quantity, method in pairs), "n_methods"]
+
+
 def _method_column_name(quantity: str, method: str) -> str:
     return f"{quantity}_{method.replace('-', '_')}"
 
@@ -163,12 +172,27 @@ def _later_columns(outcome: Outcome) -> dict[str, Any]:
         columns["p_core"] = rows.significance.composite_p
 
     persons = results.observations.persons
-    ids_tell_persons = persons == [person_in(id_) for id_ in results.ids]
+    ids_tell_persons = persons == people_of(results.ids)
     has_repeated_scans = rows.people is not None
     if has_repeated_scans or not ids_tell_persons:
         columns["person"] = persons
     if has_repeated_scans:
         columns["recurs"] = outcome.verdicts.recurs or [""] * len(persons)
+    return columns
+
+
+def decision_columns(outcome: Outcome) -> dict[str, list[str]]:
+    """Return each row's decision, note and rater by name, or no columns if nobody has decided."""
+    if not outcome.decisions:
+        return {}
+    results = outcome.results
+    decisions = outcome.decisions.by_row()
+    columns = {}
+    for name, field in {"decision": "choice", "note": "note", "rater": "rater"}.items():
+        heading = OUR_COLUMN_PREFIX + name if name in results.extras else name
+        columns[heading] = [
+            getattr(decisions.get(row), field, "") for row in range(len(results.ids))
+        ]
     return columns
 
 
@@ -234,7 +258,7 @@ def _describe_our_columns(outcome: Outcome) -> dict[str, str]:
         descriptions[category_column] = f"The verdict of the method {method}."
         descriptions[score_column] = f"The score of the method {method}. Higher is stranger."
     if kind.in_time:
-        descriptions |= _FRAME_DESCRIPTIONS
+        descriptions |= FRAME_COLUMNS
     return descriptions
 
 

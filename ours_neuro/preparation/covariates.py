@@ -13,7 +13,9 @@ import numpy as np
 
 from ours_neuro.calibration.tail_null import with_intercept
 from ours_neuro.engine.columns import column_medians, column_spreads
-from ours_neuro.errors import DataError
+from ours_neuro.errors import DataError, listed
+from ours_neuro.inputs.people.covariate_values import CATEGORY_SUFFIX
+from ours_neuro.inputs.people.covariates import Covariates
 
 # The fewest rows that a level needs. With two, nobody can tell which of them is off.
 MIN_LEVEL = 3
@@ -54,7 +56,7 @@ class Study:
         Each row's group. The rows of one group always stay in the same half.
     strata : array of shape (n_rows,) or None
         Each row's stratum. Every stratum is shared out between the two halves.
-    all_covariates : mapping
+    covariate_table : Covariates
         All the covariates that were read, whether they are adjusted for or not.
     n_frames : array of shape (n_rows,) or None
         For connectomes, the length of the run behind each.
@@ -69,11 +71,16 @@ class Study:
     covariates: Mapping[str, np.ndarray] = field(default_factory=dict)
     groups: np.ndarray | None = None
     strata: np.ndarray | None = None
-    all_covariates: Mapping[str, np.ndarray] = field(default_factory=dict)
+    covariate_table: Covariates = Covariates()
     n_frames: np.ndarray | None = None
     cells: np.ndarray | None = None
     notes: Sequence[str] = ()
     people: Sequence[str] = ()
+
+    @property
+    def all_covariates(self) -> dict[str, np.ndarray]:
+        """Every covariate that can be read, by its name."""
+        return self.covariate_table.by_plain_name()
 
 
 @dataclass(frozen=True)
@@ -128,6 +135,26 @@ def design_terms(covariates: Mapping[str, np.ndarray]) -> tuple[list[Term], list
                 f"({len(terms)} terms or more). Name fewer columns."
             )
     return terms, warnings
+
+
+def describe_covariate(name: str, levels: Sequence[str]) -> str:
+    """Return how a covariate enters a model: with these levels, or as a slope if it has none."""
+    name = name.removesuffix(CATEGORY_SUFFIX)
+    return f"{name} (with the levels {listed(levels)})" if levels else f"{name} (as a slope)"
+
+
+def describe_terms(terms: Sequence[Term]) -> str:
+    """Return these terms' covariates, as in "age (as a slope), sex (with the levels F, M)"."""
+    levels_by_name: dict[str, list[str]] = {term.name: [] for term in terms}
+    for term in terms:
+        if term.level is not None:
+            levels_by_name[term.name].append(term.level)
+    return ", ".join(describe_covariate(*covariate) for covariate in levels_by_name.items())
+
+
+def note_on_terms(terms: Sequence[Term]) -> list[str]:
+    """Return the note that says how each covariate entered the model, or none if none did."""
+    return [f"Adjusted for {describe_terms(terms)}."] if terms else []
 
 
 def _numeric_terms(name: str, values: np.ndarray) -> list[Term]:

@@ -7,6 +7,7 @@ from ours_neuro.causes.wording import CAUSES
 from ours_neuro.inputs.ledger import SKIPPED
 from ours_neuro.inputs.people.decisions import EXCLUDE, KEEP, UNSURE
 from ours_neuro.outputs.results import Outcome
+from ours_neuro.preparation.covariates import describe_terms
 
 # Each reference by an author's name. It is listed if the paragraph contains that name.
 _CITATIONS = {
@@ -80,9 +81,8 @@ def _describe_fit(outcome: Outcome) -> Iterator[str]:
     if model.kind.method_note:
         yield model.kind.method_note
 
-    adjusted = dict.fromkeys(term.name for term in model.terms)
-    if adjusted:
-        yield f"The effects of {', '.join(adjusted)} were removed by robust regression."
+    if model.terms:
+        yield f"The effects of {describe_terms(model.terms)} were removed by robust regression."
 
 
 def _describe_judging(outcome: Outcome) -> Iterator[str]:
@@ -160,6 +160,8 @@ def _describe_ratings(outcome: Outcome, noun: str) -> Iterator[str]:
     if counts[UNSURE]:
         clauses.append(f"{counts[UNSURE]} left unsure")
     yield f"Then {_with_verb(len(rated))} rated{by_whom}: {_join_with_and(clauses)}."
+    if outcome.decisions and outcome.decisions.poor_if:
+        yield f"A rating of {outcome.decisions.poor_if} counted as an exclusion."
 
     # A row past the analysed ones was excluded beforehand, so only its decision has a diagnosis.
     verdicts = outcome.verdicts

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 from urllib.parse import quote
@@ -10,6 +11,7 @@ from urllib.parse import quote
 from ours_neuro.errors import UsageError
 from ours_neuro.files import write_text
 from ours_neuro.inputs.bids.names import REPEAT_ENTITIES, entities_in
+from ours_neuro.inputs.ledger import EXCLUDED
 from ours_neuro.inputs.text import write_tsv
 from ours_neuro.outputs import names
 from ours_neuro.outputs.people import worst_category
@@ -23,14 +25,21 @@ _FIRST_COLUMNS = ("person", "n_analyses", "n_flagged", "n_outliers", "n_extreme"
 
 @dataclass(frozen=True)
 class PersonScan:
-    """One row of an analysis's `outliers.tsv`: its position there, and the cells of these names."""
+    """One row of an analysis's `outliers.tsv`: its position there, and the cells of these names.
 
-    row: int
+    A scan that was left out has no position, and its category is "excluded" or "skipped".
+    """
+
+    row: int | None
     id: str
     person: str
     category: str
     diagnosis: str
     reasons: str
+
+    @property
+    def is_analysed(self) -> bool:
+        return self.row is not None
 
     @property
     def which(self) -> str:
@@ -57,13 +66,16 @@ class AnalysisVerdicts:
     page : Path or None
         Its report, if it has one.
     scans : list of PersonScan
-        The rows of its table.
+        The rows of its table, and then the scans that were left out.
+    is_numbered : bool
+        Whether its people are known only by their positions in a stack or a table.
     """
 
     name: str
     table: Path
     page: Path | None
     scans: list[PersonScan]
+    is_numbered: bool
 
 
 # One person's scans, by the position of their analysis.
@@ -76,7 +88,7 @@ class _Summary(NamedTuple):
     """One person's cells in the `_FIRST_COLUMNS`."""
 
     person: str
-    n_analyses: int  # that have a scan of this person
+    n_analyses: int  # that analysed a scan of this person
     n_flagged: int  # analyses that flagged one of those scans
     n_outliers: int  # scans, over all the analyses
     n_extreme: int  # scans, over all the analyses
@@ -136,14 +148,16 @@ def write_people(
 def _summarise(person: str, scans_by_analysis: ScansByAnalysis) -> _Summary:
     """Count one person's analyses and flags."""
     categories: list[str] = []
+    n_analyses = 0
     n_flagged = 0
     for scans in scans_by_analysis.values():
-        categories.extend(scan.category for scan in scans)
-        if any(scan.category != "regular" for scan in scans):
-            n_flagged += 1
+        verdicts = [scan.category for scan in scans if scan.is_analysed]
+        categories += verdicts
+        n_analyses += bool(verdicts)
+        n_flagged += any(verdict != "regular" for verdict in verdicts)
     return _Summary(
         person=person,
-        n_analyses=len(scans_by_analysis),
+        n_analyses=n_analyses,
         n_flagged=n_flagged,
         n_outliers=categories.count("outlier"),
         n_extreme=categories.count("extreme"),
@@ -161,13 +175,26 @@ def _table_columns(
         diagnoses = []
         for summary in summaries:
             scans = people[summary.person].get(position, [])
-            categories.append(worst_category(scan.category for scan in scans) if scans else "")
+            categories.append(_category_of(scans))
             diagnoses.append(_join_diagnoses(scans))
 
         name = analysis.name.replace(" ", "_")
         columns[f"category_{name}"] = categories
         columns[f"diagnosis_{name}"] = diagnoses
+
+    columns["n_excluded"] = [
+        sum(scan.category == EXCLUDED for scan in chain(*people[summary.person].values()))
+        for summary in summaries
+    ]
     return columns
+
+
+def _category_of(scans: Sequence[PersonScan]) -> str:
+    """Return the worst verdict on a person's scans, or else why none was analysed, or else ""."""
+    verdicts = [scan.category for scan in scans if scan.is_analysed]
+    if verdicts:
+        return worst_category(verdicts)
+    return scans[0].category if scans else ""
 
 
 def _join_diagnoses(scans: Iterable[PersonScan]) -> str:

@@ -3,16 +3,23 @@
 A limit is parsed into a column, a comparison and a value. Its text is never evaluated as code.
 """
 
-import difflib
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ours_neuro.errors import UsageError, listed
+from ours_neuro.inputs.delimited import is_number, number_in
+from ours_neuro.inputs.people.covariate_values import CATEGORY_SUFFIX, plain_level
 from ours_neuro.options import Limit
 from ours_neuro.verdicts.row_verdicts import RowVerdicts
+
+# The words for the two answers to a question, which a limit takes for 1 and 0.
+_TRUTH_VALUES = {"true": 1, "yes": 1, "y": 1, "false": 0, "no": 0, "n": 0}
+
+# A warning names so many of the rows that a limit could not test.
+_MAX_NAMED_ROWS = 30
 
 
 class _Operator(NamedTuple):
@@ -32,49 +39,50 @@ _OPERATORS = {
 }
 
 
-def require_known(limits: Sequence[Limit], names: Collection[str]) -> None:
-    """Raise a UsageError, with a suggestion, if a limit's column is not among ``names``."""
-    for limit in limits:
-        if limit.name in names:
-            continue
-        similar = difflib.get_close_matches(limit.name, list(names), n=3, cutoff=0.5)
-        if similar:
-            hint = f"Did you mean {' or '.join(similar)}?"
-        else:
-            hint = f"Choose from: {listed(list(names), 20)}."
-        raise UsageError(
-            f"--flag-if {limit}: there is no column {limit.name!r}. {hint} Covariates come "
-            "from --covariates."
-        )
+class LimitedColumn(NamedTuple):
+    """The values that a limit tests. A row may have several, as a person's map has for its runs."""
+
+    values: np.ndarray  # (n_cells,) floats, with NaN where missing, or text, with ""
+    rows: np.ndarray  # (n_cells,) the row of each value, in order and with no row left out
+    warnings: Sequence[str] = ()
+
+    @classmethod
+    def of(cls, values: np.ndarray) -> "LimitedColumn":
+        """Return the column with one value for each row."""
+        return cls(values, np.arange(len(values)))
+
+    def worst_cells(self, breaks: np.ndarray) -> np.ndarray:
+        """Return the position of each row's first value that ``breaks``, or else of its first."""
+        order = np.lexsort((~breaks, self.rows))
+        _, first_of_each_row = np.unique(self.rows[order], return_index=True)
+        return order[first_of_each_row]
 
 
 def with_limits(
     verdicts: RowVerdicts,
     limits: Sequence[Limit],
-    columns: Mapping[str, np.ndarray],
+    columns: Sequence[LimitedColumn],
     ids: Sequence[str],
 ) -> tuple[RowVerdicts, list[str]]:
     """Return the verdicts with every row that breaks a limit as an outlier, and any warnings.
 
-    Such a row gets the diagnosis "limit", and keeps its score and any earlier reason. The warnings
-    name the rows that could not be tested because their value is missing.
+    ``columns`` has the column of each limit. A row that breaks one gets the diagnosis "limit", and
+    keeps any earlier reason.
     """
-    require_known(limits, columns)
-
     clauses_by_row: list[list[str]] = [[] for _ in ids]
     n_breaking = {}
-    warnings = []
-    for limit in limits:
-        values = np.asarray(columns[limit.name])
-        breaks, missing = _test_limit(limit, values)
-        n_breaking[str(limit)] = int(breaks.sum())
-        for row in np.flatnonzero(breaks):
-            clauses_by_row[row].append(_describe_breach(limit, values[row]))
-        if missing.any():
-            names = listed(np.array(ids)[missing].tolist(), 30)
-            warnings.append(
-                f"The limit {limit} could not be applied, as {limit.name} is missing for {names}."
+    warnings: list[str] = []
+    for limit, column in zip(limits, columns, strict=True):
+        breaks = breaches(limit, column.values)
+        worst_cells = column.worst_cells(breaks)
+        n_values = np.bincount(column.rows)
+        n_breaking[str(limit)] = int(breaks[worst_cells].sum())
+        for row in np.flatnonzero(breaks[worst_cells]):
+            clause = _describe_breach(limit, column.values[worst_cells[row]])
+            clauses_by_row[row].append(
+                f"in one of its rows, {clause}" if n_values[row] > 1 else clause
             )
+        warnings += [*column.warnings, *warn_of_limit(limit, column, ids)]
 
     reasons = []
     diagnosis = []
@@ -84,30 +92,114 @@ def with_limits(
         reasons.append("; ".join([*clauses, reason] if reason else clauses))
         diagnosis.append("limit" if clauses else cause)
 
-    breaks_any = [bool(clauses) for clauses in clauses_by_row]
+    breaks_any = np.array([bool(clauses) for clauses in clauses_by_row])
+    category = np.where(breaks_any, "outlier", verdicts.category)
     limited = replace(
         verdicts,
-        category=np.where(breaks_any, "outlier", verdicts.category),
+        category=category,
+        score=_raised_scores(verdicts.score, breaks_any, is_outlier=category == "outlier"),
         reasons=reasons,
         diagnosis=diagnosis,
         limits=n_breaking,
     )
-    return limited, warnings
+    return limited, list(dict.fromkeys(warnings))
 
 
-def _test_limit(limit: Limit, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return which rows break the limit, and which have no value. A missing value breaks none."""
+def _raised_scores(score: np.ndarray, breaks: np.ndarray, is_outlier: np.ndarray) -> np.ndarray:
+    """Return the scores with every row that breaks a limit above all that are no outliers.
+
+    The rows that must rise keep their order, and are spread evenly over the gap up to the next
+    higher score, or over one unit if that is less. No other score changes.
+    """
+    if is_outlier.all():
+        return score
+    highest = score[~is_outlier].max()
+    rising = np.flatnonzero(breaks & (score <= highest))
+    gap = np.min(score[score > highest] - highest, initial=1)
+
+    raised = score.astype(float)
+    in_order = rising[np.argsort(score[rising], kind="stable")]
+    raised[in_order] = highest + gap * np.arange(1, len(rising) + 1) / (len(rising) + 1)
+    return raised
+
+
+def breaches(limit: Limit, values: np.ndarray, flag: str = "--flag-if") -> np.ndarray:
+    """Return which values break the limit. A missing value breaks none.
+
+    Words are compared whatever their capitals, and true and yes are 1. It is an error if the
+    values cannot be compared with the limit's.
+    """
     compare = _OPERATORS[limit.test].compare
-    holds_numbers = values.dtype.kind in "fiu"
+    is_known = ~is_missing(values)
+    if not is_known.any():
+        return is_known
 
-    if holds_numbers and limit.number is not None:
-        missing = np.isnan(values)
-        return compare(values, limit.number) & ~missing, missing
-    if not holds_numbers and limit.test in ("==", "!="):
-        return compare(values, limit.value) & (values != ""), values == ""
+    numbers = _as_numbers(values)
+    if numbers is not None:
+        if limit.number is not None:
+            return compare(numbers, limit.number) & is_known
+        if limit.value.lower() in _TRUTH_VALUES and np.isin(numbers[is_known], (0, 1)).all():
+            return compare(numbers, _TRUTH_VALUES[limit.value.lower()]) & is_known
 
-    contents = "numbers" if holds_numbers else "words, which only == and != compare"
-    raise UsageError(f"--flag-if {limit}: {limit.name} holds {contents}. Correct the limit.")
+    if values.dtype.kind in "fiu":
+        raise UsageError(f"{flag} {limit}: {limit.name} holds numbers. Correct the limit.")
+    if limit.is_ordering:
+        raise UsageError(
+            f"{flag} {limit}: {limit.name} holds words, such as {_words_in(values)[0]!r}, which "
+            "only == and != compare. Correct the limit."
+        )
+    if limit.name.endswith(CATEGORY_SUFFIX):
+        return compare(values, limit.value) & is_known
+    levels = np.array([plain_level(value) for value in values.tolist()])
+    return compare(levels, plain_level(limit.value)) & is_known
+
+
+def is_missing(values: np.ndarray) -> np.ndarray:
+    return np.isnan(values) if values.dtype.kind in "fiu" else values == ""
+
+
+def _words_in(texts: np.ndarray) -> list[str]:
+    return [text for text in dict.fromkeys(texts.tolist()) if not is_number(text)]
+
+
+def _as_numbers(values: np.ndarray) -> np.ndarray | None:
+    """Return the values as numbers, or None if they hold words other than true and false."""
+    if values.dtype.kind in "fiu":
+        return values
+    if any(word.lower() not in _TRUTH_VALUES for word in _words_in(values)):
+        return None
+    numbers = [
+        number_in(text, decimal_comma=True) if is_number(text) else _TRUTH_VALUES[text.lower()]
+        for text in values.tolist()
+    ]
+    return np.array(numbers, float)
+
+
+def warn_of_limit(limit: Limit, column: LimitedColumn, ids: Sequence[str]) -> list[str]:
+    """Return warnings of the rows that a limit could not test, and of a value that no row has."""
+    values = column.values
+    lacks_value = is_missing(values)
+    warnings = []
+    if lacks_value.any():
+        names = listed([ids[row] for row in column.rows[lacks_value]], _MAX_NAMED_ROWS)
+        warnings.append(
+            f"The limit {limit} could not be applied, as {limit.name} is missing for {names}."
+        )
+    if limit.is_ordering or lacks_value.all():
+        return warnings
+
+    is_equal = breaches(replace(limit, test="=="), values)
+    spellings = list(dict.fromkeys(values[is_equal].tolist()))
+    if not spellings:
+        known = [_format_value(value, limit) for value in np.unique(values[~lacks_value]).tolist()]
+        outcome = "no row" if limit.test == "==" else "every row that has a value"
+        warnings.append(
+            f"The limit {limit} holds for {outcome}, as {limit.name} is never {limit.value}. "
+            f"Its values are {listed(known)}."
+        )
+    elif len(spellings) > 1:
+        warnings.append(f"The limit {limit} took {listed(spellings)} for the same value.")
+    return warnings
 
 
 def _describe_breach(limit: Limit, value: float | str) -> str:

@@ -68,13 +68,16 @@ def test_the_z_map_peaks_in_the_lesion(study):
         (["maps", "--adjust", "age"], 64, "--covariates"),
         (["absent.nii", "--method", "ogk", "--ogk-cutoff", "5"], 64, "--ogk-cutoff"),
         (["absent.nii", "--method", "limits", "--gamma", "2"], 64, "--gamma"),
+        (["maps", "--covariates", "a.tsv", "--covariates", "b.tsv"], 64, "with a.tsv and b.tsv"),
+        (["maps", "--alpha", "0.1", "--alpha=0.2"], 64, "--alpha is given twice"),
         (["maps", "-o", "empty.nii/out"], 73, "cannot be written"),
     ],
 )
 def test_refusals(study, monkeypatch, capsys, arguments, code, words):
     monkeypatch.chdir(study[0])
     nib.Nifti1Image(np.zeros(BRAIN.mask.shape), BRAIN.affine).to_filename("empty.nii")
-    assert main(["images", "-o", "refused", *arguments]) == code
+    out = [] if "-o" in arguments else ["-o", "refused"]
+    assert main(["images", *out, *arguments]) == code
     assert words in capsys.readouterr().err
 
 

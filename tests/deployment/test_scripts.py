@@ -28,10 +28,11 @@ def test_the_container_is_shown_the_raw_dataset_the_work_folder_and_named_files(
     (bids := tmp_path / "raw/derivatives/prep").mkdir(parents=True)
     (mask := tmp_path / "mask.nii").touch()
     job = {"OURS_NEURO_IMAGE": "a.sif", "PATH": f"{tmp_path}{os.pathsep}{os.environ['PATH']}"}
-    command = ["bash", SCRIPT, bids, "out", "-w", "work", f"--mask={mask}"]
+    command = ["bash", SCRIPT, bids, "out", "-w", "work", f"--mask={mask}", "--nprocs=3"]
     words = subprocess.check_output(command, env=job, cwd=tmp_path, text=True).splitlines()
     binds = {bind for flag, bind in pairwise(words) if flag == "--bind"}
     assert {f"{tmp_path}/raw:{tmp_path}/raw:ro", f"{tmp_path}/work", f"{mask}:{mask}:ro"} <= binds
+    assert [word for word in words if "--nprocs" in word] == ["--nprocs=3"]
 
 
 def test_an_array_has_one_task_for_each_chosen_participant(examples, tmp_path):

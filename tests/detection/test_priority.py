@@ -1,13 +1,18 @@
 """What is learnt from a user's ratings."""
 
 import json
+import re
 
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn.metrics import roc_auc_score
 
+from ours_neuro.analysis.ratings import read_ratings
 from ours_neuro.cli.main import main
+from ours_neuro.inputs.people.matching import Names
 from ours_neuro.inputs.text import write_tsv
+from ours_neuro.options import Limit
 from tests.support import QUICK, random_table, read_outliers, run, run_table, save_volume, tiny_map
 
 
@@ -59,3 +64,54 @@ def test_bad_ratings(tmp_path, capsys, text, words):
     (tmp_path / "r.tsv").write_text(text)
     assert main(["review", tmp_path, "--ratings", tmp_path / "r.tsv"]) == 65
     assert words in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("text", "limits", "choices"),
+    [
+        ("id,r\na_echo-1,2.4\na_echo-1,2.6\nb,1\nb,1\nb,4.6\n", ["r>=2.5"], "exclude exclude keep"),
+        ("id;R\na;2,5\na_echo-2;1\nb;n/a\n", ["r>2"], "exclude keep -"),
+        ("id,ann,bo\na,1,3\nb,1,\n", ["ann>=3", "bo>=3"], "exclude exclude keep"),
+        ("id,qc\na,Poor\na,fine\nb,poor\n", ["qc==poor"], "unsure unsure exclude"),
+        ("id,r\na,-999\nb,1\n", ["r<2"], "- - exclude"),
+    ],
+)
+def test_ratings_on_any_scale(tmp_path, text, limits, choices):
+    (tmp_path / "r.csv").write_text(text.replace("\na", "\nsub-a").replace("\nb", "\nsub-b"))
+    names = Names(["sub-a_echo-1", "sub-a_echo-2", "sub-b"])
+    rated = read_ratings(tmp_path / "r.csv", names, list(map(Limit.parse, limits))).by_row()
+    assert [rated[row].choice if row in rated else "-" for row in range(3)] == choices.split()
+
+
+@pytest.mark.parametrize(
+    ("measures", "ratings", "limit"),
+    [
+        ("mrart/group_T1w", "mrart/scores", "score>=3"),
+        ("hcph/group_T1w", "hcph/ratings_T1w", "rating<2.5"),
+        ("hcph/group_bold", "hcph/ratings_bold", "rating<2.5"),
+    ],
+)
+def test_real_ratings_agree_with_pandas(shared, measures, ratings, limit):
+    ids = pd.read_csv(shared / f"data/rated/{measures}.tsv", sep="\t").bids_name
+    path = shared / f"data/rated/{ratings}.tsv"
+    frame = pd.read_csv(path, sep="\t", index_col=0).iloc[:, :1]
+
+    def run_of(id_):
+        return re.sub("_echo-.|_part-mag", "", id_)
+
+    means = frame.groupby(run_of).mean().reindex(ids.map(run_of)).reset_index(drop=True).dropna()
+    rated = read_ratings(path, Names(ids.tolist()), [Limit.parse(limit)]).by_row()
+    is_poor = {row: decision.choice == "exclude" for row, decision in rated.items()}
+    assert is_poor == means.eval(limit).to_dict()
+
+
+def test_review_learns_from_numbers(tmp_path, capsys):
+    frame = random_table(list("abcdef"), 200)
+    run_table(frame, tmp_path)
+    frame[:80].assign(score=np.where(frame.c[:80] > 20.7, 3, 1)).score.to_csv(tmp_path / "r.csv")
+    words = ["review", tmp_path, "--ratings", tmp_path / "r.csv"]
+    assert main(words) == 65 and "--poor-if" in capsys.readouterr().err
+    assert main([*words, "--poor-if", "score==bad"]) == 64
+    assert main([*words, "--poor-if", "score>=3"]) == 0
+    assert roc_auc_score(frame.c[80:] > 20.7, read_outliers(tmp_path).priority[80:]) > 0.9
+    assert "counted as an exclusion" in (tmp_path / "report.html").read_text()

@@ -118,7 +118,9 @@ def test_every_value_ends_in_its_own_row_or_in_the_ledger(tmp_path, layout, seed
     paths = [*rng.permutation(sorted(path for path in tmp_path.rglob("*") if path.is_file()))]
     (tmp_path / "x.txt").write_text(f"sub-{people[0]}\n")
 
-    table = load_table(paths, Settings(InputOptions(exclude=tmp_path / "x.txt")), None, (), Coder())
+    table = load_table(
+        paths, Settings(InputOptions(exclude=(tmp_path / "x.txt",))), None, (), Coder()
+    )
 
     inputs, by_id = table.reading().inputs, dict(zip(table.ids, table.values, strict=True))
     assert sorted(each.source for each in inputs) == sorted(given)

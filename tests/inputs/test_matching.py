@@ -47,10 +47,10 @@ def test_each_form_of_a_name(tmp_path, observation, cell):
 
 
 def test_labels_are_text(tmp_path):
-    path = write_tsv(tmp_path / "p.tsv", {"participant_id": ["007", "8"], "site": [1, 2]})
+    path = write_tsv(tmp_path / "p.tsv", {"participant_id": ["007", "9"], "site": [1, 2]})
     found = read_covariates(path, Names(["sub-007_run-1_statmap", "sub-008"]), ["site"])
     assert found.columns["site"].tolist() == ["1", ""]
-    assert "no row for sub-008" in found.warnings[0] and "no observation: 8" in found.warnings[1]
+    assert "no row for sub-008" in found.warnings[0] and "no observation: 9" in found.warnings[1]
     assert found.notes == ["p.tsv: the column participant_id matched 1 of 2 observations."]
 
 

@@ -48,7 +48,7 @@ READ = {
 }
 REFUSED = {
     "exclude_note_with_open_quote": "x.txt: line 2 opens a quote",
-    "exclude_with_a_very_long_line": "x.txt: none of the 15000 words",
+    "exclude_with_a_very_long_line": "x.txt: it excludes every observation",
     "edge_lists": "it is a list of edges",
     "matrix_with_an_extra_column": "not square: it has 16 rows and 17 columns",
     "too_many_parcels": "The limit is 23,170 parcels",

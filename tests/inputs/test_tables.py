@@ -1,4 +1,5 @@
 import json
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -7,8 +8,11 @@ import pytest
 from ours_neuro.cli.main import main
 from ours_neuro.errors import DataError
 from ours_neuro.inputs.delimited import Delimited
+from ours_neuro.inputs.objects.frames import table_of_frame
+from ours_neuro.inputs.tables.categories import Coder
 from ours_neuro.inputs.tables.reading import find_tables, read_tables, without_useless_columns
 from ours_neuro.inputs.text import write_tsv
+from ours_neuro.options import TableOptions
 
 CLEAN = "id\tgröße\tb\n007\t1.5\t2\n008\t2.25\tn/a\n009\t-3\t4\n"
 FORMS = {
@@ -243,3 +247,36 @@ def test_a_long_table_names_a_misspelt_or_repeated_region(tmp_path):
     rows[4][1] = "b"
     with pytest.raises(DataError, match="lines 6 and 7 both give b"):
         table_of(tmp_path / "t.tsv", header, rows)
+
+
+def test_a_category_stays_with_its_own_column(tmp_path):
+    frame = pd.DataFrame({"a": np.arange(12) + 0.5, "": pd.Categorical(list("xy") * 6)})
+    assert list(table_of_frame(frame, Coder()).categories) == [""]
+
+    paths = [write_tsv(tmp_path / f"{name}.tsv", {"index": [0, 0, 1, 1]}) for name in "abcdefghi"]
+    table = read_tables(paths, coder=Coder(TableOptions(categorical=("index",))))
+    assert len(table.checksums()) == 9 and not table.categories
+
+
+def test_files_that_only_number_their_rows_are_refused(tmp_path, capsys):
+    paths = [write_tsv(tmp_path / f"{name}.tsv", {"index": range(20)}) for name in "ab"]
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert main(["table", *paths, "--dry-run"]) == 65
+    assert "no column varies" in capsys.readouterr().err
+
+
+def test_a_column_of_ids_may_start_with_a_missing_cell(tmp_path):
+    ids = ["n/a", *(f"s{number}" for number in range(9))]
+    assert (
+        read_tables([write_tsv(tmp_path / "t.tsv", {"a": np.arange(10) / 3, "who": ids})]).ids
+        == ids
+    )
+
+
+def test_every_file_keeps_the_warnings_about_its_own_cells(tmp_path):
+    paths = [tmp_path / f"sub-{number}_T1w.json" for number in range(9)]
+    for path in paths:
+        path.write_text('{"cjv": Infinity, "snr": 9.5}')
+    said = " ".join(read_tables(paths).warnings)
+    assert [path.stem for path in paths if f"cjv of {path.stem}" not in said] == []

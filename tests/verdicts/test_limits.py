@@ -7,9 +7,22 @@ from scipy import stats
 
 from ours_neuro.cli.main import main
 from ours_neuro.inputs.text import write_tsv
+from ours_neuro.options import Limit
+from ours_neuro.outputs.model_file import load_model_file
+from ours_neuro.verdicts.limits import LimitedColumn, with_limits
 from ours_neuro.verdicts.losses import compare_lost_with_rest
+from ours_neuro.verdicts.row_verdicts import RowVerdicts
 from tests.naive import low_rank
-from tests.support import QUICK, cohort, read_outliers, run, save_maps
+from tests.support import (
+    QUICK,
+    cohort,
+    random_table,
+    read_outliers,
+    run,
+    save_maps,
+    save_volume,
+    tiny_map,
+)
 
 IDS = [f"sub-{n:03}" for n in range(60)]
 
@@ -37,12 +50,13 @@ def test_review_keeps_changes_and_drops_limits_without_the_inputs(table, tmp_pat
     assert "moved is missing for sub-007" in capsys.readouterr().err
     highest = pd.read_csv(table, sep="\t").m2.nlargest(4)
     table.unlink()
+    scores = load_model_file(out / "group/model.npz").scores  # before a limit raised any
     for flags, rows in (
         ([], [58, 59]),
         (["--flag-if", f"m2>{highest.min()}"], sorted(highest.index[:3])),
         (
-            ["--flag-if", "od>1e9", f"score>{found.score.nlargest(2).mean()}"],
-            [found.score.idxmax()],
+            ["--flag-if", "od>1e9", f"score>{np.sort(scores)[-2:].mean()}"],
+            [scores.argmax()],
         ),
         (["--flag-if", "none"], []),
     ):
@@ -114,3 +128,99 @@ def test_the_comparisons_agree_with_scipy_and_seldom_warn_by_chance():
         assert (age.p, sex.p) == pytest.approx((ranks.pvalue, min(2 * min(tails), 1)))
         n_warned += age.is_clear or sex.is_clear
     assert n_warned <= 8
+
+
+def limited(limit, values, scores=None):
+    """Return the verdicts after one limit on rows that were all regular, and the warnings."""
+    n_rows = len(values)
+    scores = np.zeros(n_rows) if scores is None else scores
+    category = np.where(scores > 5, "outlier", "regular")
+    verdicts = RowVerdicts.without_causes(category, scores, [""] * n_rows)
+    column = LimitedColumn.of(np.array(values))
+    return with_limits(verdicts, [Limit.parse(limit)], [column], IDS[:n_rows])
+
+
+@pytest.mark.parametrize(
+    ("limit", "values", "rows", "words"),
+    [
+        ("qc=='fail'", ["ok", "FAIL", "ok"], [1], ""),
+        ("`QC note` == “bad scan”", ["Bad  scan", "ok", "ok"], [0], ""),
+        ("qc!=pass", ["Pass", "fail", ""], [1], "missing for sub-002"),
+        ("qc==fail", ["Fail", "ok", "fail"], [0, 2], "took Fail, fail for the same"),
+        ("gene:category==aa", ["AA", "aa", "Aa"], [1], ""),
+        ("qc==failed", ["fail", "ok", "ok"], [], "holds for no row, as qc is never failed"),
+        ("qc==a|b", ["a", "b", "c"], [], "Its values are a, b, c"),
+        ("qc!=passed", ["pass", "pass", "x"], [0, 1, 2], "holds for every row"),
+        ("site==4", [1.0, 2.0, 3.0], [], "Its values are 1, 2, 3"),
+        ("site==1", ["01", "02", "x"], [0], ""),
+        ("stage>=2", ["1", "2", "3"], [1, 2], ""),
+        ("usable==False", [1.0, 0.0, 1.0], [1], ""),
+        ("usable==0", ["yes", "no", "yes"], [1], ""),
+        ("usable==no", ["TRUE", "TRUE", "FALSE"], [2], ""),
+        ("fd>0.5", [0.1, np.inf, 0.5], [1], ""),
+    ],
+)
+def test_which_values_break_a_limit(limit, values, rows, words):
+    verdicts, warnings = limited(limit, values)
+    assert np.flatnonzero(verdicts.category == "outlier").tolist() == rows
+    assert words in " ".join(warnings) if words else not warnings
+
+
+def test_a_row_that_breaks_a_limit_ranks_above_all_but_the_other_outliers():
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        scores = rng.exponential(2, 60)
+        breaks = rng.random(60) < 0.3
+        raised = limited("x==1", breaks * 1.0, scores)[0].score
+        assert raised[breaks].min() > raised[~breaks & (scores <= 5)].max()
+        assert np.array_equal(raised[~breaks], scores[~breaks])
+        is_outlier = breaks | (scores > 5)
+        assert np.array_equal(np.argsort(raised[is_outlier]), np.argsort(scores[is_outlier]))
+
+
+@pytest.fixture(scope="module")
+def dataset(tmp_path_factory):
+    """A BIDS tree of maps, whose participants.tsv has columns that are named like ours."""
+    root = tmp_path_factory.mktemp("dataset")
+    for row, id_ in enumerate(IDS[:10]):
+        save_volume(root / f"{id_}/func/{id_}_stat-effect_statmap.nii", tiny_map(row))
+    columns = dict.fromkeys(["mean_fd", "p_factor"], np.arange(10) / 10)
+    write_tsv(root / "participants.tsv", {"participant_id": IDS[:10]} | columns)
+    return root
+
+
+@pytest.mark.parametrize("name", ["mean_fd", "dvars", "leverage", "p_typo", "n_methods", "OD"])
+def test_a_column_that_the_fit_will_not_give_is_refused_before_it(dataset, table, capsys, name):
+    for words in ["images", f"{dataset}/*/func/*.nii"], ["table", table]:
+        assert main([*words, "--flag-if", f"{name}>1", "--dry-run"]) == 64
+        assert f"there is no column '{name}'" in capsys.readouterr().err
+
+
+def test_the_app_looks_for_such_a_column_in_participants_tsv(dataset, tmp_path, capsys):
+    limits = "mean_fd>0.85", "p_factor<0.05", "p_identity<0.01"
+    assert main([dataset, tmp_path, "group", *QUICK, "--maps", "none", "--flag-if", *limits]) == 0
+    table = pd.read_csv(*tmp_path.glob("group/*outliers.tsv"), sep="\t")
+    assert table.index[table.diagnosis == "limit"].tolist() == [0, 9]
+    assert "p_identity < 0.01 could not be applied" in capsys.readouterr().err
+
+
+def test_covariates_that_cannot_be_read_are_the_reason(table, tmp_path, capsys):
+    other = write_tsv(tmp_path / "c.tsv", {"id": ["x", "y"], "fd": [1, 2]})
+    assert main(["table", table, "--covariates", other, "--flag-if", "fd>1", "--dry-run"]) == 65
+    assert "needs the covariates: " in capsys.readouterr().err
+
+
+def test_stacked_tables_give_their_own_covariates_and_limits_also_to_apply(tmp_path):
+    frame = random_table(list("abcd"), 60).assign(age=np.arange(60) % 23 + 20, QC="ok")
+    frame.loc[["s003", "s044", "s058"], "QC"] = "Fail"
+    for name, part in {"a": frame[:25], "b": frame[25:55], "new": frame[55:]}.items():
+        part.to_csv(tmp_path / f"{name}.csv")
+    limit = "--flag-if", "qc==fail"
+    inputs = tmp_path / "a.csv", tmp_path / "b.csv"
+    fitted = run("table", *inputs, "--adjust", "age", *limit, *QUICK, out=tmp_path / "fit")
+    assert fitted.id[fitted.diagnosis == "limit"].tolist() == ["s003", "s044"]
+    assert fitted.age.tolist() == frame.age[:55].tolist()
+
+    inputs = tmp_path / "fit", tmp_path / "new.csv"
+    new = run("apply", *inputs, *limit, "--no-report", out=tmp_path / "out")
+    assert new.id[new.diagnosis == "limit"].tolist() == ["s058"]

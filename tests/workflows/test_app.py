@@ -2,23 +2,16 @@ import json
 import shutil
 import subprocess
 import sys
-from pathlib import Path
 
 import nibabel as nib
 import numpy as np
 import pytest
 
 from ours_neuro.cli.main import main
-from tests.support import QUICK, RELEASED, outliers, read_outliers
+from tests.support import QUICK, RELEASED, assert_valid, outliers, read_outliers
 
 SPACE = "space-MNI152NLin2009cAsym"
 REST = f"task-rest_{SPACE}_stat-tsnr_"
-
-
-def assert_valid(dataset):
-    validator = Path(sys.executable).with_name("bids-validator-deno")
-    done = subprocess.run([validator, dataset, "--ignoreWarnings"], capture_output=True, text=True)
-    assert done.returncode == 0, done.stdout + done.stderr
 
 
 def assert_sources_exist(out, source):

@@ -22,7 +22,8 @@ FAST = "--n-splits", 4, "--nprocs", 1
 
 
 def app(folder, *flags, level="group", out="out"):
-    return main([folder / "in", folder / out, level, *FAST, "--no-report", *flags])
+    fast = FAST[:2] if "--nprocs" in flags else FAST
+    return main([folder / "in", folder / out, level, *fast, "--no-report", *flags])
 
 
 def contents(out):

@@ -57,6 +57,12 @@ def entities_in(text: str) -> dict[str, str]:
     return entities
 
 
+def without_entities(text: str, keep: str = "") -> str:
+    """Return the words of an id or a path that are no entities, or are the entity ``keep``."""
+    parts = re.split(r"[_/.]", text)
+    return "_".join(part for part in parts if _entities_among([part]).keys() <= {keep})
+
+
 def _entities_among(parts: list[str]) -> dict[str, str]:
     """Return the parts that have the form key-value. If a key repeats, its last value counts."""
     matches = map(_ENTITY.fullmatch, parts)

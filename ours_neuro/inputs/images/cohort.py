@@ -24,7 +24,7 @@ from ours_neuro.inputs.formats.parcels import Connectome, EdgeSpace
 from ours_neuro.inputs.images.discovery import Discovery, Observation, names_of
 from ours_neuro.inputs.images.masks import Layout, common_space, read_mask
 from ours_neuro.inputs.images.quantities import check_quantities
-from ours_neuro.inputs.ledger import SKIPPED, Input, Ledger, Reading, people_clause
+from ours_neuro.inputs.ledger import SKIPPED, Input, Ledger, Reading, paths_as_choice, people_clause
 from ours_neuro.options import InputOptions
 
 # How many files with the same fault an error names, which keeps it readable.
@@ -136,7 +136,7 @@ class Cohort:
             "matrix": options.matrix,
             "rows": options.rows,
             "volume": volume,
-            "exclude": str(options.exclude.absolute()) if options.exclude else None,
+            "exclude": paths_as_choice(options.exclude),
         }
         return {flag: value for flag, value in choices.items() if value}
 

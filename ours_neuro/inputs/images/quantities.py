@@ -69,6 +69,9 @@ def check_quantities(files: Sequence[ImageFile], pool: bool) -> list[str]:
 
     If they are plainly unlike, raise ``DataError`` instead, unless ``pool`` allows the mixture.
     """
+    # An image that Python holds in memory has no path, and its name says nothing.
+    if len({file.path.is_absolute() for file in files}) > 1:
+        files = [file for file in files if file.path.is_absolute()]
     paths = list(dict.fromkeys(file.path for file in files))
     if len(paths) < 2:
         return []

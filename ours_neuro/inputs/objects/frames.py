@@ -1,4 +1,4 @@
-"""Read a pandas data frame as a table of measures, or as a sheet of covariates.
+"""Read a pandas data frame as a table of measures.
 
 Frames are recognised by their attributes, so that pandas is imported only once one has been given.
 """
@@ -13,15 +13,14 @@ from typing import Any
 import numpy as np
 
 from ours_neuro.errors import DataError, listed
-from ours_neuro.inputs.delimited import require_few_columns
+from ours_neuro.inputs.delimited import number_in, require_few_columns
 from ours_neuro.inputs.ledger import Ledger
 from ours_neuro.inputs.people.ids import id_position
+from ours_neuro.inputs.people.matching import Names
 from ours_neuro.inputs.tables.categories import Category, Coder, normalised_level
-from ours_neuro.inputs.tables.cells import FRAME_NAME, Cells, limit_in_place, naming_columns
+from ours_neuro.inputs.tables.cells import FRAME_NAME, Cells, Word, naming_columns
 from ours_neuro.inputs.tables.measures import table_of
-from ours_neuro.inputs.tables.reading import with_categories
 from ours_neuro.inputs.tables.rows import Table
-from ours_neuro.inputs.tables.sheets import Sheet
 
 # What stands for the path of data that came from no file.
 IN_MEMORY_PATH = Path(FRAME_NAME)
@@ -44,12 +43,32 @@ def _is_numeric(dtype: Any) -> bool:
     return getattr(dtype, "kind", "O") in _NUMERIC_KINDS
 
 
+def with_numeric_dtypes(frame: Any) -> Any:
+    """Return the frame with a numeric dtype for each column of objects that are all numbers."""
+    import pandas as pd
+
+    number_types = ("integer", "floating", "mixed-integer-float", "decimal")
+    converted = frame
+    for column in np.flatnonzero(frame.dtypes.to_numpy() == np.dtype(object)).tolist():
+        series = frame.iloc[:, column]
+        if pd.api.types.infer_dtype(series, skipna=True) in number_types:
+            if converted is frame:
+                converted = frame.copy(deep=False)
+            converted.isetitem(column, pd.to_numeric(series))
+    return converted
+
+
+def has_row_numbers(index: Any) -> bool:
+    """Return whether a pandas index may only count the rows: it holds integers, and has no name."""
+    return index.dtype.kind in "iu" and index.name is None
+
+
 def index_of(frame: Any) -> list[str] | None:
     """Return the index of a frame or a series as ids, or None if it only counts the rows.
 
     The levels of a MultiIndex are joined by underscores.
     """
-    if type(frame.index).__name__ == "RangeIndex":
+    if type(frame.index).__name__ == "RangeIndex" and frame.index.name is None:
         return None
     return [
         "_".join(map(str, label)) if isinstance(label, tuple) else str(label)
@@ -61,14 +80,16 @@ def texts_of(values: Any) -> list[str]:
     """Return the values as the cells of a file would give them: a missing one is "", 3.0 is "3"."""
     import pandas as pd
 
+    # A series would hand out single precision as doubles, in which 0.2 is 0.200000003.
+    is_single = getattr(values, "dtype", None) == np.float32
     texts = []
-    for value in values:
+    for value in np.asarray(values) if is_single else values:
         if pd.isna(value) is True:  # for a cell that holds a list, the result is an array
             texts.append("")
-        elif isinstance(value, float):
+        elif isinstance(value, float | np.floating):
             texts.append(normalised_level(str(value)))
         else:
-            texts.append(str(value))
+            texts.append(str(value).strip())
     return texts
 
 
@@ -84,8 +105,13 @@ def table_of_frame(frame: Any, coder: Coder, columns: Sequence[str] = ()) -> Tab
     table = table_of(cells, id_heading=None, patterns=columns, coder=coder, keep_every_row=True)
     if not table.columns and not coder.text_is_categorical:
         return table_of_frame(frame, replace(coder, text_is_categorical=True), columns)
+
+    # pandas' row numbers name the rows only if no column does.
+    index = index_of(frame)
+    if table.names.n_numbered == len(frame) and index and frame.index.is_unique:
+        table = replace(table, names=Names(index))
     ledger = Ledger.of(row_sources[0] for row_sources in cells.sources)
-    return with_categories(replace(table, ledger=ledger), coder)
+    return replace(table, ledger=ledger)
 
 
 def _cells_of(frame: Any, coder: Coder) -> Cells:
@@ -102,6 +128,7 @@ def _cells_of(frame: Any, coder: Coder) -> Cells:
         *coder.declare(header),
     }
     texts = {}
+    first_words = {}
     for column in sorted(text_columns):
         series = frame.iloc[:, column]
         texts[column] = texts_of(series)
@@ -109,6 +136,16 @@ def _cells_of(frame: Any, coder: Coder) -> Cells:
             coder.categories.setdefault(header[column], _category_of(series))
             # Levels that are numbers are also needed as such, to find the codes for missing values.
             numbers[:, column] = [value if isinstance(value, Real) else np.nan for value in series]
+        elif (
+            is_text[column] and series.dtype.kind == "O" and header[column] not in coder.categories
+        ):
+            # Text that is mostly numbers is read as the cells of a file are.
+            parsed, words = _parse_texts(texts[column])
+            if len(words) < np.count_nonzero(~np.isnan(parsed)):
+                is_text[column] = False
+                numbers[:, column] = parsed
+                if words:
+                    first_words[column] = words[0]
 
     rows = list(range(len(frame)))
     return Cells(
@@ -116,12 +153,24 @@ def _cells_of(frame: Any, coder: Coder) -> Cells:
         header=header,
         line_numbers=rows,
         sources=[[f"row {row}"] for row in rows],
-        numbers=limit_in_place(numbers),
+        numbers=numbers,
         texts=texts,
-        first_words={},
+        first_words=first_words,
         is_text=is_text,
         warnings=[],
     )
+
+
+def _parse_texts(texts: list[str]) -> tuple[np.ndarray, list[Word]]:
+    """Return the number in each text, with NaN for a word or a missing value, and the words."""
+    numbers = np.full(len(texts), np.nan)
+    words = []
+    for row, text in enumerate(texts):
+        try:
+            numbers[row] = number_in(text, decimal_comma=False)
+        except ValueError:
+            words.append(Word(f"row {row}", text))
+    return numbers, words
 
 
 def _category_of(series: Any) -> Category:
@@ -133,7 +182,7 @@ def _category_of(series: Any) -> Category:
 def _with_index_as_column(frame: Any) -> Any:
     """Return a new frame whose headings are text, with the index as a column of ids if needed.
 
-    The index is not needed if it only counts the rows, or if a column is already headed as the ids.
+    The index is not needed if it may count the rows, or if a column is already headed as the ids.
     """
     header = list(map(str, frame.columns))
     repeated = [name for name, n_uses in Counter(header).items() if n_uses > 1]
@@ -142,29 +191,6 @@ def _with_index_as_column(frame: Any) -> Any:
 
     frame = frame.set_axis(header, axis=1)
     ids = index_of(frame)
-    if ids and id_position(header) is None:
+    if ids and not has_row_numbers(frame.index) and id_position(header) is None:
         frame.insert(0, "id", ids)
     return frame
-
-
-def sheet_of(frame: Any, ids: Sequence[str] | None = None) -> Sheet:
-    """Return a frame of covariates as a sheet of text.
-
-    If ``ids`` are given, the frame's rows belong to those observations in their order, and the ids
-    become its column participant_id. Otherwise a column or the index of the frame names its rows.
-    """
-    if ids is None:
-        frame = _with_index_as_column(frame)
-    columns = {str(name): texts_of(values) for name, values in frame.items()}
-    if ids is not None:
-        columns.pop("participant_id", None)
-        columns = {"participant_id": list(ids)} | columns
-
-    rows = map(list, zip(*columns.values(), strict=True))
-    return Sheet(
-        path=Path("covariates"),
-        header=list(columns),
-        rows=enumerate(rows),
-        decimal_comma=False,
-        warnings=[],
-    )

@@ -1,9 +1,13 @@
-"""Read a table of covariates, and put its columns in the order of the observations."""
+"""The one table of what is known about the observations.
 
-import re
-from collections.abc import Sequence
+Its sources are sheets whose rows are matched to the observations: a file of covariates, a data
+frame, or the analysed table itself. The design, the limits and the report all ask it for columns.
+"""
+
+from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import chain
 from pathlib import Path
 
@@ -11,237 +15,423 @@ import numpy as np
 
 from ours_neuro.errors import DataError, listed
 from ours_neuro.inputs.delimited import MISSING
-from ours_neuro.inputs.people.ids import counts_rows
+from ours_neuro.inputs.people import ids
+from ours_neuro.inputs.people.covariate_values import (
+    CATEGORY_SUFFIX,
+    CovariateCells,
+    missing_signs,
+    suggests_levels,
+)
+from ours_neuro.inputs.people.labels import without_point
 from ours_neuro.inputs.people.matching import Names
-from ours_neuro.inputs.people.row_matching import match_rows
-from ours_neuro.inputs.tables.sheets import Sheet, missing_codes, open_sheet
+from ours_neuro.inputs.people.row_matching import RowMatch, match_rows
+from ours_neuro.inputs.tables.sheets import Sheet, find_column, heading_among, open_sheet
+from ours_neuro.inputs.text import unguarded
 
-# After a covariate's name, this asks for its values to be taken as levels even if they are numbers.
-CATEGORY_SUFFIX = ":category"
-
-# The words of the warning about spare rows. `apply` finds it by them, to take the names out.
-UNUSED_ROWS_PHRASE = "has rows that match no observation"
+# Of a wider table, such as a biobank's, only so many columns are read without being asked for.
+# They serve to name subgroups and to say who is lost, and no reader would go through more.
+MAX_UNASKED_COLUMNS = 250
 
 _ID_FLAG = "--covariates-id"
 
-# The names of covariates whose numbers are only codes for levels, such as site or scanner_id.
-_CATEGORICAL_NAME = re.compile(
-    r"(^|[^a-z])(site|scanner|batch|cent(re|er)|group)(id)?($|[^a-z])", re.I
-)
-
 
 @dataclass(frozen=True)
-class Covariates:
-    """What a table says about the observations.
-
-    Attributes
-    ----------
-    columns
-        An array of shape (n_rows,) for each covariate. It holds floats, with NaN for a missing
-        value, or the levels of a categorical covariate as text, with "" for a missing value.
-    warnings, notes
-        What the user should know about how the table was read and matched.
-    """
-
-    columns: dict[str, np.ndarray]
-    warnings: list[str]
-    notes: list[str]
-
-
-def read_covariates(
-    path: Path, observations: Names, wanted: Sequence[str], id_column: str | None = None
-) -> Covariates:
-    """Return the covariates in a file, as `covariates_in` describes them.
-
-    A BIDS participants.tsv is completed by the sessions.tsv files that belong to it.
-    """
-    sheet = _open_with_sessions(path, wanted)
-    return covariates_in(sheet, observations, wanted, id_column)
-
-
-def covariates_in(
-    sheet: Sheet, observations: Names, wanted: Sequence[str], id_column: str | None = None
-) -> Covariates:
-    """Return the ``wanted`` columns in the observations' order, then the others that can be read.
-
-    A column is categorical if it holds text, is named like a site, or is asked for as
-    ``name:category``. A fault in a wanted column is an error, and any other faulty column is left
-    out. Without ``id_column``, the column that matches the most observations holds the ids.
-    """
-    table = _MatchedSheet.match(sheet, observations, id_column)
-    warnings, notes = table.describe_match()
-    ids = observations.ids
-
-    columns = {}
-    for name in wanted:
-        heading = name.removesuffix(CATEGORY_SUFFIX)
-        cells = table.cells_by_observation(sheet.column(heading))
-        columns[name], codes = _parse_column(sheet, name, cells, ids)
-        if codes:
-            warnings.append(
-                f"In {heading}, {listed(codes)} was taken as a code for a missing value."
-            )
-        # An observation without any row has been named in an earlier warning.
-        lacking = [
-            id_
-            for id_, cell, rows in zip(ids, cells, table.rows_by_observation, strict=True)
-            if rows and not cell
-        ]
-        if lacking:
-            warnings.append(f"{heading} is missing for {listed(lacking)}.")
-
-    for column, name in enumerate(sheet.header):
-        if name and name not in columns:
-            with suppress(DataError):
-                cells = table.cells_by_observation(column)
-                columns[name], _ = _parse_column(sheet, name, cells, ids)
-    return Covariates(columns, sheet.warnings + warnings, notes)
-
-
-@dataclass(frozen=True)
-class _MatchedSheet:
+class MatchedSheet:
     """A sheet that has been read to its end, and whose rows are matched to the observations.
 
     Attributes
     ----------
-    sheet
-        The sheet, for its path and its header.
+    path, header, decimal_comma
+        As in the `Sheet`.
     line_numbers, rows
         The line in the file, and the cells, of each of its rows.
-    observations
-        The names of the observations.
-    id_column
-        The index of the column that was matched, or None if the rows were taken in order.
     rows_by_observation
         The rows that fit each observation. There may be none, or several.
+    level_headings
+        The headings of the columns that are known to be categorical.
+    warnings, notes
+        What the user should know about how the sheet was read and matched.
     """
 
-    sheet: Sheet
+    path: Path
+    header: list[str]
+    decimal_comma: bool
     line_numbers: Sequence[int]
     rows: Sequence[list[str]]
-    observations: Names
-    id_column: int | None
-    rows_by_observation: list[list[int]]
+    rows_by_observation: list[list[int]] = field(default_factory=list)
+    level_headings: Collection[str] = ()
+    warnings: Sequence[str] = ()
+    notes: Sequence[str] = ()
 
     @classmethod
-    def match(cls, sheet: Sheet, observations: Names, id_heading: str | None) -> "_MatchedSheet":
-        """Read the sheet's rows and match them. It is an error if none fits any observation."""
-        line_numbers, rows = zip(*sheet.rows, strict=True)
-        id_column = sheet.column(id_heading) if id_heading else None
-        match = match_rows(
-            observations, sheet.header, rows, id_column=id_column, path=sheet.path, flag=_ID_FLAG
-        )
-        if not match.n_matched and not match.ambiguous:
-            raise DataError(
-                f"{sheet.path}: no row matches an observation such as {observations.ids[0]}. "
-                f"Check {_ID_FLAG}."
-            )
-        rows_by_observation = [
-            match.ambiguous.get(observation, []) if row is None else [row]
-            for observation, row in enumerate(match.rows)
-        ]
+    def read(cls, sheet: Sheet, columns: Sequence[int]) -> "MatchedSheet":
+        """Read these columns of a sheet. Its rows are still to be matched."""
+        line_numbers = []
+        rows = []
+        for line, cells in sheet.rows:
+            line_numbers.append(line)
+            rows.append([cells[column] for column in columns])
+        if not rows:
+            raise DataError(f"{sheet.path}: no rows of data under a header. Check it.")
+
+        header = [sheet.header[column] for column in columns]
         return cls(
-            sheet=sheet,
+            sheet.path,
+            header,
+            sheet.decimal_comma,
             line_numbers=line_numbers,
             rows=rows,
-            observations=observations,
-            id_column=match.id_column,
-            rows_by_observation=rows_by_observation,
+            warnings=sheet.warnings,
         )
 
-    def cells_by_observation(self, column: int) -> list[str]:
-        """Return each observation's cell in a column, or "" if it has none or that is missing.
+    def matched(self, rows_by_observation: list[list[int]], *warnings: str) -> "MatchedSheet":
+        """Return the sheet with these rows for the observations, and with further warnings."""
+        return replace(
+            self, rows_by_observation=rows_by_observation, warnings=[*self.warnings, *warnings]
+        )
+
+    def with_note(self, note: str) -> "MatchedSheet":
+        return replace(self, notes=[*self.notes, note])
+
+    def find_match(self, observations: Names, id_heading: str | None = None) -> RowMatch:
+        """Match the rows by their names, in the column ``id_heading`` or else in the best one."""
+        id_column = find_column(self.path, self.header, id_heading) if id_heading else None
+        return match_rows(
+            observations, self.header, self.rows, id_column=id_column, path=self.path, flag=_ID_FLAG
+        )
+
+    def is_a_guess(self, match: RowMatch) -> bool:
+        """Return whether the matched column may just count the rows, by its heading and cells."""
+        if match.id_column is None or ids.may_hold_labels(self.header[match.id_column]):
+            return False
+        return ids.counts_rows("", self._cells_at(match.id_column))
+
+    def with_match(
+        self, match: RowMatch, observations: Names, name_unused_rows: bool = True
+    ) -> "MatchedSheet":
+        """Return the sheet with these rows for the observations, and with an account of them."""
+        file_name = self.path.name
+        rows_by_observation = match.rows_by_observation()
+        if match.id_column is None:
+            return self.matched(
+                rows_by_observation,
+                f"{file_name} names no observation, so its {len(self.rows)} rows were matched by "
+                "their position. Check that they are in the same order.",
+            )
+
+        heading = self.header[match.id_column]
+        labels = [cells[match.id_column] for cells in self.rows]
+        first_rows = {
+            id_: rows[0]
+            for id_, rows in zip(observations.ids, rows_by_observation, strict=True)
+            if rows
+        }
+        account = (
+            f"{file_name}: the column {heading or 'without a heading'} matched {len(first_rows)} "
+            f"of {len(observations.ids)} observations"
+        )
+        # An example shows how numbers were read, such as whether they count from 0 or from 1.
+        is_a_guess = self.is_a_guess(match)
+        if observations.n_numbered or match.respelt or is_a_guess:
+            id_ = observations.ids[match.respelt[0]] if match.respelt else next(iter(first_rows))
+            how = " by their numbers" if observations.n_numbered else ""
+            account += f"{how}, with {labels[first_rows[id_]]} for observation {id_}"
+
+        warnings = []
+        unmatched = [id_ for id_ in observations.ids if id_ not in first_rows]
+        if unmatched:
+            warnings.append(f"{file_name} has no row for {listed(unmatched)}.")
+        unused_rows = sorted(set(range(len(self.rows))).difference(*rows_by_observation))
+        if unused_rows:
+            unused_labels = list(dict.fromkeys(labels[row] for row in unused_rows))
+            named = f": {listed(unused_labels)}" if name_unused_rows else ""
+            warnings.append(f"{file_name} has rows that match no observation{named}.")
+
+        if is_a_guess:
+            warning = f"{account}. Check that it holds their ids, and does not just count the rows."
+            return self.matched(rows_by_observation, warning, *warnings)
+        return self.matched(rows_by_observation, *warnings).with_note(f"{account}.")
+
+    def one_cell_each(self, heading: str, observation_ids: Sequence[str]) -> CovariateCells:
+        """Return each observation's cell in a column.
 
         An observation may have several rows, as a person has for their events in REDCap, if the
         cells that are not missing agree.
         """
         cells = []
-        for id_, rows in zip(self.observations.ids, self.rows_by_observation, strict=True):
-            rows_by_value = {
-                self.rows[row][column]: row
-                for row in rows
-                if self.rows[row][column].lower() not in MISSING
-            }
-            if len(rows_by_value) > 1:
-                first, second, *_ = sorted(self.line_numbers[row] for row in rows_by_value.values())
+        for id_, rows_by_cell in zip(observation_ids, self._filled_cells(heading), strict=True):
+            if len({without_point(cell) for cell in rows_by_cell}) > 1:
+                first, second, *_ = sorted(self.line_numbers[row] for row in rows_by_cell.values())
                 raise DataError(
-                    f"{self.sheet.path}: {id_} has two rows (lines {first} and {second}) that "
-                    f"differ in {self.sheet.header[column]}. Keep one."
+                    f"{self.path}: {id_} has two rows (lines {first} and {second}) that differ in "
+                    f"{heading}. Give one row for each scan, or name the session or run of each."
                 )
-            cells.append(next(iter(rows_by_value), ""))
-        return cells
+            cells.append(next(iter(rows_by_cell), ""))
+        return self.as_cells(heading, cells, observation_ids)
 
-    def describe_match(self) -> tuple[list[str], list[str]]:
-        """Return the warnings, and then the notes, that tell the user how the rows were matched."""
-        file_name = self.sheet.path.name
-        by_position = (
-            f"{file_name} names no observation, so its {len(self.rows)} rows were matched by their "
-            "position. Check that they are in the same order."
+    def every_cell(
+        self, heading: str, observation_ids: Sequence[str]
+    ) -> tuple[CovariateCells, np.ndarray]:
+        """Return a column's cells from all the rows of each observation, and whose each one is.
+
+        An observation that has no value gets one empty cell.
+        """
+        cells = []
+        owners = []
+        for observation, rows_by_cell in enumerate(self._filled_cells(heading)):
+            for cell in rows_by_cell or [""]:
+                cells.append(cell)
+                owners.append(observation)
+        owner_ids = [observation_ids[owner] for owner in owners]
+        return self.as_cells(heading, cells, owner_ids), np.array(owners, int)
+
+    def as_cells(self, heading: str, cells: list[str], owner_ids: Sequence[str]) -> CovariateCells:
+        """Return some cells of a column, with the observation or the name that each is about."""
+        holds_levels = heading in self.level_headings
+        return CovariateCells(
+            self.path,
+            heading,
+            cells,
+            owner_ids,
+            decimal_comma=self.decimal_comma,
+            holds_levels=holds_levels,
         )
-        if self.id_column is None:
-            return [by_position], []
-        heading = self.sheet.header[self.id_column]
-        labels = [cells[self.id_column] for cells in self.rows]
-        if counts_rows(heading, labels):
-            return [by_position], []
 
-        ids = self.observations.ids
-        first_rows = {
-            id_: rows[0] for id_, rows in zip(ids, self.rows_by_observation, strict=True) if rows
-        }
-        warnings = []
-        unmatched = [id_ for id_ in ids if id_ not in first_rows]
-        if unmatched:
-            warnings.append(f"{file_name} has no row for {listed(unmatched)}.")
-        unused_rows = sorted(set(range(len(self.rows))).difference(*self.rows_by_observation))
-        if unused_rows:
-            unused_labels = list(dict.fromkeys(labels[row] for row in unused_rows))
-            warnings.append(f"{file_name} {UNUSED_ROWS_PHRASE}: {listed(unused_labels)}.")
-
-        note = (
-            f"{file_name}: the column {heading or 'without a heading'} matched {len(first_rows)} "
-            f"of {len(ids)} observations"
+    def column(self, heading: str) -> list[str]:
+        """Return a column's cell in each row of the sheet, with "" for a missing one."""
+        first, *repeats = (
+            self._cells_at(column) for column, name in enumerate(self.header) if name == heading
         )
-        if self.observations.n_numbered:
-            # The example shows whether the table was taken to count from 0 or from 1.
-            id_, row = next(iter(first_rows.items()))
-            note += f" by their numbers, with {labels[row]} for observation {id_}"
-        return warnings, [note + "."]
+        if any(cells != first for cells in repeats):
+            raise DataError(f"{self.path}: the column {heading} appears twice. Rename one.")
+        signs = missing_signs(first)
+        return ["" if cell.lower() in signs else cell for cell in first]
+
+    def _cells_at(self, column: int) -> list[str]:
+        return [unguarded(row[column]) for row in self.rows]
+
+    def _filled_cells(self, heading: str) -> list[dict[str, int]]:
+        """Return each observation's cells in a column that are not missing, each with its row."""
+        cells = self.column(heading)
+        return [
+            {cells[row]: row for row in rows if cells[row]} for rows in self.rows_by_observation
+        ]
 
 
-def _parse_column(
-    sheet: Sheet, name: str, cells: list[str], ids: Sequence[str]
-) -> tuple[np.ndarray, list[str]]:
-    """Return a covariate's values, of shape (n_rows,), and any codes that were taken as missing.
+@dataclass(frozen=True)
+class Covariates:
+    """What is known about the observations, by the name of a column.
 
-    The values stay text if the name says that the covariate is categorical, or if at least half of
-    the filled cells are words. Fewer words than that are taken for slips, and are an error.
+    Attributes
+    ----------
+    ids
+        The observations.
+    sheets
+        The sources. A name means the column of the first sheet that has it, in any letter case.
+    wanted
+        The columns that the design uses. A fault in one is an error, and a doubt gets a warning.
+    problem
+        Why a table that nothing depended on could not be read, or "".
     """
-    texts = np.array(cells)
-    if name.endswith(CATEGORY_SUFFIX) or _CATEGORICAL_NAME.search(name):
-        return texts, []
 
-    numbers = np.full(len(cells), np.nan)
-    word_rows = []
-    for row, cell in enumerate(cells):
-        try:
-            numbers[row] = sheet.number(cell)
-        except ValueError:
-            word_rows.append(row)
+    ids: Sequence[str] = ()
+    sheets: Sequence[MatchedSheet] = ()
+    wanted: Sequence[str] = ()
+    problem: str = ""
 
-    n_filled = np.count_nonzero(texts)
-    if n_filled > 0 and 2 * len(word_rows) >= n_filled:
-        return texts, []
-    if word_rows:
-        row = word_rows[0]
-        raise DataError(
-            f"{sheet.path}: {name} of {ids[row]} is {cells[row]!r}, among numbers. "
-            f"Write a number or n/a, or ask for {name}{CATEGORY_SUFFIX}."
-        )
+    @property
+    def headings(self) -> list[str]:
+        return [heading for sheet in self.sheets for heading in sheet.header if heading]
 
-    is_code = missing_codes(numbers)
-    codes = [f"{code:g}" for code in np.unique(numbers[is_code])]
-    return np.where(np.isfinite(numbers) & ~is_code, numbers, np.nan), codes
+    @property
+    def notes(self) -> list[str]:
+        return [note for sheet in self.sheets for note in sheet.notes]
+
+    @cached_property
+    def warnings(self) -> list[str]:
+        """What the user should know of the match and of the wanted columns. It reads the latter."""
+        warnings = [f"Not used: {self.problem}"] if self.problem else []
+        for sheet in self.sheets:
+            warnings += sheet.warnings
+        for name in self.wanted:
+            warnings += self._read(name)[1]
+        return list(dict.fromkeys(warnings))
+
+    @cached_property
+    def columns(self) -> dict[str, np.ndarray]:
+        """The wanted columns by their names, and then the others that can be read.
+
+        Each has the shape (n_rows,), and is as `CovariateCells.as_covariate` gives it.
+        """
+        columns = {name: self._read(name)[0] for name in self.wanted}
+        used_headings = {self._locate(name)[1] for name in self.wanted}
+        for heading in dict.fromkeys(self.headings):
+            if heading not in used_headings:
+                with suppress(DataError):
+                    columns[heading] = self._read(heading)[0]
+        return columns
+
+    def by_plain_name(self) -> dict[str, np.ndarray]:
+        """Return `columns` without any ``:category`` in their names."""
+        return {name.removesuffix(CATEGORY_SUFFIX): values for name, values in self.columns.items()}
+
+    def heading_of(self, name: str) -> str | None:
+        """Return the heading that a name means, or None if no sheet has it."""
+        return heading_among(list(dict.fromkeys(self.headings)), name.removesuffix(CATEGORY_SUFFIX))
+
+    def every_cell(self, name: str) -> tuple[CovariateCells, np.ndarray]:
+        """Return a column as `MatchedSheet.every_cell` does."""
+        sheet, heading = self._locate(name)
+        return sheet.every_cell(heading, self.ids)
+
+    def take(self, rows: Sequence[int]) -> "Covariates":
+        """Return what is known about only these observations."""
+        if not self.sheets or list(rows) == list(range(len(self.ids))):
+            return self
+        sheets = [
+            sheet.matched([sheet.rows_by_observation[row] for row in rows]) for sheet in self.sheets
+        ]
+        return replace(self, ids=[self.ids[row] for row in rows], sheets=sheets)
+
+    def _locate(self, name: str) -> tuple[MatchedSheet, str]:
+        """Return the sheet and the heading that a name means, or raise an error that lists all."""
+        headings = list(dict.fromkeys(self.headings))
+        column = find_column(self.sheets[0].path, headings, name.removesuffix(CATEGORY_SUFFIX))
+        heading = headings[column]
+        return next(sheet for sheet in self.sheets if heading in sheet.header), heading
+
+    def _read(self, name: str) -> tuple[np.ndarray, list[str]]:
+        """Return a covariate's values, of shape (n_rows,), and the warnings about them."""
+        sheet, heading = self._locate(name)
+        cells = sheet.one_cell_each(heading, self.ids)
+        values, warnings = cells.as_covariate(name)
+        # An observation without any row has been named in an earlier warning.
+        lacking = [
+            id_
+            for id_, cell, rows in zip(
+                self.ids, cells.cells, sheet.rows_by_observation, strict=True
+            )
+            if rows and not cell
+        ]
+        if lacking:
+            warnings.append(f"{heading} is missing for {listed(lacking)}.")
+        return values, warnings
+
+
+def read_covariates(
+    path: Path,
+    observations: Names,
+    wanted: Sequence[str],
+    id_column: str | None = None,
+    *,
+    limited: Sequence[str] = (),
+    name_unused_rows: bool = True,
+) -> Covariates:
+    """Return what a file says about the observations.
+
+    Parameters
+    ----------
+    path
+        The table. A BIDS participants.tsv is completed by the sessions.tsv files that belong to it.
+    observations
+        The names to which its rows are matched.
+    wanted, limited
+        The columns that the design uses, and those that limits name and the table may lack.
+    id_column
+        The heading of the ids. Without it, the column that matches the most observations has them.
+    name_unused_rows
+        Whether a warning may give the ids of the rows that match no observation.
+    """
+    asked = [*wanted, *limited, *filter(None, [id_column])]
+    sheet = _open_with_sessions(path, asked)
+    table = with_note_on_width(
+        MatchedSheet.read(sheet, columns_worth_reading(sheet.header, asked)), len(sheet.header)
+    )
+    match = table.find_match(observations, id_column)
+    return Covariates(
+        observations.ids, [table.with_match(match, observations, name_unused_rows)], wanted
+    )
+
+
+def columns_named(header: Sequence[str], names: Iterable[str]) -> list[int]:
+    """Return the indices of the columns that any of these names may mean."""
+    headings = {name.removesuffix(CATEGORY_SUFFIX).lower() for name in names}
+    return [column for column, heading in enumerate(header) if heading.lower() in headings]
+
+
+def columns_worth_reading(header: Sequence[str], asked: Iterable[str]) -> list[int]:
+    """Return the indices of the columns that were asked for, and of the first of the others.
+
+    Among the others, those that may name people, visits or sites go first.
+    """
+    visit_columns = set(ids.entity_columns(header, visits=True).values())
+    by_use = sorted(
+        range(len(header)),
+        key=lambda column: not (column in visit_columns or suggests_levels(header[column])),
+    )
+    naming_columns = {0, ids.id_position(header) or 0, *visit_columns} if header else set()
+    return sorted({*naming_columns, *by_use[:MAX_UNASKED_COLUMNS], *columns_named(header, asked)})
+
+
+def with_note_on_width(sheet: MatchedSheet, n_columns: int) -> MatchedSheet:
+    """Return the sheet with a note if it holds only some of its table's ``n_columns``."""
+    if len(sheet.header) == n_columns:
+        return sheet
+    return sheet.with_note(
+        f"Of the {n_columns:,} columns of {sheet.path.name}, {len(sheet.header)} were read: the "
+        "first, and those that were asked for or may name people, visits or sites."
+    )
+
+
+def columns_of_sources(
+    paths: Iterable[Path], sources: Sequence[Sequence[str]], names: Collection[str]
+) -> list[MatchedSheet]:
+    """Return a sheet for each of these names that heads a column of the analysed tables.
+
+    ``sources`` are the ledger's sources of each observation. They give its very lines, so no id is
+    matched again.
+    """
+    sheets = [open_sheet(path) for path in paths] if names else []
+    headings = list(dict.fromkeys(chain.from_iterable(sheet.header for sheet in sheets)))
+    tables = [
+        MatchedSheet.read(sheet, columns_named(sheet.header, names))
+        for sheet in sheets
+        if columns_named(sheet.header, names)
+    ]
+    return [
+        _column_of_tables(tables, headings[column], sources)
+        for column in columns_named(headings, names)
+    ]
+
+
+def _column_of_tables(
+    tables: Sequence[MatchedSheet], heading: str, sources: Sequence[Sequence[str]]
+) -> MatchedSheet:
+    """Return a sheet of one column, with the rows of all the tables that have it."""
+    tables = [table for table in tables if heading in table.header]
+    line_numbers: list[int] = []
+    rows: list[list[str]] = []
+    rows_by_source: dict[str, list[int]] = {}
+    for table in tables:
+        file = str(table.path.absolute())
+        for line, cell in zip(table.line_numbers, table.column(heading), strict=True):
+            for source in (file, f"{file}:{line}"):
+                rows_by_source.setdefault(source, []).append(len(rows))
+            line_numbers.append(line)
+            rows.append([cell])
+
+    rows_by_observation = [
+        list(chain.from_iterable(rows_by_source.get(source, ()) for source in row_sources))
+        for row_sources in sources
+    ]
+    return MatchedSheet(
+        path=tables[0].path,
+        header=[heading],
+        decimal_comma=any(table.decimal_comma for table in tables),
+        line_numbers=line_numbers,
+        rows=rows,
+        rows_by_observation=rows_by_observation,
+    )
 
 
 def session_tables(path: Path) -> list[Path]:
@@ -281,8 +471,7 @@ def _open_with_sessions(path: Path, wanted: Sequence[str]) -> Sheet:
             values = _present_values(session_sheet.header, cells)
             sessions.append(people.get(person, {}) | values | {"participant_id": person})
 
-    wanted_headings = {name.removesuffix(CATEGORY_SUFFIX) for name in wanted}
-    if has_participants and session_headings.isdisjoint(wanted_headings):
+    if has_participants and not columns_named(sorted(session_headings), wanted):
         return open_sheet(path)  # afresh, since a sheet's rows can be read only once
 
     # A person who has no table of sessions keeps their row of participants.tsv.

@@ -8,19 +8,31 @@ stops the command. An unknown id does not, since one list often serves several a
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property, partial
+from itertools import chain
 from pathlib import Path
 
 from ours_neuro.errors import DataError, listed
+from ours_neuro.files import require_file
 from ours_neuro.inputs.bids.names import REPEAT_ENTITIES
 from ours_neuro.inputs.delimited import MISSING, Delimited, Row, read_delimited
 from ours_neuro.inputs.people import ids
+from ours_neuro.inputs.people.labels import spelt_in_two_ways
 from ours_neuro.inputs.people.matching import Names
+from ours_neuro.inputs.tables.sheets import Sheet
 from ours_neuro.inputs.text import unguarded
 
 # The three choices, as the report exports them.
 KEEP = "keep"
 EXCLUDE = "exclude"
 UNSURE = "unsure"
+
+# The most lines, and the most names, in one file. That is more scans than any study has rated, and
+# takes some seconds to look up.
+MAX_NAMES = 200_000
+
+# The lines of a file are counted in blocks of so many bytes, which bounds the memory.
+_BLOCK_BYTES = 2**20
 
 # The words that people write for each choice.
 _KEEP_WORDS = "keep kept include included pass passed ok okay good accept accepted usable regular"
@@ -61,6 +73,8 @@ _NOTE_HEADINGS = ("note", "notes", "reason", "reasons", "comment", "comments")
 # The headings that are expected beside a decision: those of notes and of the report's export.
 _EXPECTED_HEADINGS = (*_NOTE_HEADINGS, "rater", "category", "score", "diagnosis")
 
+_CURE_FOR_RATINGS = " For ratings on another scale, `review` takes --poor-if, as in 'score>=3'."
+
 # An entity that narrows a person to some of their scans, such as ses-1 or task-rest.
 _SCAN_ENTITY = re.compile(rf"({'|'.join(REPEAT_ENTITIES[1:])}|task)-[^\W_]+")
 
@@ -83,6 +97,8 @@ class Decision:
         The cells of the columns with those headings, or "".
     diagnosis
         The diagnosis that the report gave when the scan was rated, or "".
+    scan
+        What the row's other cells add to the name, such as "ses 2", or "".
     """
 
     name: str
@@ -92,20 +108,29 @@ class Decision:
     note: str = ""
     rater: str = ""
     diagnosis: str = ""
+    scan: str = ""
 
 
 @dataclass(frozen=True)
 class Decisions:
-    """The entries of one file of decisions, in its order, with any warnings from reading it."""
+    """The entries of one file of decisions, in its order, with any warnings from reading it.
+
+    If the file held ratings, ``poor_if`` is the limit by which they became decisions.
+    """
 
     path: Path
     entries: list[Decision]
     warnings: list[str] = field(default_factory=list)
+    poor_if: str = ""
 
     @property
     def unknown(self) -> list[str]:
         """The names that have a decision but fit no observation."""
-        names = (entry.name for entry in self.entries if entry.choice and not entry.rows)
+        names = (
+            f"{entry.name} ({entry.scan})" if entry.scan else entry.name
+            for entry in self.entries
+            if entry.choice and not entry.rows
+        )
         return list(dict.fromkeys(names))
 
     def by_row(self) -> dict[int, Decision]:
@@ -141,13 +166,57 @@ def read_decisions(path: Path, observations: Names, default_choice: str = "") ->
     if path.is_file() and not path.stat().st_size:
         return Decisions(path, [])
 
-    text = read_delimited(path)
-    header, rows = _split_header(list(_rows_of(text, observations)), observations)
-    reader = _DecisionReader(path, header, rows, observations)
-    if not header and default_choice and reader.is_a_list_of_names():
+    text, reader = _open_list(path, observations)
+    if not reader.header and default_choice and reader.is_a_list_of_names():
         return Decisions(path, list(reader.read_as_list(default_choice)), text.warnings)
     entries, warnings = reader.read_as_table(default_choice)
     return Decisions(path, entries, text.warnings + warnings)
+
+
+def read_named_rows(path: Path, observations: Names) -> tuple[Sheet, list[Decision]]:
+    """Return a table as a sheet, and an entry without a choice for whom each of its rows names."""
+    text, reader = _open_list(path, observations)
+    if not reader.header or not reader.rows:
+        raise DataError(f"{path}: no rows of data under a header. Check the file.")
+
+    padding = [""] * len(reader.header)
+    rows = [(line, (cells + padding)[: len(padding)]) for line, cells in reader.rows]
+    sheet = Sheet(
+        path, reader.header, iter(rows), decimal_comma=text.delimiter != ",", warnings=text.warnings
+    )
+    return sheet, reader.read_names()
+
+
+def _open_list(path: Path, observations: Names) -> tuple[Delimited, "_DecisionReader"]:
+    """Return a file's text and the reader of its rows, unless it is too long."""
+    require_file(path)
+    if path.suffix.lower() != ".xlsx":  # whose bytes are no lines
+        _require_few_lines(path)
+
+    text = read_delimited(path)
+    all_rows = list(_rows_of(text, observations))
+    _require_few_names(path, max([len(all_rows), *(len(cells) for _, cells in all_rows)]))
+    header, rows = _split_header(all_rows, observations)
+    if not header:
+        _require_few_names(path, sum(len(cells) for _, cells in rows))
+    return text, _DecisionReader(path, header, rows, observations)
+
+
+def _require_few_lines(path: Path) -> None:
+    """Refuse a file of too many lines, without reading more of it than shows that."""
+    n_lines = 0
+    with path.open("rb") as file:
+        for block in iter(partial(file.read, _BLOCK_BYTES), b""):
+            n_lines += max(block.count(b"\n"), block.count(b"\r"))
+            _require_few_names(path, n_lines)
+
+
+def _require_few_names(path: Path, n_names: int) -> None:
+    if n_names > MAX_NAMES:
+        raise DataError(
+            f"{path}: it has more than {MAX_NAMES:,} lines or names, which is the limit. Keep only "
+            "those of this study."
+        )
 
 
 def _rows_of(text: Delimited, observations: Names) -> Iterator[Row]:
@@ -157,10 +226,11 @@ def _rows_of(text: Delimited, observations: Names) -> Iterator[Row]:
     id may also start with "#", and its line is then no comment.
     """
     known_ids = set(observations.ids)
+    known_paths = set(observations.paths)
     uncommented = set(text.without_comments().lines)
     for line_number, line in text.lines:
         name = line.strip()
-        is_one_name = name in known_ids or ("/" in line and Path(name) in observations.paths)
+        is_one_name = name in known_ids or ("/" in line and Path(name) in known_paths)
         cells = [name] if is_one_name else text.cells(line)
         if (line_number, line) in uncommented or cells[0] in known_ids:
             yield line_number, cells
@@ -240,23 +310,27 @@ class _DecisionReader:
         if any(map(_SCAN_ENTITY.fullmatch, later_cells)):
             return False
 
-        later_names = [cell for cell in later_cells if self.observations.find(cell)]
+        if not later_cells:
+            return True
+
+        # A count beside a name may fit a numeric id by chance.
+        if self._holds_only_integers(0) and not all(map(str.isdecimal, later_cells)):
+            return False
+        n_later_names = sum(
+            bool(self.observations.find(cell)) for cell in later_cells if not cell.isdecimal()
+        )
         if len(self.rows) == 1:
             _, cells = self.rows[0]
             pattern = _id_pattern(cells[0])
-            return bool(later_names) or all(_id_pattern(cell) == pattern for cell in later_cells)
-
-        if not later_cells:
-            return True
-        # A count beside a name may fit a numeric id by chance.
-        n_later_names = sum(not name.isdecimal() for name in later_names)
+            return n_later_names > 0 or all(_id_pattern(cell) == pattern for cell in later_cells)
         return self._names_any_observation(0) and 2 * n_later_names >= len(later_cells)
 
     def read_as_list(self, choice: str) -> Iterator[Decision]:
         """Yield an entry with this choice for every cell of the file."""
+        twins = spelt_in_two_ways(chain.from_iterable(cells for _, cells in self.rows))
         for line, cells in self.rows:
             entries = [
-                Decision(unguarded(name), line, choice, self._rows_named(name, {}, line))
+                Decision(unguarded(name), line, choice, self._rows_named(name, {}, line, twins))
                 for name in cells
                 if name
             ]
@@ -276,10 +350,7 @@ class _DecisionReader:
         if not self.rows:
             return [], []
 
-        id_column = self._id_column()
-        entity_columns = {
-            key: column for key, column in self._entity_columns().items() if column != id_column
-        }
+        id_column, entity_columns = self._naming_columns
         naming_columns = {id_column, *entity_columns.values()}
         other_columns = [
             column
@@ -296,26 +367,33 @@ class _DecisionReader:
         else:
             raise DataError(
                 f"{self.path}: no column holds decisions. Give a column decision with keep, "
-                "exclude or unsure, as the report exports it."
+                "exclude or unsure, as the report exports it." + _CURE_FOR_RATINGS
             )
 
-        entries = self._entries(choices, id_column, entity_columns, other_columns)
+        entries = self._entries(choices, other_columns)
         warnings = self._warn_of_unused(other_columns, has_decisions=decision_column is not None)
         return entries, warnings
 
-    def _entries(
-        self,
-        choices: list[str],
-        id_column: int,
-        entity_columns: dict[str, int],
-        other_columns: list[int],
-    ) -> list[Decision]:
+    def read_names(self) -> list[Decision]:
+        """Return an entry without a choice for each row."""
+        return self._entries([""] * len(self.rows), other_columns=range(self._width))
+
+    @cached_property
+    def _naming_columns(self) -> tuple[int, dict[str, int]]:
+        """The column of ids, and the columns that narrow a row to some scans by their entity."""
+        id_column = self._id_column()
+        entity_columns = self._entity_columns().items()
+        return id_column, {key: column for key, column in entity_columns if column != id_column}
+
+    def _entries(self, choices: list[str], other_columns: Sequence[int]) -> list[Decision]:
         """Return the entry of each row, with any note, rater and diagnosis in the other columns."""
         by_heading = {
             self._heading(column).lower(): self._cells(column) for column in other_columns
         }
         notes = next((by_heading[name] for name in _NOTE_HEADINGS if name in by_heading), None)
         padding = [""] * self._width
+        id_column, entity_columns = self._naming_columns
+        twins = spelt_in_two_ways(self._cells(id_column))
 
         entries = []
         for row, (line, cells) in enumerate(self.rows):
@@ -329,10 +407,11 @@ class _DecisionReader:
                     name=unguarded(name),
                     line=line,
                     choice=choices[row],
-                    rows=self._rows_named(name, entities, line),
+                    rows=self._rows_named(name, entities, line, twins),
                     note=_remark(notes, row),
                     rater=_remark(by_heading.get("rater"), row),
                     diagnosis=_remark(by_heading.get("diagnosis"), row),
+                    scan=", ".join(f"{key} {value}" for key, value in entities.items()),
                 )
             )
         return entries
@@ -349,7 +428,7 @@ class _DecisionReader:
         effect = "" if has_decisions else ", so every row counts as an exclusion"
         return [f"These columns of {self.path.name} were not used{effect}: {listed(unused)}."]
 
-    @property
+    @cached_property
     def _width(self) -> int:
         return max([len(self.header), *(len(cells) for _, cells in self.rows)])
 
@@ -385,8 +464,22 @@ class _DecisionReader:
             candidates = columns[:1]
         usual_column = ids.id_position(self.header)
         candidates.sort(key=lambda column: column != usual_column)  # the usual one goes first
-        candidates += [column for column in columns if not self._holds_only_integers(column)]
-        return next(filter(self._names_any_observation, candidates), candidates[0])
+        text_columns = [column for column in columns if not self._holds_only_integers(column)]
+        candidates += text_columns
+        chosen = next(filter(self._names_any_observation, candidates), candidates[0])
+        if chosen in text_columns or not text_columns:
+            return chosen
+
+        # Numbers that only count the rows give way to labels that name as many observations.
+        best_text_column = max(text_columns, key=self._count_known_names)
+        n_named_by_text = self._count_known_names(best_text_column)
+        n_named_by_numbers = max(self._count_known_names(chosen), 1)
+        return best_text_column if n_named_by_text >= n_named_by_numbers else chosen
+
+    def _count_known_names(self, column: int) -> int:
+        """Return how many cells name an observation, other than sentences that mention one."""
+        cells = self._cells(column)
+        return sum(" " not in cell and bool(self.observations.find(cell)) for cell in cells)
 
     def _entity_columns(self) -> dict[str, int]:
         """Return the indices of the columns that narrow a row to some scans, by their BIDS entity.
@@ -468,34 +561,30 @@ class _DecisionReader:
                 raise DataError(
                     f"{self.path}: line {line} says {answer!r} in the column "
                     f"{self._label(column)}, which is no known decision. Write keep, exclude, "
-                    "unsure or n/a; or list only the ids to leave out."
+                    "unsure or n/a; or list only the ids to leave out." + _CURE_FOR_RATINGS
                 )
         return [meanings.get(answer, "") for answer in answers]
 
-    def _rows_named(self, name: str, entities: dict[str, str], line: int) -> list[int]:
+    def _rows_named(
+        self, name: str, entities: dict[str, str], line: int, twins: set[str]
+    ) -> list[int]:
         """Return the observations that a name means, together with the entities of its row.
 
-        `Names` ignores an entity that the observations lack. Here that would turn a decision about
-        one session into one about all of them. So the entity's value must then be a word of the
-        ids, as "pre" is of s01_pre, and it is an error if it is not.
+        `Names` ignores an entity of which the ids say nothing. Here that would turn a decision
+        about one session into one about any. So it is an error, unless the person has one scan and
+        its id names no visit. ``twins`` are the file's names that must be taken as they are spelt.
         """
         observations = self.observations
-        rows = observations.closest(name, entities)
+        rows = observations.closest(name, entities, as_spelt=name in twins)
         for key, value in entities.items():
-            if len(rows) <= 1 or any(observations.has_entity(row, key) for row in rows):
+            if not rows or any(observations.has_value(row, name, key, value) for row in rows):
                 continue
-            as_word = re.compile(rf"(?<![^\W_]){re.escape(value)}(?![^\W_])")
-            # The ids' other entities are removed, so that run-1 is not taken for session 1.
-            narrowed = [
-                row for row in rows if as_word.search(_SCAN_ENTITY.sub("", observations.ids[row]))
-            ]
-            if not narrowed:
+            if len(rows) > 1 or observations.visits_beside(rows[0], name, key):
                 raise DataError(
                     f"{self.path}: line {line} names {key} {value} of {name}, but their ids "
                     f"do not tell it: {listed([observations.ids[row] for row in rows])}. "
                     "List those ids, or remove that column."
                 )
-            rows = narrowed
         return rows
 
 

@@ -21,6 +21,13 @@ _ID_LIKE_HEADING = re.compile(
     r"|[a-z]I[dD]$"
 )
 
+# The headings of other numbers that label people or families, such as person or subject_nr.
+_LABEL_HEADING = re.compile(
+    r"(sub|subj|subject|participant|patient|person|family|fam|pair|animal)"
+    r"[-_. ]?(id|no|nr|num|number|code|label)?",
+    re.I,
+)
+
 # What shows that a heading of ids is about people.
 _PERSON_HEADING = re.compile(r"sub|participant|patient|person|record|^(pt|r|e)?id$", re.I)
 
@@ -49,13 +56,6 @@ _VISIT_HEADING = re.compile(
     re.I,
 )
 
-# What studies call one visit, such as ses-1, tp2, m06, baseline or retest.
-_VISIT_LABEL = re.compile(
-    r"ses-[a-z\d]+|(ses|session|visit|tp|timepoint|time|wave|year|month|week|run|scan|[tvwym])[-_]?"
-    r"\d{1,2}|baseline|bl|follow-?_?up\d*|fu\d*|pre|post|(re)?test",
-    re.I,
-)
-
 # How a person's label may start, such as subj01 or Patient_A12.
 _PERSON_LABEL = re.compile(r"(sub|subj|subject|participant|patient)[-_ ]?[a-z]*\d+", re.I)
 
@@ -72,6 +72,11 @@ def id_position(header: Sequence[str]) -> int | None:
 def named_like_ids(name: str) -> bool:
     """Return whether a heading suggests ids, be they of people, scans or anything else."""
     return name.lower() in _ID_HEADINGS or _ID_LIKE_HEADING.search(name) is not None
+
+
+def may_hold_labels(heading: str) -> bool:
+    """Return whether the numbers under a heading are likely to be labels, and no quantity."""
+    return named_like_ids(heading) or _LABEL_HEADING.fullmatch(heading) is not None
 
 
 def names_people(heading: str) -> bool:
@@ -100,35 +105,6 @@ def counts_rows(heading: str, cells: Sequence[str]) -> bool:
 def looks_like_a_person(label: str) -> bool:
     """Return whether a label starts as subj01 does, or holds a BIDS label such as sub-01."""
     return bool(_PERSON_LABEL.match(label) or subject_of(label))
-
-
-def looks_like_a_visit(label: str) -> bool:
-    """Return whether a label is a usual name for a visit, such as ses-1, tp2 or baseline."""
-    return _VISIT_LABEL.fullmatch(label) is not None
-
-
-def person_in(id_: str) -> str:
-    """Return the person to whom an id belongs.
-
-    That is the id's sub- label, or the base of FreeSurfer's TIMEPOINT.long.BASE, or else the id
-    without its session, whether that is an entity or a folder.
-    """
-    subject = subject_of(id_)
-    if subject:
-        return subject
-    if ".long." in id_:
-        return id_.partition(".long.")[2]
-    parts = re.sub(r"_ses-[A-Za-z0-9]+", "", id_).split("/")
-    return "/".join(part for part in parts if not looks_like_a_visit(part)) or id_
-
-
-def entities_of_person(label: str) -> dict[str, str]:
-    """Return the entities that keep a row tied to its person once its id also names the visit.
-
-    The row is still found under ``label`` by "sub", and "person" says whose scan it is.
-    """
-    subject = subject_of(label) or label
-    return {"sub": subject.removeprefix("sub-"), "person": person_in(label)}
 
 
 def entity_columns(header: Sequence[str], visits: bool = False) -> dict[str, int]:

@@ -1,33 +1,42 @@
 """The one way to find observations by what a user calls them.
 
 Covariates, joined tables, ratings and lists of exclusions all use it. A name can fit an observation
-in five ways, which are called tiers. From the closest to the loosest, the name is:
+in six ways, which are called tiers. From the closest to the loosest, the name is:
 
 1. the observation's id, its file's name or its path;
 2. the time point of a FreeSurfer ``.long.`` id;
 3. the label of its person;
 4. a part of its id, as ``0051`` is of ``smwc1_0051_T1``;
-5. its person's label or its id with other punctuation, as ``NDAR_INV01`` is for ``sub-NDARINV01``.
+5. its person's label or its id with other punctuation, as ``NDAR_INV01`` is for ``sub-NDARINV01``;
+6. one of those with other zeros or capitals, as ``7`` is for ``sub-007``.
 
-In every tier, the name must not contradict the observation's BIDS entities, such as its session.
+In every tier, the name must not contradict what the observation's id says of its session or run.
 `row_matching` builds on this to match whole tables.
 """
 
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import TypeVar
 
-from ours_neuro.inputs.bids.names import entities_in
+from ours_neuro.inputs.bids.names import entities_in, without_entities
 from ours_neuro.inputs.formats import without_ending
-from ours_neuro.inputs.people.ids import person_in
+from ours_neuro.inputs.people.labels import (
+    WORD,
+    has_digit,
+    people_of,
+    plain_label,
+    visits_in,
+    without_point,
+    without_subject_prefix,
+)
 from ours_neuro.inputs.text import unguarded
 
 # The tiers, from the closest to the loosest.
-_EXACT, _TIME_POINT, _PERSON, _PART, _LOOSE = range(5)
+_EXACT, _TIME_POINT, _PERSON, _PART, _LOOSE, RESPELT = range(6)
 
 # How closely a name fits an observation: its tier, and then a tie-breaker. Lower is closer. The
 # tie-breaker is minus the name's length for a part of an id, and otherwise minus the number of
@@ -41,8 +50,15 @@ RANK_BY_NUMBER: Rank = (_EXACT, 0)
 # the forms of one scan.
 _UNCOMPARED_ENTITIES = ("sub", "desc", "person")
 
-# A run of letters and digits.
-_WORD = re.compile(r"[^\W_]+")
+# A visit or a run that is called by its position, such as tp2, and so may also be called 2.
+_COUNTED_VISIT = re.compile(r"(?:ses|session|visit|tp|timepoint|time|wave|run|scan|[tvw])0*(\d+)")
+
+# A word that more than this share of the ids have at one position names no person. It is a
+# judgement that allows for a few sessions, runs or contrasts.
+_MAX_SHARE_OF_PERSON = 0.25
+
+# The most words in the name of a visit, as in ABCD's baseline_year_1_arm_1.
+_MAX_VISIT_WORDS = 7
 
 # The prefixes that SPM and CAT12 put before a file's name, such as s8, w, mwc1 or mwp1.
 _TOOL_PREFIX = re.compile(r"(?:s\d*|[mrwua]|[cp]\d)+?")
@@ -94,12 +110,17 @@ class Names:
             entities=_take(self.entities, rows),
         )
 
-    def find(self, name: str, entities: Mapping[str, str] | None = None) -> dict[int, Rank]:
+    def find(
+        self, name: str, entities: Mapping[str, str] | None = None, as_spelt: bool = False
+    ) -> dict[int, Rank]:
         """Return the row of every observation that the name fits, with how closely it fits.
 
         ``entities`` come from the other cells of the name's row in a table, such as its session.
+        With ``as_spelt``, the name's zeros and capitals count, and the last tier is not tried.
         """
         name = unguarded(name)
+        if name not in self._by_id:
+            name = without_point(name)
         if self.n_numbered:
             return dict.fromkeys(self._by_id.get(name, ()), RANK_BY_NUMBER)
 
@@ -108,28 +129,32 @@ class Names:
         person = name_entities.get("sub", stem)
 
         ranks: dict[int, Rank] = {}
-        for tier, rows in self._candidates(name, stem, person).items():
+
+        def add(tier: int, rows: Iterable[int]) -> None:
+            """Rank those of the rows that have no rank yet, and that no entity contradicts."""
             for row in rows:
                 if row in ranks:
                     continue
-                n_agreeing = self._count_agreeing(row, name_entities)
-                if n_agreeing is not None:
-                    specificity = len(stem) if tier == _PART else n_agreeing
-                    ranks[row] = (tier, -specificity)
+                answers = [self.has_value(row, stem, *entity) for entity in name_entities.items()]
+                if False not in answers:
+                    ranks[row] = (tier, -(len(stem) if tier == _PART else answers.count(True)))
 
+        for tier, rows in self._candidates(name, stem, person).items():
+            add(tier, rows)
         if not ranks:
-            for row in self._find_loosely([person, stem]):
-                n_agreeing = self._count_agreeing(row, name_entities)
-                if n_agreeing is not None:
-                    ranks[row] = (_LOOSE, -n_agreeing)
+            add(_LOOSE, self._find_loosely([person, stem]))
+        if not ranks and not as_spelt:
+            add(RESPELT, self._find_respelt([person, stem]))
         return ranks
 
-    def closest(self, name: str, entities: Mapping[str, str] | None = None) -> list[int]:
+    def closest(
+        self, name: str, entities: Mapping[str, str] | None = None, as_spelt: bool = False
+    ) -> list[int]:
         """Return the rows of the observations that the name fits in its closest tier.
 
         So an id names that one scan, and a person's label names all of that person's scans.
         """
-        ranks = self.find(name, entities) if name else {}
+        ranks = self.find(name, entities, as_spelt) if name else {}
         closest_tier = min((tier for tier, _ in ranks.values()), default=_EXACT)
         return sorted(row for row, (tier, _) in ranks.items() if tier == closest_tier)
 
@@ -137,17 +162,51 @@ class Names:
     def people(self) -> list[str]:
         """The person of each observation, as far as its id or its row of a table says."""
         return [
-            entities.get("person") or person_in(id_)
-            for id_, entities in zip(self.ids, self.entities_by_row(), strict=True)
+            entities.get("person") or person
+            for person, entities in zip(people_of(self.ids), self.entities_by_row(), strict=True)
         ]
 
     def entities_by_row(self) -> Sequence[Mapping[str, str]]:
         """Return `entities`, or an empty mapping for each observation if there are none."""
         return self.entities or [{}] * len(self.ids)
 
-    def has_entity(self, row: int, key: str) -> bool:
-        """Return whether an observation's id, or its row of a table, gives this entity."""
-        return key in self._all_entities[row]
+    def has_value(self, row: int, name: str, key: str, value: str) -> bool | None:
+        """Return whether an observation is of this session, run or task, or None if unknown.
+
+        Where it lacks the entity ``key``, the words of its id may tell, as tp2 does in P03_tp2.
+        Those that belong to the ``name`` by which it was found tell nothing.
+        """
+        if key in _UNCOMPARED_ENTITIES:
+            return None
+        value = _normalised_value(value)
+        known = self._all_entities[row]
+        if key in known:
+            return _is_same_value(value, _normalised_value(known[key]))
+
+        if value in self._phrases[row]:
+            return True
+        visits = self.visits_beside(row, name, key)
+        if any(_is_same_value(value, visit) for visit in visits):
+            return True
+        is_another_visit = any(_are_counted_alike(value, visit) for visit in visits)
+        is_whole_id = name == self.ids[row]
+        if is_another_visit or (value in self._all_phrases and not is_whole_id):
+            return False
+        return None
+
+    def visits_beside(self, row: int, name: str, key: str) -> list[str]:
+        """Return the words of an id, beyond ``name``, that may give its ses or its run."""
+        if key not in ("ses", "run"):
+            return []
+        visits = [
+            _normalised_value(visit)
+            for visit in self._visits[row]
+            if visit not in name and visit.lower().startswith("run") == (key == "run")
+        ]
+        # A small number after the person's label counts their scans, as in s01_2.
+        _, _, rest = self.ids[row].partition(name)
+        number = re.match(r"[-_](\d{1,2})(?![^\W_])", rest)
+        return visits or ([_normalised_value(number[1])] if number else [])
 
     def _candidates(self, name: str, stem: str, person: str) -> dict[int, list[int]]:
         """Return the rows that a name may mean in each tier but the loosest, whatever the entities.
@@ -183,13 +242,42 @@ class Names:
                 return rows
         return []
 
-    def _count_agreeing(self, row: int, entities: Mapping[str, str]) -> int | None:
-        """Return how many of the entities an observation shares, or None if it contradicts one."""
-        known = self._all_entities[row]
-        shared = [key for key in entities if key in known and key not in _UNCOMPARED_ENTITIES]
-        if all(_normalised_value(entities[key]) == _normalised_value(known[key]) for key in shared):
-            return len(shared)
-        return None
+    def _find_respelt(self, labels: Sequence[str]) -> list[int]:
+        """Return the rows for the first label that is known apart from its zeros and capitals.
+
+        Only one known spelling may fit, since 7 and 07 are two people where both occur.
+        """
+        for label in labels:
+            spellings = self._plain_spellings.get(plain_label(label), {})
+            if len(spellings) == 1:
+                return next(iter(spellings.values()))
+        return []
+
+    @cached_property
+    def _visits(self) -> list[list[str]]:
+        """The labels of visits in each id, other than its entities."""
+        visits = visits_in([without_entities(id_, keep="sub") for id_ in self.ids])
+        # T1 or T2 without any other label is a contrast, and no time point.
+        is_a_contrast = set().union(*visits) in ({"T1"}, {"T2"})
+        return [[] for _ in visits] if is_a_contrast else visits
+
+    @cached_property
+    def _phrases(self) -> list[set[str]]:
+        """The runs of words in each id that may name a visit or a task, made ready to compare."""
+        phrases = []
+        for id_ in self.ids:
+            words = WORD.findall(without_entities(id_))
+            runs = {
+                _normalised_value("".join(words[start : start + length]))
+                for start in range(len(words))
+                for length in range(1, min(_MAX_VISIT_WORDS, len(words) - start) + 1)
+            }
+            phrases.append({run for run in runs if not run.isdecimal()})
+        return phrases
+
+    @cached_property
+    def _all_phrases(self) -> set[str]:
+        return set().union(*self._phrases)
 
     @cached_property
     def _all_entities(self) -> list[dict[str, str]]:
@@ -263,6 +351,42 @@ class Names:
                 spellings[_without_punctuation(label)][label].append(row)
         return dict(spellings)  # the lambda could not be pickled
 
+    @cached_property
+    def _plain_spellings(self) -> dict[str, _Index]:
+        """The index of the spellings of each label, by its `plain_label`."""
+        pairs = list(enumerate(self.people))
+        for spellings in self._spellings.values():
+            for label, rows in spellings.items():
+                pairs += [(row, label) for row in rows]
+
+        # Not any number in an id will do, or 1 would find every con_0001.
+        for row, start in enumerate(_up_to_person(self.ids)):
+            if "sub" not in self._all_entities[row]:
+                pairs += [(row, part) for part in _parts_of(start) if start.endswith(part)]
+
+        plain: dict[str, _Index] = defaultdict(dict)
+        spelt_pairs = ((row, without_subject_prefix(label)) for row, label in pairs)
+        for spelling, rows in _build_index(spelt_pairs).items():
+            plain[plain_label(spelling)][spelling] = rows
+        return plain
+
+
+def _up_to_person(ids: Sequence[str]) -> list[str]:
+    """Return each id up to its first word with a digit that few others share, or else ""."""
+    words_by_row = [list(enumerate(WORD.finditer(id_))) for id_ in ids]
+    counts = Counter((position, word[0]) for words in words_by_row for position, word in words)
+    max_count = max(_MAX_SHARE_OF_PERSON * len(ids), 1)
+
+    starts = []
+    for id_, words in zip(ids, words_by_row, strict=True):
+        ends = [
+            word.end()
+            for position, word in words
+            if has_digit(word[0]) and counts[position, word[0]] <= max_count
+        ]
+        starts.append(id_[: ends[0]] if ends else "")
+    return starts
+
 
 def _take(items: Sequence[_Item], rows: Sequence[int]) -> Sequence[_Item]:
     """Return the items at these rows. An empty sequence, which means "not known", stays empty."""
@@ -286,7 +410,7 @@ def _look_up(index: _Index, keys: Iterable[str]) -> list[int]:
 
 
 def _without_punctuation(text: str) -> str:
-    return "".join(_WORD.findall(text))
+    return "".join(WORD.findall(text))
 
 
 def _normalised_value(value: str) -> str:
@@ -294,7 +418,24 @@ def _normalised_value(value: str) -> str:
 
     ABCD's baseline_year_1_arm_1 is then ses-baselineYear1Arm1, and run 01 is run 1.
     """
-    return _without_punctuation(value).lower().lstrip("0")
+    text = _without_punctuation(without_point(value)).lower()
+    return re.sub(r"(?<!\d)0+(?=\d)", "", text)
+
+
+def _is_same_value(first: str, second: str) -> bool:
+    """Return whether two normalised values are equal, or are one visit's name and its number."""
+    return first == second or _number_of(first) == second or _number_of(second) == first
+
+
+def _number_of(visit: str) -> str | None:
+    match = _COUNTED_VISIT.fullmatch(visit)
+    return match[1] if match else None
+
+
+def _are_counted_alike(first: str, second: str) -> bool:
+    """Return whether two normalised values are of one series, as tp1 is with tp2 and with 2."""
+    forms = {re.sub(r"\d+", "0", value) for value in (first, second)}
+    return len(forms) == 1 or ("0" in forms and bool(_number_of(first) or _number_of(second)))
 
 
 def _parts_of(id_: str) -> Iterator[str]:
@@ -302,7 +443,7 @@ def _parts_of(id_: str) -> Iterator[str]:
 
     A run that begins the name of a file or a folder is also yielded without any tool's prefix.
     """
-    words = list(_WORD.finditer(id_))
+    words = list(WORD.finditer(id_))
     for position, first_word in enumerate(words):
         offset = first_word.start()
         starts = [offset]
@@ -313,7 +454,7 @@ def _parts_of(id_: str) -> Iterator[str]:
             for last_word in words[position : position + _MAX_PART_WORDS]:
                 part = id_[start : last_word.end()]
                 # A lone digit is a visit or a run more often than a person.
-                if len(part) > 1 and any(map(str.isdigit, part)):
+                if len(part) > 1 and has_digit(part):
                     yield part
 
 

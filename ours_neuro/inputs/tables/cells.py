@@ -22,10 +22,6 @@ from ours_neuro.inputs.text import unguarded
 # What stands for a file's name if the table is a data frame.
 FRAME_NAME = "<data>"
 
-# Values are clipped to this size. It is as plainly wrong as any larger value, and its square does
-# not overflow.
-_MAX_MAGNITUDE = 1e30
-
 # A table with fewer headings than this beside its first is never transposed unasked. It is a
 # judgement of how many make a pattern.
 _MIN_PEOPLE_IN_HEADER = 3
@@ -87,7 +83,7 @@ class Cells:
         """Parse the rows of a sheet.
 
         The text is kept for the columns ``as_text``, for those that `naming_columns` gives, and for
-        those that have a word in their first row.
+        those whose first cell that is not missing is a word.
         """
         header = sheet.header
         texts: dict[int, list[str]] = {column: [] for column in {*naming_columns(header), *as_text}}
@@ -95,22 +91,29 @@ class Cells:
         parsed_rows = []
         n_words = np.zeros(len(header), int)
         first_words: dict[int, Word] = {}
+        # The cells of each other column, for as long as all of them are missing.
+        undecided: dict[int, list[str]] = {
+            column: [] for column in range(len(header)) if column not in texts
+        }
 
         for line, cells in sheet.rows:
             values, word_columns = _parse_row(sheet, cells)
-            is_first_row = not line_numbers
-            if is_first_row:
-                texts |= {column: [] for column in word_columns}
+            texts |= {column: undecided[column] for column in word_columns if column in undecided}
+            undecided = {
+                column: missing_cells
+                for column, missing_cells in undecided.items()
+                if column not in texts and math.isnan(values[column])
+            }
             line_numbers.append(line)
             parsed_rows.append(values)
-            for column, column_texts in texts.items():
+            for column, column_texts in (texts | undecided).items():
                 column_texts.append(unguarded(cells[column]))
             for column in word_columns:
                 n_words[column] += 1
                 if column not in first_words:
                     first_words[column] = Word(f"line {line}", cells[column])
 
-        numbers = limit_in_place(np.reshape(parsed_rows, (len(parsed_rows), len(header))))
+        numbers = np.reshape(parsed_rows, (len(parsed_rows), len(header)))
         is_text = n_words > np.count_nonzero(np.isfinite(numbers), axis=0)
         for column, word in first_words.items():
             # A column of cells such as 1,234.5 is meant as numbers. It must get the error that
@@ -278,12 +281,6 @@ def naming_columns(header: Sequence[str]) -> set[int]:
         if ids.named_like_ids(heading) or ids.may_count_rows(heading)
     )
     return {0, *headed_like_ids, *ids.entity_columns(header, visits=True).values()}
-
-
-def limit_in_place(numbers: np.ndarray) -> np.ndarray:
-    """Turn infinite values into missing ones and clip huge ones, and return the same array."""
-    numbers[np.isinf(numbers)] = np.nan
-    return numbers.clip(-_MAX_MAGNITUDE, _MAX_MAGNITUDE, out=numbers)
 
 
 def _parse_row(sheet: Sheet, cells: list[str]) -> tuple[np.ndarray, list[int]]:

@@ -16,8 +16,8 @@ from ours_neuro.errors import DataError, listed
 from ours_neuro.inputs.ledger import SKIPPED
 from ours_neuro.inputs.paths import absolute_path, distinct_ids
 from ours_neuro.inputs.people.matching import Names
-from ours_neuro.inputs.people.row_matching import RowMatch, match_column, match_rows
-from ours_neuro.inputs.tables.measures import without_numbering_warning
+from ours_neuro.inputs.people.row_matching import NoMatchError, RowMatch, match_column, match_rows
+from ours_neuro.inputs.tables.measures import with_ids
 from ours_neuro.inputs.tables.rows import Table
 from ours_neuro.inputs.tables.sheets import open_sheet
 from ours_neuro.inputs.tables.stacking import Stacked
@@ -108,21 +108,15 @@ def _with_other_id_column(names: Names, table: Table, path: Path) -> Table:
     rows = [cells for _, cells in sheet.rows]
     try:
         match = match_rows(names, sheet.header, rows, id_column=None, path=path, flag="--id-column")
-    except DataError as error:
-        if "equally well" in str(error):  # a tie between columns has its own cure
-            raise error from None
+    except NoMatchError:
         raise _cannot_join(names, path) from None
     if len(rows) != table.n_rows:  # the table was transposed, or made wide
         raise _cannot_join(names, path)
 
     id_column = match.id_column or 0
     heading = sheet.header[id_column]
-    return replace(
-        table.without_columns([heading]),
-        names=Names([cells[id_column] for cells in rows]),
-        warnings=without_numbering_warning(table.warnings),
-        notes=[f"{path.name} was joined on its column {heading}."],
-    )
+    table = with_ids(table.without_columns([heading]), [cells[id_column] for cells in rows], path)
+    return replace(table, notes=[f"{path.name} was joined on its column {heading}."])
 
 
 def _cannot_join(names: Names, path: Path) -> DataError:
@@ -216,10 +210,14 @@ def _side_by_side(aligned: _Aligned, prefix: str) -> Table:
     """
     left, right, right_rows = aligned
     columns = dict(zip(left.columns, left.values.T, strict=True))
-    for name, values in zip(right.columns, right.values[right_rows].T, strict=True):
+    categories = dict(left.categories)
+    for heading, values in zip(right.columns, right.values[right_rows].T, strict=True):
+        name = heading
         while name in columns and not _is_same_column(columns[name], values):
             name = f"{prefix}:{name}"
         columns[name] = np.where(np.isnan(values), columns.get(name, np.nan), values)
+        if heading in right.categories:
+            categories[name] = right.categories[heading]
 
     sources = [
         [*left_sources, *right.sources[right_row]]
@@ -231,6 +229,7 @@ def _side_by_side(aligned: _Aligned, prefix: str) -> Table:
         values=np.array(list(columns.values())).reshape(-1, len(right_rows)).T,
         warnings=left.warnings + right.warnings,
         notes=left.notes + right.notes,
+        categories=categories,
         sources=sources,
         ledger=left.ledger + right.ledger,
     )

@@ -3,12 +3,14 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
 from ours_neuro.errors import DataError, listed
 from ours_neuro.inputs.bids.names import build_name
 from ours_neuro.inputs.people import ids
+from ours_neuro.inputs.people.labels import entities_of_person
 from ours_neuro.inputs.people.matching import Names
 from ours_neuro.inputs.tables.categories import Coder
 from ours_neuro.inputs.tables.cells import FRAME_NAME, Cells
@@ -18,9 +20,6 @@ from ours_neuro.inputs.tables.sheets import find_column, missing_codes
 
 # The labels of a row that sums up the others, as spreadsheets often have at the bottom.
 _SUMMARY_LABELS = ("total", "sum", "mean", "average")
-
-# The words of the warning about numbered rows, by which it is withdrawn if ids turn up after all.
-_NO_ID_COLUMN = "no id column"
 
 
 def table_of(
@@ -60,10 +59,7 @@ def table_of(
     if id_column is None:
         names = Names([str(row) for row in range(cells.n_rows)], n_numbered=cells.n_rows)
         if not keep_every_row:
-            warnings.append(
-                f"{cells.path.name} has {_NO_ID_COLUMN}, so rows are numbered from 0. If it has "
-                "one, name it with --id-column, or it is analysed as a measure."
-            )
+            warnings.append(_numbering_warning(cells.path))
     else:
         names, naming_columns = _name_rows(cells, id_column)
         if keep_every_row:
@@ -94,9 +90,17 @@ def table_of(
     return replace(table, warnings=warnings + table.warnings, notes=notes)
 
 
-def without_numbering_warning(warnings: list[str]) -> list[str]:
-    """Return the warnings without the one that says that the rows were numbered for want of ids."""
-    return [warning for warning in warnings if _NO_ID_COLUMN not in warning]
+def _numbering_warning(path: Path) -> str:
+    return (
+        f"{path.name} has no id column, so rows are numbered from 0. If it has one, name it with "
+        "--id-column, or it is analysed as a measure."
+    )
+
+
+def with_ids(table: Table, row_ids: list[str], path: Path) -> Table:
+    """Return the table of a file with these ids, and without any warning that it has none."""
+    warnings = [warning for warning in table.warnings if warning != _numbering_warning(path)]
+    return replace(table, names=Names(row_ids), warnings=warnings)
 
 
 def _choose_id_column(
@@ -133,7 +137,7 @@ def _name_rows(cells: Cells, id_column: int) -> tuple[Names, list[int]]:
     positions = {key: position for position, key in enumerate(entity_columns)}
     entity_cells = zip(*map(cells.text, entity_columns.values()), strict=True)
     entities = [
-        ids.entities_of(positions, row_cells) | ids.entities_of_person(label)
+        ids.entities_of(positions, row_cells) | entities_of_person(label)
         for label, row_cells in zip(labels, entity_cells, strict=True)
     ]
     if not labels_repeat:
@@ -225,11 +229,11 @@ def _with_measures(
     candidates = sorted(chosen - level_columns - naming_columns)
     numeric_columns, warnings = _numeric_columns(cells, candidates, patterns)
     _require_numbers(cells, numeric_columns)
-    warnings += _clear_missing_codes(
+    code_warnings = _clear_missing_codes(
         {header[column]: cells.numbers[:, column] for column in numeric_columns}
     )
 
-    coded_columns = level_columns - naming_columns
+    coded_columns = sorted(level_columns - naming_columns)
     for column in coded_columns:
         codes = coder.codes(header[column], cells.text(column), cells.numbers[:, column])
         cells.numbers[:, column] = codes
@@ -239,13 +243,15 @@ def _with_measures(
     repeated = [name for name, n_uses in Counter(headings).items() if n_uses > 1]
     if repeated:
         raise DataError(f"{cells.path}: the column {listed(repeated)} appears twice. Rename one.")
-    return Table(
+    table = Table(
         names=names,
         columns=headings,
         values=cells.numbers[:, kept],
         warnings=warnings,
+        categories={header[column]: coder.categories[header[column]] for column in coded_columns},
         sources=cells.sources,
     )
+    return table.with_cell_warnings(code_warnings).with_finite_values()
 
 
 def _numeric_columns(

@@ -14,12 +14,13 @@ from ours_neuro.inputs.formats import without_ending
 from ours_neuro.inputs.ledger import SKIPPED, Ledger
 from ours_neuro.inputs.paths import absolute_path, differing_words, distinct_ids, passed_over
 from ours_neuro.inputs.people import ids
+from ours_neuro.inputs.people.labels import looks_like_a_visit
 from ours_neuro.inputs.people.matching import Names
 from ours_neuro.inputs.tables.categories import Coder
 from ours_neuro.inputs.tables.cells import Cells, read_cells
 from ours_neuro.inputs.tables.joining import join_tables
 from ours_neuro.inputs.tables.long import one_row_per_file
-from ours_neuro.inputs.tables.measures import table_of, without_numbering_warning
+from ours_neuro.inputs.tables.measures import table_of, with_ids
 from ours_neuro.inputs.tables.rows import Table, is_chosen
 from ours_neuro.inputs.tables.scan_files import SCAN_FILES, is_scan_file, read_scans
 from ours_neuro.inputs.tables.stacking import have_same_measures, stack_tables
@@ -127,19 +128,7 @@ def read_tables(
     for pattern in columns:
         if not any(is_chosen(name, [pattern]) for name in table.columns):
             raise DataError(f"{paths[0]}: no numeric column matches {pattern!r}. Check the name.")
-    return with_categories(replace(table, ledger=ledger + table.ledger), coder)
-
-
-def with_categories(table: Table, coder: Coder) -> Table:
-    """Return the table with the category of each column whose levels the coder has coded."""
-    categories = {}
-    for name in table.columns:
-        # If two joined files had the column, the later one is named FILE:NAME.
-        unprefixed = name.partition(":")[2]
-        category = coder.categories.get(name) or coder.categories.get(unprefixed)
-        if category:
-            categories[name] = category
-    return replace(table, categories=categories)
+    return replace(table, ledger=ledger + table.ledger)
 
 
 def _ledger_of(files: Sequence[Cells]) -> Ledger:
@@ -185,7 +174,7 @@ def _are_one_observation_each(
     if all(map(_names_a_person, file_labels)):
         return True
     rows_are_people = label_column is not None and ids.names_people(first.header[label_column])
-    files_are_visits = all(map(ids.looks_like_a_visit, file_labels))
+    files_are_visits = all(map(looks_like_a_visit, file_labels))
     return len(files) >= _MANY_FILES and not rows_are_people and not files_are_visits
 
 
@@ -235,8 +224,7 @@ def _table_of_rows(
         # A name without digits, such as volumes.csv, is likely the same in every person's folder.
         has_digits = any(map(str.isdigit, stem))
         id_ = stem if has_digits else f"{cells.path.absolute().parent.name}/{stem}"
-        warnings = without_numbering_warning(table.warnings)
-        return replace(table, names=Names([id_]), warnings=warnings)
+        return with_ids(table, [id_], cells.path)
 
     names_one_scan = stem.startswith("sub-") and ("_ses-" in stem or "_run-" in stem)
     if table.names.entities and names_one_scan:

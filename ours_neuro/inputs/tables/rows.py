@@ -6,9 +6,14 @@ from zlib import crc32
 
 import numpy as np
 
+from ours_neuro.errors import listed
 from ours_neuro.inputs.ledger import Input, Ledger, Reading, people_clause
 from ours_neuro.inputs.people.matching import Names
 from ours_neuro.inputs.tables.categories import Category, matches
+
+# Values are clipped to this size. It is as plainly wrong as any larger value, and its square does
+# not overflow.
+_MAX_MAGNITUDE = 1e30
 
 
 @dataclass(frozen=True)
@@ -26,6 +31,8 @@ class Table:
         its code.
     warnings, notes
         What the user should know about how the table was read.
+    cell_warnings
+        Those of the warnings that are about one file's own cells, and that no other file repeats.
     categories
         The levels of each categorical or ordinal column, by its name.
     sources
@@ -43,6 +50,7 @@ class Table:
     values: np.ndarray
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    cell_warnings: list[str] = field(default_factory=list)
     categories: dict[str, Category] = field(default_factory=dict)
     sources: Sequence[Sequence[str]] = ()
     ledger: Ledger = Ledger()
@@ -60,6 +68,30 @@ class Table:
 
     def with_warning(self, warning: str) -> "Table":
         return replace(self, warnings=[*self.warnings, warning])
+
+    def with_cell_warnings(self, warnings: list[str]) -> "Table":
+        """Return the table with these among both its warnings and its `cell_warnings`."""
+        return replace(
+            self, warnings=self.warnings + warnings, cell_warnings=self.cell_warnings + warnings
+        )
+
+    def with_finite_values(self) -> "Table":
+        """Clip huge values in place, and return the table with a warning of any infinite ones.
+
+        Those become missing.
+        """
+        is_infinite = np.isinf(self.values)
+        self.values[is_infinite] = np.nan
+        self.values.clip(-_MAX_MAGNITUDE, _MAX_MAGNITUDE, out=self.values)
+        if not is_infinite.any():
+            return self
+
+        cells = [
+            f"{self.columns[column]} of {self.names.ids[row]}"
+            for row, column in np.argwhere(is_infinite)
+        ]
+        warning = f"These values are infinite, and were taken as missing: {listed(cells)}."
+        return self.with_cell_warnings([f"{warning} Look at those scans."])
 
     def without(self, reasons: Mapping[int, str], status: str) -> "Table":
         """Return the table without the rows for which ``reasons`` has an entry.

@@ -12,7 +12,6 @@ from ours_neuro.inputs.bids.names import subject_of
 from ours_neuro.inputs.bids.tree import read_json
 from ours_neuro.inputs.paths import differing_folders
 from ours_neuro.inputs.people.matching import Names
-from ours_neuro.inputs.tables.cells import limit_in_place
 from ours_neuro.inputs.tables.rows import Table, is_chosen
 from ours_neuro.inputs.text import read_text
 
@@ -65,8 +64,9 @@ def read_scans(paths: Sequence[Path], patterns: Sequence[str]) -> dict[Path, Tab
             raise DataError(f"{path}: it holds no measures. Leave it out.")
         measures = _renamed(scan.measures, renamings)
         columns = [name for name in measures if is_chosen(name, patterns)]
-        values = limit_in_place(np.array([[measures[name] for name in columns]], float))
-        tables[path] = Table(Names([id_]), columns, values, sources=[[str(path.absolute())]])
+        values = np.array([[measures[name] for name in columns]], float)
+        table = Table(Names([id_]), columns, values, sources=[[str(path.absolute())]])
+        tables[path] = table.with_finite_values()
     return tables
 
 

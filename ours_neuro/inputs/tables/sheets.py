@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
@@ -15,7 +15,7 @@ from ours_neuro.inputs.people.ids import named_like_ids
 from ours_neuro.inputs.text import unguarded
 
 # The numbers that studies write for a missing value, with either sign.
-_MISSING_CODES = (99, 999, 9999, 99999, 999999, 888, 8888)
+_MISSING_CODES = (99, 666, 777, 888, 997, 998, 999, 7777, 8888, 9997, 9998, 9999, 99999, 999999)
 
 # This one is a code only with its minus sign, since 9 is too common a value.
 _NEGATIVE_MISSING_CODE = -9
@@ -69,18 +69,19 @@ class Sheet:
         return find_column(self.path, self.header, name)
 
 
-def find_column(path: Path, header: list[str], name: str) -> int:
-    """Return the index of the column with this heading, or raise an error that lists the headings.
-
-    The letter case may differ, if only one column then fits.
-    """
+def heading_among(header: Sequence[str], name: str) -> str | None:
+    """Return the heading that a name means, or None. Its case may differ, if only one then fits."""
     if name in header:
-        return header.index(name)
-    in_any_case = [
-        column for column, heading in enumerate(header) if heading.lower() == name.lower()
-    ]
-    if len(in_any_case) == 1:
-        return in_any_case[0]
+        return name
+    in_any_case = [heading for heading in header if heading.lower() == name.lower()]
+    return in_any_case[0] if len(in_any_case) == 1 else None
+
+
+def find_column(path: Path, header: list[str], name: str) -> int:
+    """Return the index of the column that a name means, or raise an error that lists all."""
+    heading = heading_among(header, name)
+    if heading is not None:
+        return header.index(heading)
 
     headings = ", ".join(header[:_MAX_LISTED_HEADINGS])
     if len(header) > _MAX_LISTED_HEADINGS:

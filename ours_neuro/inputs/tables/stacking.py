@@ -17,7 +17,7 @@ import numpy as np
 from ours_neuro.engine.columns import column_medians
 from ours_neuro.errors import DataError, listed
 from ours_neuro.inputs.paths import differing_words
-from ours_neuro.inputs.people.ids import entities_of_person, looks_like_a_visit
+from ours_neuro.inputs.people.labels import entities_of_person, looks_like_a_visit
 from ours_neuro.inputs.people.matching import Names
 from ours_neuro.inputs.tables.rows import Table
 
@@ -176,7 +176,7 @@ def _warn_if_doubtful(stacks: list[Stacked]) -> Stacked:
         np.isclose(first_sizes[name], last_sizes[name], rtol=_SIZE_TOLERANCE)
         for name in first_sizes.keys() & last_sizes.keys()
     ]
-    if np.mean(is_same_size) < 0.5:
+    if not is_same_size or np.mean(is_same_size) < 0.5:
         return last
 
     labels = differing_words([stack.paths[0] for stack in stacks])
@@ -265,6 +265,7 @@ def _stack(tables_by_path: Mapping[Path, Table]) -> Stacked:
         values=np.vstack(blocks),
         warnings=list(dict.fromkeys(warnings)),
         notes=[*tables[0].notes, note],
+        categories=dict(chain.from_iterable(table.categories.items() for table in tables)),
         sources=list(chain.from_iterable(table.sources for table in tables)),
     )
     return Stacked(paths, stacked_table)
@@ -273,15 +274,16 @@ def _stack(tables_by_path: Mapping[Path, Table]) -> Stacked:
 def _merge_warnings(tables: list[Table]) -> list[str]:
     """Return the first table's warnings, and the first few new ones of the others.
 
-    A warning about missing values is always kept, since it is about that file's own cells.
+    A warning about a file's own cells is always kept.
     """
     first, *others = tables
     later_warnings = dict.fromkeys(chain.from_iterable(table.warnings for table in others))
     new_warnings = [warning for warning in later_warnings if warning not in first.warnings]
+    about_cells = set(chain.from_iterable(table.cell_warnings for table in others))
     return first.warnings + [
         warning
         for position, warning in enumerate(new_warnings)
-        if position < _MAX_LATER_WARNINGS or "missing" in warning
+        if position < _MAX_LATER_WARNINGS or warning in about_cells
     ]
 
 
