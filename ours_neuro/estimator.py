@@ -95,8 +95,8 @@ class SplitHalfDetector(OutlierMixin, BaseEstimator):
     Attributes
     ----------
     categories_ : array of str
-        "regular", "extreme" or "outlier", for each row of the cohort. Where many rows of a table
-        are empty, those are "skipped".
+        "regular", "extreme" (the milder flag) or "outlier", for each row of the cohort.
+        Where many rows of a table are empty, those are "skipped".
     scores_ : array
         Higher is stranger.
     p_values_ : array

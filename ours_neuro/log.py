@@ -14,6 +14,11 @@ def say(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
 
 
+def is_verbose() -> bool:
+    """Return whether the stages are being logged, as they are with ``-v``."""
+    return LOGGER.isEnabledFor(logging.INFO)
+
+
 @contextmanager
 def stage(name: str) -> Iterator[None]:
     """Log the start of a stage, and how long it took. It also serves as a decorator."""

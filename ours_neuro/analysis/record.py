@@ -4,6 +4,7 @@ Exclusion is often biased, since patients and children move more. So the flagged
 excluded ones, are compared with the rest in every covariate.
 """
 
+from collections import Counter
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -12,10 +13,11 @@ import numpy as np
 
 from ours_neuro.errors import OursNeuroError, listed
 from ours_neuro.inputs.people.covariates import Covariates, read_covariates
-from ours_neuro.inputs.people.decisions import Decisions, read_decisions
+from ours_neuro.inputs.people.decisions import EXCLUDE, KEEP, UNSURE, Decisions, read_decisions
 from ours_neuro.options import VerdictOptions
 from ours_neuro.outputs import names
 from ours_neuro.outputs.results import Outcome, Results
+from ours_neuro.report.phrases import counted
 from ours_neuro.verdicts.losses import Comparison, compare_lost_with_rest
 
 # So many of the clearest differences get a warning each. The others share one, to keep it short.
@@ -89,6 +91,31 @@ def find_decisions(results: Results, out_dir: Path | None) -> tuple[Decisions | 
         with suppress(OursNeuroError):  # a bare list of ids holds no decisions
             return read_decisions(Path(exclusion_list), observations), []
     return None, []
+
+
+def note_on_decisions(outcome: Outcome) -> list[str]:
+    """Return a note on which file of decisions was read and what it says, if there is one."""
+    decisions = outcome.decisions
+    if not decisions:
+        return []
+
+    rated = decisions.by_row()
+    counts = Counter(decision.choice for decision in rated.values())
+    raters = sorted({decision.rater for decision in rated.values()} - {""})
+    by_whom = f" by {listed(raters)}" if raters else ""
+    analysis = outcome.results.origin.prefix.removesuffix("_")
+    for_what = f" for {analysis}" if analysis else ""
+    note = (
+        f"Read {counted(len(rated), 'decision')}{by_whom}{for_what} from {decisions.path}: "
+        f"{counts[KEEP]:,} keep, {counts[EXCLUDE]:,} exclude, {counts[UNSURE]:,} unsure."
+    )
+
+    n_left_out = len(rated) - len(outcome.choices)
+    if n_left_out:
+        note += f" --exclude had already left out {n_left_out:,} of these."
+    if decisions.unknown:
+        note += f" These ids fit nothing here, and do not count: {listed(decisions.unknown)}."
+    return [note]
 
 
 def _decision_files(out_dir: Path, prefix: str) -> list[Path]:

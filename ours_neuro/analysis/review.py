@@ -14,7 +14,7 @@ from typing import Any
 
 from ours_neuro.analysis.people import update_index
 from ours_neuro.analysis.ratings import read_ratings, with_priority
-from ours_neuro.analysis.record import with_decisions_and_losses
+from ours_neuro.analysis.record import note_on_decisions, with_decisions_and_losses
 from ours_neuro.analysis.reloading import rows_from_files
 from ours_neuro.analysis.steps import Job, classify, write_report
 from ours_neuro.compute.budget import Budget
@@ -84,9 +84,19 @@ def plan_review(
     return Job(
         reading=Reading(f"the saved results of {sizes} observations", inputs),
         warnings=[],
-        notes=[],
+        notes=_notes_on_decisions(outcomes, out_dir),
         run=partial(_write_outcomes, outcomes, settings),
     )
+
+
+def _notes_on_decisions(outcomes: list[Outcome], out_dir: Path) -> list[str]:
+    """Return a note for each analysis on the decisions that were read, or on where none were."""
+    notes = []
+    for outcome in outcomes:
+        expected = names.DECISIONS.at(out_dir, outcome.results.origin.prefix)
+        lack = f"Read no decisions. To have yours counted, export them as {expected}."
+        notes += note_on_decisions(outcome) or [lack]
+    return notes
 
 
 def reopen(path: Path, changes: Mapping[str, Any], settings: Settings) -> Outcome:

@@ -73,8 +73,9 @@ def plan_volumes(bold: Path, settings: Settings) -> steps.Job[Outcome]:
     file = open_run(bold, settings.inputs)
     space = file.space
     reading = Reading(
-        f"a run of {file.n_maps:,} frames on {space}",
+        f"a run of {file.n_maps:,} frames on {space.summary}",
         [Input(str(bold.absolute()), stem_of(bold), ANALYSED)],
+        details=space.details,
     )
 
     # Without the parcels' names, nothing tells which way round a table of time series is.

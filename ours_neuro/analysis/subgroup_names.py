@@ -121,7 +121,8 @@ def _describe_treatment(model: Model) -> list[str]:
             sentences += _describe_batch(model, subgroup)
         elif relative_size < FULL_RELATIVE_SIZE:
             sentences.append(
-                f"Subgroup {subgroup} is small, so its least typical scans are called extreme."
+                f"Subgroup {subgroup} is small, so its least typical scans get the milder flag, "
+                "extreme."
             )
 
     n_sites = len(subgroups.sites)

@@ -5,9 +5,16 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ours_neuro import __version__
-from ours_neuro.cli import flags
-from ours_neuro.cli.summary import print_reading, print_summary, print_warnings, printable
+from ours_neuro.cli import flags, help_text
+from ours_neuro.cli.summary import (
+    print_findings,
+    print_next_step,
+    print_reading,
+    print_warnings,
+    printable,
+)
 from ours_neuro.errors import UsageError
+from ours_neuro.log import is_verbose
 from ours_neuro.options import FeatureOptions, InputOptions, Settings
 
 if TYPE_CHECKING:
@@ -26,12 +33,22 @@ _FILTERS = {
     "suffix": "suffix",
     "desc": "desc",
 }
+_EXAMPLES = {
+    "see what would be analysed": "fmriprep/ qc group --dry-run",
+    "check the BOLD runs of a study": "fmriprep/ qc group",
+    "check its normalised anatomy": "fmriprep/ qc group --suffix T1w --space MNI152NLin2009cAsym",
+    "do one person's share, as a job": "fmriprep/ qc participant --participant-label 01",
+}
 
 
 def build_parser() -> flags.Parser:
     """Return the parser of the BIDS App."""
-    parser = flags.Parser(
-        "ours-neuro", description="Find bad or unusual scans in BIDS derivatives."
+    parser = flags.Parser("ours-neuro")
+    help_text.lead_with_examples(
+        parser,
+        usage="bids_dir out_dir {participant,group} [FLAGS]",
+        about=f"Find bad or unusual scans in BIDS derivatives. {help_text.VERDICTS}",
+        examples=_EXAMPLES,
     )
     parser.set_defaults(run=_run)
     parser.add_argument("bids_dir", type=Path, help="fMRIPrep's output, or a dataset of maps")
@@ -55,6 +72,7 @@ def build_parser() -> flags.Parser:
     flags.add_fit_flags(parser)
     flags.add_verdict_flags(parser)
     flags.add_run_flags(parser)
+    help_text.lead_with_everyday_flags(parser)
     return parser
 
 
@@ -143,19 +161,23 @@ def _carry_out(plan: "Plan", plugin: "Plugin | None") -> None:
     from ours_neuro.analysis.people import update_index
     from ours_neuro.workflows.app import App
 
+    outcomes = []
     with App.started(plan, plugin) as app:
         plan = app.process_runs()
         print_warnings(plan.warnings)
         if not plan.analyses:  # otherwise each analysis repeats the warnings of its runs
             print_warnings(plan.runs.warnings())
         for outcome in app.analyse(plan):
-            print(printable(outcome.results.reading.sentence()))
-            print_summary(outcome, plan.out_dir, plan.settings)
+            print(printable(outcome.results.reading.sentence(with_details=is_verbose())))
+            print_findings(outcome, plan.out_dir, plan.settings)
+            outcomes.append(outcome)
 
     if plan.analyses:
         index = update_index(plan.out_dir, plan.settings.output.report)
         if index:
             print(f"All analyses: {index}")
+    if outcomes:
+        print_next_step(outcomes, plan.out_dir, plan.settings)
 
 
 def _require_nipype() -> None:

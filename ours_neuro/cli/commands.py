@@ -6,32 +6,70 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ours_neuro import __version__
-from ours_neuro.cli import flags, handlers
+from ours_neuro.cli import flags, handlers, help_text
 from ours_neuro.options import DesignOptions, InputOptions, Settings
 
 
 class Command(NamedTuple):
-    """A subcommand: its line in ``--help``, the function that adds its flags, and its work."""
+    """A subcommand.
+
+    Attributes
+    ----------
+    summary, usage, examples
+        The start of its ``--help``; see ``lead_with_examples``.
+    add_flags
+        Adds its arguments and flags to its parser.
+    run
+        Does its work.
+    """
 
     summary: str
+    usage: str
+    examples: dict[str, str]
     add_flags: Callable[[argparse.ArgumentParser], None]
     run: Callable[[argparse.Namespace, Settings], None]
+
+
+_EXAMPLES = {
+    "try it on simulated maps": "demo",
+    "check a folder of maps, and then open qc/report.html": "images maps/ -o qc",
+    "check a table, such as MRIQC's or FreeSurfer's": "table group_T1w.tsv -o qc",
+    "check a study, as a BIDS App": "fmriprep/ qc group",
+    "count the decisions that you exported from the report": "review qc",
+}
 
 
 def build_parser() -> flags.Parser:
     """Return the parser of all the subcommands. The BIDS App has its own."""
     parser = flags.Parser(
         "ours-neuro",
-        description="Find bad or unusual brain scans with split-half PCA.",
-        epilog="As a BIDS App: ours-neuro BIDS_DIR OUT_DIR {participant,group} [--help]",
+        epilog="`ours-neuro COMMAND --help` has each command's examples and flags.\n"
+        "The BIDS App's are in `ours-neuro BIDS_DIR OUT_DIR group --help`.",
     )
     parser.add_argument("--version", action="version", version=f"ours-neuro {__version__}")
-    subparsers = parser.add_subparsers(required=True, metavar="COMMAND")
+    subparsers = parser.add_subparsers(title="commands", required=True, metavar="COMMAND")
     for name, command in COMMANDS.items():
-        subparser = subparsers.add_parser(name, help=command.summary, description=command.summary)
-        subparser.set_defaults(run=command.run)
-        command.add_flags(subparser)
+        _set_up(subparsers.add_parser(name, help=command.summary), command)
+
+    # This comes last, since argparse would build the subcommands' names from this usage.
+    help_text.lead_with_examples(
+        parser,
+        usage="COMMAND ...\n       %(prog)s BIDS_DIR OUT_DIR {participant,group} ...",
+        about=f"Find bad or unusual brain scans with split-half PCA. {help_text.VERDICTS}",
+        examples=_EXAMPLES,
+    )
     return parser
+
+
+def _set_up(parser: argparse.ArgumentParser, command: Command) -> None:
+    """Give a subcommand's parser its flags, its work and its help."""
+    parser.set_defaults(run=command.run)
+    command.add_flags(parser)
+
+    gives_verdicts = "--alpha" in parser._option_string_actions
+    about = f"{command.summary} {help_text.VERDICTS}" if gives_verdicts else command.summary
+    help_text.lead_with_examples(parser, f"{command.usage} [FLAGS]", about, command.examples)
+    help_text.lead_with_everyday_flags(parser)
 
 
 def _add_inputs(parser: argparse.ArgumentParser, help: str) -> None:
@@ -193,32 +231,92 @@ def _demo_flags(parser: argparse.ArgumentParser) -> None:
 
 COMMANDS = {
     "images": Command(
-        "Analyse a cohort of maps, one observation per map.", _images_flags, handlers.images
+        summary="Analyse a cohort of maps, one observation per map.",
+        usage="INPUT [INPUT ...] -o OUT",
+        examples={
+            "check a folder of maps, and then open qc/report.html": "images maps/ -o qc",
+            "see how the files would be read": "images 'sub-*/con_0001.nii' --dry-run",
+            "take no difference of site or age for a fault": (
+                "images maps/ -o qc --covariates participants.tsv --adjust site age"
+            ),
+        },
+        add_flags=_images_flags,
+        run=handlers.images,
     ),
     "connectomes": Command(
-        "Analyse connectivity, one observation per file.", _connectomes_flags, handlers.connectomes
+        summary="Analyse connectivity, one observation per file.",
+        usage="INPUT [INPUT ...] -o OUT",
+        examples={
+            "check a folder of matrices or time series": "connectomes timeseries/ -o qc",
+            "judge each site by its own standard": (
+                "connectomes fc/ -o qc --covariates participants.tsv --adjust site"
+            ),
+        },
+        add_flags=_connectomes_flags,
+        run=handlers.connectomes,
     ),
     "table": Command(
-        "Analyse tables of measures, one observation per row.", _table_flags, handlers.table
+        summary="Analyse tables of measures, one observation per row.",
+        usage="FILE [FILE ...] -o OUT",
+        examples={
+            "check MRIQC's table": "table group_T1w.tsv -o qc",
+            "add a fixed limit": "table group_bold.tsv -o qc --flag-if 'fd_mean>0.2'",
+            "check some columns of two tables": "table lh.tsv rh.tsv -o qc --columns '*_thickness'",
+        },
+        add_flags=_table_flags,
+        run=handlers.table,
     ),
-    "volumes": Command("Find bad frames within a BOLD run.", _volumes_flags, handlers.volumes),
+    "volumes": Command(
+        summary="Find bad frames within a BOLD run.",
+        usage="BOLD -o OUT",
+        examples={"find the frames, and write a regressor for each": "volumes bold.nii.gz -o qc"},
+        add_flags=_volumes_flags,
+        run=handlers.volumes,
+    ),
     "apply": Command(
-        "Judge new observations against a saved cohort.", _apply_flags, handlers.apply
+        summary="Judge new observations against a saved cohort.",
+        usage="MODEL INPUT [INPUT ...] -o OUT",
+        examples={"judge today's scan": "apply qc/group/model.npz sub-101.nii.gz -o qc-new"},
+        add_flags=_apply_flags,
+        run=handlers.apply,
     ),
     "review": Command(
-        "Set new thresholds and redo the report, without the inputs.",
-        _review_flags,
-        handlers.review,
+        summary="Count your decisions or set new thresholds, without the inputs.",
+        usage="OUT",
+        examples={
+            "count qc/decisions.tsv, as the report exported it, in the methods": "review qc",
+            "flag fewer": "review qc --alpha 0.01",
+            "learn from your ratings what to look at next": "review qc --ratings qc/decisions.tsv",
+        },
+        add_flags=_review_flags,
+        run=handlers.review,
     ),
     "influence": Command(
-        "Say what exclusions, and each scan, do to the group's t-map.",
-        _influence_flags,
-        handlers.influence,
+        summary="Say what exclusions, and each scan, do to the group's t-map.",
+        usage="INPUT [INPUT ...] -o OUT",
+        examples={
+            "test the mean, with and without the excluded scans": (
+                "influence maps/ -o qc --exclude qc/decisions.tsv"
+            ),
+            "see which scans a difference between groups rests on": (
+                "influence maps/ -o qc --covariates participants.tsv --effect group"
+            ),
+        },
+        add_flags=_influence_flags,
+        run=handlers.influence,
     ),
     "people": Command(
-        "Join separate analyses into one table and page, by person.", _people_flags, handlers.people
+        summary="Join separate analyses into one table and page, by person.",
+        usage="OUT [OUT ...] -o OUT",
+        examples={"see who is flagged in several": "people qc-anat qc-func -o everyone"},
+        add_flags=_people_flags,
+        run=handlers.people,
     ),
     "demo": Command(
-        "Simulate a cohort with known faults, and say which were found.", _demo_flags, handlers.demo
+        summary="Simulate a cohort with known faults, and say which were found.",
+        usage="[OUT]",
+        examples={"run it, and then open demo-output/report.html": "demo"},
+        add_flags=_demo_flags,
+        run=handlers.demo,
     ),
 }

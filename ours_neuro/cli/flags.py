@@ -160,7 +160,9 @@ def add_verdict_flags(parser: argparse.ArgumentParser) -> None:
 def add_report_flags(parser: argparse.ArgumentParser) -> None:
     """Add the flags of the report and the log."""
     add_options(parser, options.OutputOptions, but=["maps"])
-    parser.add_argument("-v", "--verbose", action="store_true", help="log each stage and its time")
+    parser.add_argument(
+        "-v", "--verbose", action="store_true", help="log each stage, and give more detail"
+    )
 
 
 def add_method_flags(parser: argparse.ArgumentParser) -> None:

@@ -7,14 +7,21 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ours_neuro.cli.flags import given_options
-from ours_neuro.cli.summary import print_influence, print_reading, print_summary
+from ours_neuro.cli.summary import (
+    print_files,
+    print_findings,
+    print_influence,
+    print_next_step,
+    print_reading,
+    print_summaries,
+    print_summary,
+)
 from ours_neuro.errors import UsageError
 from ours_neuro.options import Settings, VerdictOptions
 
 if TYPE_CHECKING:
     from ours_neuro.analysis.people import PeopleFiles
     from ours_neuro.analysis.steps import Job
-    from ours_neuro.outputs.results import Outcome
 
 # It takes a job's result, the output folder, the settings, and the messages already printed.
 PrintResult = Callable[[Any, Path, Settings, Collection[str]], None]
@@ -106,14 +113,7 @@ def review(arguments: Namespace, settings: Settings) -> None:
         show=arguments.show,
         poor_if=arguments.poor_if,
     )
-    _carry_out(plan, arguments, settings, _print_summaries)
-
-
-def _print_summaries(
-    outcomes: "list[Outcome]", out_dir: Path, settings: Settings, already_said: Collection[str]
-) -> None:
-    for outcome in outcomes:
-        print_summary(outcome, out_dir, settings, already_said)
+    _carry_out(plan, arguments, settings, print_summaries)
 
 
 def influence(arguments: Namespace, settings: Settings) -> None:
@@ -140,9 +140,7 @@ def people(arguments: Namespace, settings: Settings) -> None:
 
 
 def _print_people(files: "PeopleFiles", *_: object) -> None:
-    print(f"Table: {files.table}")
-    if files.page:
-        print(f"Page:  {files.page}")
+    print_files({"Page": files.page, "Table": files.table})
 
 
 def demo(arguments: Namespace, settings: Settings) -> None:
@@ -154,7 +152,7 @@ def demo(arguments: Namespace, settings: Settings) -> None:
     require_output_folder(arguments.out_dir)
     files, planted = write_demo_cohort(arguments.out_dir / "sourcedata", settings.fit.seed)
     outcome = plan_images(files, settings).run(arguments.out_dir)
-    print_summary(outcome, arguments.out_dir, settings)
+    print_findings(outcome, arguments.out_dir, settings)
 
     verdicts = zip(outcome.results.ids, outcome.verdicts.category, strict=True)
     outliers = {id_ for id_, category in verdicts if category == "outlier"}
@@ -163,3 +161,4 @@ def demo(arguments: Namespace, settings: Settings) -> None:
         print(f"  {id_}  {'found ' if id_ in outliers else 'MISSED'}  {fault}")
     n_clean = len(files) - len(planted)
     print(f"False alarms: {len(outliers - set(planted))} of {n_clean} clean maps.")
+    print_next_step([outcome], arguments.out_dir, settings)

@@ -112,23 +112,28 @@ class Reading:
     choices
         How the inputs were interpreted, by the name of the flag that settles each choice. With
         these, ``apply`` and ``review`` read their inputs in the same way.
+    details
+        A sentence that only someone who checks the inputs closely needs, or "".
     """
 
     summary: str = ""
     inputs: list[Input] = field(default_factory=list)
     choices: dict[str, str] = field(default_factory=dict)
+    details: str = ""
 
     def left_out(self, status: str) -> list[Input]:
         """Return the inputs that have this status, such as `EXCLUDED` or `SKIPPED`."""
         return [entry for entry in self.inputs if entry.status == status]
 
-    def sentence(self) -> str:
+    def sentence(self, with_details: bool = False) -> str:
         """Return the line that tells the user what was read, and how much was left out."""
         counts = Counter(entry.status for entry in self.inputs)
         losses = [
             f"{counts[status]:,} {status}" for status in (EXCLUDED, SKIPPED) if counts[status]
         ]
         text = f"Read {self.summary}."
+        if with_details and self.details:
+            text += f" {self.details}"
         if losses:
             text += f" Of {len(self.inputs):,} files or rows that were given: {', '.join(losses)}."
         return text
@@ -136,7 +141,12 @@ class Reading:
     def record(self) -> dict[str, Any]:
         """Return the reading as the model file stores it. The keys must never change."""
         inputs = [[entry.source, entry.id, entry.status, entry.reason] for entry in self.inputs]
-        return {"summary": self.summary, "inputs": inputs, "choices": self.choices}
+        return {
+            "summary": self.summary,
+            "inputs": inputs,
+            "choices": self.choices,
+            "details": self.details,
+        }
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "Reading":
@@ -145,6 +155,7 @@ class Reading:
             summary=record["summary"],
             inputs=[Input(*fields) for fields in record["inputs"]],
             choices=record["choices"],
+            details=record.get("details", ""),
         )
 
 

@@ -14,8 +14,8 @@ PEOPLE_COLUMNS = {
     "person": "The sub- label, or the value of --person.",
     "n_scans": "How many of the person's scans were analysed.",
     "n_outliers": "How many of them are outliers.",
-    "n_extreme": "How many of them are extreme.",
-    "category": "The worst verdict among them.",
+    "n_extreme": "How many of them are extreme, which is the milder flag.",
+    "category": "The worst verdict among them: regular, extreme (the milder flag) or outlier.",
     "diagnosis": "The causes of their flags.",
     "recurs": (
         "Of the strangest flag: trait if it shows in all the other scans, accident if in none."

@@ -316,6 +316,18 @@ class Outcome:
     requested_rows: Sequence[int] = ()
 
     @property
+    def choices(self) -> dict[int, str]:
+        """The raters' choice for each analysed row that has one, by row."""
+        rated = self.decisions.by_row() if self.decisions else {}
+        n_rows = len(self.results.ids)
+        return {row: decision.choice for row, decision in rated.items() if row < n_rows}
+
+    @property
+    def unrated_flags(self) -> set[int]:
+        """The flagged rows on which nobody has decided."""
+        return set(self.verdicts.flagged.tolist()) - self.choices.keys()
+
+    @property
     def warnings(self) -> list[str]:
         """Every warning, in the order in which the user should read them."""
         return [*self._cohort_warnings(), *self.verdict_warnings]

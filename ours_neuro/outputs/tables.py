@@ -32,7 +32,7 @@ _COVARIATE_PREFIX = "covariate_"
 # The descriptions of the columns that mean the same in every analysis.
 _DESCRIPTIONS = {
     "id": "The file name without its extension, the table's id, or the 0-based volume number.",
-    "category": "The verdict: regular, extreme (worth a look) or outlier.",
+    "category": "The verdict: regular, extreme (the milder flag) or outlier.",
     "score": "How strange the observation is. Higher is stranger.",
     "reasons": "What is odd, and where.",
     "p": "The p-value of all the checks together, as a harmonic mean.",

@@ -84,6 +84,16 @@ class Space:
         """Return the space that ``record`` described."""
         return cls(tuple(record["shape"]))
 
+    @property
+    def summary(self) -> str:
+        """The words for the space in a command's first line. An error gives all of ``str``."""
+        return str(self)
+
+    @property
+    def details(self) -> str:
+        """A sentence with what ``summary`` leaves out, or ""."""
+        return ""
+
     def __str__(self) -> str:
         return f"{self.name} surface of {self.size} locations"
 

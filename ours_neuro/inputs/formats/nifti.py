@@ -97,10 +97,18 @@ class VolumeSpace(Space):
             return describe_voxel(self.affine, voxel, unit="µm")
         return describe_voxel(self.affine_in_mm, voxel)
 
-    def __str__(self) -> str:
+    @property
+    def summary(self) -> str:
         sizes = " x ".join(f"{size:.3g}" for size in nib.affines.voxel_sizes(self.affine_in_mm))
         shape = " x ".join(map(str, self.shape))
-        return f"{shape} voxels of {sizes} mm from {self.describe(0)}"
+        return f"{shape} voxels of {sizes} mm"
+
+    @property
+    def details(self) -> str:
+        return f"The grid starts at {self.describe(0)}."
+
+    def __str__(self) -> str:
+        return f"{self.summary} from {self.describe(0)}"
 
     def volume(self, values: np.ndarray) -> np.ndarray:
         """Return a flat map as a 3D array."""

@@ -122,7 +122,8 @@ class Cohort:
     def reading(self) -> Reading:
         """Return the account of how the inputs were read, and of what became of each."""
         analysed = [(observation.source, observation.id) for observation, _ in self.entries]
-        return Reading(self.description, self.ledger.closed(analysed), self._choices())
+        inputs = self.ledger.closed(analysed)
+        return Reading(self.description, inputs, self._choices(), self.space.details)
 
     def _choices(self) -> dict[str, str]:
         """Return, by flag, the choices that a later command needs to read files in the same way."""
@@ -216,7 +217,7 @@ def cohort_of(
     space, mask = _space_and_mask(entries, options, saved_layout)
     if not description:
         noun = "maps" if len(entries) > 1 else "map"
-        description = f"{len(entries):,} {noun} on {space}"
+        description = f"{len(entries):,} {noun} on {space.summary}"
     description += people_clause(names_of([observation for observation, _ in entries]).people)
 
     cohort = Cohort(
