@@ -445,6 +445,7 @@ def measure_against_cohort(saved: Results, data: Data, settings: Settings) -> Re
         extras=dict(study.covariates) | data.extras,
         warnings=warnings,
         notes=notes,
+        meshes=saved.meshes,
         projections=saved.projections,
         **fields_from_inputs(data),
     )

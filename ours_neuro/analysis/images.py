@@ -36,7 +36,6 @@ from ours_neuro.model.kinds import kind_of_maps
 from ours_neuro.model.sizing import MIN_OBSERVATIONS, plan_fit
 from ours_neuro.options import Settings
 from ours_neuro.outputs.results import Observations, Outcome
-from ours_neuro.report.views import project_meshes
 from ours_neuro.verdicts.second_opinions import require_applicable
 
 
@@ -217,7 +216,7 @@ def data_of_stack(stack: Stack, table: StudyTable, meshes: Sequence[MeshFile]) -
         study=replace(study, n_frames=frame_counts(stack)),
         warnings=[*stack.warnings, *study_warnings, *sidecar_warnings],
         extras=_motion_column(observations.sources, sidecars),
-        projections=project_meshes(meshes_for(stack.layout.space, observations.sources[0], meshes)),
+        meshes=meshes_for(stack.layout.space, observations.sources[0], meshes),
         notes=["Each ALFF map was divided by its mean."] if stack.layout.divides_by_mean else [],
         reading=stack.reading,
         design=table.options,

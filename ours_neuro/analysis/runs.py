@@ -40,7 +40,6 @@ from ours_neuro.outputs.names import FEATURE_MAP, RUN_OUTLIERS, RUN_SPIKES, side
 from ours_neuro.outputs.results import Observations, Origin, Outcome
 from ours_neuro.outputs.tables import column_sidecar, verdict_columns, write_spikes
 from ours_neuro.preparation.covariates import Study
-from ours_neuro.report.views import project_meshes
 
 # The field of a sidecar that holds the digest of the output's inputs.
 DIGEST_FIELD = "InputsDigest"
@@ -153,7 +152,7 @@ def _load_frames(bold: Path, settings: Settings, work_dir: Path) -> steps.Data:
         observations=Observations(ids, sources=[bold.absolute()] * n_frames, numbered=True),
         kind=Frames(run.layout),
         study=Study(groups=blocks),
-        projections=project_meshes(meshes_for(run.layout.space, bold, meshes)),
+        meshes=meshes_for(run.layout.space, bold, meshes),
     )
 
 

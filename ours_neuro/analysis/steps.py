@@ -18,6 +18,7 @@ from ours_neuro.compute.sharing import require_shared
 from ours_neuro.detection.explaining import with_causes
 from ours_neuro.detection.fit import measure_cohort
 from ours_neuro.files import scratch_in
+from ours_neuro.inputs.images.meshes import Mesh
 from ours_neuro.inputs.ledger import EXCLUDED, Reading
 from ours_neuro.inputs.paths import dataset_name
 from ours_neuro.inputs.people.covariates import Covariates
@@ -36,6 +37,7 @@ from ours_neuro.report import page
 from ours_neuro.report.figure_files import Figures
 from ours_neuro.report.history import history_of
 from ours_neuro.report.previews import rows_with_cards, with_previews
+from ours_neuro.report.views import project_meshes
 from ours_neuro.verdicts.published import published_of
 from ours_neuro.verdicts.rules import Rule, rule_for
 from ours_neuro.verdicts.second_opinions import MethodResult, Variables, run_methods
@@ -70,8 +72,8 @@ class Data:
         What was found amiss during the loading.
     extras
         Further columns to show beside each verdict, by name.
-    projections
-        For surface maps, the location that each pixel of a picture shows, as in ``Results``.
+    meshes
+        The meshes on which surface maps are drawn.
     table
         A table's values before any transform, of shape ``(n_rows, n_columns)``.
     notes
@@ -88,7 +90,7 @@ class Data:
     study: Study
     warnings: list[str] = field(default_factory=list)
     extras: dict[str, np.ndarray] = field(default_factory=dict)
-    projections: dict[str, np.ndarray] = field(default_factory=dict)
+    meshes: list[Mesh] = field(default_factory=list)
     table: np.ndarray | None = None
     notes: list[str] = field(default_factory=list)
     reading: Reading = field(default_factory=Reading)
@@ -183,7 +185,8 @@ def _fit_without_causes(
         extras=dict(data.study.covariates) | data.extras | traces,
         warnings=data.warnings + model.warnings,
         notes=notes,
-        projections=data.projections,
+        meshes=data.meshes,
+        projections=project_meshes(data.meshes),
         **fields_from_inputs(data),
     )
     return results, admitted_budget

@@ -332,8 +332,8 @@ class Check:
     def placeholders(self, finding: Finding) -> dict[str, str]:
         """Return the text for each placeholder in ``high`` and ``low``."""
         feature = self.feature(finding)
-        if feature is None:
-            return {}
+        if feature is None:  # an earlier release measured the statistic, and kept no location
+            return {"place": "a location that was not saved"}
         return {"place": finding.describe(feature)}
 
     def feature(self, finding: Finding) -> int | None:

@@ -22,6 +22,7 @@ from ours_neuro.errors import DataError, MissingInputError
 from ours_neuro.files import reading, require_file
 from ours_neuro.inputs.archive import Record, load_arrays, record_in, save_record
 from ours_neuro.inputs.images.masks import Layout
+from ours_neuro.inputs.images.meshes import Mesh
 from ours_neuro.inputs.ledger import Reading
 from ours_neuro.inputs.tables.categories import Category
 from ours_neuro.model.fitted import Model, PublishedDistances, Reproducibility, RowResults
@@ -275,6 +276,7 @@ _ORIGIN = Schema(
     version="version",
     name="name",
 )
+_MESH = Schema(Mesh, side="side", points="points", triangles="triangles", locations="locations")
 _RESULTS = Schema(
     Results,
     ["model", "cohort", "observations", "rows", "origin", "methods", "reading", "covariate_table"],
@@ -285,6 +287,7 @@ _RESULTS = Schema(
     cohort_maps="cohort_maps",
     warnings="warnings",
     notes="notes",
+    meshes=("meshes", _MESH),
     projections="projections",
     cells="cells",
     covariates_file="covariates_file",

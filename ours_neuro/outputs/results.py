@@ -11,6 +11,7 @@ from ours_neuro import __version__
 from ours_neuro.calibration.empirical_null import MAX_FLAGGED_SHARE
 from ours_neuro.causes.wording import shared_cause
 from ours_neuro.inputs.bids.names import build_name
+from ours_neuro.inputs.images.meshes import Mesh
 from ours_neuro.inputs.ledger import EXCLUDED, Reading
 from ours_neuro.inputs.people.covariate_values import CATEGORY_SUFFIX
 from ours_neuro.inputs.people.covariates import Covariates
@@ -153,6 +154,8 @@ class Results:
         The warnings that do not depend on the verdicts.
     notes : list of str
         Remarks on what was done, where nothing is amiss.
+    meshes : list of Mesh
+        The meshes on which surface maps are drawn. Releases before 0.4 saved none.
     projections : dict of 2D arrays
         The location that each pixel of a surface's picture shows, or -1. The keys have the form
         "surface/side/viewpoint".
@@ -182,6 +185,7 @@ class Results:
     cohort_maps: dict[str, np.ndarray] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    meshes: list[Mesh] = field(default_factory=list)
     projections: dict[str, np.ndarray] = field(default_factory=dict)
     reading: Reading = field(default_factory=Reading)
     cells: np.ndarray | None = None

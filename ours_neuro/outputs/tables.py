@@ -219,10 +219,12 @@ def describe_columns(outcome: Outcome, columns: Collection[str]) -> dict[str, st
 
     descriptions = {}
     for name in columns:
-        if name in ours:
-            descriptions[name] = ours[name]
-        elif name in covariates:
+        # A covariate may have the name of a column of ours that this analysis lacks. A run's
+        # traces are stored beside the covariates, but are ours.
+        if name in covariates and not outcome.results.model.kind.in_time:
             descriptions[name] = f"{covariates[name]}, as the inputs or covariates give it."
+        elif name in ours:
+            descriptions[name] = ours[name]
         else:
             descriptions[name] = "The p-value of a check that an earlier release had."
     return descriptions

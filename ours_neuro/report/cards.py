@@ -324,6 +324,9 @@ def _legend(results: Results, preview: Preview, cause: str) -> list[str]:
         return [f"Look at {location}. Give --mesh to see these maps on the surface."]
 
     legend = [f"The ring marks {meaning}: {location}."]
+    is_on_mesh = any(key.startswith("surface") for key in preview)
+    if is_on_mesh and "ringed" not in preview:
+        legend = [f"Look at {location}. The ring marks the largest difference that is in view."]
     if results.rows.design.size:
         legend.append("It is shown without the effects of its covariates and its subgroup.")
     if _is_outlined(preview, cause):

@@ -9,11 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ours_neuro.files import atomic_path
+from ours_neuro.inputs.people.covariate_values import CATEGORY_SUFFIX
 from ours_neuro.outputs.names import FIGURE, FIGURE_NAMES
 from ours_neuro.outputs.results import Outcome, Preview, Results
 from ours_neuro.report import figures
 from ours_neuro.report.cards import check_labels
 from ours_neuro.report.drawing import Drawing, Drawn, start_drawing
+from ours_neuro.report.group_summaries import MIN_GROUP_SIZE, summarise_by_group
 from ours_neuro.report.method_figures import method_drawings
 from ours_neuro.report.pictures import data_uri
 from ours_neuro.report.views import panels_of, preview_of
@@ -137,11 +139,31 @@ def _plan_covariates(outcome: Outcome) -> Iterator[_PlannedFigure]:
     n_rows = len(outcome.results.ids)
     plotted = {name: values[:n_rows] for name, values in covariates.items() if name in chosen}
 
+    # A mark for each scan would tell its value to anyone who knows its score.
+    named = {name.removesuffix(CATEGORY_SUFFIX).lower() for name in outcome.results.extras}
+    named |= {limit.name.lower() for limit in outcome.rule.options.limits}
+    verdicts = outcome.verdicts
+    by_row = {name: values for name, values in plotted.items() if name.lower() in named}
+    summaries = {
+        name: summarise_by_group(values, verdicts.score)
+        for name, values in plotted.items()
+        if name not in by_row
+    }
+    summaries = {name: groups for name, groups in summaries.items() if groups}
+    if not by_row and not summaries:
+        return
+
     caption = "The score by each covariate."
     if len(covariates) > len(chosen):
         caption += f" These are the {len(chosen)} in which the flagged differ most."
-    verdicts = outcome.verdicts
-    drawing = partial(figures.score_by_covariates, verdicts.score, plotted, verdicts.category)
+    if summaries:
+        caption += (
+            f" A covariate that you did not name is shown only in groups of {MIN_GROUP_SIZE} scans "
+            "or more, each with the mean percentile of its scores and a 95% interval."
+        )
+    drawing = partial(
+        figures.score_by_covariates, verdicts.score, by_row, summaries, verdicts.category
+    )
     yield _PlannedFigure("covariates", caption, drawing)
 
 

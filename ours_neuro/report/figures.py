@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ours_neuro.report.group_summaries import GroupSummary
 from ours_neuro.report.panel import Panel
 
 if TYPE_CHECKING:
@@ -55,7 +56,7 @@ _POWERS_OF_TEN_RATIO = 1000
 # How many covariates' plots stand side by side.
 _COVARIATES_PER_ROW = 3
 # The labels of a covariate's levels are cut to this many characters.
-_MAX_LABEL_LENGTH = 10
+_MAX_LABEL_LENGTH = 14
 # They are slanted if together they have more characters than this.
 _MAX_UPRIGHT_LENGTH = 24
 # The width of the band over which one level's marks are spread. Levels are 1 apart.
@@ -288,37 +289,64 @@ def flag_overlap(flags: Mapping[str, np.ndarray]) -> Figure:
 
 
 def score_by_covariates(
-    scores: np.ndarray, covariates: Mapping[str, np.ndarray], category: np.ndarray
+    scores: np.ndarray,
+    covariates: Mapping[str, np.ndarray],
+    summaries: Mapping[str, Sequence[GroupSummary]],
+    category: np.ndarray,
 ) -> Figure:
-    """Plot the rows' scores against each covariate, in a grid of plots."""
-    n_across = min(len(covariates), _COVARIATES_PER_ROW)
-    n_down = math.ceil(len(covariates) / _COVARIATES_PER_ROW)
+    """Plot the scores against each covariate, in a grid of plots.
+
+    The `covariates` get a mark for each row, and the `summaries` only one for each group.
+    """
+    n_plots = len(covariates) + len(summaries)
+    n_across = min(n_plots, _COVARIATES_PER_ROW)
+    n_down = math.ceil(n_plots / _COVARIATES_PER_ROW)
     figure = new_figure(min(10, 5 * n_across), 3.1 * n_down)
     figure.subplots_adjust(
         left=0.12 if n_across == 1 else 0.07,
         bottom=0.25 / n_down,
         right=0.98,
         top=1 - 0.1 / n_down,
-        wspace=0.15,
+        wspace=0.25,
         hspace=0.55,
     )
 
-    for index, (name, values) in enumerate(covariates.items()):
+    for index, name in enumerate([*covariates, *summaries]):
         axes = figure.add_subplot(n_down, n_across, index + 1)
         axes.spines[["top", "right"]].set_visible(False)
-        x = values
-        if values.dtype.kind != "f":
-            levels, codes = np.unique(values, return_inverse=True)
-            jitter = np.arange(len(codes)) * _GOLDEN_FRACTION % 1 - 0.5
-            x = codes + _JITTER_WIDTH * jitter
-            _label_levels(axes, levels)
-        plot_categories(axes, x, scores, category)
         axes.set_title(name, fontsize=10, parse_math=False)
-        axes.set_ylabel("Score" if index % n_across == 0 else "")
+        if name in covariates:
+            _plot_rows_by_covariate(axes, covariates[name], scores, category)
+        else:
+            _plot_groups(axes, summaries[name])
     return figure
 
 
-def _label_levels(axes: Axes, levels: np.ndarray) -> None:
+def _plot_rows_by_covariate(
+    axes: Axes, values: np.ndarray, scores: np.ndarray, category: np.ndarray
+) -> None:
+    """Plot each row's score against its value, with the rows of one level spread sideways."""
+    x = values
+    if values.dtype.kind != "f":
+        levels, codes = np.unique(values, return_inverse=True)
+        jitter = np.arange(len(codes)) * _GOLDEN_FRACTION % 1 - 0.5
+        x = codes + _JITTER_WIDTH * jitter
+        _label_levels(axes, levels.tolist())
+    plot_categories(axes, x, scores, category)
+    axes.set_ylabel("Score")
+
+
+def _plot_groups(axes: Axes, groups: Sequence[GroupSummary]) -> None:
+    """Plot each group's mean percentile with its interval, and write its size above it."""
+    axes.axhline(50, color="black", linestyle="--", linewidth=0.8)
+    for position, group in enumerate(groups):
+        axes.errorbar(position, group.percentile, group.margin, fmt="o", color=BLUE)
+        axes.text(position, 100, str(group.size), ha="center", va="top", fontsize=7, color="#555555")
+    axes.set(xlim=(-0.5, len(groups) - 0.5), ylim=(0, 100), ylabel="Percentile of the score")
+    _label_levels(axes, [group.label for group in groups])
+
+
+def _label_levels(axes: Axes, levels: Sequence[str]) -> None:
     """Put a categorical covariate's levels along the x axis, at 0, 1 and so on."""
     labels = [level[:_MAX_LABEL_LENGTH] or "n/a" for level in levels]
     style: dict[str, Any] = {}

@@ -150,7 +150,7 @@ def _shown_columns(outcome: Outcome, columns: Mapping[str, Any]) -> list[str]:
         is_optional = name.removeprefix(OUR_COLUMN_PREFIX) in _COLUMNS_IF_VARIED
         if is_optional and name not in shown and len(set(values)) > 1:
             shown.append(name)
-    if "n_methods" in columns:
+    if outcome.by_method:
         shown.append("n_methods")
     return shown
 

@@ -202,7 +202,9 @@ class _PreviewTask:
             if repaired is not None:
                 layers.append(repaired)
                 preview["repaired"] = np.array(True)
-        preview |= preview_of(results, np.array(layers), marked_feature, self.n_slices)
+        preview |= preview_of(
+            results, np.array(layers), marked_feature, self.n_slices, leading_layer=OD_Z
+        )
 
         if isinstance(layout, Columns):
             row_and_copy = self.matrix.rows(np.array([row, row if copy_row is None else copy_row]))

@@ -11,7 +11,8 @@ Volume
     of the slice through "at".
 Surface with a mesh
     Each "surface/side/viewpoint" is `(n_layers, width, height)`. "at" has the index of the picture
-    that holds the peak, and then the peak's pixel.
+    that holds the ring, and then the ring's pixel. With "ringed", that is at the marked feature.
+    Without it, it is at the largest value in view.
 Connectome
     "matrix" is `(n_layers, n_parcels, n_parcels)`, and "at" has the marked edge's two parcels.
 Other surfaces
@@ -102,16 +103,19 @@ def _visible_vertices(mesh: Mesh, from_right: bool) -> np.ndarray:
 
 
 def preview_of(
-    results: Results, maps: np.ndarray, through: int | None, n_slices: int = 0
+    results: Results,
+    maps: np.ndarray,
+    through: int | None,
+    n_slices: int = 0,
+    leading_layer: int = 0,
 ) -> Preview:
     """Return a preview of the maps, `(n_layers, n_features)`, in the form that suits their space.
 
     A volume is cut through the feature `through`, or near its middle if that is None, and it also
-    gets about `n_slices` parallel slices. A matrix marks that feature. Bars and meshes ignore it,
-    and follow the largest values of the layer `OD_Z`, or of the last layer if there are fewer.
+    gets about `n_slices` parallel slices. A matrix and a mesh mark that feature. Bars follow the
+    largest values of the `leading_layer`, and so does the mark on a mesh that lacks the feature.
     """
     layout = results.model.kind.layout
-    leading_layer = min(OD_Z, len(maps) - 1)
     if not isinstance(layout, Layout) or _is_unplaced_parcels(layout, results):
         features = np.argsort(-np.abs(maps[leading_layer]))[:_MAX_BARS]
         return {"cells": features, "bars": maps[:, features]}
@@ -135,7 +139,11 @@ def preview_of(
     indices = np.append(indices, 0)  # for the pixels that show no vertex, which hold -1
     index_images = {name: indices[locations] for name, locations in results.projections.items()}
     if any(image.any() for image in index_images.values()):
-        return _surface_preview(padded_maps, index_images, leading_layer)
+        pictures = {name: padded_maps[:, image] for name, image in index_images.items()}
+        ring = None if through is None else _pixel_at(results, int(layout.locations[through]))
+        if ring is None:
+            return pictures | {"at": _pixel_of_peak(pictures, leading_layer)}
+        return pictures | {"at": ring, "ringed": np.array(True)}
     return _profile_preview(maps)
 
 
@@ -211,15 +219,32 @@ def _slicing_axis(side_lengths: np.ndarray) -> int:
     return _AXIAL
 
 
-def _surface_preview(
-    padded_maps: np.ndarray, index_images: Mapping[str, np.ndarray], leading_layer: int
-) -> Preview:
-    """Return the preview of a mesh's sides, marked at the leading layer's largest visible value."""
-    pictures = {name: padded_maps[:, indices] for name, indices in index_images.items()}
-    magnitudes = [np.nan_to_num(np.abs(layers[leading_layer])) for layers in pictures.values()]
-    peak_picture = int(np.argmax([picture.max() for picture in magnitudes]))
-    peak_pixel = np.unravel_index(magnitudes[peak_picture].argmax(), magnitudes[peak_picture].shape)
-    return pictures | {"at": np.array([peak_picture, *peak_pixel])}
+def _pixel_at(results: Results, location: int) -> np.ndarray | None:
+    """Return the index of the picture that shows a location, followed by its pixel there.
+
+    A vertex may be hidden in a fold or be smaller than a pixel, so the nearest one in view stands
+    for it. The result is None if no mesh has the location.
+    """
+    images = list(results.projections.values())
+    for mesh in results.meshes:
+        vertices = np.flatnonzero(mesh.locations == location)
+        in_view = np.isin(mesh.locations, np.concatenate(images, axis=None)) & (mesh.locations >= 0)
+        if len(vertices) and in_view.any():
+            distances = np.linalg.norm(mesh.points[in_view] - mesh.points[vertices[0]], axis=1)
+            location = mesh.locations[in_view][distances.argmin()]
+
+    pixels_by_picture = [np.argwhere(image == location) for image in images]
+    picture = int(np.argmax([len(pixels) for pixels in pixels_by_picture]))
+    pixels = pixels_by_picture[picture]
+    return np.array([picture, *pixels[len(pixels) // 2]]) if len(pixels) else None
+
+
+def _pixel_of_peak(pictures: Mapping[str, np.ndarray], layer: int) -> np.ndarray:
+    """Return the index of the picture with a layer's largest magnitude, followed by its pixel."""
+    magnitudes = [np.nan_to_num(np.abs(layers[layer])) for layers in pictures.values()]
+    picture = int(np.argmax([image.max() for image in magnitudes]))
+    pixel = np.unravel_index(magnitudes[picture].argmax(), magnitudes[picture].shape)
+    return np.array([picture, *pixel])
 
 
 def _profile_preview(maps: np.ndarray) -> Preview:
@@ -269,7 +294,7 @@ def _cut_panels(preview: Preview, layer: int) -> list[Panel]:
 
 
 def _surface_panels(preview: Preview, layer: int) -> list[Panel]:
-    """Return a panel for each side of a mesh. Only the side that holds the peak has a mark."""
+    """Return a panel for each side of a mesh. Only the side that holds the ring has a mark."""
     panels = []
     surface_keys = [key for key in preview if key.startswith("surface")]
     for index, key in enumerate(surface_keys):

@@ -63,3 +63,9 @@ def test_no_public_name_is_lost(name):
     surface, path = public_surface(), RELEASED.with_name(name) / "surface.json"
     for public, released in json.loads(path.read_text()).items():
         assert set(released) <= set(surface[public]), public
+
+
+def test_review_words_a_finding_whose_location_was_not_saved(tmp_path):
+    out = shutil.copytree(RELEASED.with_name("format-2") / "plain", tmp_path / "out")
+    assert main(["review", out, "--alpha", 0.9, "--no-report"]) == 0
+    assert read_outliers(out).reasons.str.contains("a location that was not saved").any()

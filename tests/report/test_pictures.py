@@ -1,5 +1,6 @@
 """The pictures show the right place, on the right side."""
 
+import json
 from importlib.resources import files
 
 import nibabel as nib
@@ -11,8 +12,8 @@ from ours_neuro.checks.base import NOTABLE_BELOW
 from ours_neuro.cli.main import main
 from ours_neuro.options import VerdictOptions
 from ours_neuro.outputs.model_file import load_model_file
-from ours_neuro.report.views import panels_of
-from tests.support import BRAIN, QUICK, cohort, run, save_maps
+from ours_neuro.report.views import panels_of, preview_of
+from tests.support import BRAIN, QUICK, cohort, random_table, run, run_table, save_maps
 
 pytestmark = pytest.mark.figures
 
@@ -92,3 +93,23 @@ def test_the_drawn_thresholds_part_the_notable_from_the_rest(tmp_path):
         above = table[name][clear] > limit
         assert above.any() and above.equals(table[f"p_{name}"][clear] < NOTABLE_BELOW)
     assert (tmp_path / "figures/sd-od.pdf").read_bytes().startswith(b"%PDF")
+
+
+def test_the_ring_on_a_mesh_is_at_the_marked_vertex_and_not_at_the_peak(tmp_path):
+    nib.Nifti1Image(noise(N_VERTICES).T[:, None, None], np.eye(4)).to_filename(tmp_path / "lh.nii")
+    run("images", tmp_path / "lh.nii", "--n-splits", 4, "--no-report", out=tmp_path)
+    results = load_model_file(tmp_path / "group/model.npz")
+    (mesh,) = results.meshes
+    # Each layer is one coordinate, so the pixel under the ring tells where on the mesh it lies.
+    for vertex in range(0, N_VERTICES, 500):
+        preview = preview_of(results, mesh.points.T, through=vertex)
+        picture, x, y = preview["at"]
+        shown_point = preview[list(results.projections)[picture]][:, x, y]
+        assert np.linalg.norm(shown_point - mesh.points[vertex]) < 15
+
+
+def test_a_covariate_with_the_name_of_an_absent_column_is_described_as_a_covariate(tmp_path):
+    frame = random_table(["a", "b", "c", "n_methods"], n_rows=30)
+    run_table(frame, tmp_path, "--adjust", "n_methods")
+    sidecar = json.loads((tmp_path / "group/outliers.json").read_text())
+    assert "covariates give it" in sidecar["n_methods"]["Description"]
