@@ -8,7 +8,6 @@ fitting, and this module reports the result.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +23,7 @@ from ours_neuro.errors import DataError, UsageError, listed
 from ours_neuro.files import write_json
 from ours_neuro.inputs.formats import FORMATS
 from ours_neuro.inputs.images.discovery import Discovery, names_of
+from ours_neuro.inputs.images.meshes import meshes_for, read_mesh
 from ours_neuro.inputs.images.stack import Stack
 from ours_neuro.inputs.ledger import SKIPPED, Input
 from ours_neuro.inputs.people.covariate_values import CATEGORY_SUFFIX
@@ -36,9 +36,9 @@ from ours_neuro.outputs import names
 from ours_neuro.outputs.maps import write_map
 from ours_neuro.outputs.staging import staging
 from ours_neuro.outputs.tables import write_inputs
-from ours_neuro.report import figures
-from ours_neuro.report.drawing import start_drawing
-from ours_neuro.report.figure_files import save_figure
+from ours_neuro.report.influence_page import InfluenceFindings, write_influence_page
+from ours_neuro.report.phrases import locations_noun
+from ours_neuro.report.views import project_meshes
 
 # The two-sided p-value below which a voxel counts as active: a customary uncorrected threshold.
 _ACTIVE_BELOW = 0.001
@@ -77,7 +77,9 @@ def plan_influence(
     design, table = _read_design(scans, effect, levels, settings)
     exclusions, warnings = read_exclusions(scans, settings.inputs.exclude)
 
+    mesh_files = [read_mesh(path) for path in settings.inputs.mesh]
     cohort = open_observations(_without_incomplete(discovered, design), FORMATS, settings)
+    meshes = meshes_for(cohort.space, cohort.entries[0][0].path, mesh_files)
     row_of_id = {id_: row for row, id_ in enumerate(scans.ids)}
 
     def designs_of(rows: np.ndarray) -> tuple[Designs, np.ndarray]:
@@ -100,8 +102,21 @@ def plan_influence(
             "Command": settings.command,
         }
         summary |= _compare_t_maps(fit, designs)
-        _write_outputs(stack, fit, is_kept, summary, out_dir=out_dir, settings=settings)
-        return InfluenceSummary(_describe_effects(stack, fit, is_kept, summary), stack.warnings)
+        findings = InfluenceFindings(
+            ids=_ids_in(stack),
+            is_kept=is_kept,
+            fit=fit,
+            thresholds=[_critical_t(matrix) for matrix in designs],
+            active_below=_ACTIVE_BELOW,
+            layout=stack.layout,
+            projections=project_meshes(meshes),
+            model=[stack.reading.sentence(), *notes],
+            sentences=_describe_effects(stack, fit, is_kept, summary),
+            warnings=list(dict.fromkeys(warnings + stack.warnings)),
+            command=settings.command,
+        )
+        _write_outputs(stack, findings, summary, out_dir, with_page=settings.output.report)
+        return InfluenceSummary(findings.sentences, stack.warnings)
 
     # Building the designs already here refuses a bad one before the maps are decoded.
     planned_rows = np.array([row_of_id[observation.id] for observation, _ in cohort.entries])
@@ -109,10 +124,11 @@ def plan_influence(
     notes = [*table.notes, f"The model tests {design.tested}."]
     if design.covariates:
         notes.append(f"It has {design.describe(planned_rows)}.")
+    warnings = cohort.warnings + table.warnings + warnings
     warnings += design.warnings(planned_rows, scans.people)
     return Job(
         reading=cohort.reading(),
-        warnings=cohort.warnings + table.warnings + warnings,
+        warnings=warnings,
         notes=notes,
         run=run,
         check=cohort.require_usable,
@@ -175,8 +191,8 @@ def _compare_t_maps(fit: GroupFit, designs: Designs) -> dict[str, Any]:
     design_of_all, design_of_kept = designs
     t_all = fit.t_all[common_mask]
     t_kept = fit.t_kept[common_mask]
-    active_all = _is_active(t_all, design_of_all)
-    active_kept = _is_active(t_kept, design_of_kept)
+    active_all = np.abs(t_all) > _critical_t(design_of_all)
+    active_kept = np.abs(t_kept) > _critical_t(design_of_kept)
 
     total_active = active_all.sum() + active_kept.sum()
     dice = None
@@ -196,10 +212,9 @@ def _compare_t_maps(fit: GroupFit, designs: Designs) -> dict[str, Any]:
     }
 
 
-def _is_active(t_values: np.ndarray, design: np.ndarray) -> np.ndarray:
-    """Return whether each t-value's two-sided p-value is below ``_ACTIVE_BELOW``."""
-    critical_t = -stdtrit(residual_dof(design), _ACTIVE_BELOW / 2)
-    return np.abs(t_values) > critical_t
+def _critical_t(design: np.ndarray) -> float:
+    """Return the size of t beyond which the two-sided p-value is below ``_ACTIVE_BELOW``."""
+    return float(-stdtrit(residual_dof(design), _ACTIVE_BELOW / 2))
 
 
 def _describe_effects(
@@ -207,7 +222,9 @@ def _describe_effects(
 ) -> list[str]:
     """Return sentences on what the exclusions change, and on the scans that matter most."""
     ids = _ids_in(stack)
-    sentences = _describe_exclusions(is_kept, summary)
+    locations = locations_noun(stack.layout.space)
+    peak = stack.layout.describe(int(np.nanargmax(np.abs(fit.t_all - fit.t_kept))))
+    sentences = _describe_exclusions(is_kept, summary, locations, peak)
 
     top_rows = np.argsort(-fit.influence)[:_N_NAMED_SCANS]
     top_scans = ", ".join(f"{ids[row]} ({fit.influence[row]:.2f})" for row in top_rows)
@@ -216,53 +233,62 @@ def _describe_effects(
     costliest_row = fit.lost_voxels.argmax()
     n_lost = fit.lost_voxels[costliest_row]
     if n_lost:
-        sentences.append(f"{ids[costliest_row]} alone costs the common mask {n_lost:,} voxels.")
+        sentences.append(
+            f"{ids[costliest_row]} alone costs the common mask {n_lost:,} {locations}."
+        )
     return sentences
 
 
-def _describe_exclusions(is_kept: np.ndarray, summary: dict[str, Any]) -> list[str]:
-    """Return sentences on how the t-map, its active voxels and the common mask change."""
+def _describe_exclusions(
+    is_kept: np.ndarray, summary: dict[str, Any], locations: str, peak: str
+) -> list[str]:
+    """Return sentences on how the t-map, its active voxels and the common mask change.
+
+    ``locations`` is the word for the voxels, and ``peak`` says where t changes most.
+    """
     voxels = summary["Voxels"]
     if is_kept.all():
-        return [f"Nobody is excluded, so both t-maps are the same, with {voxels['all']:,} voxels."]
+        return [
+            f"Nobody is excluded, so both t-maps are the same, with {voxels['all']:,} {locations}."
+        ]
 
     active = summary["ActiveVoxels"]
+    mask_change = (
+        f"goes from {voxels['all']:,} to" if voxels["kept"] > voxels["all"] else "keeps its"
+    )
     overlap = ""
     if summary["Dice"] is not None:
         overlap = f", with a Dice overlap of {summary['Dice']:.2f}"
     return [
         f"Without the {np.sum(~is_kept)} excluded of {len(is_kept)}, the t-map correlates at "
         f"{summary['Correlation']:.3f} with that of all, and t changes by up to "
-        f"{summary['LargestChange']:.2f}.",
-        f"The voxels at p < {_ACTIVE_BELOW} go from {active['all']:,} to "
+        f"{summary['LargestChange']:.2f}, at {peak}.",
+        f"The {locations} at p < {_ACTIVE_BELOW} go from {active['all']:,} to "
         f"{active['kept']:,}{overlap}.",
-        f"The common mask goes from {voxels['all']:,} to {voxels['kept']:,} voxels.",
+        f"The common mask {mask_change} {voxels['kept']:,} {locations}.",
     ]
 
 
 def _write_outputs(
     stack: Stack,
-    fit: GroupFit,
-    is_kept: np.ndarray,
+    findings: InfluenceFindings,
     summary: dict[str, Any],
     out_dir: Path,
-    settings: Settings,
+    with_page: bool,
 ) -> None:
-    """Write the table, the t-maps and the figure. The files of any analysis in the folder stay."""
-    ids = _ids_in(stack)
-    earlier_figures = [
-        names.FIGURE.at(out_dir, name="influence", extension=extension)
-        for extension in ("png", "pdf")
-    ]
-    with staging(out_dir, prefix=None, only=earlier_figures) as folder:
-        if not names.DATASET_DESCRIPTION.at(out_dir).exists():
+    """Write the table, the t-maps and the page. The files of any analysis in the folder stay."""
+    fit = findings.fit
+    with staging(out_dir, prefix=None, only=names.influence_report_files(out_dir)) as folder:
+        if names.DATASET_DESCRIPTION.at(out_dir).exists():
+            names.write_bidsignore(folder)  # that of an earlier release lacks the page
+        else:
             names.describe_dataset(folder, dataset=None)
 
         columns: dict[str, Any] = {
-            "id": ids,
+            "id": findings.ids,
             "influence": fit.influence,
             "lost_voxels": fit.lost_voxels,
-            "excluded": np.where(is_kept, "false", "true"),
+            "excluded": np.where(findings.is_kept, "false", "true"),
         }
         table = write_tsv(names.INFLUENCE.at(folder), columns)
         descriptions = {name: {"Description": _COLUMN_DESCRIPTIONS[name]} for name in columns}
@@ -270,8 +296,8 @@ def _write_outputs(
         write_inputs(stack.reading, names.INFLUENCE_INPUTS.at(folder))
 
         _write_t_maps(stack, fit, summary["Tested"], folder)
-        if settings.output.report:
-            _write_figure(ids, fit, is_kept, folder)
+        if with_page:
+            write_influence_page(findings, folder)
 
 
 def _write_t_maps(stack: Stack, fit: GroupFit, tested: str, folder: Path) -> None:
@@ -285,15 +311,3 @@ def _write_t_maps(stack: Stack, fit: GroupFit, tested: str, folder: Path) -> Non
         write_map(
             stack.layout, np.nan_to_num(t_values), output.at(folder), sidecar=sidecar, source=source
         )
-
-
-def _write_figure(ids: list[str], fit: GroupFit, is_kept: np.ndarray, folder: Path) -> None:
-    """Draw one t-map against the other, beside each scan's influence, and save the figure."""
-    common_mask = np.isfinite(fit.t_all)
-    t_all = fit.t_all[common_mask]
-    t_kept = fit.t_kept[common_mask]
-    drawing = partial(figures.influence_figure, ids, fit.influence, ~is_kept, t_all, t_kept)
-
-    finish_drawing = start_drawing([drawing])
-    files, _ = finish_drawing()[0]
-    save_figure(files, folder, prefix="", name="influence")

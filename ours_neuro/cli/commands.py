@@ -205,6 +205,7 @@ def _influence_flags(parser: argparse.ArgumentParser) -> None:
     flags.add_report_flags(parser)
     flags.add_run_flags(parser, maps=False)
     _add_map_reading_flags(parser)
+    flags.add_option(parser, InputOptions, "mesh")
 
 
 def _people_flags(parser: argparse.ArgumentParser) -> None:

@@ -184,4 +184,5 @@ def print_influence(
 
     print_warnings(summary.warnings, already_said)
     print(printable("\n".join(["", *summary.sentences, ""])))
-    print_files({"Table": names.INFLUENCE.at(out_dir)})
+    page = names.INFLUENCE_PAGE.at(out_dir) if settings.output.report else None
+    print_files({"Page": page, "Table": names.INFLUENCE.at(out_dir)})

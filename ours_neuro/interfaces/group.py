@@ -335,6 +335,7 @@ class _InfluenceInputs(ImageSpec):
         traits.Str, minlen=2, maxlen=2, desc="the levels of effect to compare, first minus second"
     )
     adjust = trait_for(DesignOptions, "adjust", desc="the other covariates")
+    mesh = trait_for(InputOptions, "mesh")
 
 
 class _InfluenceOutputs(FolderSpec):

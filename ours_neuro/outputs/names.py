@@ -30,6 +30,7 @@ _BIDSIGNORE_PATTERNS = [
     "figures",
     "*report.html",
     "index.html",
+    "influence.html",
     "people.tsv",
     "*decisions.tsv",
     "*_statmap.*",
@@ -167,6 +168,8 @@ FIGURE_NAMES = (
 
 # The files of the command `influence`.
 INFLUENCE = Output("group/influence.tsv")
+INFLUENCE_PAGE = Output("influence.html")
+INFLUENCE_FIGURES = ("t-maps", "influence")
 INFLUENCE_INPUTS = Output("group/desc-influence_inputs.tsv")
 T_MAPS = {
     "all": Output("group/stat-t_desc-all_statmap", "t of the group model, with every scan."),
@@ -186,6 +189,13 @@ def verdict_files(folder: Path, prefix: str) -> list[Path]:
     for name, extension in product(FIGURE_NAMES, ("png", "pdf")):
         paths.append(FIGURE.at(folder, prefix, name=name, extension=extension))
     return paths
+
+
+def influence_report_files(folder: Path) -> list[Path]:
+    """Return the page and the figures of `influence`, whether or not they exist."""
+    figures = product(INFLUENCE_FIGURES, ("png", "pdf"))
+    paths = [FIGURE.at(folder, name=name, extension=extension) for name, extension in figures]
+    return [INFLUENCE_PAGE.at(folder), *paths]
 
 
 def frame_files(table: Path) -> list[Path]:

@@ -341,7 +341,9 @@ def _plot_groups(axes: Axes, groups: Sequence[GroupSummary]) -> None:
     axes.axhline(50, color="black", linestyle="--", linewidth=0.8)
     for position, group in enumerate(groups):
         axes.errorbar(position, group.percentile, group.margin, fmt="o", color=BLUE)
-        axes.text(position, 100, str(group.size), ha="center", va="top", fontsize=7, color="#555555")
+        axes.text(
+            position, 100, str(group.size), ha="center", va="top", fontsize=7, color="#555555"
+        )
     axes.set(xlim=(-0.5, len(groups) - 0.5), ylim=(0, 100), ylabel="Percentile of the score")
     _label_levels(axes, [group.label for group in groups])
 
@@ -398,7 +400,7 @@ def influence_figure(
     plot_scans(~excluded, label="kept", style="regular")
     plot_scans(excluded, label="excluded", style="outlier")
     right.set(xlabel="Rank", ylabel="Change in t without that scan (RMS)", ylim=(0, None))
-    most_influential = ids[int(values.argmax())]
-    right.annotate(f"  {most_influential}", (1, values.max()), va="center", parse_math=False)
+    most_influential = ids[int(np.nanargmax(values))]
+    right.annotate(f"  {most_influential}", (1, np.nanmax(values)), va="center", parse_math=False)
     right.legend(frameon=False, loc="center right")
     return figure
