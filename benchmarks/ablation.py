@@ -36,7 +36,8 @@ _HUGE = 1e9
 CHECK_NAMES = (
     *("blank", "coverage", "duplicate", "od", "md", "batch", "correlation", "size", "ties"),
     *("focal", "roughness", "slice", "mirror", "detail", "shift", "patch", "spikes", "spectrum"),
-    *("bias", "ghost", "length", "level", "combination", "quality"),
+    *("bias", "ghost", "gradient", "profile", "region", "length", "level", "combination"),
+    "quality",
 )
 
 
@@ -51,11 +52,10 @@ def _tail_with(**fields):
 
 # The variants that change every check. Each function gives one check's new attributes.
 CHECK_CHANGES = {
-    "the empirical null": lambda check: {"composite_weight": 0},
-    "unequal weights in the composite z-score": lambda check: {
-        "composite_weight": 1 if check.composite_weight else 0
+    "the severity": lambda check: {"severity_weight": 0},
+    "unequal weights in the severity": lambda check: {
+        "severity_weight": min(check.severity_weight, 1)
     },
-    "the empirical null's skew": lambda check: {"composite_skew": 1e-6},  # it is a divisor
     "absolute thresholds": lambda check: {"absolute_threshold": 0},
     "floors": _tail_with(floor=1e-4),
     "expected skews": _tail_with(skew=0),
@@ -73,10 +73,10 @@ NULL_PATCHES = {
         "calibration.tail_null._WIDE_QUANTILE": 0.5,
         "calibration.tail_null._WIDE_QUANTILE_IN_SDS": 1,
     },
-    "the empirical null's good side": {"calibration.empirical_null._PRIOR_ROWS": _HUGE},
-    "both sides in small cohorts": {"calibration.empirical_null._PRIOR_ROWS": 0},
-    "a crowded tail": {"calibration.empirical_null._CHANCE_SHARE_IN_ALPHAS": 0},
-    "spare rows in that tail": {"calibration.empirical_null._SPARE_ROWS": 0},
+    "the severity's good side": {"calibration.severity._PRIOR_ROWS": _HUGE},
+    "both sides in small cohorts": {"calibration.severity._PRIOR_ROWS": 0},
+    "the softness of the maximum": {"calibration.severity.SOFTNESS": 100.0},
+    "a lower threshold in a crowded tail": {"calibration.severity._FALL_PER_LOG_SHARE": 0},
     "the prior offset of small subgroups": {"checks.distance._LARGEST_PRIOR_OFFSET": 0},
     "the majority range": {"calibration.absolute_thresholds._RANGE_IN_SDS": 0},
 }

@@ -18,6 +18,7 @@ from ours_neuro.inputs.images.stack import load_stack
 from ours_neuro.inputs.objects.images import open_items
 from ours_neuro.inputs.people.matching import Names
 from ours_neuro.inputs.tables.categories import Category
+from ours_neuro.inputs.tables.protocol import without_acquisition_settings
 from ours_neuro.inputs.tables.reading import read_tables, without_useless_columns
 from ours_neuro.inputs.tables.rows import Table
 from ours_neuro.model.kinds import Kind, kind_of_maps, kind_of_table
@@ -58,6 +59,10 @@ REAL_TABLES = {
     "sudmex table": "sudmex/caudate*",
     "ABIDE MRIQC": "rated/abide_mriqc.tsv",
     "ABIDE FreeSurfer": "rated/abide_*table*",
+    "MR-ART": "rated/mrart/group_T1w.tsv",
+    "HCPh T1w": "rated/hcph/group_T1w.tsv",
+    "HCPh BOLD": "rated/hcph/group_bold.tsv",
+    "HCPh DWI": "rated/hcph/group_dwi.tsv",
 }
 
 
@@ -77,6 +82,8 @@ class Sample:
         What is known about the rows, such as their covariates.
     scale : str
         The scaling of the columns, as ``--scale`` names it.
+    baseline : ndarray of shape (n_rows,) or None
+        What the field's one line of code ranks a rated cohort by. Higher is worse.
     """
 
     values: np.ndarray
@@ -84,6 +91,7 @@ class Sample:
     truth: np.ndarray
     study: Study = field(default_factory=Study)
     scale: str = "none"
+    baseline: np.ndarray | None = None
 
     def fit(self):
         """Return the fitted model, with the causes of its suspect rows."""
@@ -177,7 +185,7 @@ def real_maps(name):
 def real_table(name):
     """Return the ``Table`` of a cohort in ``REAL_TABLES``."""
     files = sorted(DATA.glob(REAL_TABLES[name]))
-    return without_useless_columns(read_tables(files), name)
+    return without_useless_columns(without_acquisition_settings(read_tables(files)), name)
 
 
 def table_of(columns):

@@ -19,7 +19,7 @@ from cohorts import (
 from ours_neuro.simulation.faults import Faults
 
 # Each set lists its faults and their strengths. A fault has the name of its method in ``Faults``,
-# except for "duplicate" and "batch", which take several rows.
+# except for "duplicate", "batch" and "other_statistic", which need several rows.
 FAULT_SETS = {
     "gross": {
         "noise": (0.5, 1, 2),
@@ -52,6 +52,7 @@ FAULT_SETS = {
     },
     "smooth": {"warp": (5, 8), "bias_field": (2, 4)},
     "batch": {"batch": (0.5, 1, 2)},
+    "broad": {"gradient": (0.5, 1), "other_statistic": (1,), "missing_lobe": (0.06,)},
 }
 # The right diagnosis of each fault. No cause is right for a ghost.
 RIGHT_CAUSE = {
@@ -67,6 +68,7 @@ RIGHT_CAUSE = {
     "reordered": "misregistered",
     "bias_field": "bias",
     "cut_field_of_view": "coverage",
+    "missing_lobe": "coverage",
     "dead parcel": "coverage",
     "lesion": "focal",
     "spikes": "focal",
@@ -139,6 +141,8 @@ def plant(cohort, faults, rng):
             original = next(free_rows)
             maps[row] = maps[original]
             faulty_rows.append(original)
+        elif fault == "other_statistic":
+            maps[row] = _as_t_map(maps[row], cohort)
         elif fault == "lesion" and not cohort.are_volumes:
             n_vertices = maps.shape[1]
             distances = np.abs(np.arange(n_vertices) - rng.integers(n_vertices))
@@ -148,6 +152,13 @@ def plant(cohort, faults, rng):
             maps[row] = getattr(planter, fault)(maps[row], strength)
         truth[faulty_rows] = f"{fault}@{strength}"
     return Maps(maps, cohort.brain), truth
+
+
+def _as_t_map(volume, cohort):
+    """Return a map over the cohort's SD at each voxel, as a t-map is, but of its former size."""
+    spreads = cohort.maps.std(axis=0)
+    divided = volume / (spreads + 0.1 * np.median(spreads[cohort.brain.mask]))
+    return divided * np.abs(volume).sum() / np.abs(divided).sum()
 
 
 def _faults_of_set(set_name, cohort):

@@ -36,6 +36,7 @@ def rows_of(trial, sample, model):
             "point": trial.point,
             "truth": sample.truth,
             "score": verdicts.score,
+            "baseline": np.nan if sample.baseline is None else sample.baseline,
             "subgroup": model.rows.subgroups,
             "diagnosis": verdicts.diagnosis,
             "reason": verdicts.reasons,
@@ -64,7 +65,7 @@ def size_ratio(truth, diagnoses):
 def run_trial(trial):
     """Fit each of the trial's samples, and return their tables of verdicts."""
     threadpool_limits(1)
-    with nullcontext() if trial.section == "planted" else without_causes():
+    with nullcontext() if trial.section in ("planted", "steadiness") else without_causes():
         return [rows_of(trial, sample, sample.fit()) for sample in trial.samples()]
 
 
@@ -104,10 +105,10 @@ def _agreement_with_ratings(rows):
         failed = rows.truth.str.contains(f"{rating}=fail")
         figures[rating] = f"{rows.flagged[failed].sum()}/{failed.sum()}"
 
-    is_poor = rows.truth.str.contains("published=fail")
-    is_rated = is_poor | rows.truth.str.contains("published=pass")
-    auc = roc_auc_score(is_poor[is_rated], rows.score[is_rated])
-    figures["AUC"] = f"{auc:.3f}"
+    rated = rows[rows.truth.str.contains("published=[fp]")]
+    is_poor = rated.truth.str.contains("published=fail")
+    figures["AUC"] = f"{roc_auc_score(is_poor, rated.score):.3f}"
+    figures["baseline"] = f"{roc_auc_score(is_poor, rated.baseline):.3f}"
     return pd.Series(figures | _shares(rows))
 
 
@@ -126,6 +127,32 @@ def summarise_untouched(table):
         flagged=("flagged", "sum"),
     )
     return counts.to_string()
+
+
+def summarise_steadiness(table):
+    """Return how many flags and named causes last, by cohort, when some other scans leave."""
+    lasting = {}
+    for name, rows in _grouped(table, "name"):
+        # Each sample's rows count from 0, and the first sample is the whole cohort.
+        sample_numbers = (rows.row == 0).cumsum()
+        whole = rows[sample_numbers == 1].set_index("truth")
+        later = rows[sample_numbers > 1].join(whole, on="truth", rsuffix="_before")
+        was_named = later.flagged_before & (later.diagnosis_before != "other")
+        lasting[name[0]] = {
+            "flags": later.flagged_before.sum(),
+            "flags last": (later.flagged_before & later.flagged).sum(),
+            "new flags": (~later.flagged_before & later.flagged).sum(),
+            "causes": (was_named & later.flagged).sum(),
+            "causes last": (was_named & (later.diagnosis == later.diagnosis_before)).sum(),
+        }
+    counts = pd.DataFrame(lasting).T
+    flags = (counts["flags last"] / counts["flags"]).rename("share")
+    causes = counts["causes last"].sum() / counts["causes"].sum()
+    return (
+        f"{counts.join(flags.round(2)).to_string()}\n"
+        f"As a mean over the cohorts, {flags.mean():.2f} of the flags last. "
+        f"{causes:.2f} of the named causes of lasting flags do."
+    )
 
 
 def summarise_clean(table):
@@ -192,6 +219,7 @@ def summarise_sweeps(table):
 _SECTIONS = {
     "rated": (summarise_rated, ""),
     "untouched": (summarise_untouched, ""),
+    "steadiness": (summarise_steadiness, "Summed over the draws."),
     "clean": (summarise_clean, "Outliers / flagged."),
     "planted": (
         summarise_planted,

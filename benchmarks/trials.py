@@ -8,11 +8,9 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 import sweeps
 from cohorts import (
     CONTRASTS,
-    DATA,
     REAL_MAPS,
     REAL_TABLES,
     Maps,
@@ -25,6 +23,8 @@ from cohorts import (
     table_sample,
 )
 from planting import FAULT_SETS, planted_maps, planted_series, planted_table
+from rated import BASELINES, WITH_SITES, rated_samples
+from steadiness import many_studies, without_some
 from sweeps import N_VOXELS, SWEPT_FAULTS
 
 from ours_neuro.preparation.covariates import Study
@@ -32,8 +32,13 @@ from ours_neuro.simulation.cohorts import simulate_visits
 
 # The rule was developed on the seeds below 100, so the published figures start there.
 FIRST_SEED = int(os.environ.get("FIRST_SEED", 100))
-# A regular expression for the ids of the nine grossly stretched brains of ADHD-200.
-_STRETCHED_IDS = "0010032|0021014|0021037|0021046|1435954|2297413|3679455|6206397|8415034"
+# The real cohorts whose verdicts are compared after 5% of their scans have left, and how often.
+_N_DRAWS_BY_COHORT = {
+    **dict.fromkeys([*CONTRASTS, "t1_slabs", "wager2008", "sudmex", "rpn_rest"], 6),
+    **dict.fromkeys(["AOMIC FreeSurfer", "AOMIC T1w", "IXI", "MR-ART"], 6),
+    "adhd200 BOLD": 1,
+}
+
 # The clean simulated cohorts, as ``clean_samples`` names them.
 _CLEAN_COHORTS = (
     "plain",
@@ -80,38 +85,6 @@ class Trial:
     name: str
     point: object
     samples: Callable
-
-
-def rated_maps(name, adjust_site):
-    """Yield ADHD-200's maps. A row's truth is its ratings, as in "published=fail expert=pass"."""
-    labels = pd.read_csv(DATA / "adhd200/labels.tsv", sep="\t", index_col=0).sort_index()
-    published = "published=" + labels.published_qc.fillna("")
-    expert = " expert=" + labels.expert_qc.fillna("")
-    stretched = np.where(labels.index.str.contains(_STRETCHED_IDS), " stretched=fail", "")
-
-    sample = real_maps(name).sample((published + expert + stretched).to_numpy(object))
-    if adjust_site:
-        sample.study = Study({"site": labels.site.fillna("").to_numpy(str)})
-    yield sample
-
-
-def rated_table(name, adjust_site):
-    """Yield one of ABIDE's tables. A row's truth is "published=fail" or "published=pass"."""
-    table = real_table(name)
-    if name == "ABIDE MRIQC":
-        ratings = pd.read_csv(DATA / "rated/abide_mriqc_ratings.tsv", sep="\t", index_col=0)
-        ratings = ratings.loc[table.ids]
-        is_poor = ratings.filter(like="rater").mean(axis=1) < 0
-        sites = ratings.site
-    else:
-        phenotypes = pd.read_csv(DATA / "rated/abide_phenotypes.csv", index_col="FILE_ID")
-        phenotypes = phenotypes.loc[table.ids]
-        is_poor = phenotypes.qc_anat_rater_3 == "fail"
-        sites = phenotypes.SITE_ID
-
-    truth = np.where(is_poor, "published=fail", "published=pass").astype(object)
-    covariates = {"site": sites.to_numpy(str)} if adjust_site else {}
-    yield table_sample(table, truth, covariates)
 
 
 def untouched_samples(name):
@@ -163,17 +136,23 @@ def _seeds(n_seeds):
 
 
 def _rated_trials():
-    for name in "adhd200 T1w", "adhd200 BOLD", "ABIDE MRIQC", "ABIDE FreeSurfer":
-        samples = rated_maps if name in REAL_MAPS else rated_table
-        yield Trial("rated", name, "as it is", partial(samples, name, adjust_site=False))
-        yield Trial("rated", name, "--adjust site", partial(samples, name, adjust_site=True))
+    for name in BASELINES:
+        yield Trial("rated", name, "as it is", partial(rated_samples, name))
+        if name in WITH_SITES:
+            samples = partial(rated_samples, name, adjust_site=True)
+            yield Trial("rated", name, "--adjust site", samples)
 
 
 def _untouched_trials():
-    for name in *REAL_MAPS, "sudmex", "rpn_rest", "retest", *REAL_TABLES:
-        is_rated = name.startswith(("adhd200", "ABIDE"))
-        if not is_rated:
+    for name in *REAL_MAPS, "sudmex", "retest", *REAL_TABLES:
+        if name not in BASELINES:
             yield Trial("untouched", name, "", partial(untouched_samples, name))
+
+
+def _steadiness_trials():
+    for name, n_draws in _N_DRAWS_BY_COHORT.items():
+        samples = partial(without_some, name, untouched_samples, n_draws, seed=FIRST_SEED)
+        yield Trial("steadiness", name, "", samples)
 
 
 def _clean_trials():
@@ -185,6 +164,9 @@ def _clean_trials():
 
     for seed in _seeds(8):
         yield Trial("clean", "plain, finer", 109, partial(clean_samples, "plain, finer", 109, seed))
+    for (stride, words), seed in product([(2, "second"), (3, "third")], _seeds(3)):
+        name = f"13 studies, every {words} voxel"
+        yield Trial("clean", name, 300, partial(many_studies, stride, seed))
 
 
 def _planted_trials():
@@ -242,6 +224,7 @@ def all_trials():
     return [
         *_rated_trials(),
         *_untouched_trials(),
+        *_steadiness_trials(),
         *_planted_trials(),
         *_clean_trials(),
         *_sweep_trials(),

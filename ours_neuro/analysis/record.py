@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ours_neuro.analysis.gathering import warn_of_gathered_flags
 from ours_neuro.errors import OursNeuroError, listed
 from ours_neuro.inputs.people.covariates import Covariates, read_covariates
 from ours_neuro.inputs.people.decisions import EXCLUDE, KEEP, UNSURE, Decisions, read_decisions
@@ -66,6 +67,7 @@ def with_decisions_and_losses(
     # The frames of one run are no sample of people.
     comparisons = [] if outcome.results.model.kind.in_time else _compare_lost_scans(outcome)
     warnings += _warn_of_differences(comparisons)
+    warnings += warn_of_gathered_flags(outcome)
     return replace(
         outcome, comparisons=comparisons, verdict_warnings=[*outcome.verdict_warnings, *warnings]
     )

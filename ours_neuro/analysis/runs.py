@@ -85,7 +85,7 @@ def plan_volumes(bold: Path, settings: Settings) -> steps.Job[Outcome]:
     def run(out_dir: Path) -> Outcome:
         """Load the frames, judge them, and write the outputs."""
         with steps.work_folder(out_dir, settings) as work_dir:
-            data = _load_frames(bold, settings, work_dir)
+            data = load_frames(bold, settings, work_dir)
             data = replace(data, reading=reading, warnings=warnings)
             return steps.analyse(data, out_dir, settings)
 
@@ -107,7 +107,7 @@ def write_frame_verdicts(
     origin = Origin(entities, command=settings.command)
 
     with steps.work_folder(folder, settings) as work_dir:
-        data = _load_frames(bold, settings, work_dir)
+        data = load_frames(bold, settings, work_dir)
         results = steps.fit(data, settings, origin)
         outcome = steps.classify(results, settings.verdict)
         if settings.output.report:
@@ -125,7 +125,7 @@ def write_frame_verdicts(
 
 
 @stage("Loading")
-def _load_frames(bold: Path, settings: Settings, work_dir: Path) -> steps.Data:
+def load_frames(bold: Path, settings: Settings, work_dir: Path) -> steps.Data:
     """Return a run without its slow drifts, as a cohort of shape ``(n_frames, n_features)``."""
     budget = Budget.of(settings.resources)
     meshes = [read_mesh(path) for path in settings.inputs.mesh]

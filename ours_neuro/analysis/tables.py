@@ -17,6 +17,7 @@ from ours_neuro.inputs.ledger import EXCLUDED, Reading, paths_as_choice
 from ours_neuro.inputs.people.covariate_values import CATEGORY_SUFFIX
 from ours_neuro.inputs.people.covariates import MatchedSheet, columns_of_sources
 from ours_neuro.inputs.tables.categories import Coder
+from ours_neuro.inputs.tables.protocol import without_acquisition_settings
 from ours_neuro.inputs.tables.reading import (
     find_tables,
     read_tables,
@@ -189,7 +190,7 @@ def data_of_table(table: Table, source: Path, settings: Settings, study_table: S
     _require_enough_rows(table, source)
     observations = observations_of(table, source)
 
-    table = without_useless_columns(table, str(source))
+    table = without_useless_columns(without_acquisition_settings(table), str(source))
     numeric_columns = [name for name in table.columns if name not in table.categories]
     require_applicable(settings.methods, len(observations.ids), numeric_columns)
     if table.categories and "mcd" in settings.methods.methods:
@@ -238,7 +239,8 @@ def _describe_columns(kind: Kind) -> list[str]:
             "vertices of one map."
         )
     if columns.quality:
-        names = [columns.describe(feature) for feature in columns.quality.features]
+        by_weight = np.argsort(-columns.quality.weights, kind="stable")
+        names = [columns.describe(feature) for feature in columns.quality.features[by_weight]]
         notes.append(f"Quality measures lead the ranking: {listed(names)}.")
     return notes
 

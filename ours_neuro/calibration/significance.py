@@ -5,21 +5,21 @@ Each row gets two lines of evidence.
 - Every statistic gets a t-value and a p-value from its tail null. Those of one check are combined
   into the check's p-value, which an absolute threshold may lower further. The checks' p-values are
   then combined into one for the row. Outliers are chosen by this *combined* p-value.
-- The t-values of a few checks are averaged into the composite z-score, which gets a p-value from
-  the empirical null. Extreme rows are chosen mainly by this *composite* p-value.
+- A few effect sizes are combined into the *severity*, by which rows are ranked and called extreme.
 
 P-values are combined by their harmonic mean (Wilson, 2019). The smallest one dominates it, much as
 with Bonferroni's correction, and a small result is roughly valid although the checks are dependent.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ours_neuro.calibration.absolute_thresholds import MajorityRange, absolute_p_values
-from ours_neuro.calibration.empirical_null import EmpiricalNull
+from ours_neuro.calibration.composite import EmpiricalNull, composite_z_scores, expected_skew
+from ours_neuro.calibration.severity import SeverityScale, severity_p_values
 from ours_neuro.calibration.tail_null import Population, TailNull
 from ours_neuro.checks.base import CERTAIN, Arrays, Check
 from ours_neuro.options import VerdictOptions
@@ -42,9 +42,14 @@ class Significance:
     strongest : dict of arrays
         The key of that statistic.
     composite_p : array or None
-        The p-value of the composite z-score, or None if no check has a weight in it.
+        The normal tail probability of the severity. In a model of a release before 0.4 it is the
+        p-value of the composite z-score, or None if that had no parts.
     leader : str
         In results of format 2, the name of the check that outweighed the others. Otherwise empty.
+    severity : array or None
+        How bad each row is, in SDs. It is None in a model of a release before 0.4.
+    severity_by_check : dict of arrays
+        Each check's term of the severity, by the check's name. The largest contributes most.
     """
 
     p_values: Arrays
@@ -52,6 +57,8 @@ class Significance:
     strongest: Arrays
     composite_p: np.ndarray | None = None
     leader: str = ""
+    severity: np.ndarray | None = None
+    severity_by_check: Arrays = field(default_factory=dict)
 
     def combined(self) -> np.ndarray:
         """Return each row's combined p-value: the harmonic mean over the checks."""
@@ -91,30 +98,38 @@ class Calibration:
         The null of each statistic, by its key. It is None where too few rows had a value.
     majority_ranges : dict
         The range of the effect size, by the name of each check that has an absolute threshold.
+    severity_scale : SeverityScale or None
+        What the severity's effect sizes are compared with.
     empirical_null : EmpiricalNull or None
-        The null of the composite z-score, or None if no check has a weight in it.
+        Takes the place of ``severity_scale`` for a model of a release before 0.4.
     """
 
     checks: Sequence[Check]
     tail_nulls: dict[str, TailNull | None]
     majority_ranges: dict[str, MajorityRange]
+    severity_scale: SeverityScale | None = None
     empirical_null: EmpiricalNull | None = None
 
     @classmethod
     def fit(
-        cls, checks: Sequence[Check], values: Arrays, population: Population
+        cls,
+        checks: Sequence[Check],
+        values: Arrays,
+        population: Population,
+        by_severity: bool = True,
     ) -> tuple["Calibration", Significance]:
         """Fit the nulls, and return them with the significance of the cohort's rows.
 
-        ``values`` holds each statistic by its key, as an array of shape (n_rows,).
+        ``values`` holds each statistic by its key, as an array of shape (n_rows,). ``by_severity``
+        is False only for a model of a release before 0.4, which ranks by the composite z-score.
         """
-        checks = [check for check in checks if _statistic_keys(check, values)]
+        checks = [check for check in checks if check.statistic_keys(values)]
 
         tail_nulls = {}
         majority_ranges = {}
         for check in checks:
             if check.tail:
-                for key in _statistic_keys(check, values):
+                for key in check.statistic_keys(values):
                     tail_nulls[key] = TailNull.fit(values[key], population, check.tail)
             if check.absolute_threshold:
                 majority_ranges[check.name] = MajorityRange.fit(
@@ -122,47 +137,41 @@ class Calibration:
                 )
         calibration = cls(checks, tail_nulls, majority_ranges)
 
-        # The empirical null comes last, since it is fitted to the rows that the others let pass.
-        significance, composite_z = calibration._test_checks(values, population, in_sample=True)
-        if any(check.composite_weight for check in checks):
-            empirical_null = _fit_empirical_null(checks, composite_z, significance.combined())
-            calibration = replace(calibration, empirical_null=empirical_null)
-        return calibration, calibration._with_composite_p(significance, composite_z, values)
+        significance, uncorrected_t = calibration._test_checks(values, population, in_sample=True)
+        if by_severity:
+            scale = SeverityScale.fit(checks, values, population)
+            calibration = replace(calibration, severity_scale=scale)
+        else:
+            composite_z = composite_z_scores(checks, uncorrected_t, values)
+            if composite_z is not None:
+                null = _fit_empirical_null(checks, composite_z, significance.combined())
+                calibration = replace(calibration, empirical_null=null)
+        return calibration, calibration._ranked(significance, uncorrected_t, values, population)
 
     def test(self, values: Arrays, population: Population) -> Significance:
-        """Return the significance of rows that had no part in the fit: new or repaired ones."""
-        significance, composite_z = self._test_checks(values, population, in_sample=False)
-        return self._with_composite_p(significance, composite_z, values)
+        """Return the significance of new rows, which had no part in the fit."""
+        significance, uncorrected_t = self._test_checks(values, population, in_sample=False)
+        return self._ranked(significance, uncorrected_t, values, population)
 
     def _test_checks(
         self, values: Arrays, population: Population, in_sample: bool
-    ) -> tuple[Significance, np.ndarray]:
-        """Return the significance in each check, and the composite z-scores, of shape (n_rows,).
+    ) -> tuple[Significance, dict[str, Arrays]]:
+        """Return the significance in each check, and its t-values before the skew correction.
 
         ``in_sample`` says that these are the rows to which the nulls were fitted.
         """
         p_values = {}
         t_values = {}
         strongest = {}
-        weighted_sum = np.zeros(len(population.design))
+        uncorrected_t = {}
         for check in self.checks:
-            keys = _statistic_keys(check, values)
-            uncorrected_t = self._uncorrected_t(keys, values, population, in_sample)
-
-            result = self._test_check(check, values, uncorrected_t, population)
+            keys = check.statistic_keys(values)
+            uncorrected_t[check.name] = self._uncorrected_t(keys, values, population, in_sample)
+            result = self._test_check(check, values, uncorrected_t[check.name], population)
             p_values[check.name] = result.p_values
             t_values[check.name] = result.t_values
             strongest[check.name] = result.strongest
-
-            # The composite takes the t-values before the skew correction, which would remove the
-            # very tail that it looks for. A check's statistics share the check's weight.
-            for t in uncorrected_t.values():
-                how_much_worse = t if check.high else -t
-                weighted_sum += check.composite_weight / len(keys) * how_much_worse
-
-        total_weight = sum(check.composite_weight for check in self.checks)
-        composite_z = weighted_sum / total_weight if total_weight else weighted_sum
-        return Significance(p_values, t_values, strongest), composite_z
+        return Significance(p_values, t_values, strongest), uncorrected_t
 
     def _uncorrected_t(
         self, keys: list[str], values: Arrays, population: Population, in_sample: bool
@@ -179,7 +188,7 @@ class Calibration:
         self, check: Check, values: Arrays, uncorrected_t: Arrays, population: Population
     ) -> _CheckSignificance:
         """Return one check's p-value for each row, and its strongest statistic there."""
-        keys = _statistic_keys(check, values)
+        keys = check.statistic_keys(values)
         statistics = np.array([values[key] for key in keys])  # (n_statistics, n_rows), as is t
 
         # A check without a tail makes its p-values from the statistics themselves. In the other
@@ -212,11 +221,25 @@ class Calibration:
         )
         return np.maximum(absolute_p_values(excess, check.absolute_threshold), CERTAIN)
 
-    def _with_composite_p(
-        self, significance: Significance, composite_z: np.ndarray, values: Arrays
+    def _ranked(
+        self,
+        significance: Significance,
+        uncorrected_t: dict[str, Arrays],
+        values: Arrays,
+        population: Population,
     ) -> Significance:
-        """Return ``significance`` with the composite p-values, if there is an empirical null."""
-        if self.empirical_null is None:
+        """Return ``significance`` with the severity, or with the composite p-values."""
+        if self.severity_scale is not None:
+            severity = self.severity_scale.measure(values, population)
+            return replace(
+                significance,
+                composite_p=severity_p_values(severity.total),
+                severity=severity.total,
+                severity_by_check=severity.by_check,
+            )
+
+        composite_z = composite_z_scores(self.checks, uncorrected_t, values)
+        if self.empirical_null is None or composite_z is None:
             return significance
         prior_offsets = np.asarray(sum(check.prior_offsets(values) for check in self.checks))
         composite_p = self.empirical_null.p_values(composite_z, prior_offsets)
@@ -233,10 +256,7 @@ def _fit_empirical_null(
     outlier_threshold = discovery_threshold(combined_p, VerdictOptions.alpha)
     # A cut below the median leaves at least half of the rows, however many are outliers.
     is_sound = combined_p > min(outlier_threshold, np.median(combined_p) / 2)
-
-    # The focal check states the skew, which in a table depends on the number of columns.
-    focal_skews = (check.composite_skew for check in checks if check.name == "focal")
-    return EmpiricalNull.fit(composite_z[is_sound], skew=next(focal_skews, Check.composite_skew))
+    return EmpiricalNull.fit(composite_z[is_sound], skew=expected_skew(checks))
 
 
 def _is_two_sided(check: Check) -> bool:
@@ -260,16 +280,6 @@ def _excusing_levels(check: Check, population: Population) -> np.ndarray:
     if check.excusable:
         return population.levels
     return population.levels[:, : population.n_covariate_terms]
-
-
-def key_root(key: str) -> str:
-    """Return the key of the check to which a statistic belongs: "shift" for "shift/2"."""
-    return key.partition("/")[0]
-
-
-def _statistic_keys(check: Check, values: Arrays) -> list[str]:
-    """Return the keys of the check's statistics among ``values``."""
-    return [key for key in values if key_root(key) == check.key]
 
 
 def discovery_threshold(p_values: np.ndarray, alpha: float) -> float:

@@ -37,6 +37,9 @@ _WIDE_QUANTILE = 0.77
 # The same quantile of the absolute value of a standard normal variable.
 _WIDE_QUANTILE_IN_SDS = 1.2
 
+# A site gets a robust SD of its own from so many rows: enough for two studies of the least size.
+_MIN_ROWS_FOR_OWN_SD = 20
+
 # A row is an inlier unless its one-sided tail probability is below this. The value is a judgement.
 _INLIER_TAIL = 0.002
 
@@ -392,8 +395,17 @@ def _first_inliers(
             residuals[in_level] -= np.median(residuals[in_level & eligible])
 
     distances = np.abs(residuals)
-    median_distance, wide_distance = np.quantile(
-        distances[eligible], [0.5, _WIDE_QUANTILE], method="lower"
-    )
-    robust_sd = max(MAD_TO_SD * median_distance, wide_distance / _WIDE_QUANTILE_IN_SDS)
-    return eligible & (distances <= _FIRST_CUT * np.hypot(robust_sd, floor))
+    robust_sds = np.full(len(values), _robust_sd(distances[eligible]))
+    # A site may really be two studies that were not told apart. What much of it shows is then no
+    # rarer than if much of the cohort showed it.
+    for in_level in levels.T:
+        if (in_level & eligible).sum() >= _MIN_ROWS_FOR_OWN_SD:
+            level_sd = _robust_sd(distances[in_level & eligible])
+            robust_sds[in_level] = np.maximum(robust_sds[in_level], level_sd)
+    return eligible & (distances <= _FIRST_CUT * np.hypot(robust_sds, floor))
+
+
+def _robust_sd(distances: np.ndarray) -> float:
+    """Return an SD from absolute deviations, wide enough for whatever 23% of them show."""
+    median_distance, wide_distance = np.quantile(distances, [0.5, _WIDE_QUANTILE], method="lower")
+    return max(MAD_TO_SD * median_distance, wide_distance / _WIDE_QUANTILE_IN_SDS)

@@ -43,7 +43,7 @@ class Agreement(Check):
     about = "how well its anatomy agrees where it agrees least"
     low = "its detail agrees poorly with the others', most of all near {place}"
     tail = Tail(floor=0.03, skew=-0.3)
-    composite_weight = 3
+    severity_weight = 2
     absolute_threshold = 0.35
 
     def feature_maps(self, row: Row) -> Arrays:

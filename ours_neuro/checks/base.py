@@ -35,6 +35,16 @@ class Score(NamedTuple):
 Scores = dict[str, Score]
 
 
+class SeverityPart(NamedTuple):
+    """One effect size that enters the severity; see ``calibration/severity.py``."""
+
+    # One for each row. Higher is worse.
+    effect_sizes: np.ndarray
+    weight: float
+    # The least spread, as in ``Tail``.
+    floor: float
+
+
 @dataclass(frozen=True)
 class Tail:
     """What a check expects of its statistic among sound rows. It shapes the check's tail null.
@@ -234,11 +244,9 @@ class Check:
         Whether it is skipped when the components fit the rows exactly, and leave only rounding.
     distance : str
         The plotted distance that it judges, "od" or "md". It is empty for most checks.
-    composite_weight : float
-        Its weight in the composite z-score, by which scans are extreme.
-    composite_skew : float
-        The skew of the composite z-score in a clean cohort, which arises because some of its parts
-        are the worst of many locations. Only the value of the check named "focal" is used.
+    severity_weight : float
+        Its weight in the severity, by which rows are ranked. Most checks have none, since each
+        further one dilutes the few that know which way is worse.
     absolute_threshold : float
         The ``effect_size``, beyond the majority's range, from which a row is a failure in any
         cohort. It is 0 if the check has none.
@@ -257,8 +265,7 @@ class Check:
     centred_maps: ClassVar[bool] = False
     needs_residual: ClassVar[bool] = False
     distance: ClassVar[str] = ""
-    composite_weight: ClassVar[float] = 0
-    composite_skew: float = 0.06
+    severity_weight: float = 0
     absolute_threshold: ClassVar[float] = 0
     excusable: ClassVar[bool] = False
 
@@ -313,8 +320,24 @@ class Check:
         """
         return np.log(distances)
 
+    def statistic_keys(self, values: Arrays) -> list[str]:
+        """Return the keys of this check's tested statistics among ``values``."""
+        return [key for key in values if key_root(key) == self.key]
+
+    def severity_parts(self, values: Arrays) -> dict[str, SeverityPart]:
+        """Return its parts of the severity by key. Its statistics share ``severity_weight``."""
+        if not self.severity_weight:
+            return {}
+        keys = self.statistic_keys(values)
+        sign = 1 if self.high else -1
+        floor = self.tail.floor if self.tail else 0
+        return {
+            key: SeverityPart(sign * values[key], self.severity_weight / len(keys), floor)
+            for key in keys
+        }
+
     def prior_offsets(self, values: Arrays) -> np.ndarray | float:
-        """Return what is added to each row's composite z-score, in SDs of the empirical null."""
+        """Return what is added to each row's severity, in SDs."""
         return 0.0
 
     def effect_size(self, values: Arrays) -> np.ndarray:
@@ -365,6 +388,11 @@ class CheckResult:
     def feature(self) -> int | None:
         """Return the feature at which the finding lies, or None if it has no single location."""
         return self.check.feature(self.finding)
+
+
+def key_root(key: str) -> str:
+    """Return the key of the check to which a statistic belongs: "shift" for "shift/2"."""
+    return key.partition("/")[0]
 
 
 def roughly(number: float, digits: int = 2) -> str:

@@ -12,7 +12,16 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ours_neuro.checks.base import Arrays, CohortFit, FeatureMap, Finding, Score, Scores, Tail
+from ours_neuro.checks.base import (
+    Arrays,
+    CohortFit,
+    FeatureMap,
+    Finding,
+    Score,
+    Scores,
+    SeverityPart,
+    Tail,
+)
 from ours_neuro.checks.distance import LongTailedMahalanobisDistance, OrthogonalDistance
 from ours_neuro.checks.focal import Focal
 from ours_neuro.checks.integrity import MIN_FEATURES, Coverage, ExactDuplicate
@@ -26,9 +35,11 @@ SLACK = 0.5
 _DOF_PER_COLUMN = 2.5
 # A wide table gets no more than this, which is what its Mahalanobis distance gets.
 _MAX_DOF = 20
-# The skew of the composite z-score is this over the number of graded columns. It too is chosen so
-# that narrow clean tables get as many flags as wide ones.
-_SKEW_OF_ONE_COLUMN = 1.5
+# With so many graded columns, the severity takes the square root of the residual's mean square.
+# Clean tables then get about as many flags whatever their width.
+_COLUMNS_FOR_A_SQUARE_ROOT = 20
+# The least spread of that part, as a share of the slack. Collinear columns leave no residual.
+_LEAST_SPREAD = 0.08
 # The z-score from which a cell is wild: the customary three SDs.
 _WILD_Z = 3.0
 # A row counts as at least so complete, which means that its distance is at most doubled.
@@ -124,6 +135,8 @@ class RowResidual(OrthogonalDistance):
     ----------
     graded : array of shape (n_features,)
         True for the graded features.
+    in_severity : bool
+        Whether it has a part in the severity.
     """
 
     about = "the root mean square of the row's mean residual over the splits"
@@ -131,11 +144,26 @@ class RowResidual(OrthogonalDistance):
     slack = SLACK
     needs_residual = False
 
-    def __init__(self, graded: np.ndarray) -> None:
+    def __init__(self, graded: np.ndarray, in_severity: bool = True) -> None:
         self.graded = graded
+        self.severity_weight = 1 if in_severity else 0
         # The length of a few values is skewed by nature, so a narrow table needs a heavier tail.
         max_dof = min(_DOF_PER_COLUMN * _n_graded(graded), _MAX_DOF)
         self.tail = Tail(floor=0.03, corrects_skew=False, max_dof=max_dof)
+
+    def severity_parts(self, values: Arrays) -> dict[str, SeverityPart]:
+        """Return a power of the residual's mean square, without the slack.
+
+        The mean of a few squares is skewed by nature, and its cube root is nearly normal (Wilson
+        and Hilferty). The mean of many needs no such help, which would only hide the poor rows.
+        """
+        if not self.severity_weight:
+            return {}
+        n_columns = _n_graded(self.graded)
+        power = max(1 / 3, n_columns / (n_columns + _COLUMNS_FOR_A_SQUARE_ROOT))
+        mean_squares = np.maximum(np.exp(2 * values[self.key]) - SLACK**2, 0)
+        floor = _LEAST_SPREAD * SLACK ** (2 * power)
+        return {self.key: SeverityPart(mean_squares**power, self.severity_weight, floor)}
 
     def p_values(self, values: np.ndarray, t: np.ndarray, dof: float) -> np.ndarray:
         """Return p-values that are about doubled where they are small, as in a two-sided test.
@@ -190,19 +218,23 @@ class OddCell(Focal):
         False for the indicators of levels, which have other checks.
     graded : array of shape (n_features,)
         True for the graded features.
+    in_severity : bool
+        Whether it has a part in the severity. That part is half the residual's, since one odd cell
+        says less about how poor a scan is.
     """
 
     label = "Unusual cell"
     about = "its most unusual cell"
     high = "unusual {place}"
     tail = Tail(floor=0.1, corrects_skew=False, max_dof=10)
-    composite_weight = 1
     needs_residual = False
 
-    def __init__(self, is_numeric: np.ndarray, graded: np.ndarray) -> None:
+    def __init__(
+        self, is_numeric: np.ndarray, graded: np.ndarray, in_severity: bool = True
+    ) -> None:
+        self.severity_weight = 0.5 if in_severity else 0
         self.is_numeric = is_numeric
         self.graded = graded
-        self.composite_skew = _SKEW_OF_ONE_COLUMN / _n_graded(graded)
 
     def feature_maps(self, row: Row) -> Arrays:
         """Return the deviation and the residual, with 0 in the cells that cannot be odd."""

@@ -10,17 +10,19 @@ from typing import ClassVar
 
 import numpy as np
 
-from ours_neuro.checks.base import Arrays, Check, CohortFit, Finding, Tail, roughly
+from ours_neuro.checks.base import Arrays, Check, CohortFit, Finding, SeverityPart, Tail, roughly
 from ours_neuro.checks.row import TINY, Row, correlation_z, rms, safe_log
 
 # The relative size from which a subgroup is an ordinary site; see ``Subgroups``. Beside one other
 # subgroup, that is 40% of the scans.
 FULL_RELATIVE_SIZE = 1.8
-# The prior offset of a subgroup that is only just a site, in SDs of the empirical null. It is a
+# The prior offset of a subgroup that is only just a site, in SDs of the severity. It is a
 # judgement, and is large so that the verdicts change gradually from a batch to a site.
 _LARGEST_PRIOR_OFFSET = 4.0
 # The p-value of a scan in a batch. It is small enough to make an outlier in any cohort.
 _P_IN_A_BATCH = 1e-12
+# The least spread of the correlation distance, as a share of its median. It is that of the OD.
+_LEAST_DISTANCE_SPREAD = 0.03
 # A row counts as at least so complete, so that an empty one is not divided by 0.
 _LEAST_PRESENT_SHARE = 0.05
 
@@ -38,7 +40,7 @@ class OrthogonalDistance(Check):
     low: ClassVar[str | None] = "it differs from the cohort only {ratio} times as much as usual"
     tail = Tail(floor=0.03)
     distance = "od"
-    composite_weight = 1
+    severity_weight = 1
     screens = True
     needs_residual = True
     # This is added to the size in quadrature, so that a residual far below it hardly counts.
@@ -135,6 +137,9 @@ class Correlation(Check):
     low = "it correlates poorly with the typical map (r = {r}, usually {usual})"
     tail = Tail(floor=0.05)
     absolute_threshold = 0.6
+    severity_weight = 1
+    # The power of 1 - r that enters the severity. Near r = 1, only its root is about normal.
+    distance_power = 0.5
 
     def measure(self, row: Row) -> dict[str, float]:
         """Return Fisher's z over the features at which the row has data."""
@@ -145,6 +150,15 @@ class Correlation(Check):
     def effect_size(self, values: Arrays) -> np.ndarray:
         """Return minus the correlation itself."""
         return -np.tanh(values[self.key])
+
+    def severity_parts(self, values: Arrays) -> dict[str, SeverityPart]:
+        """Return the correlation distance, a power of 1 - r.
+
+        Fisher's z would crowd the scans that are least like the cohort together.
+        """
+        distances = (1 - np.tanh(values[self.key])) ** self.distance_power
+        floor = _LEAST_DISTANCE_SPREAD * float(np.median(distances))
+        return {self.key: SeverityPart(distances, self.severity_weight, floor)}
 
     def placeholders(self, finding: Finding) -> dict[str, str]:
         return {"r": f"{np.tanh(finding.value):.2f}", "usual": f"{np.tanh(finding.usual):.2f}"}

@@ -10,7 +10,17 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ours_neuro.checks.base import Arrays, Check, FeatureMap, Finding, Score, Scores, Tail
+from ours_neuro.checks.base import (
+    Arrays,
+    Check,
+    FeatureMap,
+    Finding,
+    Score,
+    Scores,
+    SeverityPart,
+    Tail,
+    roughly,
+)
 from ours_neuro.checks.row import TINY, Reference, Row, safe_log
 from ours_neuro.engine.columns import MAD_TO_SD, median_of
 from ours_neuro.geometry.boxes import neighbours, slice_sums
@@ -28,6 +38,14 @@ _COVERAGE_POWER = 8
 _PATCH_SIGMA = 1.25
 # That map is kept at every second voxel of the coarse grid, which its smoothness allows.
 _PATCH_SPACING = 2
+# The sigma of a region, in the same steps: about a gyrus. It is a judgement.
+_REGION_SIGMA = 2.5
+# The worst region holds this share of the brain, as in the check of the anatomy's agreement.
+_REGION_SHARE = 0.02
+# This is added to a region's deviation, in typical spreads, so that a quiet region has a ratio.
+_LEAST_DEVIATION = 0.1
+# The least spread of the ratio in the severity. A smaller difference cannot be seen.
+_LEAST_RATIO_SPREAD = 0.25
 # The sigma of a slow change in amplitude, in the same steps. It is wide enough to blur anatomy.
 _BIAS_SIGMA = 4.0
 # That smoother map is kept at every third voxel.
@@ -99,7 +117,7 @@ class Focal(Peak):
     about = "the strongest local deviation"
     high = "it differs from the others most at {place}"
     tail = Tail(floor=0.02, skew=PEAK_SKEW)
-    composite_weight = 2
+    severity_weight: float = 1
 
     def feature_maps(self, row: Row) -> Arrays:
         return {f"{self.key}/0": row.z}
@@ -142,6 +160,11 @@ class SmoothedFocal(Focal):
         return int(smoothers[finding.part].features[finding.location])
 
 
+def _patch_amplitude(row: Row) -> np.ndarray:
+    views = row.views
+    return views.smoothed_points(views.amplitude, _PATCH_SIGMA, _PATCH_SPACING)
+
+
 class Patch(Peak):
     """The peak of the local amplitude's z-scores: a region that is flatter or noisier."""
 
@@ -156,11 +179,51 @@ class Patch(Peak):
 
     def feature_maps(self, row: Row) -> Arrays:
         """Return the log of the local amplitude, lightly smoothed."""
-        views = row.views
-        return {self.key: views.smoothed_points(views.amplitude, _PATCH_SIGMA, _PATCH_SPACING)}
+        return {self.key: row.once(_patch_amplitude)}
 
     def feature(self, finding: Finding) -> int:
         """Return the voxel of the peak."""
+        assert finding.grid
+        return finding.grid.feature_at_coarse_point(finding.locations[self.key], _PATCH_SPACING)
+
+
+class Region(Check):
+    """How many times the usual size the map's deviation has, in the region where that is most.
+
+    The other checks here ask how surprising a peak is, for that location and for that scan. This
+    one measures its plain size, which is what the eye sees. The statistic is the log of the ratio.
+    """
+
+    name = "region"
+    label = "Worst region"
+    about = "the size of its deviation in its worst region, over the usual size there"
+    high = "it deviates about {times} times as much as usual around {place}"
+    tail = Tail(floor=0.1, skew=PEAK_SKEW)
+    severity_weight: float = 1
+
+    def feature_maps(self, row: Row) -> Arrays:
+        """Return the log of the local mean of the absolute deviation, in prepared units."""
+        views = row.views_of(np.abs(row.deviation) * row.inflation)
+        sizes = views.smoothed_points(views.pooled_box, _REGION_SIGMA, _PATCH_SPACING)
+        return {self.key: np.log(sizes + _LEAST_DEVIATION)}
+
+    def score(self, maps: Mapping[str, FeatureMap], reference: Reference) -> Scores:
+        """Return the mean log ratio over the worst points, and the very worst point."""
+        log_ratios = maps[self.key].values - maps[self.key].mean
+        n_worst = max(1, int(_REGION_SHARE * len(log_ratios)))
+        worst = np.sort(log_ratios)[-n_worst:]
+        return {self.key: Score(float(worst.mean()), location=int(log_ratios.argmax()))}
+
+    def severity_parts(self, values: Arrays) -> dict[str, SeverityPart]:
+        """Return the ratio itself, since its log would crowd the worst scans together."""
+        ratios = np.exp(values[self.key])
+        return {self.key: SeverityPart(ratios, self.severity_weight, _LEAST_RATIO_SPREAD)}
+
+    def placeholders(self, finding: Finding) -> dict[str, str]:
+        return super().placeholders(finding) | {"times": roughly(np.exp(finding.value))}
+
+    def feature(self, finding: Finding) -> int:
+        """Return the voxel at which the ratio is highest."""
         assert finding.grid
         return finding.grid.feature_at_coarse_point(finding.locations[self.key], _PATCH_SPACING)
 

@@ -47,6 +47,7 @@ class FrameResidual(FrameCheck):
     high = "poorly predicted from the rest of the run"
     distance = "od"
     screens = True
+    severity_weight = 1
 
     def trace(self, fit: CohortFit) -> np.ndarray:
         return np.median(fit.resampled.od, axis=0) * fit.unit
@@ -59,6 +60,7 @@ class Dvars(FrameCheck):
     label = "Change from the frame before"
     about = "change from the frame before"
     high = "a sudden change from the frame before"
+    severity_weight = 3
 
     def trace(self, fit: CohortFit) -> np.ndarray:
         """Return DVARS in the units of the data. It is NaN for the first frame."""

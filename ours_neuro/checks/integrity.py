@@ -25,6 +25,10 @@ _MOSTLY_COVERED = 0.5
 _COVERAGE_POWER = 4
 # This missing share is added before the log, so that far smaller shares hardly count.
 _ORDINARY_MISSING_SHARE = 0.02
+# The same for the features that hardly any other row lacks. Real maps lack under 0.5% of those.
+_ORDINARY_RARE_SHARE = 0.01
+# Their weight is their coverage to this power: a thirtieth if one row in twenty lacks them.
+_RARITY_POWER = 64
 
 # The bins of a count sketch. So many give a correlation to about 1 / sqrt(512), which is 0.04.
 _SKETCH_WIDTH = 512
@@ -111,6 +115,38 @@ class Coverage(Check):
         """Return the missing share as a percentage, and what it is a share of."""
         share = finding.values.get("missing", np.exp(finding.value) - _ORDINARY_MISSING_SHARE)
         return {"gaps": f"{share:.0%}", "whole": "the mask" if finding.grid else "it"}
+
+
+class MapCoverage(Coverage):
+    """The same check for dense maps, with a second part for what hardly any other map lacks.
+
+    Where the masks are ragged, the first part varies so much that a missing lobe would pass. But
+    ragged masks lack the same few regions over and over, and a missing lobe is not among them.
+    """
+
+    key = "lacking"
+
+    def measure(self, row: Row) -> dict[str, float]:
+        """Return both parts as logs of shares, and the unweighted share as "missing"."""
+        statistics = super().measure(row)
+        rare_share = row.reference.once(_rarity_weights)[row.missing].sum()
+        return {
+            f"{self.key}/0": statistics[self.key],
+            f"{self.key}/1": float(np.log(rare_share + _ORDINARY_RARE_SHARE)),
+            "missing": statistics["missing"],
+        }
+
+    def effect_size(self, values: Arrays) -> np.ndarray:
+        return values["missing"]
+
+
+def _rarity_weights(reference: Reference) -> np.ndarray:
+    """Return weights that sum to 1, and that are next to 0 where several other rows lack data."""
+    # The row that is being judged may be the only one that lacks a feature.
+    n_rows = reference.moments.n_rows
+    coverage = np.minimum(reference.coverage * n_rows / max(n_rows - 1, 1), 1)
+    weights = coverage**_RARITY_POWER
+    return weights / max(weights.sum(), TINY)
 
 
 class Duplicate(Check):

@@ -84,6 +84,8 @@ class EdgeShift(Check):
     high = "its edges are higher than usual on average"
     low = "its edges are lower than usual on average"
     tail = Tail(floor=0.02)
+    # Motion and breathing raise all edges together, so only a high mean adds to the severity.
+    severity_weight = 1
 
     def measure(self, row: Row) -> dict[str, float]:
         """Return the statistic over the edges that the row has, or 0 if it has none."""
@@ -114,8 +116,14 @@ class RunLength(Check):
 
 
 class MatrixCorrelation(Correlation):
-    """The same check as ``Correlation``, in the words of a connectome."""
+    """The same check as ``Correlation``, in the words of a connectome.
 
+    It weighs more in the severity, since a connectome has no anatomy whose agreement could lead.
+    """
+
+    severity_weight = 5
+    # Connectomes correlate far below 1, where a root would widen the good side and hide the worst.
+    distance_power = 1.0
     label = "Likeness to the typical matrix"
     about = "correlation with the typical matrix"
     low = "it correlates poorly with the typical matrix (r = {r}, usually {usual})"
@@ -134,7 +142,7 @@ class OddParcel(Check):
     about = "the parcel whose edges deviate most"
     high = "the edges of the parcel {parcel} are unusual"
     tail = Tail(floor=0.03, skew=PEAK_SKEW)
-    composite_weight = 1
+    severity_weight = 1
     needs_residual = True
 
     def feature_maps(self, row: Row) -> Arrays:

@@ -6,10 +6,13 @@ here give them their nulls and their sentences.
 
 import numpy as np
 
-from ours_neuro.checks.base import Check, Finding, Tail, roughly
+from ours_neuro.checks.base import Arrays, Check, Finding, Tail, roughly
 
 # The p-value of a mislabelled scan. It is small enough to make an outlier in any cohort.
 _P_IF_MISLABELLED = 1e-12
+# What a wrong label adds to the severity, in SDs. The scan may be flawless, but it spoils every
+# analysis until it is put right, so it ranks with the ruined ones.
+_SEVERITY_IF_MISLABELLED = 20.0
 
 
 class Identity(Check):
@@ -23,6 +26,9 @@ class Identity(Check):
 
     def p_values(self, values: np.ndarray, t: np.ndarray, dof: float) -> np.ndarray:
         return np.where(values > 0, _P_IF_MISLABELLED, 1.0)
+
+    def prior_offsets(self, values: Arrays) -> np.ndarray:
+        return np.where(values[self.key] > 0, _SEVERITY_IF_MISLABELLED, 0.0)
 
 
 class Change(Check):

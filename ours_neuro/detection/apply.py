@@ -309,5 +309,10 @@ def _significance(
     n_cohort = len(model.support)
     cohort_values = statistics.take(slice(n_cohort)).values
     new_values = statistics.take(slice(n_cohort, None)).values
-    calibration, _ = Calibration.fit([*checks, *PEOPLE_CHECKS], cohort_values, model.population)
+    calibration, _ = Calibration.fit(
+        [*checks, *PEOPLE_CHECKS],
+        cohort_values,
+        model.population,
+        by_severity=model.ranks_by_severity,
+    )
     return calibration.test(new_values, population)

@@ -173,7 +173,9 @@ class CauseSearch:
     def calibration(self) -> Calibration:
         model = self.model
         checks = [check for check in model.checks if check not in PEOPLE_CHECKS]
-        return Calibration.fit(checks, model.rows.statistics.values, model.population)[0]
+        return Calibration.fit(
+            checks, model.rows.statistics.values, model.population, model.ranks_by_severity
+        )[0]
 
 
 @dataclass(frozen=True)

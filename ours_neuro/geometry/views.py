@@ -92,6 +92,11 @@ class Views:
         local_mean = self.grid.local_mean(box, self._pooled.known, width, spacing)
         return self.points(local_mean, spacing)
 
+    @property
+    def pooled_box(self) -> np.ndarray:
+        """Return the map itself, averaged onto the coarse grid, as a box."""
+        return self._pooled.box
+
     def pooled_points(self) -> np.ndarray:
         """Return the map itself, averaged onto the coarse grid, as points."""
         return self.points(self._pooled.box)

@@ -8,10 +8,10 @@ from functools import cached_property
 
 import numpy as np
 
-from ours_neuro.calibration.significance import Significance, key_root
+from ours_neuro.calibration.significance import Significance
 from ours_neuro.calibration.tail_null import Population
 from ours_neuro.causes.base import Diagnosis
-from ours_neuro.checks.base import Arrays, Check
+from ours_neuro.checks.base import Arrays, Check, key_root
 from ours_neuro.checks.measuring import CheckStatistics, MapMoments, take_rows
 from ours_neuro.checks.row import Moments, Reference
 from ours_neuro.compute.matrix import Matrix
@@ -264,6 +264,11 @@ class Model:
         """Return the checks that this release has, and whose statistics the model holds."""
         stored_keys = {key_root(key) for key in self.rows.statistics.values}
         return [check for check in self.kind.every_check if check.key in stored_keys]
+
+    @property
+    def ranks_by_severity(self) -> bool:
+        """Return False for a model of a release before 0.4, which keeps that release's ranking."""
+        return self.rows.significance.severity is not None
 
     @property
     def population(self) -> Population:

@@ -15,6 +15,7 @@ from ours_neuro.causes import lists
 from ours_neuro.causes.lists import Causes
 from ours_neuro.checks import (
     anatomy,
+    broad,
     cells,
     distance,
     focal,
@@ -191,7 +192,7 @@ class SparseMaps(Kind):
 # The checks of dense maps that need no geometry.
 _DENSE_MAP_CHECKS = (
     integrity.Blank(),
-    integrity.Coverage(),
+    integrity.MapCoverage(),
     integrity.Duplicate(),
     distance.OrthogonalDistance(),
     distance.MahalanobisDistance(),
@@ -209,7 +210,7 @@ class Surfaces(Kind):
     dense = True
     causes = lists.OF_SURFACES
     merged = ("spread", "histogram", "grain", "noise")
-    retired = (retired_checks.ResidualDuplicate(),)
+    retired = (retired_checks.ResidualDuplicate(), integrity.Coverage())
     checks = (
         *_DENSE_MAP_CHECKS,
         focal.Focal(),
@@ -235,9 +236,12 @@ class Volumes(Kind):
         anatomy.Shift(),
         focal.Patch(),
         focal.Unevenness(),
+        focal.Region(),
         texture.Spikes(),
         texture.Spectrum(),
         texture.Ghost(),
+        broad.Gradient(),
+        broad.AmplitudeProfile(),
     )
 
 
@@ -248,6 +252,7 @@ class Parcels(Kind):
     dense = True
     causes = lists.OF_SURFACES
     merged = ("spread", "histogram")
+    retired = (integrity.Coverage(),)
     checks = (*_DENSE_MAP_CHECKS, focal.Focal())
 
 
@@ -296,16 +301,21 @@ class TableRows(Kind):
     def checks(self) -> Checks:  # type: ignore[override]
         """Return the checks that suit this table's columns."""
         columns = self.layout
+        # In a quality table the excellent scans are unusual too, so unusual does not mean bad.
+        in_severity = not columns.is_quality_table
         checks: list[Check] = [
             cells.MissingCells(columns.column_of_feature),
             cells.DuplicateRow(np.flatnonzero(columns.continuous)),
         ]
         if columns.graded.all():
-            checks += [cells.RowResidual(columns.graded), cells.RowDistance()]
+            checks += [cells.RowResidual(columns.graded, in_severity), cells.RowDistance()]
         else:
             # A level sets its rows apart however common it is, so the distances leave levels out.
-            checks += [cells.NumbersResidual(columns.graded), cells.NumbersDistance(columns.graded)]
-        checks.append(cells.OddCell(columns.is_numeric, columns.graded))
+            checks += [
+                cells.NumbersResidual(columns.graded, in_severity),
+                cells.NumbersDistance(columns.graded),
+            ]
+        checks.append(cells.OddCell(columns.is_numeric, columns.graded, in_severity))
 
         if columns.counts:
             checks += [levels.Level(columns.counts), levels.Combination(columns.counts)]

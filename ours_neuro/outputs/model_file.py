@@ -118,6 +118,8 @@ _QUALITY = Schema(
     words="phrases",
     has_code="has_code",
     softens="softens",
+    family_weights="family_weights",
+    divisors="divisors",
 )
 _CATEGORY = Schema(Category, ordinal="ordinal", levels="levels", n_ordered="n_ordered")
 _VARIABLE = Schema(
@@ -187,6 +189,8 @@ _SIGNIFICANCE = Schema(
     t="t_values",
     strongest="strongest",
     core="composite_p",
+    severity="severity",
+    severity_by_check="severity_by_check",
     leader="leader",
 )
 _DIAGNOSIS = Schema(

@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 
 from ours_neuro import __version__
-from ours_neuro.calibration.empirical_null import MAX_FLAGGED_SHARE
 from ours_neuro.causes.wording import shared_cause
 from ours_neuro.inputs.bids.names import build_name
 from ours_neuro.inputs.images.meshes import Mesh
@@ -22,7 +21,7 @@ from ours_neuro.inputs.people.matching import Names
 from ours_neuro.model.fitted import Model, RowResults
 from ours_neuro.options import MethodOptions, VerdictOptions
 from ours_neuro.preparation.columns import Columns
-from ours_neuro.verdicts.calibrated_rule import CalibratedRule
+from ours_neuro.verdicts.calibrated_rule import MAX_FLAGGED_SHARE, CalibratedRule
 from ours_neuro.verdicts.losses import Comparison, can_be_compared
 from ours_neuro.verdicts.row_verdicts import RowVerdicts
 from ours_neuro.verdicts.rules import Rule
@@ -36,6 +35,10 @@ Preview = dict[str, np.ndarray]
 _MAX_EXPECTED_FLAG_SHARE = 0.2
 # This many flags raise no such doubt, however small the cohort is.
 _MAX_EXPECTED_FLAGS_IF_SMALL = 2
+# From this share of flags, in a cohort with this many, the poor scans set part of the standard.
+# Both are judgements. A cohort without faults has at most about 7% flagged.
+_CROWDED_FLAG_SHARE = 0.1
+_CROWDED_FLAGS = 20
 _ADVICE_FOR_NEW_SCANS = (
     "the new scans and the model's are probably not one cohort. Check that they come from the "
     "same pipeline and are in the same units, or fit them as a cohort of their own."
@@ -346,9 +349,15 @@ class Outcome:
         n_unlisted = self.verdicts.n_unlisted
         if n_unlisted:
             warnings.append(
-                f"No more were called extreme once {MAX_FLAGGED_SHARE:.0%} were flagged. Another "
-                f"{n_unlisted} would be extreme, so go on down the ranking if the last "
-                "flags still look poor."
+                f"More scans look poor than are flagged, since the list ends at "
+                f"{MAX_FLAGGED_SHARE:.0%} of the cohort. Another {n_unlisted} would be extreme, "
+                "so go on down the ranking until the scans look sound."
+            )
+        elif self._has_crowded_tail():
+            warnings.append(
+                "More scans may be poor than are flagged. So many are flagged that they lower the "
+                "standard by which the rest are judged, so go on down the ranking until the scans "
+                "look sound."
             )
 
         # This one goes first, since it changes how all the others are to be read.
@@ -356,6 +365,15 @@ class Outcome:
         if too_many_flags:
             warnings.insert(0, too_many_flags)
         return warnings
+
+    def _has_crowded_tail(self) -> bool:
+        """Return whether so much of the cohort is flagged that milder cases must be missed."""
+        if self.results.applied or not self.results.model.ranks_by_severity:
+            return False
+        is_flagged = self.verdicts.category != "regular"
+        is_flagged &= np.array(self.verdicts.diagnosis) != "limit"
+        is_flagged &= self.results.model.outside_batches(self.results.rows)
+        return is_flagged.sum() >= max(_CROWDED_FLAG_SHARE * len(is_flagged), _CROWDED_FLAGS)
 
     def _too_many_flags_warning(self) -> str | None:
         """Return a warning if so many rows are flagged that they are probably not one cohort."""

@@ -33,10 +33,10 @@ _COVARIATE_PREFIX = "covariate_"
 _DESCRIPTIONS = {
     "id": "The file name without its extension, the table's id, or the 0-based volume number.",
     "category": "The verdict: regular, extreme (the milder flag) or outlier.",
-    "score": "How strange the observation is. Higher is stranger.",
+    "score": "How bad the observation looks. Higher is worse, and flagged ones come first.",
     "reasons": "What is odd, and where.",
     "p": "The p-value of all the checks together, as a harmonic mean.",
-    "p_core": "The p-value of its composite z-score, under the empirical null of the cohort.",
+    "p_core": "A rough p-value for how much worse than the cohort's sound scans it is.",
     "n_methods": "How many of the methods call it an outlier.",
     "diagnosis": "The cause that explains most of a flag, or else other. n/a for a regular row.",
     "subgroup": "1 for the largest subgroup of the cohort, and so on.",

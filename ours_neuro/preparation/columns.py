@@ -23,6 +23,10 @@ from ours_neuro.preparation.covariates import MIN_LEVEL, without_effects
 from ours_neuro.preparation.quality import learn_quality_measures
 from ours_neuro.preparation.skew import learn_skew, reskew, unskew
 
+# The share of quality measures from which a table is about quality. MRIQC's tables have from a
+# sixth to over a half, and FreeSurfer's have a few in a hundred.
+_QUALITY_TABLE_SHARE = 0.1
+
 
 class _Feature(NamedTuple):
     """The source of one feature."""
@@ -115,6 +119,13 @@ class Columns:
             skew[0] *= remains_skewed
         skew[0] *= self.continuous
         return skew
+
+    @property
+    def is_quality_table(self) -> bool:
+        """Whether so many of the columns are quality measures that the table is about quality."""
+        if self.quality is None:
+            return False
+        return len(self.quality.features) >= _QUALITY_TABLE_SHARE * len(self.names)
 
     @cached_property
     def _features(self) -> list[_Feature]:

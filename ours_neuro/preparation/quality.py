@@ -9,8 +9,15 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from ours_neuro.checks.quality import NOT_COMPUTED, QualityMeasures
-from ours_neuro.checks.quality_measures import HIGHER, LOWER, Measure, known_measures
+from ours_neuro.checks.quality import NOT_COMPUTED, QualityMeasures, measure_values
+from ours_neuro.checks.quality_measures import (
+    HIGHER,
+    LEADING,
+    LOWER,
+    Measure,
+    divisor_of,
+    known_measures,
+)
 from ours_neuro.engine.columns import column_medians
 from ours_neuro.errors import UsageError
 from ours_neuro.inputs.tables.categories import matches, split_entries
@@ -42,9 +49,14 @@ def learn_quality_measures(
     if not names:
         return None
 
-    indices = [numeric_features[name] for name in names]
-    directions, families, phrases = zip(*(measures[name] for name in names), strict=True)
-    values = features[:, indices]
+    indices = np.array([numeric_features[name] for name in names])
+    directions, families, phrases, weights = zip(*(measures[name] for name in names), strict=True)
+    divisors = np.full(len(names), -1)
+    for position, name in enumerate(names):
+        divisor = divisor_of(name, numeric_features)
+        if divisor and name not in named_by_user:
+            divisors[position] = numeric_features[divisor]
+    values = measure_values(features, indices, divisors)
 
     # NOT_COMPUTED is a code for a missing value only in a measure that is known by its name and
     # has no other negative values.
@@ -57,7 +69,7 @@ def learn_quality_measures(
         without_effects(values, design), directions
     )
     return QualityMeasures(
-        features=np.array(indices),
+        features=indices,
         centres=centres,
         signed_spreads=signed_spreads,
         adjusted_centres=adjusted_centres,
@@ -65,6 +77,8 @@ def learn_quality_measures(
         families=list(families),
         phrases=list(phrases),
         has_code=has_code,
+        family_weights=np.array(weights),
+        divisors=divisors,
     )
 
 
@@ -93,7 +107,9 @@ def _measures_named_by_user(
                 raise UsageError(f"{flag} {pattern}: no analysed column matches. Check the name.")
 
             for name in matching:
-                measure = Measure(direction, family=name, phrase=f"{adjective} {name}")
+                measure = Measure(
+                    direction, family=name, phrase=f"{adjective} {name}", weight=LEADING
+                )
                 if name in measures and measures[name] != measure:
                     raise UsageError(f"{name} is given both bad directions. Choose one.")
                 measures[name] = measure

@@ -377,7 +377,9 @@ def _relative_sizes(
     dominance[n_in_other_units > counts / 2] = 1
 
     needed_beside_main = _LARGEST_BATCH * n_rows * dominance**_DOMINANCE_POWER
-    needed_among_many = min(_FEWEST_IN_A_SITE, _LARGEST_BATCH * counts[main])
+    # The median row's subgroup hardly changes if two sites are taken for one, as the largest would.
+    usual_count = np.quantile(counts[labels - 1], 0.5, method="higher")
+    needed_among_many = min(_FEWEST_IN_A_SITE, _LARGEST_BATCH * usual_count)
     relative_sizes = counts / np.maximum(needed_beside_main, needed_among_many)
     relative_sizes[main] = FULL_RELATIVE_SIZE
     return np.where(has_failed, 0.0, np.minimum(relative_sizes, FULL_RELATIVE_SIZE))

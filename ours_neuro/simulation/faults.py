@@ -70,6 +70,13 @@ class Faults:
         gain = ratio ** ((pattern - median) / (high - low))
         return (volume * gain).astype(np.float32)
 
+    def gradient(self, volume: np.ndarray, strength: float) -> np.ndarray:
+        """Add a ramp in a random direction, whose SD over the brain is ``strength`` spreads."""
+        indices = np.moveaxis(np.indices(volume.shape), 0, -1)
+        ramp = (indices * self.brain.voxel_sizes) @ self._random_direction()
+        inside = ramp[self.brain.mask]
+        return self.add(volume, strength * (ramp - inside.mean()) / inside.std())
+
     def clipping(self, volume: np.ndarray, share: float) -> np.ndarray:
         """Lower the highest ``share`` of the brain's values to one ceiling."""
         ceiling = np.float32(np.nanquantile(volume[self.brain.mask], 1 - share))
@@ -142,6 +149,12 @@ class Faults:
         cumulative_share = np.cumsum(mask.sum(axis=(0, 1))) / mask.sum()
         is_kept = cumulative_share <= 1 - share
         return volume * is_kept
+
+    def missing_lobe(self, volume: np.ndarray, share: float) -> np.ndarray:
+        """Set to zero the ``share`` of the brain that lies lowest and furthest back."""
+        _, forwards, upwards = np.indices(volume.shape)
+        distance = forwards / volume.shape[1] + upwards / volume.shape[2]
+        return volume * (distance > np.quantile(distance[self.brain.mask], share))
 
     def over_smoothing(self, volume: np.ndarray, fwhm: float) -> np.ndarray:
         """Smooth the volume by a further ``fwhm`` mm."""

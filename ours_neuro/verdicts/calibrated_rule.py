@@ -1,12 +1,11 @@
-"""The default rule: outliers lie beyond the tail nulls, and extreme rows beyond the empirical null.
+"""The default rule: outliers lie beyond the tail nulls, and the severity orders everything else.
 
-The rule starts from the two p-values that ``calibration/significance.py`` gives each row.
+The rule starts from the two numbers that ``calibration/significance.py`` gives each row.
 
 - *Outliers* are chosen by the combined p-value, at a false discovery rate of alpha (Benjamini and
   Hochberg, 1995).
-- A row is *extreme* if its combined p-value is small but not small enough for that, or if its
-  composite p-value puts it in a tail that holds far more rows than chance would.
-- The *score* ranks all the rows, with the outliers first.
+- The *score* is the severity, or more if the row's p-value is near or beyond the outliers' bar.
+- A row is *extreme* if it is at the top of the order of the scores.
 """
 
 from collections.abc import Sequence
@@ -16,34 +15,29 @@ from functools import cached_property
 import numpy as np
 
 from ours_neuro.calibration.categories import categories
-from ours_neuro.calibration.empirical_null import MAX_FLAGGED_SHARE, beyond_empirical_null
+from ours_neuro.calibration.severity import extreme_threshold
 from ours_neuro.calibration.significance import discovery_threshold
 from ours_neuro.calibration.tail_null import Population, TailNull
 from ours_neuro.checks.base import NOTABLE_BELOW, Arrays, Check, Tail
 from ours_neuro.model.fitted import Model, RowResults
 from ours_neuro.options import VerdictOptions
+from ours_neuro.verdicts import composite_ranking
 from ours_neuro.verdicts.reasons import explain_flag
 from ours_neuro.verdicts.row_verdicts import RowVerdicts
 
-# A row whose combined p-value is at most this share of alpha is always flagged. By default that is
-# p = 0.01, which about one sound row in a hundred reaches.
+# Where there is no severity, a row is extreme if its p-value is at most this share of alpha. That
+# holds for some second opinions, and for the models of releases before 0.4.
 EXTREME_SHARE_OF_ALPHA = 0.2
 
-# A composite p-value of at most this share of alpha makes a row extreme even without a crowded
-# tail. It is stricter than the share above, so that it adds few flags to a clean cohort.
-_COMPOSITE_SHARE_OF_ALPHA = 0.1
+# A row whose combined p-value is within this factor of the outliers' bar is extreme. On the
+# scoreboard, that finds more of the subtle faults and adds next to no false alarms.
+_NEAR_THE_BAR = 3.0
+# Short of that, a row's score falls by this much for each power of ten in its p-value. So it falls
+# below the severity soon, but without a jump.
+_FALL_PER_POWER_OF_TEN = 3.0
 
-# In an outlier's score, -log10 p counts only up to this value. A smaller p-value makes the verdict
-# no surer in practice, so from there on the composite z-score decides the order.
-_SURE_FROM = 6
-
-# In the score, the identity check's p-value is raised to this power. That puts a wrong label near
-# the top, since nobody would find one by looking at the scan.
-_IDENTITY_POWER = 4
-
-# The weight of a row's largest t-value in a score that has no composite p-value. It is so small
-# that it only orders p-values which are about equal.
-_TIE_BREAK_WEIGHT = 1e-3
+# The share of a cohort at which the list of flagged rows ends. Nobody would go through more.
+MAX_FLAGGED_SHARE = 0.15
 
 
 @dataclass(frozen=True)
@@ -115,6 +109,12 @@ class CalibratedRule:
         return np.concatenate([rows.significance.combined() for rows in self._tested_together])
 
     @cached_property
+    def _severity(self) -> np.ndarray:
+        """The severity of all the rows that are tested together."""
+        severities = [rows.significance.severity for rows in self._tested_together]
+        return np.concatenate([severity for severity in severities if severity is not None])
+
+    @cached_property
     def _outside_batches(self) -> np.ndarray:
         """Which of the rows that are tested together belong to no batch."""
         return np.concatenate([self.model.outside_batches(rows) for rows in self._tested_together])
@@ -132,76 +132,80 @@ class CalibratedRule:
 
     def categories(self) -> tuple[np.ndarray, int]:
         """Return each row's category, and how many rows are regular only as the list is full."""
+        category, unlisted = self._categories_of_all
+        # Any rows after these are the cohort's, which were only pooled with the new ones.
+        n_rows = len(self.rows.scores)
+        return category[:n_rows], int(np.sum(unlisted < n_rows))
+
+    @cached_property
+    def _categories_of_all(self) -> tuple[np.ndarray, np.ndarray]:
+        """The category of all the rows that are tested together, and those that found no room."""
         alpha = self.options.alpha
         p_values = self._combined_p
 
         outlier = p_values < self.threshold(alpha)
         # The rows of a batch had no part in that threshold, and are tested among all the rows.
         outlier |= ~self._outside_batches & (p_values <= discovery_threshold(p_values, alpha))
-        flagged = outlier | (p_values <= EXTREME_SHARE_OF_ALPHA * alpha)
+        flagged = outlier.copy()
+        if self.model.ranks_by_severity:
+            flagged |= p_values < _NEAR_THE_BAR * self.threshold(alpha)
+        else:
+            flagged |= p_values <= EXTREME_SHARE_OF_ALPHA * alpha
 
-        # The empirical null adds rows, the worst first, until the list is full.
-        candidates = self._beyond_empirical_null(outlier)
+        # The severity adds rows, the worst first, until the list is full.
+        candidates = self._extreme_candidates(outlier)
         candidates = candidates[~flagged[candidates]]
         room = max(int(MAX_FLAGGED_SHARE * len(p_values)) - int(flagged.sum()), 0)
         flagged[candidates[:room]] = True
         unlisted = candidates[room:]
 
-        # Any rows after these are the cohort's, which were only pooled with the new ones.
-        n_rows = len(self.rows.scores)
-        return categories(outlier, extreme=flagged)[:n_rows], int(np.sum(unlisted < n_rows))
+        return categories(outlier, extreme=flagged), unlisted
 
-    def _beyond_empirical_null(self, outlier: np.ndarray) -> np.ndarray:
-        """Return the indices of the rows that their composite p-value would flag, the worst first.
+    def _extreme_candidates(self, outlier: np.ndarray) -> np.ndarray:
+        """Return the indices of the rows that their severity would flag, the worst first.
 
         Both ``outlier`` and the result refer to all the rows that are tested together.
         """
-        composite_parts = []
-        for rows in self._tested_together:
-            if rows.significance.composite_p is None:
-                return np.zeros(0, int)
-            composite_parts.append(rows.significance.composite_p)
-        composite_p = np.concatenate(composite_parts)
-
         alpha = self.options.alpha
-        qualifies = composite_p <= _COMPOSITE_SHARE_OF_ALPHA * alpha
-        # A few outliers beyond a gap would make the tail look crowded, and drag sound rows in with
-        # them. So the tail must be crowded without them. If it is, they count towards its length.
-        if beyond_empirical_null(composite_p[~outlier], alpha).any():
-            qualifies |= beyond_empirical_null(composite_p, alpha)
+        if not self.model.ranks_by_severity:
+            significances = [rows.significance for rows in self._tested_together]
+            return composite_ranking.extreme_candidates(significances, outlier, alpha)
 
-        by_both_nulls = [rows.significance.ranking_p() for rows in self._tested_together]
-        ranking = np.argsort(np.concatenate(by_both_nulls))
-        return ranking[qualifies[ranking]]
+        ranking = np.argsort(-self._severity, kind="stable")
+        return ranking[self._severity[ranking] > self._extreme_threshold(outlier)]
+
+    def _extreme_threshold(self, outlier: np.ndarray) -> float:
+        """Return the severity above which a row is extreme, if the list has room for it."""
+        # Outliers lie beyond a gap, so they say nothing of how heavy the cohort's own tail is.
+        return extreme_threshold(self._severity[~outlier], self.options.alpha)
 
     def scores(self) -> np.ndarray:
-        """Return each row's score, which is roughly -log10 of a p-value.
+        """Return each row's score: its severity, or what its p-value is worth if that is more.
 
-        The outliers' threshold, on this scale, parts the scores in two. The outliers lie above it,
-        and the other rows below. It is the threshold for the default alpha, so that ``--alpha``
-        never changes the ranking.
+        A p-value that just flags a row is worth the severity that just flags one. It gains
+        ln(1 + d) if it lies d powers of ten below that, and loses 3 d if it lies above.
         """
-        significance = self.rows.significance
-        rarity = -np.log10(significance.combined())
-        if significance.composite_p is None:
-            largest_t = np.abs(list(significance.t_values.values())).max(axis=0)
-            return rarity + _TIE_BREAK_WEIGHT * np.log1p(largest_t)
+        if not self.model.ranks_by_severity:
+            threshold = self.threshold(VerdictOptions.alpha)
+            return composite_ranking.scores(self.rows.significance, threshold)
 
-        bar = -np.log10(self.threshold(VerdictOptions.alpha))
+        category, _ = self._categories_of_all
+        is_regular = category == "regular"
+        least_flagged = self._severity[is_regular].max(
+            initial=self._extreme_threshold(category == "outlier")
+        )
 
-        # Below the bar, both nulls count. The curve bar * x / hypot(bar, x) is close to x while x
-        # is small and never reaches the bar, so no extreme row overtakes an outlier.
-        by_both_nulls = -np.log10(significance.ranking_p())
-        score_below = np.maximum(rarity, bar * by_both_nulls / np.hypot(bar, by_both_nulls))
+        bar = _NEAR_THE_BAR * self.threshold(self.options.alpha)
+        powers_below = np.log10(bar / self._combined_p)
+        gains = np.log1p(np.maximum(powers_below, 0))
+        losses = _FALL_PER_POWER_OF_TEN * np.maximum(-powers_below, 0)
+        scores = np.maximum(self._severity, least_flagged + gains - losses)
 
-        # Above it, a bonus for severity puts the most ruined scans first. The bonus fades in over
-        # the first unit beyond the bar, so that the score does not jump there.
-        identity_p = significance.p_values.get("identity", 1)
-        severity_p = np.minimum(significance.composite_p, identity_p**_IDENTITY_POWER)
-        bonus = np.log1p(-np.log10(severity_p)) * np.minimum(rarity - bar, 1)
-        score_above = np.minimum(rarity, max(bar, _SURE_FROM)) + bonus
-
-        return np.where(rarity > bar, score_above, score_below)
+        # A batch's rows are outliers by a bar of their own, and must not rank below a regular row.
+        scores = np.where(
+            is_regular, scores, np.maximum(scores, np.nextafter(least_flagged, np.inf))
+        )
+        return scores[: len(self.rows.scores)]
 
     @property
     def quantiles(self) -> Arrays:
@@ -268,10 +272,8 @@ class CalibratedRule:
             "faults, whose p-values were combined by their harmonic mean (Wilson, 2019). Outliers "
             f"were declared at a false discovery rate of {alpha} (Benjamini and Hochberg, 1995)."
         )
-        if self.model.rows.significance.composite_p is not None:
-            sentences.append(
-                f"Others were called extreme at p ≤ {EXTREME_SHARE_OF_ALPHA * alpha:.2g}. "
-                "So were those that fitted clearly worse than the core of the cohort, until "
-                f"{MAX_FLAGGED_SHARE:.0%} were flagged."
-            )
+        sentences.append(
+            "Those that a fixed set of effect sizes showed to be clearly worse than the rest were "
+            "given the milder flag, extreme."
+        )
         return " ".join(sentences)

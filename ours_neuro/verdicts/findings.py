@@ -2,8 +2,8 @@
 
 from functools import partial
 
-from ours_neuro.calibration.significance import Significance, key_root
-from ours_neuro.checks.base import CheckResult, Finding
+from ours_neuro.calibration.significance import Significance
+from ours_neuro.checks.base import CheckResult, Finding, key_root
 from ours_neuro.checks.measuring import CheckStatistics
 from ours_neuro.model.fitted import Model
 

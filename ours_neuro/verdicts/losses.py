@@ -137,7 +137,7 @@ def _fisher_test(values: np.ndarray, is_lost: np.ndarray) -> _TestResult:
     """
     levels = np.unique(values)
     p_values = [
-        _hypergeometric_tail(
+        hypergeometric_tail(
             n_lost_in_level=int(np.sum(is_lost & (values == level))),
             n_in_level=int(np.sum(values == level)),
             n_lost=int(is_lost.sum()),
@@ -155,7 +155,7 @@ def _fisher_test(values: np.ndarray, is_lost: np.ndarray) -> _TestResult:
     )
 
 
-def _hypergeometric_tail(n_lost_in_level: int, n_in_level: int, n_lost: int, n_scans: int) -> float:
+def hypergeometric_tail(n_lost_in_level: int, n_in_level: int, n_lost: int, n_scans: int) -> float:
     """Return the probability that a level loses at least so many scans, if losses are random."""
     possible_losses = np.arange(n_lost_in_level, min(n_in_level, n_lost) + 1)
     log_probabilities = (

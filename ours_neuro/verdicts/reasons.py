@@ -8,6 +8,7 @@ clause may say whether the same shows in the person's other scans.
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from ours_neuro.calibration.composite import composite_check_names
 from ours_neuro.causes.base import NO_CAUSE, Diagnosis
 from ours_neuro.checks.base import NOTABLE_BELOW
 from ours_neuro.model.fitted import Model, RowResults
@@ -58,11 +59,15 @@ def _checks_to_report(model: Model, rows: RowResults, row: int) -> list[str]:
 
     first = ranked[0]
     composite_p = rows.significance.composite_p
-    if composite_p is not None and composite_p[row] < p_values[first]:
-        # The composite z-score flagged this row. Some unrelated check may have the smallest p-value
-        # by chance, so it goes before the composite's own checks only if it is notable.
-        relevant = notable | {check.name for check in model.checks if check.composite_weight}
-        first = next((name for name in ranked if name in relevant), first)
+    if composite_p is not None and composite_p[row] < p_values[first] and first not in notable:
+        # The severity flagged this row, and some unrelated check may have the smallest p-value by
+        # chance. So the check that adds most to the severity speaks.
+        terms = rows.significance.severity_by_check
+        if terms:
+            first = max(terms, key=lambda name: terms[name][row])
+        else:
+            parts = composite_check_names(model.checks)
+            first = next((name for name in ranked if name in parts), first)
 
     # In a table, only the focal check names a column, so it is never left out if it is notable.
     if not model.kind.dense and "focal" in notable and first != "focal":

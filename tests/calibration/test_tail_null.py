@@ -53,3 +53,16 @@ def test_false_discovery_control_matches_scipy():
     p_values = np.random.default_rng(0).uniform(size=200) ** 4
     ours = p_values <= discovery_threshold(p_values, 0.05)
     assert np.array_equal(ours, stats.false_discovery_control(p_values) <= 0.05)
+
+
+def test_two_studies_that_were_taken_for_one_site_are_not_each_others_outliers():
+    n_far = 0
+    for seed in range(10):
+        values = np.random.default_rng(seed).normal(size=240)
+        sites = np.maximum(np.arange(240) // 20, 1)  # the first site has 40 rows
+        values[:15] += 10
+        levels = sites[:, None] == np.unique(sites)
+        population = Population(levels - levels.mean(axis=0), levels, np.ones(240, bool))
+        t = TailNull.fit(values, population, Tail()).t(values, population, in_sample=True)
+        n_far += np.count_nonzero(np.abs(t) > 3.5)
+    assert n_far <= 3

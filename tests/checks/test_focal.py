@@ -4,7 +4,7 @@ import numpy as np
 from pytest import approx
 
 from ours_neuro.checks.base import FeatureMap
-from ours_neuro.checks.focal import Focal, Patch, Slice, SmoothedFocal, Unevenness
+from ours_neuro.checks.focal import Focal, Patch, Region, Slice, SmoothedFocal, Unevenness
 from tests.checks.cohorts import (
     DIM_SLICE,
     SHAPE,
@@ -59,6 +59,18 @@ class TestPatch:
         # The map has every second voxel, with the axial slices first.
         by_slice = Patch().feature_maps(row)["amplitude"].reshape(12, -1).mean(axis=1)
         assert by_slice[9] - by_slice[2] == approx(np.log(3), abs=0.1)
+
+
+class TestRegion:
+    def test_it_gives_the_place_and_the_plain_size_of_the_worst_region(self):
+        cohort = volumes()
+        assert voxels_from_spot(cohort.result(Region, "blob").feature) <= 3
+        assert np.exp(cohort.value("region", "blob")) > 1.5 * np.exp(cohort.clean("region").max())
+
+    def test_its_map_is_the_log_of_the_local_mean_deviation(self):
+        values = np.random.default_rng(0).choice([-2.0, 2.0], size=SHAPE)
+        row = make_row(features_of(values), grid=volume_kind().grid)
+        assert Region().feature_maps(row)["region"] == approx(np.log(2.1), abs=1e-3)
 
 
 class TestUnevenness:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from ours_neuro.checks.integrity import Blank, Coverage, Duplicate, ExactDuplicate
+from ours_neuro.checks.integrity import Blank, Coverage, Duplicate, ExactDuplicate, MapCoverage
 from tests.checks.cohorts import make_row, nearest_rows
 
 
@@ -34,6 +34,20 @@ class TestCoverage:
         statistics = Coverage().measure(make_row(values, coverage=coverage))
         assert statistics["coverage"] == approx(np.log(10 / 80 + self.ORDINARY))
         assert statistics["missing"] == 0.3
+
+
+class TestMapCoverage:
+    def test_its_second_part_counts_only_what_hardly_any_other_row_lacks(self):
+        coverage = np.repeat([0.99, 0.85], 50)  # 0.99 is all the rows but this one
+        rare, common = np.ones((2, 100))
+        rare[:5] = common[-5:] = np.nan
+
+        of_rare, of_common = (
+            MapCoverage().measure(make_row(values, coverage=coverage)) for values in (rare, common)
+        )
+        assert np.exp(of_rare["lacking/1"]) == approx(0.01 + 5 / 50, rel=1e-3)
+        assert np.exp(of_common["lacking/1"]) == approx(0.01, rel=1e-2)
+        assert of_rare["missing"] == of_common["missing"] == 0.05
 
 
 class TestDuplicate:

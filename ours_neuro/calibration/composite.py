@@ -1,22 +1,32 @@
-"""The empirical null of the composite z-score, by which scans are extreme.
+"""The composite z-score and its empirical null, for models that releases before 0.4 fitted.
 
-Most real failures are not cut off from the sound scans by a gap. They are the long end of a
-continuum, which the tail null accepts as normal for that cohort. This null does not. Failures make
-the composite z-score higher and never lower, so the lower half of its distribution shows how the
-sound scans vary. The null takes its spread from there, and the rows of the upper tail are extreme
-if there are far more of them than that spread would give.
+The severity has taken their place. They are kept so that `apply` judges new scans against such a
+model as its own release did.
+
+The composite z-score is a weighted mean of a few checks' t-values. Failures make it higher and
+never lower, so the empirical null takes its spread from the lower half. The rows of the upper tail
+are extreme if there are far more of them than that spread would give.
 """
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import ndtri, stdtr
 
-from ours_neuro.checks.base import CERTAIN, Check
+from ours_neuro.checks.base import CERTAIN, Arrays, Check
+from ours_neuro.checks.cells import OddCell
+from ours_neuro.checks.network import OddParcel
 from ours_neuro.checks.row import TINY
 
-# The share of a cohort at which the list of flagged rows ends. Nobody would go through more.
-MAX_FLAGGED_SHARE = 0.15
+# Each check's weight in the composite z-score, by its name.
+_WEIGHTS = {"detail": 3, "focal": 2, "quality": 2, "od": 1}
+
+# The skew of the composite z-score in a clean cohort of maps.
+_SKEW = 0.06
+
+# In a table, the skew is this over the number of graded columns.
+_SKEW_OF_ONE_COLUMN = 1.5
 
 # The quantile whose distance from the median gives the spread. It is a compromise: a lower one is
 # noisier, and a higher one says little about the tails.
@@ -34,6 +44,43 @@ _MAX_CHANCE_SHARE = 0.5
 
 # This many rows are added to the number that the null explains, so that a few scans make no tail.
 _SPARE_ROWS = 2
+
+
+def composite_z_scores(
+    checks: Sequence[Check], uncorrected_t: Mapping[str, Arrays], values: Arrays
+) -> np.ndarray | None:
+    """Return each row's composite z-score, or None if no check has a weight in it.
+
+    ``uncorrected_t`` has the t-values before the skew correction, by check and then by statistic.
+    """
+    total_weight = sum(_weight_of(check) for check in checks)
+    if not total_weight:
+        return None
+
+    weighted_sum = np.zeros(len(next(iter(values.values()))))
+    for check in checks:
+        n_statistics = len(check.statistic_keys(values))
+        for t in uncorrected_t[check.name].values():
+            how_much_worse = t if check.high else -t
+            weighted_sum += _weight_of(check) / n_statistics * how_much_worse
+    return weighted_sum / total_weight
+
+
+def _weight_of(check: Check) -> float:
+    return 1 if isinstance(check, OddCell | OddParcel) else _WEIGHTS.get(check.name, 0)
+
+
+def composite_check_names(checks: Sequence[Check]) -> set[str]:
+    """Return the names of those checks that have a part in the composite z-score."""
+    return {check.name for check in checks if _weight_of(check)}
+
+
+def expected_skew(checks: Sequence[Check]) -> float:
+    """Return the skew that the composite z-score of these checks has in a clean cohort."""
+    for check in checks:
+        if isinstance(check, OddCell):
+            return _SKEW_OF_ONE_COLUMN / max(int(check.graded.sum()), 2)
+    return _SKEW
 
 
 @dataclass(frozen=True)
@@ -58,7 +105,7 @@ class EmpiricalNull:
     skew: float
 
     @classmethod
-    def fit(cls, composite_z: np.ndarray, skew: float = Check.composite_skew) -> "EmpiricalNull":
+    def fit(cls, composite_z: np.ndarray, skew: float = _SKEW) -> "EmpiricalNull":
         """Estimate the null from the composite z-scores of the rows that are not outliers.
 
         Failures stretch only the upper tail, so the spread comes from the lower one. That estimate
