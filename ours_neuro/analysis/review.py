@@ -28,6 +28,7 @@ from ours_neuro.outputs.model_file import load_model_file, models_in
 from ours_neuro.outputs.results import Outcome, Results
 from ours_neuro.outputs.staging import staging
 from ours_neuro.outputs.tables import write_verdicts
+from ours_neuro.report.methods_text import write_methods
 from ours_neuro.report.previews import related_rows, with_previews_of
 
 
@@ -156,6 +157,8 @@ def _write_outcomes(outcomes: list[Outcome], settings: Settings, out_dir: Path) 
         prefix = results.origin.prefix
         with staging(out_dir, prefix, only=names.verdict_files(out_dir, prefix)) as folder:
             write_verdicts(outcome, folder)
+            write_methods(outcome, folder)
+            names.write_bidsignore(folder)  # that of an earlier release lacks the newer outputs
             if settings.output.report:
                 write_report(replace(outcome, results=results), folder, out_dir, same_fit=True)
 

@@ -36,6 +36,7 @@ from ours_neuro.preparation.covariates import Study, note_on_terms, without_effe
 from ours_neuro.report import page
 from ours_neuro.report.figure_files import Figures
 from ours_neuro.report.history import history_of
+from ours_neuro.report.methods_text import write_methods
 from ours_neuro.report.previews import rows_with_cards, with_previews
 from ours_neuro.report.views import project_meshes
 from ours_neuro.verdicts.published import published_of
@@ -328,6 +329,7 @@ def write(
         describe_dataset(folder, origin.dataset)
         write_model(outcome.results, folder)
         write_verdicts(outcome, folder)
+        write_methods(outcome, folder)
         with stage("Writing the maps"):
             write_maps(outcome, matrix, settings, folder)
         if figures:

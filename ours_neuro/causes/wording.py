@@ -8,7 +8,7 @@ from typing import NamedTuple
 class Wording(NamedTuple):
     headline: str  # of a card
     of_many: str  # said once of the scans that share it
-    in_methods: str  # after their number
+    in_methods: str  # after the number that were flagged so, or "" if it is no cause
 
 
 CAUSES = {
@@ -44,8 +44,8 @@ CAUSES = {
     "focal": Wording("Odd in one place", "are odd in one place", "for a local oddity"),
     "quality": Wording("Poor quality", "have poor quality measures", "for poor quality measures"),
     "batch": Wording("Part of a batch", "", "as part of an odd batch"),
-    "other": Wording("Unusual, cause unknown", "", "without a known cause"),
-    "": Wording("Not flagged", "", "without a flag"),
+    "other": Wording("Unusual, cause unknown", "", ""),
+    "": Wording("Not flagged", "", ""),
 }
 OF_SITES = "scale", "noise", "blur", "bias"  # the causes that a change of scanner may explain
 

@@ -74,9 +74,9 @@ class MahalanobisDistance(Check):
     """
 
     name = "md"
-    label = "Extreme on shared patterns"
+    label = "Far out on shared patterns"
     about = "distance along the shared patterns"
-    high = "it is an extreme case of the patterns that the cohort shares"
+    high = "it lies far out along the patterns that the cohort shares"
     tail = Tail(floor=0.03)
     distance = "md"
     screens = True

@@ -99,6 +99,7 @@ def print_findings(
         {
             "Report": names.REPORT.at(out_dir, prefix) if settings.output.report else None,
             "Table": names.OUTLIERS.at(out_dir, prefix),
+            "Methods": names.METHODS.at(out_dir, prefix),
         }
     )
 
@@ -138,7 +139,7 @@ def _list_worst(outcome: "Outcome") -> list[str]:
     regular = verdicts.ranking[verdicts.category[verdicts.ranking] == "regular"]
     runners_up = [ids[row] for row in regular[: _N_WORST - len(flagged)]]
     if len(verdicts.flagged) > _N_WORST:
-        lines.append(f"  and {len(verdicts.flagged) - _N_WORST:,} more that are flagged")
+        lines.append(f"  and {len(verdicts.flagged) - _N_WORST:,} more flagged")
     elif runners_up:
         lines.append(f"  Not flagged, from the highest score down: {', '.join(runners_up)}")
     return lines
@@ -146,6 +147,8 @@ def _list_worst(outcome: "Outcome") -> list[str]:
 
 def print_next_step(outcomes: "Sequence[Outcome]", out_dir: Path, settings: Settings) -> None:
     """Print the step that follows from how far the review of these analyses has come."""
+    from ours_neuro.inputs.images.masks import Layout
+    from ours_neuro.inputs.people.decisions import EXCLUDE
     from ours_neuro.outputs.names import SPIKES
 
     results = outcomes[0].results
@@ -171,6 +174,9 @@ def print_next_step(outcomes: "Sequence[Outcome]", out_dir: Path, settings: Sett
         )
     elif any(outcome.choices for outcome in outcomes):
         step = "nothing that is flagged is left to rate. Copy the methods into your paper."
+        are_maps = isinstance(results.model.kind.layout, Layout) and not results.model.kind.network
+        if are_maps and any(EXCLUDE in outcome.choices.values() for outcome in outcomes):
+            step += "\n`ours-neuro influence` shows what the exclusions do to the group's result."
     else:
         step = f"look through {report} all the same, since a fault that most share is not flagged."
     print(printable(f"\nNext: {step}"))

@@ -46,6 +46,10 @@ def _numbered(labels: Sequence[str] | np.ndarray) -> np.ndarray:
     return np.unique(labels, return_inverse=True)[1]
 
 
+# How the note begins if the labels could be checked. Saved results hold it, so it must not change.
+LABELS_CHECKED = "The labels were checked"
+
+
 @dataclass(frozen=True)
 class IdentityCheck:
     """What the scans of one cohort say about their labels.
@@ -107,7 +111,7 @@ class IdentityCheck:
             return cls(note, similarity)
 
         relabellings = RelabellingSearch(similarity, evidence, people).relabellings()
-        return cls(f"The labels were checked: {summary}.", similarity, relabellings)
+        return cls(f"{LABELS_CHECKED}: {summary}.", similarity, relabellings)
 
     def corrected(self, study: Study) -> Study:
         """Return the study design with the wrong labels allowed for.

@@ -58,6 +58,7 @@ from ours_neuro.outputs.names import INFLUENCE, OUTLIERS, T_MAPS, describe_datas
 from ours_neuro.outputs.results import Origin, Outcome
 from ours_neuro.outputs.staging import publish
 from ours_neuro.outputs.tables import write_model, write_verdicts
+from ours_neuro.report.methods_text import write_methods
 from ours_neuro.report.previews import with_previews
 
 
@@ -238,6 +239,7 @@ class Verdicts(Interface):
         if settings.command:  # a cached fit holds an earlier one, which `review` would show
             write_model(outcome.results, folder)
         write_verdicts(outcome, folder)
+        write_methods(outcome, folder)
         return _verdict_outputs(outcome, folder)
 
 

@@ -83,8 +83,6 @@ class Kind:
         The formats in which such data are read, unless they are a table.
     in_time : bool
         Whether the rows are the frames of a run, in order.
-    method_note : str
-        What the methods paragraph adds for this kind.
     flood_advice : str
         The end of the warning that is given when very many rows are flagged.
     layout : Layout or Columns
@@ -101,7 +99,6 @@ class Kind:
     suspect_below: ClassVar[float] = 0
     formats: ClassVar[Formats] = FORMATS
     in_time: ClassVar[bool] = False
-    method_note: ClassVar[str] = ""
     flood_advice: ClassVar[str] = (
         "this is probably not one cohort. Check that all show the same quantity, in the same "
         "units and from the same pipeline. Analyse unlike sets apart, or give --covariates with "
@@ -276,7 +273,6 @@ class Connectomes(Kind):
         network.OddParcel(),
         network.RunLength(),
     )
-    method_note = "The values were the edges between parcels; correlations were made Fisher's z."
 
 
 class CountedConnectomes(Connectomes):
@@ -284,7 +280,6 @@ class CountedConnectomes(Connectomes):
 
     name = "counts"
     causes = lists.OF_COUNTS
-    method_note = "The values were the cube roots of the weights of the edges between parcels."
 
 
 class TableRows(Kind):
@@ -348,10 +343,6 @@ class Frames(Kind):
     causes = lists.OF_FRAMES
     checks = (integrity.Blank(), frames.FrameResidual(), frames.Dvars(), frames.Leverage())
     flood_advice = "the run is not steady as a whole. Look at its traces before you use it."
-    method_note = (
-        "The frames were detrended and split in blocks of time. DVARS and PCA leverage "
-        "(Mejia and others, 2017) were computed beside the predicted distances."
-    )
 
     def traces(self, statistics: Arrays) -> Arrays:
         """Return DVARS and leverage, which the checks store as logarithms."""

@@ -29,6 +29,7 @@ _BIDSIGNORE_PATTERNS = [
     "maps",
     "figures",
     "*report.html",
+    "*methods.md",
     "index.html",
     "influence.html",
     "people.tsv",
@@ -146,6 +147,7 @@ ROW_MAPS = {
 
 # The report of one analysis.
 REPORT = Output("{prefix}report.html")
+METHODS = Output("{prefix}methods.md")
 DECISIONS = Output("{prefix}decisions.tsv")  # the user's: it is read, and never written or removed
 FIGURE = Output("figures/{prefix}{name}.{extension}")
 # Every figure that a report may have, so that `review` can remove one that no longer applies.

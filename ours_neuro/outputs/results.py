@@ -350,8 +350,8 @@ class Outcome:
         if n_unlisted:
             warnings.append(
                 f"More scans look poor than are flagged, since the list ends at "
-                f"{MAX_FLAGGED_SHARE:.0%} of the cohort. Another {n_unlisted} would be extreme, "
-                "so go on down the ranking until the scans look sound."
+                f"{MAX_FLAGGED_SHARE:.0%} of the cohort. Another {n_unlisted} would get the "
+                "milder flag, extreme, so go on down the ranking until the scans look sound."
             )
         elif self._has_crowded_tail():
             warnings.append(

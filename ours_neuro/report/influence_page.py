@@ -104,7 +104,10 @@ def _plan_maps(findings: InfluenceFindings) -> tuple[Drawing, str]:
     if not pictures:
         drawing = partial(t_profile_figure, maps, locations_noun(findings.layout.space))
         return drawing, f"Beyond the dashed lines, {threshold}. {about}"
-    caption = f"Outlined: {threshold}. Weaker values fade. {about}"
+    caption = (
+        f"Outlined: {threshold}. Weaker values fade, and a map is empty wherever one of its scans "
+        f"has no data. {about}"
+    )
     return partial(t_map_figure, maps, pictures), caption
 
 

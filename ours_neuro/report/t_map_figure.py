@@ -22,11 +22,11 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# The sizes of the drawing are judgements of what reads well. Lengths are in inches.
-_WIDTH = 10
-_MAX_ROW_HEIGHT = 2.4
-_TITLE_HEIGHT = 0.35
-_N_SLICES = 7
+# The sizes of the drawing are judgements of what reads well.
+_WIDTH = 10  # in inches, as the report's figures are
+_MAX_ROW_HEIGHT = 2.4  # in inches, so that three rows fit on a screen
+_TITLE_HEIGHT = 0.35  # in inches, for a row's title and labels
+_N_SLICES = 7  # of a volume, side by side
 # Slices have about so many pixels along the volume's longest side, so that the anatomy is sharp.
 _SLICE_PIXELS = 180
 # The top of a colour scale, so that a few high values do not wash out all the rest.

@@ -179,6 +179,12 @@ class CalibratedRule:
         # Outliers lie beyond a gap, so they say nothing of how heavy the cohort's own tail is.
         return extreme_threshold(self._severity[~outlier], self.options.alpha)
 
+    def extreme_bars(self) -> tuple[float, float]:
+        """Return the severity above which a row is extreme, and the p-value below which it is."""
+        category, _ = self._categories_of_all
+        severity = self._extreme_threshold(category == "outlier")
+        return severity, _NEAR_THE_BAR * self.threshold(self.options.alpha)
+
     def scores(self) -> np.ndarray:
         """Return each row's score: its severity, or what its p-value is worth if that is more.
 
@@ -254,26 +260,3 @@ class CalibratedRule:
     def flags(self) -> Arrays:
         """Return which rows are notable in each check, by the check's name."""
         return {name: p < NOTABLE_BELOW for name, p in self.rows.significance.p_values.items()}
-
-    def describe(self) -> str:
-        """Return this rule's sentences for the methods paragraph."""
-        subgroups = self.model.subgroups
-        alpha = self.options.alpha
-
-        sentences = []
-        if subgroups and subgroups.mixed_units:
-            sentences.append("Each map was divided by its mean absolute value.")
-        if subgroups and len(subgroups.sites) > 1:
-            sentences.append(
-                f"The mean of each of {len(subgroups.sites)} subgroups found was removed."
-            )
-        sentences.append(
-            "Each was compared with the cohort in its distances and in checks for common "
-            "faults, whose p-values were combined by their harmonic mean (Wilson, 2019). Outliers "
-            f"were declared at a false discovery rate of {alpha} (Benjamini and Hochberg, 1995)."
-        )
-        sentences.append(
-            "Those that a fixed set of effect sizes showed to be clearly worse than the rest were "
-            "given the milder flag, extreme."
-        )
-        return " ".join(sentences)

@@ -20,7 +20,7 @@ _MIN_SCANS = 3
 
 # A difference gets a warning below this p-value, after Bonferroni's correction for the number of
 # covariates. It is stricter than 0.05 so that few studies get a false warning.
-_CLEAR_BELOW = 0.02
+CLEAR_BELOW = 0.02
 
 
 @dataclass(frozen=True)
@@ -107,7 +107,7 @@ def compare_lost_with_rest(
             lost=result.lost,
             rest=result.rest,
             p=p,
-            is_clear=p * len(covariates) < _CLEAR_BELOW,
+            is_clear=p * len(covariates) < CLEAR_BELOW,
         )
 
 

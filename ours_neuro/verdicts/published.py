@@ -28,7 +28,7 @@ _N_BOOTSTRAPS = 1000
 _MAX_COMPONENTS = 20
 
 # A large-cohort solver uses only this many splits, to save time.
-_MAX_SPLITS_IF_LARGE = 100
+MAX_SPLITS_IF_LARGE = 100
 
 
 def published_of(model: Model, budget: Budget) -> PublishedDistances:
@@ -108,7 +108,7 @@ def published_distances(
     n_split_components = options.n_components
     if not is_exact:
         n_split_components = options.n_components or _MAX_COMPONENTS
-        splits = splits[:_MAX_SPLITS_IF_LARGE]
+        splits = splits[:MAX_SPLITS_IF_LARGE]
     request = Request(support=everyone, n_components=n_split_components, n_compared=1)
     resampled = resample(solver, splits, request, budget)
 

@@ -80,13 +80,6 @@ class PublishedRule:
         """Return which rows each distance flags, by the distance's name."""
         return {name: often_exceeds(shares) for name, shares in self.numbers.exceedances.items()}
 
-    def describe(self) -> str:
-        """Return this rule's sentence for the methods paragraph."""
-        return (
-            "Observations were flagged if their predicted SD or MD reached the pooled 75% point "
-            "in 75% of splits, or their in-sample OD reached the 75% point of its bootstrap."
-        )
-
 
 def _reason(flags: Arrays, row: int) -> str:
     """Return the reason that names the distances which flag this row, or "" if none does."""

@@ -5,7 +5,7 @@ The two rules have the same interface, so the tables and the report work with ei
 - ``classify`` returns the verdicts.
 - ``distances``, ``quantiles``, ``plotted_distances``, ``thresholds`` and ``flags`` are what is
   tabulated and plotted beside them.
-- ``describe`` and a few class attributes are the words that explain those numbers.
+- A few class attributes are the words that explain those numbers.
 """
 
 from ours_neuro.compute.budget import Budget

@@ -42,10 +42,10 @@ _MAX_NAMED = 3
 
 # A row is extreme if its TLS influence index is over this many times the index that equally
 # influential rows would have. This is a rule of thumb, as the method's paper gives none.
-_TLS_EXTREME_ABOVE = 2
+TLS_EXTREME_ABOVE = 2
 
 # A row is an outlier above this multiple, by the same rule of thumb.
-_TLS_OUTLIER_ABOVE = 3
+TLS_OUTLIER_ABOVE = 3
 
 
 @dataclass(frozen=True)
@@ -60,11 +60,14 @@ class Variables:
         The columns' names. It is empty for the coordinates of an embedding.
     categories : mapping
         The categorical and ordinal columns, by name.
+    from_pca : bool
+        Whether they are component scores or an embedding's coordinates, and no table's columns.
     """
 
     values: np.ndarray
     names: list[str]
     categories: Mapping[str, Category] = field(default_factory=dict)
+    from_pca: bool = False
 
     def continuous(self) -> "Variables | None":
         """Return the continuous columns, with medians for missing cells; None if there are none."""
@@ -139,7 +142,8 @@ def _few_variables(model: Model, table: Variables | None) -> Variables:
 
     n_components = max(2, min(model.n_components, n_rows // _ROWS_PER_COLUMN))
     scores = model.rows.scores[:, :n_components]
-    return Variables(scores, [f"component {index + 1}" for index in range(scores.shape[1])])
+    names = [f"component {index + 1}" for index in range(scores.shape[1])]
+    return Variables(scores, names, from_pca=True)
 
 
 def _is_nonsingular(values: np.ndarray) -> bool:
@@ -160,7 +164,7 @@ def _run_critical_limits(
         # holds the length of what it leaves out.
         embedding = model.embedding
         points = np.column_stack([embedding.coordinates, np.sqrt(embedding.leftover)])
-        variables = Variables(points, names=[])
+        variables = Variables(points, names=[], from_pca=True)
         scale = False
     else:
         variables = table
@@ -280,8 +284,8 @@ def _run_tls(table: Variables | None, options: MethodOptions) -> MethodResult:
     influence = np.abs(fit.indices)
     relative_influence = influence * np.sqrt(len(response))
     verdicts = RowVerdicts.with_one_reason(
-        outlier=relative_influence > _TLS_OUTLIER_ABOVE,
-        extreme=relative_influence > _TLS_EXTREME_ABOVE,
+        outlier=relative_influence > TLS_OUTLIER_ABOVE,
+        extreme=relative_influence > TLS_EXTREME_ABOVE,
         score=influence,
         reason=f"sways the TLS fit of {options.response}",
     )

@@ -56,9 +56,10 @@ def test_decisions_survive_growth_and_two_studies_keep_theirs_apart(tmp_path, pa
     assert page.inner_text("#progress") == "2 of 24 rated"
     assert export(page, tmp_path / "again.tsv").sort_index().equals(rated)
     methods = page.inner_text("#methods")
-    assert "Of 25 scans that were given, 1 was excluded beforehand and 24 were analysed." in methods
-    assert "3 were rated by 1 rater: 1 kept, 1 excluded and 1 left unsure" in methods
-    assert "The exclusions were 1 for noise." in methods and "This leaves 24 scans." in methods
+    assert "Of the original 25 scans, 1 had been excluded beforehand" in methods
+    assert "an earlier screening had flagged 1 for noise." in methods
+    assert "by one rater: 2 were retained (1 marked as uncertain)." in methods
+    assert "The final sample comprised 24 scans" in methods
 
     # Another study with the same ids, even in the same output folder.
     (out / "decisions.tsv").unlink()
