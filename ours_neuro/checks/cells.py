@@ -24,7 +24,7 @@ from ours_neuro.checks.base import (
 )
 from ours_neuro.checks.distance import LongTailedMahalanobisDistance, OrthogonalDistance
 from ours_neuro.checks.focal import Focal
-from ours_neuro.checks.integrity import MIN_FEATURES, Coverage, ExactDuplicate
+from ours_neuro.checks.integrity import MIN_FEATURES, Coverage, ExactDuplicate, Neighbours
 from ours_neuro.checks.row import TINY, Reference, Row, rms
 
 # In prepared units, and added in quadrature to a residual's size or spread. Collinear columns
@@ -46,6 +46,8 @@ _WILD_Z = 3.0
 _LEAST_PRESENT_SHARE = 0.25
 # A row that lacks more than this share of its numbers is mostly filled in, and so is no copy.
 _MOST_MISSING_IN_A_COPY = 0.5
+# Two cells of sketches are tied if they agree to this share of their size: a few steps of float32.
+_TIED_WITHIN = 1e-6
 
 
 class MissingCells(Coverage):
@@ -75,13 +77,17 @@ class MissingCells(Coverage):
 class DuplicateRow(ExactDuplicate):
     """Whether another row's numbers agree with this one's to about 2% of each column's spread.
 
+    They must also agree far better than with the row's other neighbours.
+
     Parameters
     ----------
     features : array of int
         The continuous features. Only they are compared, since people may share all their levels.
     """
 
-    key = "copy"
+    key = "row_sameness"
+    # Rows in far too small a unit differ by no more than rounding, and are no copies for that.
+    equal_within = 0.0
 
     def __init__(self, features: np.ndarray) -> None:
         self.features = features
@@ -103,6 +109,38 @@ class DuplicateRow(ExactDuplicate):
         numbers = np.arcsinh(row.deviation[self.features])
         vector = np.append(numbers, np.sqrt(n_numbers))
         return (vector / np.linalg.norm(vector)).astype(np.float32)
+
+    def similarity(self, sketches: np.ndarray, neighbours: Neighbours) -> np.ndarray:
+        """Return each row's relative similarity, or 0 unless most of its columns show it too."""
+        similarity = super().similarity(sketches, neighbours)
+        for row in np.flatnonzero((similarity > 0) & ~neighbours.is_equal):
+            rows = [row, neighbours.partners[row], neighbours.backgrounds[row]]
+            if columnwise_similarity(sketches[rows]) < self.least_relative_similarity:
+                similarity[row] = 0
+        return similarity
+
+
+def cells_of(sketches: np.ndarray) -> np.ndarray:
+    """Return the numbers ``(n_rows, n_numbers)`` in a table's sketches, at their own size."""
+    return sketches[:, :-1] / np.maximum(sketches[:, -1:], TINY)
+
+
+def columnwise_similarity(sketches: np.ndarray) -> float:
+    """Return the relative similarity in the median column, from three sketches ``(3, width)``.
+
+    They are a row's, its partner's and its background's. One wide column can decide the distances
+    between whole rows, so that two people who happen to agree in it seem close. A copy is close in
+    most columns. Those in which all three rows are tied say nothing, and are left out.
+    """
+    row, partner, background = cells_of(sketches).astype(float)
+    to_partner = np.abs(row - partner)
+    to_background = np.abs(row - background)
+    varies = np.maximum(to_partner, to_background) > _TIED_WITHIN * np.abs(row)
+    if not varies.any():
+        return 0.0
+
+    ratios = to_partner[varies] / np.maximum(to_background[varies], TINY)
+    return float(1 - np.median(ratios) ** 2)
 
 
 class RowDistance(LongTailedMahalanobisDistance):

@@ -3,15 +3,20 @@
 Copies are found by correlating every pair of rows. To make that cheap, and possible against a
 saved model, each row is first reduced to a count sketch: its values get fixed pseudo-random signs
 and are summed into a few hundred bins, which roughly keeps the products between rows.
+
+A high correlation alone does not make a copy. All the rows of a study that lies far from the rest
+deviate in the same way. So a row is compared with its *partner*, which is its nearest row, and with
+its *background*, which is a slightly more distant neighbour. A copy is far closer to the first.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from ours_neuro.checks.base import CERTAIN, Arrays, Check, Finding, Tail
-from ours_neuro.checks.row import TINY, Reference, Row, unit_spread
+from ours_neuro.checks.row import TINY, Others, Reference, Row, unit_spread
 from ours_neuro.compute.matrix import spans
 from ours_neuro.compute.stopping import raise_if_stopped
 from ours_neuro.engine.columns import centre_and_spread
@@ -34,8 +39,13 @@ _RARITY_POWER = 64
 _SKETCH_WIDTH = 512
 # With fewer features than this, rows are alike by chance, and no duplicates are sought.
 MIN_FEATURES = 8
-# Two rows that correlate less are never called duplicates, however rare that is. A judgement.
-_ALIKE_FROM = 0.8
+# A row's background is its neighbour of this rank. So up to this many near copies of one scan are
+# all found, and more rows than this are a cluster. A judgement.
+BACKGROUND_RANK = 4
+# A correlation is taken to lie at least so far below 1, which is near the rounding of float64.
+_LEAST_ROOM = 1e-15
+# Two rows that are less similar are never called duplicates, however rare that is. A judgement.
+ALIKE_FROM = 0.8
 # Two rows that correlate so well are nearly identical, even as one person's scans. A judgement.
 IDENTICAL_FROM = 0.98
 # The least value of 1 - r. It is near the rounding of float32, and keeps a copy's statistic finite.
@@ -48,7 +58,7 @@ _SPREADS_BEYOND_REPEATS = 5
 _LEAST_REPEAT_SPREAD = 0.15
 # The threshold for a copy is never higher, so that an exact copy passes it in spite of rounding.
 _HIGHEST_COPY_BAR = 0.99995
-# Rows are compared in blocks of so many, whose products take 4 MB.
+# Rows are compared in blocks of so many, whose products take 8 MB.
 _ROWS_AT_ONCE = 1024
 
 # The key of a statistic that ``identity`` adds: the correlation of a confirmed copy and its source.
@@ -149,28 +159,48 @@ def _rarity_weights(reference: Reference) -> np.ndarray:
     return weights / max(weights.sum(), TINY)
 
 
-class Duplicate(Check):
-    """The row's highest correlation r with another row, as -log(1 - r).
+class Neighbours(NamedTuple):
+    """What lies near each row. All the arrays have the shape (n_rows,)."""
 
-    The statistic needs all the rows, so the check has two steps of its own. ``count_sketch``
-    reduces each row, and ``compare`` then finds each row's nearest.
+    partners: np.ndarray  # the nearest row that may be a copy
+    r: np.ndarray  # the correlation with that partner
+    backgrounds: np.ndarray  # the neighbour of rank BACKGROUND_RANK
+    background_r: np.ndarray  # the correlation with that background
+    repeat_bar: np.ndarray  # the relative similarity that a partner of its own group needs, or 0
+    is_equal: np.ndarray  # whether the partner has the same sketch, but for rounding
+
+
+class Duplicate(Check):
+    """How much closer the row is to its nearest row than to its other neighbours.
+
+    The statistic is -log(1 - r), where r is their ``relative_similarity``. It needs all the rows,
+    so the check has two steps of its own. ``count_sketch`` reduces each row, and ``compare`` then
+    finds each row's nearest.
     """
 
     name = "duplicate"
-    key = "likeness"
+    key = "closeness"
     label = "Likeness to another"
     about = "likeness to another observation"
     high = "it deviates from the cohort in the same way as {{other}}"
     tail = Tail(floor=0.1, skew=0.1)
-    # A lower correlation counts as 0.
+    # That is a similarity of 0.993. Look-alikes give the null a long tail, which must not excuse a
+    # copy.
+    absolute_threshold = 5.0
+    # A pair counts as 0 if its correlation, or its relative similarity, is lower than these.
     least_similarity = -np.inf
+    least_relative_similarity = 0.0
+    # Two sketches are equal within this distance. Rescaling a map in float32 moves it about 1e-6.
+    equal_within = 1e-5
 
     def compared_values(self, row: Row) -> np.ndarray:
-        """Return what the typical map leaves unexplained of the row, whatever the row's gain."""
-        values = unit_spread(row.with_effects / row.spread)
-        expected = unit_spread(row.expected / row.spread)
-        slope = values @ expected / len(values)
-        return (values - expected * slope).astype(np.float32, copy=False)
+        """Return what the typical map leaves unexplained of the row, whatever the row's gain.
+
+        Every row is treated alike, whatever its covariates, so that copies get equal values.
+        """
+        spread = row.reference.once(_common_spread)
+        expected = row.zero_missing(row.reference.centre / spread)
+        return unexplained_by(expected, row.with_effects / spread)
 
     def count_sketch(self, row: Row) -> np.ndarray:
         """Return the row's sketch with a length of 1, so that products of sketches are cosines."""
@@ -186,25 +216,61 @@ class Duplicate(Check):
         if sketches.shape[1] < MIN_FEATURES:
             return {}, {}
 
-        similarity, partners = _nearest_rows(sketches, groups)
-        similarity[similarity < self.least_similarity] = 0
+        neighbours = _neighbours(sketches, groups, self.equal_within)
+        similarity = self.similarity(sketches, neighbours)
+        similarity[neighbours.r < self.least_similarity] = 0
         statistics = -np.log(np.maximum(1 - similarity, _LEAST_DISSIMILARITY))
-        return {self.key: statistics}, {self.key: partners}
+        return {self.key: statistics}, {self.key: neighbours.partners}
+
+    def similarity(self, sketches: np.ndarray, neighbours: Neighbours) -> np.ndarray:
+        """Return each row's relative similarity to its partner, or 0 where that does not count."""
+        similarity = relative_similarity(neighbours.r, neighbours.background_r)
+        least = np.maximum(neighbours.repeat_bar, self.least_relative_similarity)
+        similarity[similarity < least] = 0
+
+        # Equal rows are copies, even where there are so many that they are each other's background.
+        similarity[neighbours.is_equal] = 1
+        return similarity
 
     def p_values(self, values: np.ndarray, t: np.ndarray, dof: float) -> np.ndarray:
         """Return the usual p-values, but 1 for a row that is not much like any other."""
         similarity = 1 - np.exp(-values)
-        return np.where(similarity < _ALIKE_FROM, 1.0, super().p_values(values, t, dof))
+        return np.where(similarity < ALIKE_FROM, 1.0, super().p_values(values, t, dof))
 
 
 class ExactDuplicate(Duplicate):
     """Whether another row has all but the same values. Sparse maps have look-alikes by nature."""
 
-    key = "duplicate"
+    key = "sameness"
     least_similarity = 0.9999
+    # That is a tenth of the background's distance. Even among rows that vary in only three
+    # directions, hardly one in 300 has so close a partner by chance.
+    least_relative_similarity = 0.99
 
     def compared_values(self, row: Row) -> np.ndarray:
         return row.values
+
+
+def _common_spread(reference: Reference) -> np.ndarray:
+    """Return the spread of all the reference rows' scaled residuals, with none left out."""
+    return Others(reference.moments).spread
+
+
+def unexplained_by(expected: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Return the values at a root mean square of 1, less the best multiple of ``expected``."""
+    values = unit_spread(values)
+    expected = unit_spread(expected)
+    slope = values @ expected / len(values)
+    return (values - expected * slope).astype(np.float32, copy=False)
+
+
+def relative_similarity(r: np.ndarray, background_r: np.ndarray) -> np.ndarray:
+    """Return how far each correlation lies on the way from its background's correlation to 1.
+
+    It is ``r`` itself for a row that is like no others, and near 0 within a tight cluster.
+    """
+    room = np.maximum(1 - np.maximum(background_r, 0), _LEAST_ROOM)
+    return 1 - np.maximum(1 - r, _LEAST_ROOM) / room
 
 
 def duplicate_check(checks: Sequence[Check]) -> Duplicate | None:
@@ -267,42 +333,117 @@ def copy_threshold(
     if is_pair.sum() < _FEWEST_PAIRS:
         return IDENTICAL_FROM
 
-    r = np.einsum("ij,ij->i", sketches[later[is_pair]], sketches[earlier[is_pair]])
-    fisher_z = np.arctanh(r.clip(-0.99999, 0.99999))
+    return _far_above(np.einsum("ij,ij->i", sketches[later[is_pair]], sketches[earlier[is_pair]]))
+
+
+def _far_above(similarities: np.ndarray) -> float:
+    """Return a similarity that true repeats do not reach, given the similarities of many."""
+    fisher_z = np.arctanh(similarities.clip(-0.99999, 0.99999))
     centre, spread = centre_and_spread(fisher_z)
     threshold = centre + _SPREADS_BEYOND_REPEATS * max(spread, _LEAST_REPEAT_SPREAD)
-    return float(np.clip(np.tanh(threshold), _ALIKE_FROM, _HIGHEST_COPY_BAR))
+    return float(np.clip(np.tanh(threshold), ALIKE_FROM, _HIGHEST_COPY_BAR))
 
 
-def _nearest_rows(sketches: np.ndarray, groups: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-    """Return each row's highest correlation with another row, and that row's index.
+def _neighbours(sketches: np.ndarray, groups: np.ndarray | None, equal_within: float) -> Neighbours:
+    """Return each row's partner and background, from the correlations between all the rows.
 
-    Rows of one group are expected to be alike, so they count only from ``copy_threshold`` on.
+    Rows of one group are expected to be alike, so they are partners only from ``copy_threshold``
+    on. Any row may be the background.
     """
     n_rows = len(sketches)
-    highest = np.full(n_rows, -np.inf)
-    partners = np.zeros(n_rows, int)
     threshold = copy_threshold(sketches, groups)
+    nearest = _Closest(n_rows, n_kept=1)
+    nearest_few = _Closest(n_rows, n_kept=BACKGROUND_RANK)
+    nearest_in_group = _Closest(n_rows, n_kept=1)
+    for first, second, r in _correlation_blocks(sketches):
+        nearest_few.add(first, second, r)
+        if groups is not None:
+            same_group = groups[first, None] == groups[second]
+            nearest_in_group.add(first, second, np.where(same_group, r, -1))
+            r[same_group & (r < threshold)] = -1
+        nearest.add(first, second, r)
 
-    def keep_closer(rows: slice, candidates: slice, similarity: np.ndarray) -> None:
-        """Update the rows that are closer to one of the candidates than to their partner so far."""
-        improved = np.flatnonzero(similarity.max(axis=1) > highest[rows])
-        nearest = similarity[improved].argmax(axis=1)
-        highest[rows.start + improved] = similarity[improved, nearest]
-        partners[rows.start + improved] = candidates.start + nearest
+    partners = nearest.rows[:, 0]
+    partner_r = nearest.r[:, 0]
+    background_r = nearest_few.r[:, -1]
 
-    blocks = spans(n_rows, _ROWS_AT_ONCE)
+    repeat_bar = _repeat_bar(nearest_in_group.r[:, 0], background_r)
+    is_repeat = np.zeros(n_rows, bool) if groups is None else groups == groups[partners]
+
+    is_equal = partner_r > IDENTICAL_FROM  # which a row without a sketch never is
+    differences = sketches[is_equal] - sketches[partners[is_equal]]
+    is_equal[is_equal] = np.linalg.norm(differences, axis=1) <= equal_within
+    return Neighbours(
+        partners=partners,
+        r=partner_r,
+        backgrounds=nearest_few.rows[:, -1],
+        background_r=background_r,
+        repeat_bar=repeat_bar * is_repeat,
+        is_equal=is_equal,
+    )
+
+
+def _repeat_bar(in_group_r: np.ndarray, background_r: np.ndarray) -> float:
+    """Return the relative similarity from which a row's partner in its own group is a copy.
+
+    True repeats may pass ``copy_threshold``: in a tight cluster, or if two of each person's scans
+    are more alike than the rest. So this bar is learnt from each row's highest correlation in its
+    group, ``in_group_r``, which is at most -1 for a row that is alone there.
+    """
+    is_repeated = in_group_r > -1
+    if is_repeated.sum() < 2 * _FEWEST_PAIRS:
+        return IDENTICAL_FROM
+    return _far_above(relative_similarity(in_group_r, background_r)[is_repeated].clip(min=0))
+
+
+class _Closest:
+    """Each row's closest few rows so far, closest first, as arrays ``(n_rows, n_kept)``."""
+
+    def __init__(self, n_rows: int, n_kept: int) -> None:
+        self.r = np.full((n_rows, n_kept), -np.inf)
+        self.rows = np.zeros((n_rows, n_kept), int)
+
+    def add(self, first: slice, second: slice, r: np.ndarray) -> None:
+        """Update the rows of two blocks from their correlations ``(n_first, n_second)``."""
+        self._update(first, second, r)
+        if first != second:
+            self._update(second, first, r.T)
+
+    def _update(self, rows: slice, candidates: slice, r: np.ndarray) -> None:
+        """Keep the candidates that are closer to these rows than the ones kept so far."""
+        improved = np.flatnonzero(r.max(axis=1) > self.r[rows, -1])
+        updated = rows.start + improved
+        candidate_rows = np.tile(candidates.start + np.arange(r.shape[1]), (len(improved), 1))
+        all_r = np.hstack([self.r[updated], r[improved]])
+        all_rows = np.hstack([self.rows[updated], candidate_rows])
+
+        positions = np.arange(len(improved))
+        for rank in range(self.r.shape[1]):
+            closest = all_r.argmax(axis=1)
+            self.r[updated, rank] = all_r[positions, closest]
+            self.rows[updated, rank] = all_rows[positions, closest]
+            all_r[positions, closest] = -np.inf
+
+
+def _correlation_blocks(sketches: np.ndarray) -> Iterator[tuple[slice, slice, np.ndarray]]:
+    """Yield each pair of blocks of rows once, with their correlations. A row's own is set to -1."""
+    blocks = spans(len(sketches), _ROWS_AT_ONCE)
     for position, first in enumerate(blocks):
         raise_if_stopped()
+        first_sketches = _in_double_precision(sketches[first])
         for second in blocks[: position + 1]:
-            similarity = sketches[first] @ sketches[second].T
-            if groups is not None:
-                same_group = groups[first, None] == groups[second]
-                similarity[same_group & (similarity < threshold)] = -1
+            r = first_sketches @ _in_double_precision(sketches[second]).T
             if first == second:
-                np.fill_diagonal(similarity, -1)
+                np.fill_diagonal(r, -1)
+            yield first, second, r
 
-            # Each pair of blocks is multiplied only once, and serves the rows of both.
-            keep_closer(first, second, similarity)
-            keep_closer(second, first, similarity.T)
-    return highest, partners
+
+def _in_double_precision(sketches: np.ndarray) -> np.ndarray:
+    """Return the sketches with a length of 1 in float64; a sketch that is all zero stays so.
+
+    Within a tight cluster, the correlations may differ from 1 by less than float32 can show.
+    """
+    sketches = sketches.astype(float)
+    lengths = np.sqrt(np.einsum("ij,ij->i", sketches, sketches))
+    sketches /= np.maximum(lengths, TINY)[:, None]
+    return sketches

@@ -6,7 +6,8 @@ The classes here keep those formulas. No new fit uses them.
 
 import numpy as np
 
-from ours_neuro.checks.integrity import Duplicate, ExactDuplicate
+from ours_neuro.checks.cells import DuplicateRow
+from ours_neuro.checks.integrity import Duplicate, ExactDuplicate, Neighbours, unexplained_by
 from ours_neuro.checks.row import Row
 from ours_neuro.checks.texture import Spectrum, curvature
 from ours_neuro.geometry.grid import Grid
@@ -18,7 +19,38 @@ ALIASES = {"spread": "od", "histogram": "od", "grain": "roughness", "noise": "ro
 _CELL_LIMIT = 1.5
 
 
-class ResidualDuplicate(Duplicate):
+class WithoutBackground(Duplicate):
+    """What all the duplicate checks of formats 1 to 3 share: they judged the plain correlation."""
+
+    absolute_threshold = 0
+
+    def similarity(self, sketches: np.ndarray, neighbours: Neighbours) -> np.ndarray:
+        """Return the correlation with the partner, whatever the background."""
+        return neighbours.r.copy()
+
+
+class AbsoluteDuplicate(WithoutBackground):
+    """The duplicate check of formats 2 and 3, by which a distant study's scans are all alike."""
+
+    key = "likeness"
+
+    def compared_values(self, row: Row) -> np.ndarray:
+        return unexplained_by(row.expected / row.spread, row.with_effects / row.spread)
+
+
+class AbsoluteExactDuplicate(WithoutBackground, ExactDuplicate):
+    """The duplicate check for sparse maps of formats 1 to 3, which ignores the background."""
+
+    key = "duplicate"
+
+
+class AbsoluteDuplicateRow(WithoutBackground, DuplicateRow):
+    """The duplicate check for tables of formats 2 and 3, which ignores the background."""
+
+    key = "copy"
+
+
+class ResidualDuplicate(WithoutBackground):
     """The duplicate check of format 1, by which any two very faint maps are alike."""
 
     key = "duplicate"
@@ -27,7 +59,7 @@ class ResidualDuplicate(Duplicate):
         return row.z
 
 
-class ClippedDuplicateRow(ExactDuplicate):
+class ClippedDuplicateRow(AbsoluteExactDuplicate):
     """The duplicate check for tables of format 1, which compares clipped cells.
 
     Rows that are large in every column would all be alike, so those are compared with none.

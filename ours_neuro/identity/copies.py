@@ -6,6 +6,10 @@ suspicious pairs are read again, and the possible copy is regressed on its possi
 the patterns that the whole cohort shares. The source must be an ordinary scan. It then has no
 artefact to share, and whatever repeats its individual traits is a copy of it.
 
+That fails where people have several scans under different ids, since those repeat the traits too.
+But then many pairs fit nearly as well. So the *runners-up*, which are the closest unsuspected
+pairs, get the same fit, and an unsmoothed copy must fit far better than they do.
+
 A confirmed pair gets a high statistic in the check ``duplicate``. The statistics ``PROCESSED_R``
 and ``SMOOTHED`` give the numbers for its diagnosis.
 """
@@ -19,29 +23,37 @@ from typing import NamedTuple
 import numpy as np
 
 from ours_neuro.checks.base import NOTABLE_BELOW
-from ours_neuro.checks.cells import DuplicateRow
-from ours_neuro.checks.integrity import PROCESSED_R, SMOOTHED, Duplicate, copy_threshold
+from ours_neuro.checks.cells import DuplicateRow, cells_of, columnwise_similarity
+from ours_neuro.checks.integrity import (
+    ALIKE_FROM,
+    BACKGROUND_RANK,
+    PROCESSED_R,
+    SMOOTHED,
+    Duplicate,
+    copy_threshold,
+    relative_similarity,
+)
 from ours_neuro.checks.measuring import CheckStatistics
 from ours_neuro.checks.row import TINY
 from ours_neuro.compute.budget import Budget
 from ours_neuro.compute.matrix import Matrix
 from ours_neuro.compute.tasks import run_tasks
 from ours_neuro.engine.columns import centre_and_spread
-from ours_neuro.identity.similarity import Similarity, without_shared_patterns
+from ours_neuro.identity.similarity import Matches, Similarity, without_shared_patterns
 from ours_neuro.model.fitted import Model
 
-# The check's statistic is -log(1 - r). A confirmed copy gets that of a correlation of 0.999.
+# The check's statistic is -log(1 - r). A confirmed copy gets that of a similarity of 0.999.
 _CONFIRMED = -np.log(1e-3)
 
-# These four bound the time that the search takes.
+# These five bound the time that the search takes.
 _MAX_PAIRS = 24  # that are read and fitted
+_N_RUNNERS_UP = 8  # unsuspected pairs that are fitted beside them
 _MAX_SHARED_PATTERNS = 4  # loadings among the predictors
 _MAX_FEATURES = 50_000  # in one fit
 _MAX_TABLE_ROWS = 20_000  # the search in a table grows with their square
 
 # The thresholds from here on are judgements.
-# A scan is suspected if its correlation with its nearest scan stands this many robust SDs above
-# everyone else's, in the check's statistic.
+# A scan is suspected if the check's statistic stands this many robust SDs above everyone else's.
 _SUSPECT_SPREADS = 4
 # A scan is ordinary if every other check gives it a p-value above this.
 _ORDINARY_P_VALUE = 1e-4
@@ -52,8 +64,10 @@ _SOURCES_TRIED = 2
 _SMOOTHING_WIDTHS = (0.5, 1.0, 2.0)
 # The least partial correlation of a copy. Twins reach about 0.5.
 _MIN_COPY_R = 0.75
-# The same for a smoothed copy within one person or family. Smoothing takes away the noise by which
-# a person's scans differ, so even two true scans then fit closely.
+# An unsmoothed copy must also lie halfway from this quantile of the runners-up's correlations to 1.
+_RUNNERS_UP_QUANTILE = 0.75
+# The least partial correlation of a smoothed copy within one person or family. Smoothing takes away
+# the noise by which a person's scans differ, so even two true scans then fit closely.
 _MIN_RELATED_SMOOTHED_R = 0.99
 # A copy is smoothed if smoothing its source cuts what is unexplained to below this share.
 _SMOOTHED_SHARE = 0.7
@@ -62,7 +76,7 @@ _EXACT_SHARE = 1e-3
 
 # A table's row has few values, so two rows are more often alike by chance. Its bars are higher.
 _TABLE_SUSPECT_SPREADS = 2 * _SUSPECT_SPREADS
-_MIN_TABLE_COPY_R = 0.9  # a concordance
+_MIN_TABLE_CONCORDANCE = 0.9  # of a copy with its source
 _MIN_TABLE_COLUMNS = 20  # continuous ones; with fewer, no search is made
 
 
@@ -76,14 +90,22 @@ class _Pair(NamedTuple):
 class _CopyFit(NamedTuple):
     """How well a source explains its possible copy."""
 
-    r: float  # their partial correlation, given what the cohort shares
+    # The root of the share that the source explains of what the cohort's patterns leave of the
+    # copy. It is a partial correlation without its sign, so a negated copy also gets 1.
+    r: float
     is_smoothed: bool  # whether the source had to be smoothed for that
 
 
 def with_processed_copies(model: Model, matrix: Matrix, budget: Budget) -> CheckStatistics:
-    """Return the statistics of a cohort of dense maps, with any processed copies marked.
+    """Read and fit the suspicious pairs of dense maps, and return the statistics with the copies.
 
-    If there are none, the model's statistics are returned as the very same object.
+    Both scans of a confirmed pair are marked alike. Their statistic in the check ``duplicate`` is
+    raised to at least ``_CONFIRMED``, each becomes the other's partner, and ``PROCESSED_R`` holds
+    the fit's r. Only ``SMOOTHED`` tells them apart: it is 1 for a smoothed copy, -1 for its source,
+    and otherwise 0. No p-value is computed here.
+
+    The model is not changed. If no pair is confirmed, its statistics are returned as the very same
+    object, by which the caller knows that the p-values still hold.
     """
     statistics = model.rows.statistics
     if Duplicate.key not in statistics.values:
@@ -94,7 +116,15 @@ def with_processed_copies(model: Model, matrix: Matrix, budget: Budget) -> Check
     # Where people have several scans, a copy must also be far more alike than those are.
     groups = model.groups
     min_r = max(_MIN_COPY_R, copy_threshold(statistics.sketches, groups, without_groups=0))
-    fits = run_tasks(partial(_fit_copy, model, matrix), pairs, budget, "Copies")
+    fit_pair = partial(_fit_copy, model, matrix)
+    fits = run_tasks(fit_pair, pairs, budget, "Copies")
+
+    # The runners-up are read only if there is an unsmoothed copy that they could rule out.
+    min_unsmoothed_r = min_r
+    runners_up = _runners_up(statistics, pairs)
+    if runners_up and any(fit.r >= min_r and not fit.is_smoothed for fit in fits):
+        their_r = [fit.r for fit in run_tasks(fit_pair, runners_up, budget, "Ordinary pairs")]
+        min_unsmoothed_r = (1 + float(np.quantile(their_r, _RUNNERS_UP_QUANTILE))) / 2
 
     partners = statistics.locations[Duplicate.key].copy()
     copy_r = np.zeros(len(partners))
@@ -103,7 +133,9 @@ def with_processed_copies(model: Model, matrix: Matrix, budget: Budget) -> Check
         # A pair may be tried both ways round, and a copy with several sources. The best fit stays.
         required_r = max(min_r, copy_r[copy])
         are_related = groups is not None and groups[copy] == groups[source]
-        if are_related and fit.is_smoothed:
+        if not fit.is_smoothed:
+            required_r = max(required_r, min_unsmoothed_r)
+        elif are_related:
             required_r = max(required_r, _MIN_RELATED_SMOOTHED_R)
 
         if fit.r >= required_r:
@@ -127,15 +159,18 @@ def with_processed_copies(model: Model, matrix: Matrix, budget: Budget) -> Check
 
 
 def _candidates(statistics: CheckStatistics, p_values: dict[str, np.ndarray]) -> Iterator[_Pair]:
-    """Yield the pairs that are worth fitting, the most suspicious first. Some may repeat."""
+    """Yield the pairs that are worth fitting, from two searches. A pair may come more than once.
+
+    First come the scans that are unusually like their nearest scan, the most alike first. Then
+    come the oddly smooth or rough scans, in the order of their rows, each with the ordinary scans
+    that are most like it. So if the caller cuts the list short, it loses those first.
+    """
     other_p_values = [p for name, p in p_values.items() if name != Duplicate.name]
     is_ordinary = np.min(other_p_values, axis=0) > _ORDINARY_P_VALUE
 
-    # First, the scans that are unusually like their nearest, but short of being exact copies.
-    # Either of the two may be the source.
+    # An exact copy needs no fit. In any other pair, either scan may be the source.
     similarities = statistics.values[Duplicate.key]
-    centre, spread = centre_and_spread(similarities)
-    stands_out = similarities > centre + _SUSPECT_SPREADS * spread
+    stands_out = _stands_out(similarities)
     for row in np.argsort(-similarities).tolist():
         if stands_out[row] and similarities[row] < _CONFIRMED:
             nearest = int(statistics.locations[Duplicate.key][row])
@@ -152,6 +187,27 @@ def _candidates(statistics: CheckStatistics, p_values: dict[str, np.ndarray]) ->
         for source in np.argsort(-correlations)[:_SOURCES_TRIED].tolist():
             if is_ordinary[source] and source != row:
                 yield _Pair(copy=row, source=source)
+
+
+def _stands_out(similarities: np.ndarray) -> np.ndarray:
+    """Return True for each row whose statistic in the check ``duplicate`` is suspiciously high."""
+    centre, spread = centre_and_spread(similarities)
+    return similarities > centre + _SUSPECT_SPREADS * spread
+
+
+def _runners_up(statistics: CheckStatistics, suspected_pairs: list[_Pair]) -> list[_Pair]:
+    """Return the closest pairs of unsuspected scans. No scan is in two of them."""
+    similarities = statistics.values[Duplicate.key]
+    is_taken = _stands_out(similarities)
+    is_taken[np.array(suspected_pairs, int)] = True
+
+    pairs: list[_Pair] = []
+    for row in np.argsort(-similarities).tolist():
+        nearest = int(statistics.locations[Duplicate.key][row])
+        if len(pairs) < _N_RUNNERS_UP and not is_taken[[row, nearest]].any():
+            pairs.append(_Pair(copy=row, source=nearest))
+            is_taken[[row, nearest]] = True
+    return pairs
 
 
 def _fit_copy(model: Model, matrix: Matrix, pair: _Pair) -> _CopyFit:
@@ -210,6 +266,9 @@ def _residual_squares(target: np.ndarray, predictors: list[np.ndarray]) -> float
 def with_processed_rows(model: Model) -> CheckStatistics:
     """Return a table's statistics, with the rows marked that are far more alike than any others.
 
+    Rows are judged by their concordance, which is high only if they agree in both pattern and size.
+    The r that is stored for users is their cosine, which ignores size, and so is at least as high.
+
     The search is made only in a table without groups, since one person's rows are rightly alike.
     If it finds nothing, the model's statistics are returned as the very same object.
     """
@@ -221,25 +280,26 @@ def with_processed_rows(model: Model) -> CheckStatistics:
     if model.groups is not None or n_columns < _MIN_TABLE_COLUMNS or n_rows > _MAX_TABLE_ROWS:
         return statistics
 
-    # Dividing by that constant gives each row its size back. Each row is a person of its own,
-    # and a copy would make a pattern that two rows share.
-    cells = sketches[:, :-1] / np.maximum(sketches[:, -1:], TINY)
+    # Each row is a person of its own, and a copy would make a pattern that two rows share.
     rows = np.arange(n_rows)
-    fingerprints = without_shared_patterns(cells, scans_per_person=2)
+    fingerprints = without_shared_patterns(cells_of(sketches), max_scans=2)
     similarity = Similarity(fingerprints, people=rows, families=rows)
-    similarities, nearest = similarity.closest_stranger
+    neighbours = similarity.closest_strangers(BACKGROUND_RANK)
+    similarities = neighbours.similarities[:, 0]
+    nearest = neighbours.rows[:, 0]
 
     key = DuplicateRow.key
     centre, spread = centre_and_spread(similarities)
-    threshold = max(centre + _TABLE_SUSPECT_SPREADS * spread, np.arctanh(_MIN_TABLE_COPY_R))
+    threshold = max(centre + _TABLE_SUSPECT_SPREADS * spread, np.arctanh(_MIN_TABLE_CONCORDANCE))
     has_sketch = sketches.any(axis=1)  # a row that is mostly missing has none
-    is_not_exact = statistics.values[key] < _CONFIRMED
-    is_copy = (similarities > threshold) & has_sketch & is_not_exact
+    is_not_exact = statistics.values[key] == 0
+    is_close = (similarities > threshold) & has_sketch & is_not_exact
+    is_copy = _is_apart_from_background(neighbours, sketches, is_close, np.tanh(threshold))
     if not is_copy.any():
         return statistics
 
-    correlations = [similarity.correlation(row, match) for row, match in enumerate(nearest)]
-    copy_r = np.array(correlations) * is_copy
+    cosines = [similarity.correlation(row, match) for row, match in enumerate(nearest)]
+    copy_r = np.array(cosines) * is_copy
     values = {
         key: np.where(is_copy, _CONFIRMED, statistics.values[key]),
         PROCESSED_R: copy_r,
@@ -251,3 +311,22 @@ def with_processed_rows(model: Model) -> CheckStatistics:
         values=statistics.values | values,
         locations=statistics.locations | {key: partners},
     )
+
+
+def _is_apart_from_background(
+    neighbours: Matches, sketches: np.ndarray, is_close: np.ndarray, min_concordance: float
+) -> np.ndarray:
+    """Return True for each row of ``is_close`` that is far nearer its partner than its background.
+
+    Those are the first and the last of its ``neighbours``. It must hold for the whole rows, and in
+    most columns. Within a tight study it does not, although all its rows pass ``min_concordance``.
+    """
+    to_partner, *_, to_background = np.tanh(neighbours.similarities).T
+    # The bar is put in relative terms, as it stands for a row with the usual background.
+    bar = relative_similarity(np.array(min_concordance), np.median(to_background))
+    is_apart = is_close & (relative_similarity(to_partner, to_background) >= bar)
+
+    for row in np.flatnonzero(is_apart).tolist():
+        partner, *_, background = neighbours.rows[row]
+        is_apart[row] = columnwise_similarity(sketches[[row, partner, background]]) >= ALIKE_FROM
+    return is_apart

@@ -1,7 +1,9 @@
 """Measure how alike two scans are, and what that says about whether they are one person's.
 
 The *similarity* of two scans is Fisher's z of the concordance of their fingerprints,
-``2 x·y / (x·x + y·y)``. That is like a correlation, but it is also lowered by a difference in size.
+``2 x·y / (x·x + y·y)``. It equals their cosine, ``x·y / (|x| |y|)``, if both have the same length,
+and is nearer 0 otherwise. Every decision rests on the concordance. The cosine is only shown to
+users, as r.
 
 No fixed threshold would suit both anatomy and noisy task maps. So ``Evidence`` learns two
 distributions from the cohort itself: that of the similarity within a person, and that between
@@ -54,12 +56,12 @@ def rows_by_person(people: np.ndarray) -> list[np.ndarray]:
     return np.split(order, starts)
 
 
-def without_shared_patterns(fingerprints: np.ndarray, scans_per_person: int) -> np.ndarray:
+def without_shared_patterns(fingerprints: np.ndarray, max_scans: float) -> np.ndarray:
     """Return the fingerprints ``(n_rows, width)`` centred, with their large components cut down.
 
-    Sites, sessions and head size make strangers alike. A pattern that belongs to one person can
-    hold no more of the variance than that person's scans do. Any principal component that holds
-    more must be shared, and is shrunk to that limit.
+    Sites, sessions and head size make strangers alike, and hold far more of the variance than one
+    person's scans do. So any principal component that holds more than ``max_scans`` average scans
+    is shrunk to that limit.
     """
     centred = fingerprints - fingerprints.mean(axis=0)
     n_rows, width = centred.shape
@@ -72,8 +74,8 @@ def without_shared_patterns(fingerprints: np.ndarray, scans_per_person: int) -> 
     scores, singular_values, rotation = np.linalg.svd(centred @ basis, full_matrices=False)
     patterns = (basis @ rotation.T).T
 
-    # With few features, even an average component holds more than one person's share.
-    max_share = max(scans_per_person / n_rows, 1 / min(n_rows, width))
+    # With few features, even an average component holds more than that share.
+    max_share = max(max_scans / n_rows, 1 / min(n_rows, width))
     total_squares = np.einsum("ij,ij->", centred, centred, dtype=float)
     limit = np.sqrt(total_squares * max_share)
     excess = np.maximum(singular_values - limit, 0).astype(np.float32)
@@ -116,6 +118,12 @@ class Similarity:
     people: np.ndarray
     families: np.ndarray
 
+    def relabelled(self, people: np.ndarray) -> "Similarity":
+        """Return the similarities with each row given to one of ``people``, and to their family."""
+        family_of_person = np.empty(self.people.max() + 1, int)
+        family_of_person[self.people] = self.families
+        return Similarity(self.fingerprints, people, family_of_person[people])
+
     @cached_property
     def _squared_norms(self) -> np.ndarray:
         return np.einsum("ij,ij->i", self.fingerprints, self.fingerprints) + np.float32(TINY)
@@ -130,7 +138,7 @@ class Similarity:
         return products
 
     def correlation(self, row: int | np.integer, other: int | np.integer) -> float:
-        """Return the cosine between two fingerprints, which is the r that users are shown."""
+        """Return the cosine of two fingerprints: the r that users see, and not their similarity."""
         product = self.fingerprints[row] @ self.fingerprints[other]
         return float(product / np.sqrt(self._squared_norms[row] * self._squared_norms[other]))
 
@@ -138,6 +146,11 @@ class Similarity:
     def rows_of_person(self) -> dict[int, np.ndarray]:
         """Return each person's rows, by that person's number."""
         return {int(self.people[rows[0]]): rows for rows in rows_by_person(self.people)}
+
+    @cached_property
+    def n_repeated(self) -> int:
+        """Return how many of the rows belong to a person with several scans."""
+        return sum(len(rows) for rows in self.rows_of_person.values() if len(rows) > 1)
 
     def other_scans(self, row: int) -> np.ndarray:
         """Return the other rows that are labelled as the same person as this one."""
@@ -166,9 +179,13 @@ class Similarity:
     @cached_property
     def strangers(self) -> Matches:
         """Return each row's closest few strangers, closest first, as arrays ``(n_rows, 3)``."""
+        return self.closest_strangers(_N_CLOSEST_STRANGERS)
+
+    def closest_strangers(self, n_closest: int) -> Matches:
+        """Return each row's closest strangers, closest first, as arrays ``(n_rows, n_closest)``."""
         n_rows = len(self.people)
-        concordances = np.empty((n_rows, _N_CLOSEST_STRANGERS))
-        stranger_rows = np.empty((n_rows, _N_CLOSEST_STRANGERS), int)
+        concordances = np.empty((n_rows, n_closest))
+        stranger_rows = np.empty((n_rows, n_closest), int)
 
         for span in spans(n_rows, max(1, _PAIRS_AT_ONCE // n_rows)):
             raise_if_stopped()
@@ -177,7 +194,7 @@ class Similarity:
             block[self.families[span, None] == self.families] = -1
 
             block_rows = np.arange(len(block))
-            for rank in range(_N_CLOSEST_STRANGERS):
+            for rank in range(n_closest):
                 closest = block.argmax(axis=1)
                 concordances[span, rank] = block[block_rows, closest]
                 stranger_rows[span, rank] = closest
@@ -231,7 +248,7 @@ class Evidence:
 
     @classmethod
     def learn(cls, similarity: Similarity) -> "Evidence":
-        """Estimate both distributions from the labels as they stand."""
+        """Estimate both distributions from the labels that ``similarity`` has."""
         between = _between_strangers(similarity)
 
         same_person = similarity.same_person.similarities

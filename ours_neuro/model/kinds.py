@@ -176,6 +176,7 @@ class SparseMaps(Kind):
 
     name = "sparse"
     causes = lists.OF_SPARSE_MAPS
+    retired = (retired_checks.AbsoluteExactDuplicate(),)
     checks = (
         integrity.Blank(),
         integrity.Coverage(),
@@ -207,7 +208,11 @@ class Surfaces(Kind):
     dense = True
     causes = lists.OF_SURFACES
     merged = ("spread", "histogram", "grain", "noise")
-    retired = (retired_checks.ResidualDuplicate(), integrity.Coverage())
+    retired = (
+        retired_checks.ResidualDuplicate(),
+        retired_checks.AbsoluteDuplicate(),
+        integrity.Coverage(),
+    )
     checks = (
         *_DENSE_MAP_CHECKS,
         focal.Focal(),
@@ -249,7 +254,7 @@ class Parcels(Kind):
     dense = True
     causes = lists.OF_SURFACES
     merged = ("spread", "histogram")
-    retired = (integrity.Coverage(),)
+    retired = (retired_checks.AbsoluteDuplicate(), integrity.Coverage())
     checks = (*_DENSE_MAP_CHECKS, focal.Focal())
 
 
@@ -260,6 +265,7 @@ class Connectomes(Kind):
     dense = True
     formats = CONNECTOME_FORMATS
     causes = lists.OF_CONNECTOMES
+    retired = (retired_checks.AbsoluteDuplicate(),)
     checks = (
         integrity.Blank(),
         network.DeadParcels(),
@@ -321,13 +327,14 @@ class TableRows(Kind):
     @cached_property
     def retired(self) -> Checks:  # type: ignore[override]
         """Return the checks that only earlier releases ran on such a table."""
-        if self.layout.graded.all():
-            return (retired_checks.ClippedDuplicateRow(),)
-        return (
+        columns = self.layout
+        duplicates = (
             retired_checks.ClippedDuplicateRow(),
-            cells.RowResidual(self.layout.graded),
-            cells.RowDistance(),
+            retired_checks.AbsoluteDuplicateRow(np.flatnonzero(columns.continuous)),
         )
+        if columns.graded.all():
+            return duplicates
+        return (*duplicates, cells.RowResidual(columns.graded), cells.RowDistance())
 
     def od_z(self, deviation: np.ndarray, residual: np.ndarray, spread: np.ndarray) -> np.ndarray:
         """Return each cell's z in its column, or given the rest of its row if that is larger."""

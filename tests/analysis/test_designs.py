@@ -59,6 +59,11 @@ def test_the_case_passes_its_own_check(designs, tmp_path, name):
     designs[f"python_{name}"](tmp_path)()
 
 
+def test_the_people_of_a_tight_study_are_no_duplicates(designs, tmp_path):
+    assert main(designs["tight_study_among_others"](tmp_path)) == 0
+    assert read_outliers(tmp_path / "out").p_duplicate.min() > 0.05
+
+
 def test_numeric_ids_make_a_paired_model(designs, tmp_path, capsys):
     designs["python_paired_test_with_numeric_ids"](tmp_path)()
     said, warned = capsys.readouterr()

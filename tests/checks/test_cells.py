@@ -54,11 +54,17 @@ class TestDuplicateRow:
         original, noise = np.random.default_rng(0).normal(size=(2, 21))
         copy = original + 0.01 * noise
         copy[20] += 5  # a level, which is not compared
-        table = [original, copy, original + 0.05 * noise, 1.5 * original]
+        table = [original, copy, original + 0.05 * noise, 1.5 * original, -original]
 
         r, partners = nearest_rows(DuplicateRow(features=np.arange(20)), map(make_row, table))
-        assert r == approx([1, 1, 0, 0], abs=1e-4)
+        assert r == approx([1, 1, 0, 0, 0], abs=1e-4)
         assert partners[:2].tolist() == [1, 0]
+
+    def test_two_people_who_agree_only_in_the_one_wide_column_are_no_copies(self):
+        table = 0.005 * np.random.default_rng(0).normal(size=(10, 20))
+        table[:, 0] = [0, 0, *range(1, 9)]
+        r, _ = nearest_rows(DuplicateRow(features=np.arange(20)), map(make_row, table))
+        assert not r.any()
 
 
 class TestRowDistance:

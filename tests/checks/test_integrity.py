@@ -64,6 +64,54 @@ class TestDuplicate:
         assert r[[1, 4]] == approx(0.9, abs=0.03)
         assert r[[0, 2, 3, 5]] == approx(0, abs=0.15)  # though the maps correlate at 0.96
 
+    def test_it_is_counted_from_the_fourth_neighbour_in_a_cohort_of_several_blocks(self):
+        rng = np.random.default_rng(0)
+        sketches = rng.normal(size=(2100, 12)) + 1
+        sketches /= np.linalg.norm(sketches, axis=1, keepdims=True)
+        correlations = sketches @ sketches.T - 2 * np.eye(2100)
+        ordered = np.sort(correlations, axis=1)
+
+        statistics, partners = Duplicate().compare(sketches, groups=None)
+        expected = np.log((1 - ordered[:, -4]) / (1 - ordered[:, -1]))
+        assert statistics[Duplicate.key] == approx(expected)
+        assert np.array_equal(partners[Duplicate.key], correlations.argmax(axis=1))
+
+    @pytest.mark.parametrize("variation", [0.1, 1e-4])
+    def test_in_a_tight_study_only_a_copy_counts(self, variation):
+        rng = np.random.default_rng(0)
+        maps = rng.normal(size=(20, 2000))
+        maps[1] = maps[0] + 0.1 * maps[1]
+        maps[:8] = rng.normal(size=2000) + variation * maps[:8]
+
+        r, _ = nearest_rows(Duplicate(), map(make_row, maps))
+        assert r[:2].min() > 0.99 and r[2:].max() < 0.2
+
+    @pytest.mark.parametrize("gains", [np.ones(8), np.linspace(0.7, 1.3, 8)])
+    def test_equal_or_rescaled_maps_count_however_many_they_are(self, gains):
+        maps = np.random.default_rng(0).normal(size=(20, 2000))
+        maps[:8] = gains[:, None] * maps[0]
+        r, _ = nearest_rows(Duplicate(), map(make_row, maps))
+        assert np.flatnonzero(r > 0.999).tolist() == list(range(8))
+
+    def test_the_repeated_scans_of_a_tight_study_are_no_copies(self):
+        rng = np.random.default_rng(0)
+        people = np.arange(40) // 2
+        maps = rng.normal(size=(20, 2000))[people] + 0.3 * rng.normal(size=(40, 2000))
+        maps[:10] = rng.normal(size=2000) + 0.1 * maps[:10]
+        r, _ = nearest_rows(Duplicate(), map(make_row, maps), groups=people)
+        assert r.max() < 0.2
+
+    def test_where_two_of_each_persons_four_scans_are_alike_only_a_copy_counts(self):
+        rng = np.random.default_rng(0)
+        people = np.tile(np.arange(20), 4)
+        pairs = np.r_[np.arange(40), np.arange(40)]  # a person's first and third scan, and so on
+        noise_levels = rng.uniform(0.35, 0.8, size=(40, 1))[pairs]
+        maps = rng.normal(size=(40, 2000))[pairs] + noise_levels * rng.normal(size=(80, 2000))
+        maps[20] = maps[0] + 0.05 * rng.normal(size=2000)
+
+        r, _ = nearest_rows(Duplicate(), map(make_row, maps), groups=people)
+        assert np.flatnonzero(r > 0.5).tolist() == [0, 20]
+
     def test_one_persons_scans_count_only_if_they_are_nearly_identical(self):
         first, second, noise = np.random.default_rng(0).normal(size=(3, 5000))
         maps = [first, first + 0.4 * noise, second, second]

@@ -3,10 +3,55 @@
 import numpy as np
 from pytest import approx
 
-from ours_neuro.checks.retired import ClippedDuplicateRow, ResidualDuplicate, SpectrumAsStored
+from ours_neuro.checks.retired import (
+    AbsoluteDuplicate,
+    AbsoluteDuplicateRow,
+    AbsoluteExactDuplicate,
+    ClippedDuplicateRow,
+    ResidualDuplicate,
+    SpectrumAsStored,
+    WithoutBackground,
+)
 from ours_neuro.checks.texture import Spectrum
 from ours_neuro.geometry.grid import Grid
 from tests.checks.cohorts import SHAPE, features_of, make_row, nearest_rows, stripes
+
+
+def tight_cluster(variation):
+    """Return eight rows of 300 values, which differ by this share of their common pattern."""
+    common, *individual = np.random.default_rng(0).normal(size=(9, 300))
+    return common + variation * np.array(individual)
+
+
+class TestWithoutBackground:
+    def test_it_is_the_highest_cosine_although_the_other_neighbours_are_as_close(self):
+        maps = tight_cluster(0.3)
+        units = maps / np.linalg.norm(maps, axis=1, keepdims=True)
+        r, _ = nearest_rows(WithoutBackground(), map(make_row, maps))
+        assert r == approx((units @ units.T - np.eye(8)).max(axis=1), abs=1e-5)
+
+
+class TestAbsoluteDuplicate:
+    def test_it_is_the_correlation_beyond_the_typical_map_also_in_a_tight_cluster(self):
+        typical = 5 * np.random.default_rng(1).normal(size=300)
+        rows = [make_row(typical + values, centre=typical) for values in tight_cluster(0.5)]
+        r, _ = nearest_rows(AbsoluteDuplicate(), rows)
+        assert r == approx(1 / (1 + 0.5**2), abs=0.05)
+
+
+class TestAbsoluteExactDuplicate:
+    def test_all_the_maps_of_a_very_tight_cluster_count(self):
+        for variation, expected in (0.005, 1), (0.05, 0):
+            r, _ = nearest_rows(AbsoluteExactDuplicate(), map(make_row, tight_cluster(variation)))
+            assert r == approx(expected, abs=1e-4)
+
+
+class TestAbsoluteDuplicateRow:
+    def test_all_the_rows_of_a_very_tight_cluster_count(self):
+        check = AbsoluteDuplicateRow(features=np.arange(300))
+        for variation, expected in (0.005, 1), (0.05, 0):
+            r, _ = nearest_rows(check, map(make_row, tight_cluster(variation)))
+            assert r == approx(expected, abs=1e-4)
 
 
 class TestResidualDuplicate:
