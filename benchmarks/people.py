@@ -3,7 +3,7 @@
 python people.py [WORD...] runs the cohorts that have one of the words in their name.
 
 Each cohort is a function of a seed, which returns a sample and the person of each row. The real
-cohorts ignore the seed.
+cohorts ignore the seed. Each design then draws a trial's scans from the cohort.
 """
 
 import os
@@ -19,9 +19,9 @@ from cohorts import BUDGET, DATA, Maps, connectome_sample, real_maps, real_table
 from threadpoolctl import threadpool_limits
 
 from ours_neuro.compute.matrix import ArrayMatrix
-from ours_neuro.identity.identity_check import IdentityCheck
+from ours_neuro.identity.fingerprints import fingerprints_of
+from ours_neuro.identity.identity_check import IdentityCheck, person_numbers
 from ours_neuro.inputs.people.matching import Names
-from ours_neuro.preparation.covariates import Study
 from ours_neuro.simulation.cohorts import Brain, simulate_anatomy, simulate_visits
 
 # The rule was developed on the seeds below 100, so the published figures start there.
@@ -35,10 +35,10 @@ def _person_ids(n_people):
 
 
 @cache
-def retest(seed):
-    """Return the real connectomes of people who were scanned twice."""
+def retest(n_frames, seed):
+    """Return the real connectomes of people who were scanned twice, from the first frames."""
     files = sorted(DATA.glob("retest/*.npy"))
-    series = [np.load(file).T.astype(float) for file in files]
+    series = [np.load(file).T[:n_frames].astype(float) for file in files]
     people = np.array([file.name[:7] for file in files])  # a name starts with the person's id
     return connectome_sample(series), people
 
@@ -109,7 +109,8 @@ def quality(seed):
 
 # Each cohort's function of a seed, and how many different cohorts are made with it.
 COHORTS = {
-    "retest": (retest, 1),
+    "retest": (partial(retest, None), 1),
+    "retest, half of each run": (partial(retest, 117), 1),
     "woo2014 friend, rejection": (partial(contrasts, ("friend", "rejection")), 1),
     "woo2014 heat, warmth": (partial(contrasts, ("heat", "warmth")), 1),
     "woo2014 friend, heat": (partial(contrasts, ("friend", "heat")), 1),
@@ -122,58 +123,85 @@ COHORTS = {
 }
 
 
-def accused_scans(sample, rows, people, wrong_labels):
-    """Return the scans that the identity check calls mislabelled, as positions in ``rows``.
+def accused_scans(fingerprints, people, wrong_labels):
+    """Return the rows that the identity check calls mislabelled.
 
-    ``people`` has the true label of each of the rows, and ``wrong_labels`` replaces some of them,
-    by position. A scan that matches nobody is not accused here: that takes a whole fit, to show
-    that the scan is sound.
+    ``people`` has the true label of each row, and ``wrong_labels`` replaces some of them, by row.
+    A scan that matches nobody is not accused here: that takes a whole fit, to show that the scan
+    is sound.
     """
-    labels = list(people)
-    for position, label in wrong_labels.items():
-        labels[position] = label
-
-    matrix = ArrayMatrix(sample.values[rows])
-    identity_check = IdentityCheck.of_cohort(matrix, sample.kind, Study(people=labels), BUDGET)
-    return set(identity_check.claims())
+    labels = [wrong_labels.get(row, person) for row, person in enumerate(people)]
+    return set(IdentityCheck.of_fingerprints(fingerprints, labels, groups=None).claims())
 
 
-def run_trial(name, seed):
-    """Mislabel a random four fifths of a cohort's people in three ways, and return what is found.
+def everyone_repeated(people, rng):
+    """Return the rows of a random four fifths of the people, one person after another."""
+    ids = np.unique(people)
+    chosen_ids = rng.permutation(ids)[: len(ids) * 4 // 5]
+    return np.concatenate([np.flatnonzero(people == person) for person in chosen_ids])
 
-    Each way changes the last scan of one person, or those of two people.
+
+def few_repeated(people, rng):
+    """Return all the rows of 10 to 15 random people, and then one row each of up to 45 others."""
+    ids, n_scans = np.unique(people, return_counts=True)
+    repeated_ids = rng.permutation(ids[n_scans > 1])[: rng.integers(10, 16)]
+    single_ids = rng.permutation(np.setdiff1d(ids, repeated_ids))[:45]
+
+    repeated_rows = [np.flatnonzero(people == person) for person in repeated_ids]
+    single_rows = [rng.choice(np.flatnonzero(people == person)) for person in single_ids]
+    return np.concatenate([*repeated_rows, single_rows])
+
+
+# Each design chooses a trial's rows from a cohort's.
+DESIGNS = {"everyone repeated": everyone_repeated, "few repeated": few_repeated}
+
+
+def run_trial(design, name, seed):
+    """Mislabel some of a cohort's scans in several ways, one at a time, and return what is found.
+
+    Each way changes the last scan of one, two or four people.
     """
     threadpool_limits(1)
-    rng = np.random.default_rng(seed)
     make_cohort, n_cohorts = COHORTS[name]
     sample, all_people = make_cohort(FIRST_SEED + seed % n_cohorts)
-
-    ids = np.unique(all_people)
-    chosen_ids = rng.permutation(ids)[: len(ids) * 4 // 5]
-    rows = np.flatnonzero(np.isin(all_people, chosen_ids))
+    rows = DESIGNS[design](all_people, np.random.default_rng(seed))
     people = all_people[rows].astype(object)
-    accused = partial(accused_scans, sample, rows, people)
 
-    scans_by_person = [np.flatnonzero(people == person) for person in chosen_ids]
-    first_scans, second_scans, *_ = [scans for scans in scans_by_person if len(scans) > 1]
-    first = first_scans[-1]
-    second = second_scans[-1]
+    # The labels only choose the scans from which the features' scales are learnt, so one set of
+    # fingerprints serves the whole trial.
+    matrix = ArrayMatrix(sample.values[rows])
+    fingerprints, _ = fingerprints_of(matrix, sample.kind, person_numbers(people), BUDGET)
+    accused = partial(accused_scans, fingerprints, people)
 
-    accused_in_swap = accused({first: people[second], second: people[first]})
-    if len(first_scans) == len(second_scans) == 2:
+    def swap(one, other):
+        return {one: people[other], other: people[one]}
+
+    scans_by_person = [np.flatnonzero(people == person) for person in dict.fromkeys(people)]
+    repeated = [scans for scans in scans_by_person if len(scans) > 1]
+    first, second, third, fourth = [scans[-1] for scans in repeated[:4]]
+
+    accused_in_swap = accused(swap(first, second))
+    if len(repeated[0]) == len(repeated[1]) == 2:
         # With two scans each, it cannot be told which of the two sessions was swapped.
-        rightly_accused = {*first_scans, *second_scans}
+        rightly_accused = {*repeated[0], *repeated[1]}
     else:
         rightly_accused = {first, second}
 
-    return {
+    two_swaps = swap(first, second) | swap(third, fourth)
+    findings = {
+        "design": design,
         "cohort": name,
         "nobody accused": not accused({}),
         "swap": {first, second} <= accused_in_swap,
         "innocents beside it": bool(accused_in_swap - rightly_accused),
+        "two swaps": set(two_swaps) <= accused(two_swaps),
         "one wrong label": first in accused({first: people[second]}),
         "enrolled twice": first in accused({first: "sub-new"}),
     }
+    if design == "few repeated":
+        only_scan = len(rows) - 1
+        findings["swap with an only scan"] = {first, only_scan} <= accused(swap(first, only_scan))
+    return findings
 
 
 def _is_chosen(name, words):
@@ -183,11 +211,13 @@ def _is_chosen(name, words):
 def main(words):
     """Print the shares of the trials, for the cohorts that the words pick or for all of them."""
     chosen_names = [name for name in COHORTS if _is_chosen(name, words)]
-    jobs = product(chosen_names, range(FIRST_SEED, FIRST_SEED + N_SEEDS))
-    names, seeds = zip(*jobs, strict=True)
+    jobs = product(DESIGNS, chosen_names, range(FIRST_SEED, FIRST_SEED + N_SEEDS))
+    designs, names, seeds = zip(*jobs, strict=True)
     with ProcessPoolExecutor(2) as pool:
-        table = pd.DataFrame(pool.map(run_trial, names, seeds, chunksize=N_SEEDS // 2))
-    print(table.groupby("cohort", sort=False).mean().to_string(float_format="{:.0%}".format))
+        table = pd.DataFrame(pool.map(run_trial, designs, names, seeds, chunksize=N_SEEDS // 2))
+    shares = table.set_index(["design", "cohort"]).astype(float)
+    shares = shares.groupby(["design", "cohort"], sort=False).mean()
+    print(shares.to_string(float_format="{:.0%}".format, na_rep=""))
 
 
 if __name__ == "__main__":

@@ -1,12 +1,14 @@
 """Read every scan once, to take its fingerprint and to compare it with its person's other scans.
 
-Each scan is first *standardised*. A volume is averaged onto the coarse grid, a dense map is
-divided by its gain, and each feature is counted in the cohort's spreads from the cohort's centre.
-No covariate is removed, since adjusting for the person would remove just what is sought.
+Each scan is first *standardised*, in three steps. A volume is averaged onto the coarse grid. A
+dense map, unless it is a connectome, is divided by its *gain*, which is its mean absolute value.
+Then each value becomes a z-score, from the cohort's median and spread at that point. No covariate
+is removed, since adjusting for the person would remove just what is sought.
 
-The *fingerprint* is the fine detail of that standardised scan. People differ most surely in their
-detail, while scanners and states of mind change the broad levels. It is stored as a count sketch,
-which keeps the correlations between scans in a few thousand numbers.
+The *fingerprint* is a count sketch of those z-scores, which keeps the correlations between scans
+in at most a few thousand numbers. A dense volume or a connectome first loses its broad levels:
+scanners and states of mind change those, while people differ most surely in the detail. Other data
+are sketched with their levels.
 
 The *change* between two scans of one person is their difference, measured against how much each
 feature usually changes within a person. It feeds the check ``change``.
@@ -181,16 +183,19 @@ class _ScanReader:
 
     @classmethod
     def learn(cls, matrix: Matrix, kind: Kind, rows_of_people: list[np.ndarray]) -> "_ScanReader":
-        """Learn the centre, the spread and the usual change from a sample of the scans.
+        """Return a reader whose centre, spread and usual change come from a sample of the scans.
 
-        The sample has two scans each of people who have several. People with a single scan fill
-        any room that is left.
+        The sample starts with pairs: the first two scans of each person who has several, or of
+        evenly spaced such people if not all fit. People with a single scan fill any room that is
+        left. The centre and the spread are learnt from the whole sample, and the usual change from
+        the pairs alone. So at least one person must have several scans.
         """
         n_sampled = _n_sampled_rows(matrix.shape)
         pairs = [rows[:2] for rows in rows_of_people if len(rows) > 1]
         pairs = pairs[:: math.ceil(2 * len(pairs) / n_sampled)]
         n_paired = 2 * len(pairs)
-        singles = [rows for rows in rows_of_people if len(rows) == 1][: n_sampled - n_paired]
+        room_left = max(n_sampled - n_paired, 0)  # whole pairs may overfill an odd sample by one
+        singles = [rows for rows in rows_of_people if len(rows) == 1][:room_left]
 
         unscaled = cls(matrix, kind)
         sample = np.array([scan.z for scan in unscaled.scans(np.concatenate(pairs + singles))])
@@ -240,7 +245,11 @@ class _ScanReader:
         return values
 
     def _gain(self, points: np.ndarray) -> float:
-        """Return a dense map's mean absolute value; 1 for an empty map, and for other data."""
+        """Return what to divide a scan by, so that its overall intensity does not count.
+
+        For a dense map, that is the mean absolute value of its known points. It is 1, which changes
+        nothing, for connectomes, tables and sparse maps, and for a map that is all 0 or missing.
+        """
         if not self.kind.dense or self.kind.network:
             return 1.0
         known = points[~np.isnan(points)]
@@ -265,7 +274,12 @@ class _ScanReader:
         return values
 
     def fingerprint(self, z: np.ndarray) -> np.ndarray:
-        """Return the fingerprint ``(width,)`` of a standardised scan."""
+        """Return the count sketch ``(width,)`` of a standardised scan ``z`` ``(n_points,)``.
+
+        Missing values count as 0. A table's row keeps its size. Any other scan is softly clipped,
+        and its sketch is scaled to a root mean square of 1, so that only its pattern counts. Before
+        that, a dense volume loses its local mean, and a connectome the means of its parcels.
+        """
         is_known = ~np.isnan(z)
         z = np.nan_to_num(z)
         width = _fingerprint_width(self.matrix.shape)

@@ -28,6 +28,9 @@ from ours_neuro.preparation.covariates import Study
 _MIN_PEOPLE = 5
 # The fewest features by which people may be told apart.
 _MIN_FEATURES = 3
+# A shared pattern keeps at most this share of the variance that one person's scans hold. With more,
+# strangers stay alike enough to hide a swap among a few repeated people.
+_PATTERN_SHARE = 0.5
 # A scan counts as odd in itself if the other checks' combined p-value is below this.
 _ODD_P_VALUE = 0.01
 # An odd scan takes the blame for a change if its p-value is this many times below the other's.
@@ -96,14 +99,14 @@ class IdentityCheck:
 
         persons = _numbered(people)
         scans_of_rows_person = np.bincount(persons)[persons]
-        scans_per_person = int(np.median(scans_of_rows_person).clip(min=2))
+        scans_per_person = max(float(np.median(scans_of_rows_person)), 2)
         similarity = Similarity(
-            fingerprints=without_shared_patterns(fingerprints, scans_per_person),
+            fingerprints=without_shared_patterns(fingerprints, _PATTERN_SHARE * scans_per_person),
             people=persons,
             families=_families(persons, groups),
         )
 
-        evidence = Evidence.learn(similarity)
+        evidence = _evidence_after_relabelling(similarity, people)
         share = _share_matching_own_person(similarity)
         summary = f"{share:.0%} of the repeated scans match their own person best"
         if not evidence.tells_people_apart:
@@ -210,6 +213,15 @@ def _families(persons: np.ndarray, groups: np.ndarray | None) -> np.ndarray:
     return family_of_person[persons]
 
 
+def _evidence_after_relabelling(similarity: Similarity, labels: Sequence[str]) -> Evidence:
+    """Return the evidence from the labels that fit best, so that wrong ones do not weaken it."""
+    first_guess = Evidence.learn(similarity)
+    people = RelabellingSearch(similarity, first_guess, labels).best_fitting_people()
+    if np.array_equal(people, similarity.people):
+        return first_guess
+    return Evidence.learn(similarity.relabelled(people))
+
+
 def _share_matching_own_person(similarity: Similarity) -> float:
     """Return the share of repeated scans that are more like their person than like any stranger."""
     to_own_person = similarity.same_person.similarities
@@ -231,10 +243,16 @@ def _correlations(similarity: Similarity, matches: np.ndarray) -> np.ndarray:
 def _least_changes(
     changes: Changes, is_mislabelled: np.ndarray, p_values: np.ndarray
 ) -> tuple[Arrays, Arrays]:
-    """Return the values and the locations of the check ``change``, each ``(n_rows,)``.
+    """Return the values and the locations of the check ``change``, as dicts of ``(n_rows,)``.
 
-    A row gets its least change from any other scan of its person, so that of three scans only the
-    changed one stands out. Its location is that other scan. A row without a usable pair gets NaN.
+    A change has three parts: the whole, the peak and the gain. For each part on its own, a row gets
+    the smallest size among the pairs in ``changes`` that it belongs to. So of three scans, only the
+    changed one stands out. That part's location is the other row of the pair, and the location
+    "change_place" is where the chosen peak lies. A part that is 0 in every pair is left out.
+
+    A pair counts for neither row if one of them is mislabelled. If one is far odder in itself, by
+    the other checks' ``p_values``, the pair counts only for that one. A row for which no pair
+    counts gets the value NaN, and the location 0.
     """
     n_rows = len(is_mislabelled)
 

@@ -4,17 +4,21 @@ That a scan's best match is someone else is no evidence: it holds for many right
 So each suspicion is put as a definite hypothesis, and tested against the labels. There are four:
 
 - One wrong label: a scan belongs to another person of the cohort.
-- A swap: two people have each been given a scan of the other.
+- A swap: two people have each been given a scan of the other. It may be one's only scan.
 - One person under two ids: all the scans of two ids match as one person's do.
 - An outsider: a scan matches neither its own person nor anybody else.
 
 The evidence for a hypothesis is a log likelihood ratio, from ``Evidence``. A large cohort offers
 many relabellings, and some will fit by chance. So the ratio must exceed five times the number of
 possible relabellings of that type. The excess over that threshold is its *margin*.
+
+A wrong label lowers the similarity within its person. Where few people have several scans, that
+spoils the very evidence by which it would be found. So the evidence is learnt again from the
+labels that fit best, and the hypotheses are tested by that.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -49,18 +53,30 @@ class Relabelling:
 
     Attributes
     ----------
-    margin : float
-        Its log likelihood ratio, less the threshold for its type. It is accepted only above 0.
+    log_ratio : float
+        The log of how much likelier the similarities are under it than under the labels.
+    n_possible : float
+        How many relabellings of its type the cohort allows.
     claims : dict of Diagnosis
         By row, what it says of each scan that it accuses.
+    moves : dict of int
+        By row, the number of the person to whom it gives that scan. Only a swap or one wrong label
+        moves scans.
     matches_nobody : bool
         Whether it claims an outsider. A ruined scan matches nobody too, so such a claim must
         wait for the other checks.
     """
 
-    margin: float
+    log_ratio: float
+    n_possible: float
     claims: dict[int, Diagnosis]
+    moves: dict[int, int] = field(default_factory=dict)
     matches_nobody: bool = False
+
+    @property
+    def margin(self) -> float:
+        """Return ``log_ratio`` less the threshold for its type. It is accepted only above 0."""
+        return self.log_ratio - float(np.log(_REQUIRED_ODDS * self.n_possible))
 
 
 @dataclass(frozen=True)
@@ -82,23 +98,30 @@ class RelabellingSearch:
     labels: Sequence[str]
 
     def relabellings(self) -> list[Relabelling]:
-        """Return the accepted relabellings: the likeliest first, and any outsiders last.
+        """Return the accepted relabellings: the likeliest first, and any outsiders last."""
+        candidates = [*self._candidates(), *self._outsiders()]
+        return _compatible([candidate for candidate in candidates if candidate.margin > 0])
 
-        One mistake disturbs several scans, and so suggests several relabellings. Once a scan is
-        accused, no later relabelling may accuse it again or rest on a match with it.
+    def best_fitting_people(self) -> np.ndarray:
+        """Return each row's person ``(n_rows,)`` after the moves that fit better than the labels.
+
+        These moves need pass no threshold, since they accuse nobody. But most labels are taken to
+        be right, so the moves stop before they touch half of the people with several scans.
+        Otherwise whatever pairs scans up, such as the day of scanning, would pass for a person.
         """
-        candidates = [candidate for candidate in self._candidates() if candidate.margin > 0]
-        candidates.sort(key=lambda candidate: -candidate.margin)
-        candidates.extend(self._outsiders())
+        similarity = self.similarity
+        repeated = {person for person, rows in similarity.rows_of_person.items() if len(rows) > 1}
+        people = similarity.people.copy()
+        touched: set[int] = set()
 
-        accepted = []
-        accused_rows: set[int] = set()
-        for candidate in candidates:
-            matched_rows = {claim.other for claim in candidate.claims.values()}
-            if accused_rows.isdisjoint(candidate.claims) and accused_rows.isdisjoint(matched_rows):
-                accepted.append(candidate)
-                accused_rows.update(candidate.claims)
-        return accepted
+        improvements = [candidate for candidate in self._candidates() if candidate.log_ratio > 0]
+        for relabelling in _compatible(improvements):
+            touched.update(relabelling.moves.values(), people[list(relabelling.moves)])
+            if 2 * len(touched & repeated) >= len(repeated):
+                break
+            for row, person in relabelling.moves.items():
+                people[row] = person
+        return people
 
     def _candidates(self) -> Iterator[Relabelling]:
         """Yield the relabellings that the scans' closest strangers suggest, whatever the margin."""
@@ -112,8 +135,9 @@ class RelabellingSearch:
             to_stranger = strangers.similarities[row, rank]
             if self._fits_better_elsewhere(row, to_stranger):
                 yield from self._swaps(row, stranger)
-                yield self._wrong_label(row, stranger)
+                yield from self._wrong_label(row, stranger)
             elif self._passes_for_one_person(to_stranger):
+                yield from self._swaps_of_only_scan(row, stranger)
                 # The scan matches both its own id and another, so the two may be one person.
                 pairs_of_people.add(tuple(sorted(self.similarity.people[[row, stranger]])))
 
@@ -159,21 +183,24 @@ class RelabellingSearch:
         )
         return Diagnosis("mislabelled", sentence, {"r": match_r, "own": own_person_r}, other=match)
 
+    def _exchange(self, row: int, partner: int) -> dict[int, int]:
+        """Return the moves that give each of two scans to the other's person."""
+        people = self.similarity.people
+        return {row: people[partner], partner: people[row]}
+
     def _both_ids(self, row: int, other: int) -> str:
         return " and ".join(sorted([self.labels[row], self.labels[other]]))
 
     # The four hypotheses
 
-    def _wrong_label(self, row: int, stranger: int) -> Relabelling:
-        """Return the hypothesis that a row is really a scan of the stranger's person."""
+    def _wrong_label(self, row: int, stranger: int) -> Iterator[Relabelling]:
+        """Yield the hypothesis that a row is a scan of the stranger's person, if it is viable."""
         similarity = self.similarity
         to_stranger = similarity.best_match(row, np.array([stranger])).similarity
-
-        margin = -np.inf
-        if self._passes_for_one_person(to_stranger):
-            # Any scan could have been given to any person.
-            n_possible = len(similarity.people) * len(similarity.rows_of_person)
-            margin = self._evidence_for_moving(row, to_stranger) - _bar(n_possible)
+        if not self._passes_for_one_person(to_stranger):
+            return
+        if len(similarity.other_scans(row)) == 1 and not len(similarity.other_scans(stranger)):
+            return  # a swap of the other two scans fits as well, so `_swaps_of_only_scan` names all
 
         if self._fits_better_elsewhere(stranger, to_stranger):
             # The two match each other, and neither matches its own person.
@@ -184,7 +211,10 @@ class RelabellingSearch:
         else:
             ending = f", so it is probably of {self.labels[stranger]}"
             claims = {row: self._claim(row, stranger, ending)}
-        return Relabelling(margin, claims)
+
+        evidence = self._evidence_for_moving(row, to_stranger)
+        n_possible = len(similarity.people) * len(similarity.rows_of_person)  # any scan to anyone
+        yield Relabelling(evidence, n_possible, claims, moves={row: similarity.people[stranger]})
 
     def _swaps(self, row: int, stranger: int) -> Iterator[Relabelling]:
         """Yield the hypotheses that a row was swapped with a scan of the stranger's person.
@@ -204,7 +234,7 @@ class RelabellingSearch:
 
             evidence = self._evidence_for_moving(row, to_stranger)
             evidence += self._evidence_for_moving(partner, partner_match.similarity)
-            n_possible = len(similarity.people) ** 2 / 2  # any two scans
+            n_possible = similarity.n_repeated**2 / 2  # any two repeated scans
 
             matches = [(row, stranger), (partner, partner_match.row)]
             ending = f", so {self._both_ids(row, stranger)} have probably swapped a scan"
@@ -214,7 +244,55 @@ class RelabellingSearch:
                 ending += "; with two scans each, it cannot be told which"
 
             claims = {accused: self._claim(accused, match, ending) for accused, match in matches}
-            yield Relabelling(evidence - _bar(n_possible), claims)
+            yield Relabelling(evidence, n_possible, claims, moves=self._exchange(row, partner))
+
+    def _swaps_of_only_scan(self, row: int, stranger: int) -> Iterator[Relabelling]:
+        """Yield the hypotheses that a row, if it is its person's only scan, was swapped.
+
+        Say that ``row`` is labelled A, and matches ``stranger``, which is labelled B. Its partner
+        in the swap is then another scan labelled B, which matches none of B's. It has no scan of A
+        to match, so there is less evidence than for other swaps.
+        """
+        similarity = self.similarity
+        if len(similarity.other_scans(row)):
+            return
+        to_stranger = similarity.best_match(row, np.array([stranger])).similarity
+        partners = similarity.other_scans(stranger)
+
+        for partner in partners.tolist():
+            if not self._fits_better_elsewhere(partner, to_stranger):
+                continue
+
+            # The row takes the partner's place among B's scans.
+            evidence = self._evidence_for_moving(partner, to_stranger)
+            n_possible = len(similarity.people) * len(similarity.rows_of_person)  # as for one label
+            claims = self._claims_on_only_scan(row, stranger, partner)
+            yield Relabelling(evidence, n_possible, claims, moves=self._exchange(row, partner))
+
+    def _claims_on_only_scan(self, row: int, stranger: int, partner: int) -> dict[int, Diagnosis]:
+        """Return the claims that an only scan, which matches ``stranger``, was swapped."""
+        similarity = self.similarity
+        ending = f", so {self._both_ids(row, stranger)} have probably swapped a scan"
+        claims = {}
+        if len(similarity.other_scans(stranger)) == 1:
+            # Giving the stranger to the row's person would pair the three up in just the same way.
+            ending = (
+                f", so the scans of {self._both_ids(row, stranger)} are probably mixed up; which "
+                "of the three is wrongly labelled cannot be told"
+            )
+            claims[stranger] = self._claim(stranger, row, ending)
+
+        r = similarity.correlation(row, stranger)
+        sentence = f"it matches {{other}} (r = {r:.2f}) as one person's scans do{ending}"
+        claims[row] = Diagnosis("mislabelled", sentence, {"r": r}, other=stranger)
+
+        own_r = similarity.correlation(partner, similarity.same_person.rows[partner])
+        sentence = (
+            f"it does not match the other scans of {self.labels[partner]} (r = {own_r:.2f}), but "
+            f"{{other}} matches one of them{ending}"
+        )
+        claims[partner] = Diagnosis("mislabelled", sentence, {"own": own_r}, other=row)
+        return claims
 
     def _one_person(self, first: int, second: int) -> Iterator[Relabelling]:
         """Yield the hypothesis that the people with these two numbers are one, if it is viable."""
@@ -246,12 +324,12 @@ class RelabellingSearch:
 
         evidence = self.evidence.log_likelihood_ratio(mean) * across.size**_PAIRS_EXPONENT
         n_possible = len(similarity.rows_of_person) ** 2 / 2  # any two people
-        yield Relabelling(evidence - _bar(n_possible), claims)
+        yield Relabelling(evidence, n_possible, claims)
 
     def _outsiders(self) -> Iterator[Relabelling]:
         """Yield a hypothesis for each scan that is as unlike its own person as a stranger is.
 
-        The threshold is passed only where the other scans match their own person beyond doubt.
+        Its threshold is passed only where the other scans match their own person beyond doubt.
         """
         similarity = self.similarity
         to_own_person, closest_rows = similarity.same_person
@@ -261,11 +339,9 @@ class RelabellingSearch:
         for row in np.flatnonzero(is_unmatched).tolist():
             # No allowance is made for a poor scan here. The other checks rule that out later.
             evidence = -self.evidence.log_likelihood_ratio(to_own_person[row], poor_share=0)
-            margin = evidence - _bar(len(to_own_person))
-            if margin > 0:
-                yield Relabelling(
-                    margin, self._outsider_claims(row, int(closest_rows[row])), matches_nobody=True
-                )
+            claims = self._outsider_claims(row, int(closest_rows[row]))
+            n_possible = len(to_own_person)  # any scan
+            yield Relabelling(evidence, n_possible, claims, matches_nobody=True)
 
     def _outsider_claims(self, row: int, closest: int) -> dict[int, Diagnosis]:
         """Return the claim on an outsider; if its person has just two scans, on both of them."""
@@ -281,6 +357,21 @@ class RelabellingSearch:
         return dict.fromkeys(accused_rows, Diagnosis("mislabelled", sentence, {"own": r}))
 
 
-def _bar(n_possible: float) -> float:
-    """Return the log likelihood ratio that one of so many possible relabellings must exceed."""
-    return float(np.log(_REQUIRED_ODDS * n_possible))
+def _compatible(candidates: list[Relabelling]) -> list[Relabelling]:
+    """Return the candidates that hold together: the likeliest first, and any outsiders last.
+
+    One mistake disturbs several scans, and so suggests several relabellings. Once a scan is
+    accused, no later relabelling may accuse it again or rest on a match with it.
+    """
+    ordered = sorted(
+        candidates, key=lambda candidate: (candidate.matches_nobody, -candidate.margin)
+    )
+
+    chosen = []
+    accused_rows: set[int] = set()
+    for candidate in ordered:
+        matched_rows = {claim.other for claim in candidate.claims.values()}
+        if accused_rows.isdisjoint(candidate.claims) and accused_rows.isdisjoint(matched_rows):
+            chosen.append(candidate)
+            accused_rows.update(candidate.claims)
+    return chosen
