@@ -255,14 +255,19 @@ class SplitHalfDetector(OutlierMixin, BaseEstimator):
         return self._screening.generate_report()
 
     def write_derivatives(
-        self, out_dir: str | PathLike, maps: str = OutputOptions.maps, report: bool = True
+        self,
+        out_dir: str | PathLike,
+        maps: str = OutputOptions.maps,
+        report: bool = True,
+        viewer: bool = True,
     ) -> None:
         """Write what the command would, for `review`, `apply` and `load_results`.
 
-        ``maps`` says whose SD and OD maps are written: "flagged", "all" or "none".
+        ``maps`` says whose SD and OD maps are written: "flagged", "all" or "none". Without
+        ``viewer``, the report gets no copy of every scan, and shows still pictures.
         """
         check_is_fitted(self)
-        self._screening._write(out_dir, OutputOptions(maps, report))
+        self._screening._write(out_dir, OutputOptions(maps, report, viewer))
 
     def score_samples(self, X: Any, *, covariates: Any = None) -> np.ndarray:
         """Judge rows against the fitted cohort.

@@ -30,6 +30,9 @@ COMBINATIONS = ("stack", "join")
 # A hundred times the default. More splits change no result, and are most likely a slip.
 MAX_SPLITS = 100_000
 
+# What a pattern of --link has filled in for each row, such as {sub}.
+LINK_PLACEHOLDER = re.compile(r"\{([a-z]+)\}")
+
 _LIMIT = re.compile(
     r"""\s* (?P<name> [^<>=!]* [^<>=!\s] )
         \s* (?P<test> >= | <= | == | != | [<>=] )
@@ -54,6 +57,22 @@ def memory_size(text: str) -> int:
 def component_count(text: str) -> int | None:
     """Return the number of components in a flag's text, or None for "auto"."""
     return None if text == "auto" else int(text)
+
+
+def is_web_address(text: str) -> bool:
+    return text.lower().startswith(("http://", "https://"))
+
+
+def link_pattern(text: str) -> str:
+    """Return a pattern of --link that holds in any working directory.
+
+    The word "none" is how `review` is told to drop the earlier ones.
+    """
+    if text == "none" or is_web_address(text):
+        return text
+    # The pattern is given in quotes, so the shell has not expanded a ~.
+    path = Path(text).expanduser() if text.startswith("~/") else Path(text)
+    return str(path.absolute())
 
 
 def _unquoted(text: str) -> str:
@@ -315,6 +334,28 @@ class OutputOptions(_Group):
         cohort_only=True,
     )
     report: bool = option(True, "write the HTML report", flag="--no-report")
+    viewer: bool = option(
+        True,
+        "give the report a copy of every scan (in viewer/) or of every row of a table",
+        flag="--no-viewer",
+        cohort_only=True,
+    )
+    links: tuple[str, ...] = option(
+        (),
+        "each row's own report or picture, as 'DIR/{{sub}}.html', with {{id}} or any BIDS entity; "
+        "may be repeated",
+        flag="--link",
+        metavar="PATTERN",
+        parse=link_pattern,
+        one_per_flag=True,
+        cohort_only=True,
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for pattern in self.links:
+            is_valid = pattern == "none" or LINK_PLACEHOLDER.search(pattern) is not None
+            require(is_valid, "--link", "like 'DIR/{sub}.html' or 'DIR/{id}.png'", pattern)
 
 
 @dataclass(frozen=True)

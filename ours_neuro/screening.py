@@ -11,6 +11,7 @@ import numpy as np
 
 from ours_neuro.analysis import steps
 from ours_neuro.analysis.limits import columns_to_save, table_columns
+from ours_neuro.analysis.links import with_links
 from ours_neuro.analysis.objects import are_numbered_columns
 from ours_neuro.analysis.record import find_decisions, with_decisions_and_losses
 from ours_neuro.analysis.reloading import rows_from_files
@@ -124,6 +125,7 @@ class Screening:
         """Return the page. It shows itself in a notebook, and has ``save_as_html``."""
         # Add the raters' decisions, and compare the flagged scans' covariates with the rest's.
         outcome = with_decisions_and_losses(self._outcome, self._folder)
+        outcome = with_links(outcome, outcome.link_patterns, page_folder=None)
         if self._matrix is not None:
             outcome = steps.with_pictures(outcome, self._matrix, self._settings)
 

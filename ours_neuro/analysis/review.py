@@ -1,7 +1,7 @@
 """Classify saved results again: the ``review`` command.
 
 It sets new thresholds, adds raters' decisions and cards, and writes the tables and the report
-again. Only a card for a scan that has no saved preview needs the input files.
+again. Only a scan that ``--show`` names needs its input file.
 """
 
 import json
@@ -12,14 +12,16 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from ours_neuro.analysis.links import with_links
 from ours_neuro.analysis.people import update_index
 from ours_neuro.analysis.ratings import read_ratings, with_priority
 from ours_neuro.analysis.record import note_on_decisions, with_decisions_and_losses
 from ours_neuro.analysis.reloading import rows_from_files
 from ours_neuro.analysis.steps import Job, classify, write_report
 from ours_neuro.compute.budget import Budget
+from ours_neuro.compute.matrix import Matrix
 from ours_neuro.declaration import options_in
-from ours_neuro.errors import UsageError, listed
+from ours_neuro.errors import OursNeuroError, UsageError, listed
 from ours_neuro.files import require_file
 from ours_neuro.inputs.ledger import ANALYSED, Input, Reading
 from ours_neuro.options import Limit, Settings, VerdictOptions
@@ -30,6 +32,8 @@ from ours_neuro.outputs.staging import staging
 from ours_neuro.outputs.tables import write_verdicts
 from ours_neuro.report.methods_text import write_methods
 from ours_neuro.report.previews import related_rows, with_previews_of
+from ours_neuro.report.viewer.copies import write_viewer
+from ours_neuro.report.viewer.plan import with_companions
 
 
 def plan_review(
@@ -47,7 +51,7 @@ def plan_review(
     ``poor_if`` turn into decisions. ``show`` names the scans or people that are to get a card.
     """
     if show and not settings.output.report:
-        raise UsageError("--show makes cards in the report. Leave out --no-report.")
+        raise UsageError("--show adds scans to the report. Leave out --no-report.")
     if poor_if and not ratings:
         raise UsageError("--poor-if names a column of --ratings. Give that table too.")
     poor_limits = [Limit.parse(text, "--poor-if") for text in poor_if]
@@ -57,6 +61,7 @@ def plan_review(
     matched_names = set()
     for path in model_paths:
         outcome = reopen(path, changes, settings)
+        outcome = with_links(outcome, outcome.link_patterns, out_dir)
         observations = outcome.results.names_with_excluded()
         decisions = read_ratings(ratings, observations, poor_limits) if ratings else None
         outcome = with_decisions_and_losses(outcome, out_dir, decisions)
@@ -103,7 +108,8 @@ def _notes_on_decisions(outcomes: list[Outcome], out_dir: Path) -> list[str]:
 def reopen(path: Path, changes: Mapping[str, Any], settings: Settings) -> Outcome:
     """Return a model file's verdicts under the ``VerdictOptions`` that were last used.
 
-    ``changes`` overrule those options, and any covariates in ``settings`` replace the last ones.
+    ``changes`` overrule those options, and any covariates or links in ``settings`` replace the
+    last ones.
     """
     results = load_model_file(path)
     commands = [command for command in (results.origin.command, settings.command) if command]
@@ -129,7 +135,12 @@ def reopen(path: Path, changes: Mapping[str, Any], settings: Settings) -> Outcom
         )
 
     options = _verdict_options_in(sidecar) | dict(changes)
-    return classify(results, VerdictOptions(**options), settings.resources)
+    outcome = classify(results, VerdictOptions(**options), settings.resources)
+    return replace(
+        outcome,
+        link_patterns=settings.output.links or sidecar.get("Links", ()),
+        has_viewer=settings.output.viewer and sidecar.get("Viewer", True),
+    )
 
 
 def _read_last_sidecar(results: Results, out_dir: Path) -> dict[str, Any]:
@@ -152,33 +163,72 @@ def _verdict_options_in(sidecar: dict[str, Any]) -> dict[str, Any]:
 
 def _write_outcomes(outcomes: list[Outcome], settings: Settings, out_dir: Path) -> list[Outcome]:
     """Replace each analysis's tables and report, and return the outcomes. Models and maps stay."""
-    for outcome in outcomes:
-        results = _with_shown_previews(outcome, settings)
-        prefix = results.origin.prefix
-        with staging(out_dir, prefix, only=names.verdict_files(out_dir, prefix)) as folder:
-            write_verdicts(outcome, folder)
-            write_methods(outcome, folder)
-            names.write_bidsignore(folder)  # that of an earlier release lacks the newer outputs
-            if settings.output.report:
-                write_report(replace(outcome, results=results), folder, out_dir, same_fit=True)
-
+    outcomes = [_write_outcome(outcome, settings, out_dir) for outcome in outcomes]
     if len(outcomes) > 1:
         update_index(out_dir, settings.output.report)
     return outcomes
 
 
-def _with_shown_previews(outcome: Outcome, settings: Settings) -> Results:
-    """Return the results with a preview of each row that ``--show`` named, read from its file."""
+def _write_outcome(outcome: Outcome, settings: Settings, out_dir: Path) -> Outcome:
+    """Replace one analysis's tables and report, and return its outcome with any new warning."""
+    prefix = outcome.results.origin.prefix
+    removable = names.verdict_files(out_dir, prefix)
+    earlier_copies = names.viewer_scans(out_dir, prefix)
+    if not outcome.has_viewer:
+        removable += [names.VIEWER_COHORT.at(out_dir, prefix), *earlier_copies.values()]
+        earlier_copies = {}
+
+    with staging(out_dir, prefix, only=removable) as folder:
+        outcome, new_copies = _with_shown_rows(outcome, settings, folder)
+        write_verdicts(outcome, folder)
+        write_methods(outcome, folder)
+        names.write_bidsignore(folder)  # that of an earlier release lacks the newer outputs
+        if settings.output.report:
+            copied_rows = {*earlier_copies, *new_copies}
+            write_report(outcome, folder, out_dir, same_fit=True, copied_rows=copied_rows)
+    return outcome
+
+
+def _with_shown_rows(
+    outcome: Outcome, settings: Settings, folder: Path
+) -> tuple[Outcome, list[int]]:
+    """Give each row that ``--show`` named a preview, and write its whole copy for the viewer.
+
+    Return the outcome and the rows that were copied. Their files are read for this. A row whose
+    preview was saved can do without them, so then their loss is only warned of.
+    """
+    if not outcome.requested_rows or not outcome.has_viewer:
+        return _with_shown_previews(outcome, settings), []
+
+    rows = sorted(with_companions(outcome, outcome.requested_rows))
+    try:
+        matrix = rows_from_files(outcome.results, rows, settings)
+    except OursNeuroError as problem:
+        warnings = [*outcome.verdict_warnings, f"The viewer got no new copies: {problem}"]
+        return _with_shown_previews(replace(outcome, verdict_warnings=warnings), settings), []
+
+    outcome = _with_shown_previews(outcome, settings, matrix)
+    return outcome, write_viewer(outcome, matrix, Budget.of(settings.resources), folder, rows)
+
+
+def _with_shown_previews(
+    outcome: Outcome, settings: Settings, matrix: Matrix | None = None
+) -> Outcome:
+    """Return the outcome with a preview of each row that ``--show`` named.
+
+    The rows are read from their files, unless ``matrix`` holds them and their related rows.
+    """
     results = outcome.results
     without_preview = [
         row for row in outcome.requested_rows if results.ids[row] not in results.previews
     ]
     if not without_preview:
-        return results
+        return outcome
 
-    # A card also shows its person's other scans, and its best match.
-    needed_rows = set(without_preview)
-    for row in without_preview:
-        needed_rows.update(related_rows(results, row))
-    matrix = rows_from_files(results, sorted(needed_rows), settings)
-    return with_previews_of(results, matrix, Budget.of(settings.resources), without_preview)
+    if matrix is None:
+        needed_rows = set(without_preview)
+        for row in without_preview:
+            needed_rows.update(related_rows(results, row))
+        matrix = rows_from_files(results, sorted(needed_rows), settings)
+    results = with_previews_of(results, matrix, Budget.of(settings.resources), without_preview)
+    return replace(outcome, results=results)

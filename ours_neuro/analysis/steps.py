@@ -1,7 +1,6 @@
 """The steps that every command shares once it has loaded its data: fit, classify and write."""
 
-import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -10,6 +9,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from ours_neuro.analysis.limits import LimitSources, apply_limits, our_columns, table_columns
+from ours_neuro.analysis.links import with_links
 from ours_neuro.analysis.record import with_all_covariates, with_decisions_and_losses
 from ours_neuro.analysis.subgroup_names import describe_subgroups
 from ours_neuro.compute.budget import Budget
@@ -28,7 +28,7 @@ from ours_neuro.model.kinds import Kind
 from ours_neuro.options import DesignOptions, Resources, Settings, VerdictOptions
 from ours_neuro.outputs.maps import write_maps
 from ours_neuro.outputs.names import describe_dataset
-from ours_neuro.outputs.results import Observations, Origin, Outcome, Results
+from ours_neuro.outputs.results import MEAN_FD, Observations, Origin, Outcome, Results
 from ours_neuro.outputs.staging import require_output_folder, staging
 from ours_neuro.outputs.tables import write_model, write_verdicts
 from ours_neuro.preparation.columns import Columns
@@ -38,6 +38,7 @@ from ours_neuro.report.figure_files import Figures
 from ours_neuro.report.history import history_of
 from ours_neuro.report.methods_text import write_methods
 from ours_neuro.report.previews import rows_with_cards, with_previews
+from ours_neuro.report.viewer.copies import write_viewer
 from ours_neuro.report.views import project_meshes
 from ours_neuro.verdicts.published import published_of
 from ours_neuro.verdicts.rules import Rule, rule_for
@@ -45,8 +46,6 @@ from ours_neuro.verdicts.second_opinions import MethodResult, Variables, run_met
 
 # An estimate of how many copies of a table's values are held beside the fit's own memory.
 _TABLE_COPIES = 3
-# The names under which pipelines and users give mean framewise displacement.
-_MEAN_FD = re.compile(r"(func_)?(mean[_ .]?(fd|framewise_displacement)|fd([_ .]?mean)?)", re.I)
 # With fewer distinct values of motion than this, a rank correlation would say little.
 _MIN_MOTION_VALUES = 8
 # The conventional p-value below which the score is said to rise or fall with motion.
@@ -247,7 +246,7 @@ def fields_from_inputs(data: Data) -> dict[str, Any]:
 def _describe_motion(rows: RowResults, data: Data) -> list[str]:
     """Return a note on how the score relates to mean framewise displacement, if that is known."""
     for name, motion in (data.study.all_covariates | data.extras).items():
-        if motion.dtype.kind != "f" or not _MEAN_FD.fullmatch(name):
+        if motion.dtype.kind != "f" or not MEAN_FD.fullmatch(name):
             continue
         is_known = np.isfinite(motion)
         if len(set(motion[is_known])) < _MIN_MOTION_VALUES:
@@ -320,6 +319,8 @@ def write(
     with the raters' decisions and the pictures that were added to it.
     """
     outcome = with_decisions_and_losses(outcome, out_dir)
+    outcome = with_links(outcome, settings.output.links, out_dir)
+    outcome = replace(outcome, has_viewer=settings.output.viewer)
     if settings.output.report:
         figures = figures or Figures.start(outcome)
     outcome = with_pictures(outcome, matrix, settings)
@@ -333,7 +334,8 @@ def write(
         with stage("Writing the maps"):
             write_maps(outcome, matrix, settings, folder)
         if figures:
-            write_report(outcome, folder, out_dir, figures=figures)
+            copied_rows = copy_for_viewer(outcome, matrix, settings, folder)
+            write_report(outcome, folder, out_dir, figures=figures, copied_rows=copied_rows)
     return outcome
 
 
@@ -344,6 +346,16 @@ def with_pictures(outcome: Outcome, matrix: Matrix, settings: Settings) -> Outco
     return replace(outcome, results=results)
 
 
+@stage("Writing the viewer's copies")
+def copy_for_viewer(
+    outcome: Outcome, matrix: Matrix, settings: Settings, folder: Path
+) -> list[int]:
+    """Write ``viewer/`` into ``folder`` unless the user declines, and return the rows it holds."""
+    if not outcome.has_viewer:
+        return []
+    return write_viewer(outcome, matrix, Budget.of(settings.resources), folder)
+
+
 @stage("Writing the report")
 def write_report(
     outcome: Outcome,
@@ -351,15 +363,16 @@ def write_report(
     out_dir: Path | None = None,
     same_fit: bool = False,
     figures: Figures | None = None,
+    copied_rows: Collection[int] = (),
 ) -> Path:
     """Write the page and its figures into ``folder``, and return the page's path.
 
     ``out_dir`` may hold an earlier page, whose ratings the new one takes over. ``same_fit`` says
     that the earlier page showed this very fit, so that its marks of new and changed scans still
-    hold.
+    hold. ``copied_rows`` are those that the page will find in ``viewer/``.
     """
     history = history_of(outcome.results, out_dir, same_fit)
-    return page.write_page(outcome, folder, history, figures or Figures.start(outcome))
+    return page.write_page(outcome, folder, history, figures or Figures.start(outcome), copied_rows)
 
 
 @contextmanager

@@ -180,7 +180,7 @@ def _review_flags(parser: argparse.ArgumentParser) -> None:
         action="extend",
         default=[],
         metavar="ID",
-        help="scans that get a card, for which their files are read",
+        help="scans to show in full, for which their files are read",
     )
     flags.add_covariate_flags(parser)
     flags.add_dry_run_flag(parser)

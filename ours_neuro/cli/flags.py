@@ -155,11 +155,13 @@ def add_verdict_flags(parser: argparse.ArgumentParser) -> None:
     """Add the flags of the rule, and those of the report that shows its verdicts."""
     add_options(parser.add_argument_group("verdicts"), options.VerdictOptions)
     add_report_flags(parser)
+    add_option(parser, options.OutputOptions, "viewer")
+    add_option(parser, options.OutputOptions, "links")
 
 
 def add_report_flags(parser: argparse.ArgumentParser) -> None:
     """Add the flags of the report and the log."""
-    add_options(parser, options.OutputOptions, but=["maps"])
+    add_option(parser, options.OutputOptions, "report")
     parser.add_argument(
         "-v", "--verbose", action="store_true", help="log each stage, and give more detail"
     )

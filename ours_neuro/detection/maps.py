@@ -22,8 +22,8 @@ from ours_neuro.engine.products import column_spans, combine_rows
 from ours_neuro.model.fitted import Model, RowResults
 from ours_neuro.preparation.preprocessing import PreparedMatrix
 
-# The memory that each value of a row takes while its maps are made: five copies in float32.
-_BYTES_PER_VALUE = 20
+# The memory that each value of a row takes while its maps are made: six copies in float32.
+_BYTES_PER_VALUE = 24
 # The cohort's maps are exact for up to this many rows. That work grows with the square of the
 # rows, so for more the saved basis stands in, as it does in the checks.
 _MAX_EXACT_ROWS = 256
@@ -35,6 +35,8 @@ class RowMaps:
 
     Attributes
     ----------
+    as_read : ndarray
+        The row as the matrix holds it.
     values : ndarray
         The row without the effects of its covariates and its site. NaN for a missing value.
     sd, od : ndarray
@@ -47,6 +49,7 @@ class RowMaps:
         first, so that its peak is no stray voxel.
     """
 
+    as_read: np.ndarray
     values: np.ndarray
     sd: np.ndarray
     od: np.ndarray
@@ -82,16 +85,18 @@ def row_maps(
         else:
             predicted = combine_rows(coordinates @ row_weights.T, prepared, budget)
         centres, fitted_parts = np.split(predicted, 2)
-        deviations = prepared.prepare(matrix.rows(chunk), chunk)
+        rows_as_read = matrix.rows(chunk)
+        deviations = prepared.prepare(rows_as_read, chunk)
 
-        for row, deviation, centre, fitted in zip(
-            chunk, deviations, centres, fitted_parts, strict=True
+        for row, as_read, deviation, centre, fitted in zip(
+            chunk, rows_as_read, deviations, centres, fitted_parts, strict=True
         ):
             residual = np.nan_to_num(deviation - centre - fitted)
             is_reference = not results.are_new and row in model.reference_rows
             od_spread = residual_size * _relative_od_spread(model, residual, is_reference)
             scale = preprocessing.scale * results.row_spreads[row]
             yield RowMaps(
+                as_read=as_read,
                 values=preprocessing.centre + deviation * scale,
                 sd=fitted * scale * results.gains[row],
                 od=residual * scale * results.gains[row],

@@ -22,6 +22,7 @@ from ours_neuro.analysis.images import (
     without_excluded,
 )
 from ours_neuro.analysis.influence import plan_influence
+from ours_neuro.analysis.links import with_links
 from ours_neuro.analysis.record import with_decisions_and_losses
 from ours_neuro.analysis.study import StudyTable
 from ours_neuro.compute.budget import Budget
@@ -183,6 +184,8 @@ class _RecordInputs(_ModelInputs, ResourceSpec):
 
     command = traits.Str(desc="for the record; default: the model's")
     derivatives = traits.Str(desc="the output dataset, for its decisions.tsv and its earlier page")
+    links = trait_for(OutputOptions, "links")
+    viewer = trait_for(OutputOptions, "viewer")
 
     def _files(self) -> list[Path]:
         """Return the input files, and the raters' decisions that lie in the output dataset."""
@@ -201,7 +204,10 @@ def _classify(inputs: Any, cwd: Path) -> tuple[Outcome, Settings, Path]:
     results = load_model_file(Path(inputs.model))
     results = results.made_by(settings.command or results.origin.command)
     outcome = steps.classify(results, settings.verdict, settings.resources)
-    return with_decisions_and_losses(outcome, given_path(inputs, "derivatives")), settings, folder
+    out_dir = given_path(inputs, "derivatives")
+    outcome = with_links(outcome, settings.output.links, out_dir)
+    outcome = replace(outcome, has_viewer=settings.output.viewer)
+    return with_decisions_and_losses(outcome, out_dir), settings, folder
 
 
 class _VerdictOutputs(FolderSpec):
@@ -270,7 +276,8 @@ class DistanceMaps(Interface):
 
 class _ReportInputs(_RecordInputs):
     stack = traits.List(
-        File(exists=True), desc="from StackImages, for pictures that the model lacks"
+        File(exists=True),
+        desc="from StackImages, for the viewer and for pictures that the model lacks",
     )
 
 
@@ -279,7 +286,7 @@ class _ReportOutputs(FolderSpec):
 
 
 class Report(Interface):
-    """Write the HTML report and its figures.
+    """Write the HTML report, its figures and the copies for its viewer.
 
     Examples
     --------
@@ -294,9 +301,13 @@ class Report(Interface):
     def _work(self, cwd: Path) -> dict[str, Any]:
         outcome, settings, folder = _classify(self.inputs, cwd)
         stack = given(self.inputs, "stack")
+        copied_rows = []
         if stack:
-            outcome = steps.with_pictures(outcome, open_stack(Path(stack[0])).matrix, settings)
-        report = steps.write_report(outcome, folder, given_path(self.inputs, "derivatives"))
+            matrix = open_stack(Path(stack[0])).matrix
+            outcome = steps.with_pictures(outcome, matrix, settings)
+            copied_rows = steps.copy_for_viewer(outcome, matrix, settings, folder)
+        out_dir = given_path(self.inputs, "derivatives")
+        report = steps.write_report(outcome, folder, out_dir, copied_rows=copied_rows)
         return {"report": str(report), "folder": str(folder)}
 
 
@@ -306,6 +317,7 @@ class _ApplyInputs(_ModelInputs, ImageSpec):
     )
     person = trait_for(DesignOptions, "person")
     covariates_id = trait_for(DesignOptions, "covariates_id")
+    viewer = trait_for(OutputOptions, "viewer")
 
 
 class ApplyModel(Interface):

@@ -28,6 +28,7 @@ _BIDSIGNORE_PATTERNS = [
     "group",
     "maps",
     "figures",
+    "viewer",
     "*report.html",
     "*methods.md",
     "index.html",
@@ -149,6 +150,8 @@ ROW_MAPS = {
 REPORT = Output("{prefix}report.html")
 METHODS = Output("{prefix}methods.md")
 DECISIONS = Output("{prefix}decisions.tsv")  # the user's: it is read, and never written or removed
+VIEWER_COHORT = Output("viewer/{prefix}cohort.js")
+VIEWER_SCAN = Output("viewer/{prefix}scan-{row}.js")
 FIGURE = Output("figures/{prefix}{name}.{extension}")
 # Every figure that a report may have, so that `review` can remove one that no longer applies.
 FIGURE_NAMES = (
@@ -198,6 +201,14 @@ def influence_report_files(folder: Path) -> list[Path]:
     figures = product(INFLUENCE_FIGURES, ("png", "pdf"))
     paths = [FIGURE.at(folder, name=name, extension=extension) for name, extension in figures]
     return [INFLUENCE_PAGE.at(folder), *paths]
+
+
+def viewer_scans(folder: Path, prefix: str) -> dict[int, Path]:
+    """Return the existing files of the viewer's scans, by their rows."""
+    start, _, end = VIEWER_SCAN.at(Path(), prefix, row="*").name.partition("*")
+    paths = VIEWER_COHORT.at(folder, prefix).parent.glob(f"{start}*{end}")
+    by_number = {path.name.removeprefix(start).removesuffix(end): path for path in paths}
+    return {int(number): path for number, path in by_number.items() if number.isdecimal()}
 
 
 def frame_files(table: Path) -> list[Path]:

@@ -1,9 +1,11 @@
 """The results of one analysis: the numbers that are saved, and the verdicts on them."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -39,10 +41,19 @@ _MAX_EXPECTED_FLAGS_IF_SMALL = 2
 # Both are judgements. A cohort without faults has at most about 7% flagged.
 _CROWDED_FLAG_SHARE = 0.1
 _CROWDED_FLAGS = 20
+# The names under which pipelines and users give mean framewise displacement.
+MEAN_FD = re.compile(r"(func_)?(mean[_ .]?(fd|framewise_displacement)|fd([_ .]?mean)?)", re.I)
 _ADVICE_FOR_NEW_SCANS = (
     "the new scans and the model's are probably not one cohort. Check that they come from the "
     "same pipeline and are in the same units, or fit them as a cohort of their own."
 )
+
+
+class Link(NamedTuple):
+    """A link from a row to its own report or picture. A relative URL starts at the page."""
+
+    label: str
+    url: str
 
 
 @dataclass(frozen=True)
@@ -278,6 +289,19 @@ class Results:
                 covariates[name] = values
         return {name: values for name, values in covariates.items() if can_be_compared(values)}
 
+    def motion_columns(self) -> dict[str, np.ndarray]:
+        """Return each column of mean framewise displacement, `(n_rows,)`, by its name."""
+        columns = self.all_covariates | self.extras
+        layout = self.model.kind.layout
+        if isinstance(layout, Columns) and self.cells is not None:
+            columns |= dict(zip(layout.names, self.cells.T, strict=True))
+        # The values of excluded scans may follow those of the analysed ones.
+        return {
+            name: values[: len(self.ids)]
+            for name, values in columns.items()
+            if values.dtype.kind == "f" and MEAN_FD.fullmatch(name)
+        }
+
     def made_by(self, command: str) -> "Results":
         """Return a copy that records this command line as its origin."""
         return replace(self, origin=replace(self.origin, command=command))
@@ -309,6 +333,12 @@ class Outcome:
         How the flagged or excluded scans differ from the rest in each covariate.
     requested_rows : sequence of int
         The rows that get a card because the user asked for one.
+    links : mapping
+        The links of each row that has any, by row.
+    link_patterns : sequence of str
+        The patterns of `--link`, which `review` uses again.
+    has_viewer : bool
+        Whether the report may hold a copy of every row. `review` remembers that it may not.
     """
 
     results: Results
@@ -321,6 +351,9 @@ class Outcome:
     decisions: Decisions | None = None
     comparisons: Sequence[Comparison] = ()
     requested_rows: Sequence[int] = ()
+    links: Mapping[int, Sequence[Link]] = field(default_factory=dict)
+    link_patterns: Sequence[str] = ()
+    has_viewer: bool = True
 
     @property
     def choices(self) -> dict[int, str]:

@@ -305,6 +305,10 @@ def _provenance(outcome: Outcome) -> dict[str, Any]:
     }
     if results.covariates_file:  # `review` may need that file again for a limit
         fields["Covariates"] = {"File": results.covariates_file, "IdColumn": results.covariates_id}
+    if outcome.link_patterns:
+        fields["Links"] = list(outcome.link_patterns)
+    if not outcome.has_viewer:
+        fields["Viewer"] = False
     return fields
 
 

@@ -1,4 +1,4 @@
-"""Make a card for each strange row: its diagnosis, and the pictures that are the evidence for it.
+"""Make a card for each strange row: the still pictures that the page shows without its viewer.
 
 `views.py` and `previews.py` describe the previews from which the pictures are made.
 """
@@ -8,11 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from ours_neuro.causes.wording import CAUSES
 from ours_neuro.checks.base import NOTABLE_BELOW
 from ours_neuro.outputs.results import Outcome, Preview, Results
 from ours_neuro.report.pictures import EMPTY, MISSING, OUTLINE, View, bar_view, map_view, to_shades
-from ours_neuro.report.previews import MIN_Z_RANGE, RELATED_PREFIX, colour_limits, rows_with_cards
+from ours_neuro.report.previews import (
+    MIN_Z_RANGE,
+    RELATED_PREFIX,
+    colour_limits,
+    marked_feature,
+    related_rows,
+    rows_with_cards,
+)
 from ours_neuro.report.views import COPY_OR_REPAIR, OD_Z, SCAN, SD_Z, TYPICAL, panels_of
 
 # No card is added once the cards' pictures take more than this, which keeps a page under 15 MB.
@@ -29,20 +35,14 @@ _PERSON_CHECKS = ("identity", "change")
 
 @dataclass(frozen=True)
 class Card:
-    """What the page shows of one row. The template uses these attributes by name.
+    """The still pictures of one row. The template uses these attributes by name.
 
     Attributes
     ----------
     row : int
         The row's position among the observations.
-    id : str
-        Its id, with "frame" before it in a run.
-    category, headline, reasons : str
-        Its verdict, the heading for its cause, and why it is flagged.
     views : list of View
         Its pictures. There are none if no preview of it was saved.
-    asked : bool
-        Whether the user asked for this card.
     about_people : bool
         Whether a comparison with its person's other scans is notable. `kin` then starts open.
     kin : dict or None
@@ -51,25 +51,14 @@ class Card:
         The sentences that explain the pictures.
     slider : dict or None
         The "names" of a volume's slices, and the index of the one to "start" at.
-    notable : list of str
-        The labels of the checks in which it stands out, strongest first.
-    checks : list of (float, str)
-        Every check's p-value and label, strongest first.
     """
 
     row: int
-    id: str
-    category: str
-    headline: str
-    reasons: str
     views: list[View]
-    asked: bool
     about_people: bool
     kin: dict[str, Any] | None
     legend: list[str]
     slider: dict[str, Any] | None
-    notable: list[str]
-    checks: list[tuple[float, str]]
 
 
 def check_labels(results: Results) -> dict[str, str]:
@@ -110,23 +99,15 @@ def _card(outcome: Outcome, row: int) -> Card:
     views = _row_views(results, preview, cause)
 
     p_values = results.rows.significance.p_values
-    checks = sorted((p_values[name][row], label) for name, label in check_labels(results).items())
     person_p_values = [p_values[name][row] for name in _PERSON_CHECKS if name in p_values]
 
     return Card(
         row=row,
-        id=f"frame {id_}" if results.model.kind.in_time else id_,
-        category=verdicts.category[row],
-        headline=CAUSES[cause].headline,
-        reasons=verdicts.reasons[row],
         views=views,
-        asked=row in outcome.requested_rows,
         about_people=any(p < NOTABLE_BELOW for p in person_p_values),
         kin=_related_content(results, preview),
         legend=_legend(results, preview, cause) if len(views) > 1 else [],  # bars need none
         slider=_slider(preview) if "slices" in preview else None,
-        notable=[label for p, label in checks if p < NOTABLE_BELOW],
-        checks=checks,
     )
 
 
@@ -271,6 +252,23 @@ def _is_outlined(preview: Preview, cause: str) -> bool:
     return cause == "misregistered" and "matrix" not in preview
 
 
+def related_titles(results: Results, row: int) -> dict[int, str]:
+    """Return what each of a row's related rows is to it, such as "Same label", by row."""
+    persons = results.observations.persons
+    diagnoses = results.rows.diagnoses.get(row)
+    copy = diagnoses[0].other if diagnoses and diagnoses[0].cause == "duplicate" else None
+
+    titles = {}
+    for other in related_rows(results, row):
+        if results.model.kind.in_time:
+            titles[other] = "Before" if other < row else "After"
+        elif other + results.first_row_number == copy:
+            titles[other] = "Its copy"
+        else:
+            titles[other] = "Same label" if persons[other] == persons[row] else "Best match"
+    return titles
+
+
 def _related_content(results: Results, preview: Preview) -> dict[str, Any] | None:
     """Return the row beside its person's other scans and its best match, if they were saved.
 
@@ -312,14 +310,9 @@ def _related_content(results: Results, preview: Preview) -> dict[str, Any] | Non
 
 def _legend(results: Results, preview: Preview, cause: str) -> list[str]:
     """Return the sentences that explain the ring and the colours in a card's pictures."""
-    fault = preview.get("place", preview.get("gap"))  # format 2 located only missing data
-    if fault is None:
-        marked_feature = preview["peak"]
-        meaning = "where it differs most from the others"
-    else:
-        marked_feature = fault
-        meaning = "the place of the fault"
-    location = results.model.kind.layout.describe(int(marked_feature))
+    feature, is_fault = marked_feature(preview)
+    meaning = "the place of the fault" if is_fault else "where it differs most from the others"
+    location = results.model.kind.layout.describe(feature)
     if "profile" in preview:
         return [f"Look at {location}. Give --mesh to see these maps on the surface."]
 

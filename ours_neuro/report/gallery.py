@@ -23,7 +23,7 @@ _N_STRANGEST = 250
 # and this many of the others, drawn at random.
 _N_SAMPLED = 100
 # The height of a thumbnail in pixels.
-_HEIGHT = 48
+_HEIGHT = 64
 # The most that a panel's width may be, over its height.
 _MAX_RATIO = 4
 # A lone panel with a smaller ratio than this is nearly square, and is drawn at twice the height.
@@ -50,9 +50,8 @@ def gallery_of(results: Results, matrix: Matrix, budget: Budget) -> Preview:
         return {}
 
     rows = _choose_rows(results.scores)
-    feature_image = _feature_image(results)
-    in_mask = feature_image >= 0
-    features = feature_image[in_mask]
+    panels = _feature_panels(results)
+    features = np.concatenate([image[image >= 0] for image, _ in panels])
 
     task = partial(_read_features, matrix, features)
     values = np.vstack(run_tasks(task, row_chunks(matrix, rows, budget), budget, "Thumbnails"))
@@ -68,11 +67,16 @@ def gallery_of(results: Results, matrix: Matrix, budget: Budget) -> Preview:
             high = 2 * high
         low = -high
 
-    pixels = np.full((len(rows), *feature_image.shape), EMPTY, np.uint8)
-    pixels[:, in_mask] = np.where(np.isnan(values), MISSING, to_shades(values, low, high))
+    shades = np.where(np.isnan(values), MISSING, to_shades(values, low, high))
+    pictures = []
+    for image, shape in panels:
+        panel_shades, shades = np.split(shades, [np.count_nonzero(image >= 0)], axis=1)
+        picture = np.full((len(rows), *image.shape), EMPTY, np.uint8)
+        picture[:, image >= 0] = panel_shades
+        pictures.append(_resize(picture, shape))
     return {
         "rows": rows,
-        "pixels": pixels,
+        "pixels": np.concatenate(pictures, axis=2),
         "limits": np.array([low, high]),
         "signed": np.array(signed),
     }
@@ -105,15 +109,15 @@ def _usual_range(values: np.ndarray) -> tuple[float, float]:
     return values.min(), values.max()
 
 
-def _feature_image(results: Results) -> np.ndarray:
-    """Return the feature that each pixel of a thumbnail shows, or -1, as `(height, width)`."""
+def _feature_panels(results: Results) -> list[tuple[np.ndarray, tuple[int, int]]]:
+    """Return a thumbnail's panels: the feature at each pixel or -1, and the shape to give it."""
     # The panels of a map whose values are its features' numbers say which feature goes where.
     n_features = results.model.embedding.n_features
     preview = preview_of(results, np.arange(n_features)[None], through=None)
     panels = panels_of(preview, layer=0)
     if not panels:
         features = np.linspace(0, n_features, np.prod(_FOLDED_SHAPE), endpoint=False)
-        return features.astype(int).reshape(_FOLDED_SHAPE)
+        return [(features.astype(int).reshape(_FOLDED_SHAPE), _FOLDED_SHAPE)]
 
     if len(panels) >= 4:  # both sides of both hemispheres would make the thumbnail too wide
         panels = [panel for panel in panels if "medial" not in panel.label]
@@ -123,15 +127,29 @@ def _feature_image(results: Results) -> np.ndarray:
     images = []
     for panel in panels:
         width = max(1, round(height * min(panel.ratio, _MAX_RATIO)))
-        pixel_rows = _nearest_pixels(panel.values.shape[0], new_length=height)
-        pixel_columns = _nearest_pixels(panel.values.shape[1], new_length=width)
-        images.append(panel.values[np.ix_(pixel_rows, pixel_columns)])
-    return np.nan_to_num(np.hstack(images), nan=-1).astype(int)
+        images.append((np.nan_to_num(panel.values, nan=-1).astype(int), (height, width)))
+    return images
 
 
-def _nearest_pixels(length: int, new_length: int) -> np.ndarray:
-    """Return the indices that resample an axis to a new length, by nearest neighbour."""
-    return ((np.arange(new_length) + 0.5) * length // new_length).astype(int)
+def _resize(pictures: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    """Return shades, `(n_shown, height, width)`, in another shape, without blending in a marker."""
+    down = _interpolation_weights(pictures.shape[1], new_length=shape[0])
+    across = _interpolation_weights(pictures.shape[2], new_length=shape[1]).T
+    is_shade = pictures < EMPTY
+    weights = down @ is_shade @ across
+    sums = down @ (pictures * is_shade) @ across
+
+    is_missing = weights + down @ (pictures == MISSING) @ across >= 0.5
+    markers = np.where(is_missing, MISSING, EMPTY)
+    shades = np.rint(sums / np.maximum(weights, 0.5))
+    return np.where(weights >= 0.5, shades, markers).astype(np.uint8)
+
+
+def _interpolation_weights(length: int, new_length: int) -> np.ndarray:
+    """Return the matrix, `(new_length, length)`, that resamples an axis linearly."""
+    positions = ((np.arange(new_length) + 0.5) * length / new_length - 0.5).clip(0, length - 1)
+    distances = np.abs(positions[:, None] - np.arange(length))
+    return np.maximum(1 - distances, 0).astype(np.float32)
 
 
 def gallery_content(results: Results) -> dict[str, Any] | None:

@@ -119,8 +119,12 @@ def related_rows(results: Results, row: int) -> list[int]:
     """Return the rows that are shown beside this one, which are called its related rows.
 
     They are a few of its person's other scans, and then the row that its diagnosis names or else
-    its best match among other people. A row of a saved cohort is left out.
+    its best match among other people. A row of a saved cohort is left out. A frame's related rows
+    are the one before and the one after.
     """
+    if results.model.kind.in_time:
+        return [frame for frame in (row - 1, row + 1) if 0 <= frame < len(results.ids)]
+
     people = results.rows.people
     related = []
     if people is not None:
@@ -136,6 +140,21 @@ def related_rows(results: Results, row: int) -> list[int]:
     if match_row is not None and match_row not in related:
         related.append(match_row)
     return related
+
+
+def located_finding(results: Results, row: int, maps: RowMaps) -> Preview:
+    """Return the keys "peak" and, if the diagnosis has a location, "place" of a row's preview."""
+    located = {"peak": np.array(np.abs(maps.od_z).argmax())}
+    feature = _main_diagnosis(results, row).feature
+    if feature is not None:
+        located["place"] = np.array(feature)
+    return located
+
+
+def marked_feature(preview: Preview) -> tuple[int, bool]:
+    """Return the feature that a row's pictures mark, and whether its diagnosis names that one."""
+    fault = preview.get("place", preview.get("gap"))  # format 2 located only missing data
+    return (int(preview["peak"]), False) if fault is None else (int(fault), True)
 
 
 def _main_diagnosis(results: Results, row: int) -> Diagnosis:
@@ -185,10 +204,8 @@ class _PreviewTask:
         preprocessing = results.model.preprocessing
         diagnosis = _main_diagnosis(results, row)
 
-        preview = {"peak": np.array(np.abs(maps.od_z).argmax())}
-        if diagnosis.feature is not None:
-            preview["place"] = np.array(diagnosis.feature)
-        marked_feature = int(preview.get("place", preview["peak"]))
+        preview = located_finding(results, row, maps)
+        marked, _ = marked_feature(preview)
 
         layers = [maps.values, preprocessing.centre, self._shown_od_z(row, maps), maps.sd_z]
         copy_row = None
@@ -202,9 +219,7 @@ class _PreviewTask:
             if repaired is not None:
                 layers.append(repaired)
                 preview["repaired"] = np.array(True)
-        preview |= preview_of(
-            results, np.array(layers), marked_feature, self.n_slices, leading_layer=OD_Z
-        )
+        preview |= preview_of(results, np.array(layers), marked, self.n_slices, leading_layer=OD_Z)
 
         if isinstance(layout, Columns):
             row_and_copy = self.matrix.rows(np.array([row, row if copy_row is None else copy_row]))
@@ -212,7 +227,7 @@ class _PreviewTask:
             preview["as_given"] = _cells_as_text(layout, compared, preview["cells"])
 
         # A wrong label has no location, so the related scans are then cut through the middle.
-        through = None if diagnosis.cause == "mislabelled" else marked_feature
+        through = None if diagnosis.cause == "mislabelled" else marked
         preview |= _related_preview(results, self.matrix, int(row), through)
 
         if "cells" not in preview and is_signed(preprocessing.centre, preprocessing.spread):

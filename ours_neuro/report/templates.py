@@ -1,8 +1,10 @@
 """Load the HTML templates in `assets`."""
 
 from functools import cache
+from importlib.resources import files
 
 import jinja2
+from markupsafe import Markup
 
 
 @cache
@@ -13,4 +15,11 @@ def load_template(name: str) -> jinja2.Template:
         autoescape=True,
         undefined=jinja2.StrictUndefined,
     )
+    environment.globals["inline"] = _inline
     return environment.get_template(name)
+
+
+def _inline(*names: str) -> Markup:
+    """Return these scripts or style sheets of `assets` as they are, one after the other."""
+    folder = files("ours_neuro.report") / "assets"
+    return Markup("\n".join((folder / name).read_text("utf-8") for name in names))

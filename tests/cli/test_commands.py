@@ -100,7 +100,7 @@ def test_review_sets_new_thresholds(study, tmp_path):
     assert len(outliers(read_outliers(out))) >= 7
     assert main(["review", out, "--rule", "calibrated"]) == 0
     assert read_outliers(out).equals(before)
-    assert re.findall(r"<h3>(\S+)", (out / "report.html").read_text())[0] == "sub-005"
+    assert re.findall(r'id="card-(\d+)"', (out / "report.html").read_text())[0] == "5"
 
 
 def test_review_takes_a_new_alpha_and_remembers_it(study, tmp_path):

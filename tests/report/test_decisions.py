@@ -1,7 +1,5 @@
 """Decisions follow their scans through reruns, and end in the methods paragraph."""
 
-import re
-
 import pandas as pd
 
 from ours_neuro.cli.main import main
@@ -19,10 +17,8 @@ def export(page, path):
 
 def rate(page, **decisions):
     for id_, key in decisions.items():
-        page.click(
-            f"tbody td:text-is('{id_.replace('_', '-')}'), tbody "
-            f"a:text-is('{id_.replace('_', '-')}')"
-        )
+        page.fill("#filter", id_.replace("_", "-"))
+        page.keyboard.press("Enter")
         page.keyboard.press(key)
 
 
@@ -34,8 +30,6 @@ def test_decisions_survive_growth_and_two_studies_keep_theirs_apart(tmp_path, pa
     page.goto((out / "report.html").as_uri())
     page.fill("#rater", "AB")
     rate(page, sub_003="x", sub_004="k", sub_005="s")
-    assert str(tmp_path / "in") in page.inner_text("footer")
-    assert page.locator("footer").bounding_box()["height"] < page.viewport_size["height"] / 12
 
     maps[8] *= 1.01
     save_maps(maps, tmp_path / "in")
@@ -43,9 +37,9 @@ def test_decisions_survive_growth_and_two_studies_keep_theirs_apart(tmp_path, pa
     assert main(["review", out]) == 0
     page.reload()
     assert page.inner_text("#progress") == "3 of 25 rated"
-    assert "1 is changed and 5 are new" in page.inner_text("#history")
+    assert "1 is changed and 5 are new" in " ".join(page.text_content("#history").split())
     page.fill("#filter", "changed")
-    assert page.locator(".scroll tbody td:first-child").all_inner_texts() == ["sub-008changed"]
+    assert page.locator("#list .id").all_inner_texts() == ["sub-008changed"]
     rated = export(page, out / "decisions.tsv")
     assert rated.decision.tolist() == ["exclude", "keep", "unsure"] and set(rated.rater) == {"AB"}
 
@@ -88,20 +82,3 @@ def test_they_follow_scans_whose_ids_change_and_the_file_never_undoes_a_later_de
     run("images", tmp_path / "in", *FLAGS, out=out)
     page.reload()
     assert export(page, tmp_path / "a.tsv").index.tolist() == ["ses-1/sub-001", "ses-1/sub-002"]
-
-
-def test_show_draws_a_card_from_the_files(tmp_path, capsys):
-    maps = cohort(20)[0]
-    paths = save_maps(maps, tmp_path / "in")
-    table = run("images", *paths, *FLAGS, out=tmp_path)
-    row = table.score.idxmin()
-    assert f'id="card-{row}"' not in (tmp_path / "report.html").read_text()
-    assert main(["review", tmp_path, "--show", table.id[row]]) == 0
-    card = re.search(f'id="card-{row}".*?</section>', (tmp_path / "report.html").read_text(), re.S)[
-        0
-    ]
-    assert "shown on request" in card and card.count("<img") >= 9
-    assert main(["review", tmp_path, "--show", "nobody"]) == 64
-    save_maps(maps[::-1], tmp_path / "in")
-    assert main(["review", tmp_path, "--show", table.id[row]]) == 65
-    assert "changed since it was analysed" in capsys.readouterr().err

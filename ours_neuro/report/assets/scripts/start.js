@@ -1,0 +1,7 @@
+// Open the report, once all its parts are listening.
+
+followFiledDecisions();
+relist();
+announce("decided");
+followAddress();
+if (currentTab === null) showTab("summary");
