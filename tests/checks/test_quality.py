@@ -162,4 +162,4 @@ def test_names_that_clash_or_differ_in_case_and_a_column_that_exclusion_makes_co
     assert table.id[0] == "107" and table.covariate_score[0] == 1
     page = (tmp_path / "report.html").read_text()
     assert "columns were left out: flat" in page
-    assert "were judged by the minimum" in page and "Wilson" not in page
+    assert "minimum covariance determinant" in page and "Wilson" not in page

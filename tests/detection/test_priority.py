@@ -114,4 +114,4 @@ def test_review_learns_from_numbers(tmp_path, capsys):
     assert main([*words, "--poor-if", "score==bad"]) == 64
     assert main([*words, "--poor-if", "score>=3"]) == 0
     assert roc_auc_score(frame.c[80:] > 20.7, read_outliers(tmp_path).priority[80:]) > 0.9
-    assert "counted as an exclusion" in (tmp_path / "report.html").read_text()
+    assert "The criterion for exclusion was score ≥ 3." in (tmp_path / "report.html").read_text()

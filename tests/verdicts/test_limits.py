@@ -105,7 +105,7 @@ def test_who_is_lost_is_said_and_unused_covariates_stay_out_of_the_model(tmp_pat
         "The excluded scans differ from the rest in dx: 100% have schizophrenia, against 17%"
         in said
     )
-    assert "Who is lost" in page and "The excluded scans differed from the rest in dx." in page
+    assert "Who is lost" in page and "The excluded scans differed from the rest in dx (" in page
     assert b"schizophrenia" not in (out / "group/model.npz").read_bytes()
     assert main(["review", out, "--no-report", "--flag-if", "site==b"]) == 0
     assert (read_outliers(out).diagnosis == "limit").sum() == 27
