@@ -135,13 +135,15 @@ def describe_review(outcome: Outcome) -> Iterator[str]:
 
     counts = Counter(choices.values())
     n_kept = len(choices) - counts[EXCLUDE]
-    clauses = []
-    if counts[EXCLUDE]:
-        clauses.append(f"{counts[EXCLUDE]:,} {_was(counts[EXCLUDE])} excluded")
-    if n_kept:
-        unsure = f" ({counts[UNSURE]:,} marked as uncertain)" if counts[UNSURE] else ""
-        clauses.append(f"{n_kept:,} {_was(n_kept)} retained{unsure}")
-    yield f"{subject} {_was(len(choices))} {verb}{by_whom}: {joined(clauses)}."
+    unsure = f" ({counts[UNSURE]:,} marked as uncertain)" if counts[UNSURE] else ""
+    if not n_kept:
+        fates = ", and excluded"
+    elif not counts[EXCLUDE]:
+        fates = f", and retained{unsure}"
+    else:
+        excluded = f"{counts[EXCLUDE]:,} {_was(counts[EXCLUDE])} excluded"
+        fates = f": {excluded} and {n_kept:,} {_was(n_kept)} retained{unsure}"
+    yield f"{subject} {_was(len(choices))} {verb}{by_whom}{fates}."
     if outcome.decisions.poor_if:
         yield f"The criterion for exclusion was {_in_symbols(outcome.decisions.poor_if)}."
 
@@ -159,7 +161,8 @@ def _name_reviewed(outcome: Outcome) -> str:
     if n_flagged_rated == n_flagged == 1:
         parts.append(f"the flagged {noun}")
     elif n_flagged_rated == n_flagged > 1:
-        parts.append(f"all {n_flagged:,} flagged {noun}s")
+        every = "both" if n_flagged == 2 else f"all {n_flagged:,}"
+        parts.append(f"{every} flagged {noun}s")
     elif n_flagged_rated:
         parts.append(f"{n_flagged_rated:,} of the {n_flagged:,} flagged {noun}s")
     if n_others:

@@ -52,7 +52,7 @@ def test_decisions_survive_growth_and_two_studies_keep_theirs_apart(tmp_path, pa
     methods = page.inner_text("#methods")
     assert "Of the original 25 scans, 1 had been excluded beforehand" in methods
     assert "an earlier screening had flagged 1 for noise." in methods
-    assert "by one rater: 2 were retained (1 marked as uncertain)." in methods
+    assert "by one rater, and retained (1 marked as uncertain)." in methods
     assert "The final sample comprised 24 scans" in methods
 
     # Another study with the same ids, even in the same output folder.
