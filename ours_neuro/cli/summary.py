@@ -124,7 +124,9 @@ def _count_flags(outcome: "Outcome") -> str:
 
 def _list_worst(outcome: "Outcome") -> list[str]:
     """Return a line for each of the worst rows that is flagged, and one for the rest of them."""
-    ids = outcome.results.ids
+    from ours_neuro.report.short_ids import short_ids
+
+    ids = short_ids(outcome.results.ids)
     verdicts = outcome.verdicts
     choices = outcome.choices
     flagged = verdicts.flagged[:_N_WORST]
