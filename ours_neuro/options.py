@@ -382,6 +382,22 @@ class FeatureOptions(_Group):
 
 
 @dataclass(frozen=True)
+class MotionOptions(_Group):
+    """Where a run's head motion is found, and how much of it counts against a frame."""
+
+    confounds: Path | None = option(
+        None, "the run's motion, from fMRIPrep, FSL, SPM or AFNI", metavar="FILE"
+    )
+    fd_threshold: float = option(
+        0.5, "a frame counts as moved above this displacement (default: {default})", metavar="MM"
+    )
+
+    def __post_init__(self) -> None:
+        is_valid = 0 < self.fd_threshold < float("inf")
+        require(is_valid, "--fd-threshold", "a positive number of mm", self.fd_threshold)
+
+
+@dataclass(frozen=True)
 class ClusterOptions(_Group):
     """Where Dask runs: on a ``scheduler``, or on workers that a batch system starts."""
 
@@ -452,3 +468,4 @@ class Settings:
     methods: MethodOptions = MethodOptions()
     command: str = ""
     table: TableOptions = TableOptions()
+    motion: MotionOptions = MotionOptions()

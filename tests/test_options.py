@@ -26,6 +26,7 @@ OF_THE_ANALYSIS = (
     options.MethodOptions,
     options.OutputOptions,
     options.FeatureOptions,
+    options.MotionOptions,
 )
 
 

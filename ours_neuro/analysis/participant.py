@@ -7,7 +7,13 @@ from dataclasses import dataclass, replace
 from itertools import chain
 from pathlib import Path
 
-from ours_neuro.analysis.runs import DIGEST_FIELD, feature_digest, frames_digest
+from ours_neuro.analysis.runs import (
+    DIGEST_FIELD,
+    PAGE_DIGEST_FIELD,
+    feature_digest,
+    frames_digest,
+    page_digest,
+)
 from ours_neuro.declaration import for_one_run
 from ours_neuro.errors import DataError, MissingInputError, OursNeuroError
 from ours_neuro.inputs.bids.companions import mask_and_confounds, sidecar_of
@@ -34,7 +40,6 @@ class RunWork:
     """
 
     bold: Path
-    confounds: Path | None
     settings: Settings
     features: FeatureOptions
     frames: bool
@@ -134,8 +139,10 @@ def _excluded(stems: Mapping[Path, list[Path]], settings: Settings) -> set[Path]
     return {run for run, run_stems in stems.items() if excluded_maps.issuperset(run_stems)}
 
 
-def settings_for_run(settings: Settings, brain_mask: Path | None) -> Settings:
-    """Return the App's settings as they apply to one run, whose own mask is ``brain_mask``."""
+def settings_for_run(
+    settings: Settings, brain_mask: Path | None, confounds: Path | None = None
+) -> Settings:
+    """Return the App's settings as they apply to one run, with its own mask and confounds."""
     return replace(
         settings,
         inputs=replace(for_one_run(settings.inputs), mask=brain_mask, within=settings.inputs.mask),
@@ -145,6 +152,7 @@ def settings_for_run(settings: Settings, brain_mask: Path | None) -> Settings:
             scale="robust",
         ),
         verdict=for_one_run(settings.verdict),
+        motion=replace(settings.motion, confounds=confounds),
     )
 
 
@@ -153,29 +161,31 @@ def _work_for(
 ) -> RunWork:
     """Return which of a run's outputs are missing, or were made from other inputs or options."""
     brain_mask, confounds = mask_and_confounds(bold)
-    settings = settings_for_run(app_settings, brain_mask)
+    settings = settings_for_run(app_settings, brain_mask, confounds)
     stale_features = tuple(
         feature
         for feature, path in zip(features.features, maps, strict=True)
         if _digest_of(path) != feature_digest(bold, feature, features, settings, confounds)
     )
     table = names.RUN_OUTLIERS.at(out_dir, bold)
-    lacks_report = settings.output.report and not names.RUN_REPORT.at(out_dir, bold).exists()
+    lacks_report = settings.output.report and (
+        not names.RUN_REPORT.at(out_dir, bold).exists()
+        or _digest_of(table, PAGE_DIGEST_FIELD) != page_digest(bold, settings, features.tr)
+    )
     return RunWork(
         bold=bold,
-        confounds=confounds,
         settings=settings,
         features=replace(features, features=stale_features),
         frames=lacks_report or _digest_of(table) != frames_digest(bold, settings),
     )
 
 
-def _digest_of(path: Path) -> str | None:
+def _digest_of(path: Path, field: str = DIGEST_FIELD) -> str | None:
     """Return the digest of the inputs from which an output was made, or None if it is unknown."""
     if not path.exists():
         return None
     try:
-        return sidecar_of(path).get(DIGEST_FIELD)
+        return sidecar_of(path).get(field)
     except OursNeuroError:
         return None
 

@@ -4,7 +4,6 @@ The verdicts are read from each analysis's outliers.tsv, so they are those of it
 inputs.tsv adds the scans that were left out.
 """
 
-import csv
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -24,7 +23,7 @@ from ours_neuro.inputs.people.labels import (
     without_subject_prefix,
 )
 from ours_neuro.inputs.people.matching import Names
-from ours_neuro.inputs.text import unguarded
+from ours_neuro.inputs.text import read_tsv
 from ours_neuro.outputs import names
 from ours_neuro.outputs.model_file import load_model_file
 from ours_neuro.report.people import (
@@ -119,15 +118,10 @@ def _read_analyses(folder: Path, label: str) -> list[AnalysisVerdicts]:
     return analyses
 
 
-def _read_records(table: Path) -> list[dict[str, str]]:
-    with table.open(encoding="utf-8", newline="") as file:
-        return [_decode_cells(record) for record in csv.DictReader(file, delimiter="\t")]
-
-
 def _read_scans(table: Path) -> list[PersonScan]:
     """Return the verdict on each scan in an outliers.tsv."""
     with reading(table, "a table of verdicts"):
-        records = _read_records(table)
+        records = read_tsv(table)
         if "dvars" in records[0] and "leverage" in records[0]:
             raise DataError(f"{table}: these are one run's frames, not people. Leave it out.")
         return [_scan_of(row, cells) for row, cells in enumerate(records)]
@@ -147,7 +141,7 @@ def _read_left_out(ledger: Path) -> list[PersonScan]:
                 diagnosis="",
                 reasons=cells["reason"],
             )
-            for cells in _read_records(ledger)
+            for cells in read_tsv(ledger)
             if cells["id"] and cells["status"] != ANALYSED
         }
     return list(scans.values())
@@ -174,11 +168,6 @@ def _is_numbered(scans: list[PersonScan], model: Path) -> bool:
     if not all(scan.person == scan.id and scan.id.isdecimal() for scan in scans):
         return False
     return model.is_file() and load_model_file(model).observations.numbered
-
-
-def _decode_cells(record: dict[str, str]) -> dict[str, str]:
-    """Return a row's cells as they were before they were written, with "" for n/a."""
-    return {column: "" if cell == "n/a" else unguarded(cell) for column, cell in record.items()}
 
 
 def _scan_of(row: int, cells: dict[str, str]) -> PersonScan:

@@ -16,12 +16,13 @@ from ours_neuro import __version__
 from ours_neuro.analysis import steps
 from ours_neuro.analysis.images import estimate_fit_needs
 from ours_neuro.bold import features
+from ours_neuro.bold.carpet import carpet_of
 from ours_neuro.bold.cleaning import BLOCK, Cleaned, clean, drifts
 from ours_neuro.compute.budget import Budget, Needs
 from ours_neuro.declaration import options_in
 from ours_neuro.errors import DataError, UsageError
 from ours_neuro.files import write_json
-from ours_neuro.inputs.bids.companions import inherited_sidecar, is_skull_stripped
+from ours_neuro.inputs.bids.companions import inherited_sidecar, is_skull_stripped, repetition_time
 from ours_neuro.inputs.bids.names import parse_name
 from ours_neuro.inputs.formats import files_of, stem_of
 from ours_neuro.inputs.formats.nifti import VolumeSpace
@@ -29,20 +30,24 @@ from ours_neuro.inputs.formats.parcels import ParcelSpace
 from ours_neuro.inputs.images.decoded import digest, state_of
 from ours_neuro.inputs.images.masks import Layout, read_mask
 from ours_neuro.inputs.images.meshes import meshes_for, read_mesh
-from ours_neuro.inputs.images.runs import Run, header_tr, load_run, open_run, read_confounds
+from ours_neuro.inputs.images.runs import Run, header_tr, load_run, open_run
 from ours_neuro.inputs.ledger import ANALYSED, Input, Reading
+from ours_neuro.inputs.motion import Motion, read_confounds, read_motion
 from ours_neuro.inputs.text import write_tsv
 from ours_neuro.log import stage
 from ours_neuro.model.kinds import Frames
-from ours_neuro.options import FeatureOptions, Settings
+from ours_neuro.options import FeatureOptions, MotionOptions, Settings
 from ours_neuro.outputs.maps import write_map
+from ours_neuro.outputs.motion import summarise_motion
 from ours_neuro.outputs.names import FEATURE_MAP, RUN_OUTLIERS, RUN_SPIKES, sidecar_path, source_uri
-from ours_neuro.outputs.results import Observations, Origin, Outcome
+from ours_neuro.outputs.results import FD_COLUMN, Observations, Origin, Outcome, Timeline
 from ours_neuro.outputs.tables import column_sidecar, verdict_columns, write_spikes
 from ours_neuro.preparation.covariates import Study
 
 # The field of a sidecar that holds the digest of the output's inputs.
 DIGEST_FIELD = "InputsDigest"
+# The field that holds the digest of what only a run's page depends on.
+PAGE_DIGEST_FIELD = "PageDigest"
 
 # The most slow cosines that are removed before the frames are judged: a judgement of what is drift.
 _MAX_DRIFT_COSINES = 4
@@ -67,8 +72,11 @@ _MAPS_HELD = 32
 _BLOCK_COPIES = 6
 
 
-def plan_volumes(bold: Path, settings: Settings) -> steps.Job[Outcome]:
-    """Open a run, and return the job that finds its outlying frames."""
+def plan_volumes(bold: Path, settings: Settings, tr: float | None = None) -> steps.Job[Outcome]:
+    """Open a run and its motion, and return the job that finds its outlying frames.
+
+    ``tr`` overrules the repetition time of the run's sidecar and header.
+    """
     file = open_run(bold, settings.inputs)
     space = file.space
     reading = Reading(
@@ -82,18 +90,30 @@ def plan_volumes(bold: Path, settings: Settings) -> steps.Job[Outcome]:
     if isinstance(space, ParcelSpace) and not space.is_named and not settings.inputs.rows:
         warnings.append("Its rows were taken as frames. If they are parcels, give --rows parcels.")
 
+    notes: list[str] = []
+    confounds = settings.motion.confounds
+    if confounds:
+        motion = read_motion(confounds, file.n_maps)
+        if motion.mean_fd is None:
+            raise DataError(
+                f"{confounds}: no column holds motion. Give a table with framewise_displacement, "
+                "or with trans_x, trans_y, trans_z, rot_x, rot_y and rot_z."
+            )
+        notes += motion.notes
+        warnings += motion.warnings
+
     def run(out_dir: Path) -> Outcome:
         """Load the frames, judge them, and write the outputs."""
         with steps.work_folder(out_dir, settings) as work_dir:
-            data = load_frames(bold, settings, work_dir)
-            data = replace(data, reading=reading, warnings=warnings)
+            data = load_frames(bold, settings, work_dir, tr)
+            data = replace(data, reading=reading, warnings=warnings, notes=notes + data.notes)
             return steps.analyse(data, out_dir, settings)
 
-    return steps.Job(reading=reading, warnings=warnings, notes=[], run=run)
+    return steps.Job(reading=reading, warnings=warnings, notes=notes, run=run)
 
 
 def write_frame_verdicts(
-    bold: Path, folder: Path, settings: Settings, dataset: Path | None
+    bold: Path, folder: Path, settings: Settings, dataset: Path | None, tr: float | None
 ) -> tuple[Path, Path | None]:
     """Judge a run's frames, and write the verdicts, spike regressors and report under ``sub-*/``.
 
@@ -107,7 +127,7 @@ def write_frame_verdicts(
     origin = Origin(entities, command=settings.command)
 
     with steps.work_folder(folder, settings) as work_dir:
-        data = load_frames(bold, settings, work_dir)
+        data = load_frames(bold, settings, work_dir, tr)
         results = steps.fit(data, settings, origin)
         outcome = steps.classify(results, settings.verdict)
         if settings.output.report:
@@ -119,13 +139,16 @@ def write_frame_verdicts(
         "Description": "A verdict for each frame.",
         "Sources": [source_uri(bold, dataset)],
         DIGEST_FIELD: inputs_digest,
+        PAGE_DIGEST_FIELD: page_digest(bold, settings, tr),
     }
     write_json(sidecar_path(table), column_sidecar(outcome, columns) | provenance)
     return table, write_spikes(outcome, RUN_SPIKES.at(folder, bold))
 
 
 @stage("Loading")
-def load_frames(bold: Path, settings: Settings, work_dir: Path) -> steps.Data:
+def load_frames(
+    bold: Path, settings: Settings, work_dir: Path, tr: float | None = None
+) -> steps.Data:
     """Return a run without its slow drifts, as a cohort of shape ``(n_frames, n_features)``."""
     budget = Budget.of(settings.resources)
     meshes = [read_mesh(path) for path in settings.inputs.mesh]
@@ -147,13 +170,34 @@ def load_frames(bold: Path, settings: Settings, work_dir: Path) -> steps.Data:
     blocks = np.arange(n_frames) // frames_per_block
 
     ids = [str(frame) for frame in range(n_frames)]
-    return steps.Data(
+    data = steps.Data(
         matrix=detrended,
         observations=Observations(ids, sources=[bold.absolute()] * n_frames, numbered=True),
         kind=Frames(run.layout),
         study=Study(groups=blocks),
         meshes=meshes_for(run.layout.space, bold, meshes),
     )
+    return _with_timeline(data, settings.motion, repetition_time(bold, tr))
+
+
+def _with_timeline(data: steps.Data, options: MotionOptions, tr: float | None) -> steps.Data:
+    """Return a run's frames with their carpet plot, and with their motion if that is known."""
+    n_frames = data.matrix.shape[0]
+    motion = Motion(np.full(n_frames, np.nan), is_start_up=np.zeros(n_frames, bool))
+    if options.confounds:
+        motion = read_motion(options.confounds, n_frames)
+    timeline = Timeline(carpet_of(data.matrix), motion.is_start_up, tr, options.fd_threshold)
+    if motion.mean_fd is None:
+        return replace(data, timeline=timeline)
+
+    summary = summarise_motion("", motion, options.fd_threshold, tr, is_outlying=None)
+    kept = f", which leaves {summary.minutes_kept:.1f} minutes" if tr else ""
+    note = (
+        f"Framewise displacement (FD) has a mean of {summary.mean_fd:.2f} mm and a maximum of "
+        f"{summary.max_fd:.2f} mm. It is above {options.fd_threshold:g} mm in "
+        f"{summary.frames_over} of the {n_frames} frames{kept}."
+    )
+    return replace(data, timeline=timeline, extras={FD_COLUMN: motion.fd}, notes=[note])
 
 
 def feature_digest(
@@ -178,7 +222,14 @@ def feature_digest(
 
 def frames_digest(bold: Path, settings: Settings) -> str:
     """Return a digest of the files and options on which the verdicts on a run's frames depend."""
-    return _digest_inputs(bold, settings.inputs, settings.fit, settings.verdict)
+    of_run = _digest_inputs(bold, settings.inputs, settings.fit, settings.verdict)
+    return digest(of_run, _state_of_files(settings.motion.confounds))
+
+
+def page_digest(bold: Path, settings: Settings, tr: float | None) -> str:
+    """Return a digest of what a run's page shows beyond the verdicts on its frames."""
+    threshold = settings.motion.fd_threshold if settings.motion.confounds else None
+    return digest(threshold, repetition_time(bold, tr))
 
 
 def _digest_inputs(bold: Path, *groups: Any) -> str:

@@ -28,7 +28,7 @@ from ours_neuro.model.kinds import Kind
 from ours_neuro.options import DesignOptions, Resources, Settings, VerdictOptions
 from ours_neuro.outputs.maps import write_maps
 from ours_neuro.outputs.names import describe_dataset
-from ours_neuro.outputs.results import MEAN_FD, Observations, Origin, Outcome, Results
+from ours_neuro.outputs.results import MEAN_FD, Observations, Origin, Outcome, Results, Timeline
 from ours_neuro.outputs.staging import require_output_folder, staging
 from ours_neuro.outputs.tables import write_model, write_verdicts
 from ours_neuro.preparation.columns import Columns
@@ -82,6 +82,8 @@ class Data:
         How the inputs were read, and what became of each.
     design
         The design's options if their covariates could be read, and otherwise the defaults.
+    timeline
+        What a run's page shows beside its traces. Only the frames of a run have one.
     """
 
     matrix: Matrix
@@ -95,6 +97,7 @@ class Data:
     notes: list[str] = field(default_factory=list)
     reading: Reading = field(default_factory=Reading)
     design: DesignOptions = DesignOptions()
+    timeline: Timeline | None = None
 
 
 @dataclass(frozen=True)
@@ -186,6 +189,7 @@ def _fit_without_causes(
         warnings=data.warnings + model.warnings,
         notes=notes,
         meshes=data.meshes,
+        timeline=data.timeline,
         projections=project_meshes(data.meshes),
         **fields_from_inputs(data),
     )

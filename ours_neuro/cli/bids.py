@@ -15,7 +15,7 @@ from ours_neuro.cli.summary import (
 )
 from ours_neuro.errors import UsageError
 from ours_neuro.log import is_verbose
-from ours_neuro.options import FeatureOptions, InputOptions, Settings
+from ours_neuro.options import FeatureOptions, InputOptions, MotionOptions, Settings
 
 if TYPE_CHECKING:
     from ours_neuro.analysis.bids import Plan
@@ -65,6 +65,7 @@ def build_parser() -> flags.Parser:
     )
     _add_filter_flags(parser)
     flags.add_options(parser.add_argument_group("BOLD features"), FeatureOptions)
+    flags.add_option(parser.add_argument_group("motion"), MotionOptions, "fd_threshold")
     flags.add_image_flags(parser)
     flags.add_option(parser, InputOptions, "mesh")
     flags.add_connectome_flags(parser)

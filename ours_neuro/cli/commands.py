@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from ours_neuro import __version__
 from ours_neuro.cli import flags, handlers, help_text
-from ours_neuro.options import DesignOptions, InputOptions, Settings
+from ours_neuro.options import DesignOptions, FeatureOptions, InputOptions, MotionOptions, Settings
 
 
 class Command(NamedTuple):
@@ -140,6 +140,9 @@ def _volumes_flags(parser: argparse.ArgumentParser) -> None:
     flags.add_option(parser, InputOptions, "mask", help="default: the bright voxels that vary")
     flags.add_option(parser, InputOptions, "resample", help="bring the mask to the run's grid")
     flags.add_option(parser, InputOptions, "rows")
+    motion = parser.add_argument_group("motion")
+    flags.add_options(motion, MotionOptions)
+    flags.add_option(motion, FeatureOptions, "tr")
     flags.add_output_folder(parser)
     flags.add_option(parser, InputOptions, "mesh")
     flags.add_fit_flags(parser, scale="robust")
@@ -270,7 +273,10 @@ COMMANDS = {
     "volumes": Command(
         summary="Find bad frames within a BOLD run.",
         usage="BOLD -o OUT",
-        examples={"find the frames, and write a regressor for each": "volumes bold.nii.gz -o qc"},
+        examples={
+            "find the frames, and write a regressor for each": "volumes bold.nii.gz -o qc",
+            "show the head's motion too": "volumes bold.nii.gz -o qc --confounds bold_mcf.par",
+        },
         add_flags=_volumes_flags,
         run=handlers.volumes,
     ),

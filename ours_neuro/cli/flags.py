@@ -208,6 +208,7 @@ def settings_from(arguments: argparse.Namespace) -> options.Settings:
         output=options_from(arguments, options.OutputOptions),
         resources=options_from(arguments, options.Resources, progress=sys.stderr.isatty()),
         methods=options_from(arguments, options.MethodOptions),
+        motion=options_from(arguments, options.MotionOptions),
         command=shlex.join(["ours-neuro", *arguments.words]),
         table=options_from(arguments, options.TableOptions),
     )

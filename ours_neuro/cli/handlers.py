@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ours_neuro.cli.flags import given_options
+from ours_neuro.cli.flags import given_options, options_from
 from ours_neuro.cli.summary import (
     print_files,
     print_findings,
@@ -17,7 +17,7 @@ from ours_neuro.cli.summary import (
     print_summary,
 )
 from ours_neuro.errors import UsageError
-from ours_neuro.options import Settings, VerdictOptions
+from ours_neuro.options import FeatureOptions, Settings, VerdictOptions
 
 if TYPE_CHECKING:
     from ours_neuro.analysis.people import PeopleFiles
@@ -81,7 +81,8 @@ def volumes(arguments: Namespace, settings: Settings) -> None:
     """Analyse the frames of one BOLD run."""
     from ours_neuro.analysis.runs import plan_volumes
 
-    _carry_out(partial(plan_volumes, arguments.bold, settings), arguments, settings)
+    tr = options_from(arguments, FeatureOptions).tr
+    _carry_out(partial(plan_volumes, arguments.bold, settings, tr), arguments, settings)
 
 
 def apply(arguments: Namespace, settings: Settings) -> None:

@@ -18,6 +18,7 @@ _EVERYDAY_FLAGS = (
     "--space",
     "--suffix",
     "--mask",
+    "--confounds",
     "--columns",
     "--covariates",
     "--effect",

@@ -74,6 +74,15 @@ def write_tsv(path: Path, columns: Mapping[str, Iterable[Any]]) -> Path:
     return path
 
 
+def read_tsv(path: Path) -> list[dict[str, str]]:
+    """Return the rows of a file that `write_tsv` wrote, each by its headings, with "" for n/a."""
+    with path.open(encoding="utf-8", newline="") as file:
+        return [
+            {heading: "" if cell == "n/a" else unguarded(cell) for heading, cell in row.items()}
+            for row in csv.DictReader(file, delimiter="\t")
+        ]
+
+
 def write_numbers(
     path: Path, header: Iterable[str], rows: Iterable[tuple[str, np.ndarray]]
 ) -> Path:

@@ -16,6 +16,7 @@ from ours_neuro.interfaces.base import (
     VerdictSpec,
 )
 from ours_neuro.interfaces.specs import (
+    given,
     given_path,
     options_of,
     settings_of,
@@ -25,6 +26,7 @@ from ours_neuro.interfaces.specs import (
 from ours_neuro.options import (
     FeatureOptions,
     InputOptions,
+    MotionOptions,
     OutputOptions,
 )
 
@@ -84,6 +86,9 @@ class _VolumeInputs(_RunInputs, FitSpec, VerdictSpec):
     scale = traits.Enum("robust", "none", "half", usedefault=True, desc="voxel scaling")
     report = trait_for(OutputOptions, "report")
     mesh = trait_for(InputOptions, "mesh")
+    confounds = traits.Union(None, File(exists=True), desc="the run's motion, for its page")
+    fd_threshold = trait_for(MotionOptions, "fd_threshold")
+    tr = trait_for(FeatureOptions, "tr")
     command = traits.Str(desc="for the record")
 
 
@@ -109,7 +114,11 @@ class VolumeOutliers(Interface):
         folder = cwd / "out"
         dataset = given_path(self.inputs, "dataset")
         table, spikes = write_frame_verdicts(
-            Path(self.inputs.bold), folder, settings_of(self.inputs), dataset
+            Path(self.inputs.bold),
+            folder,
+            settings_of(self.inputs),
+            dataset,
+            given(self.inputs, "tr"),
         )
         outputs = {"outliers": table, "spikes": spikes, "folder": folder}
         return {name: str(path) for name, path in outputs.items() if path}

@@ -76,6 +76,7 @@ def settings_of(inputs: Any) -> options.Settings:
         resources=options.Resources(nprocs=given(inputs, "num_threads"), memory=memory),
         command=given(inputs, "command") or "",
         table=options_of(inputs, options.TableOptions),
+        motion=options_of(inputs, options.MotionOptions),
     )
 
 

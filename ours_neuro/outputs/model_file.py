@@ -31,7 +31,7 @@ from ours_neuro.options import FitOptions, MethodOptions
 from ours_neuro.outputs.anonymous import without_cohort
 from ours_neuro.outputs.migrations import from_format_1, from_format_2
 from ours_neuro.outputs.names import MODEL
-from ours_neuro.outputs.results import Observations, Origin, Results
+from ours_neuro.outputs.results import Observations, Origin, Results, Timeline
 from ours_neuro.preparation.columns import Columns
 from ours_neuro.preparation.covariates import Term
 from ours_neuro.preparation.preprocessing import Preprocessing
@@ -281,6 +281,9 @@ _ORIGIN = Schema(
     name="name",
 )
 _MESH = Schema(Mesh, side="side", points="points", triangles="triangles", locations="locations")
+_TIMELINE = Schema(
+    Timeline, carpet="carpet", is_start_up="is_start_up", tr="tr", fd_threshold="fd_threshold"
+)
 _RESULTS = Schema(
     Results,
     ["model", "cohort", "observations", "rows", "origin", "methods", "reading", "covariate_table"],
@@ -296,6 +299,7 @@ _RESULTS = Schema(
     cells="cells",
     covariates_file="covariates_file",
     covariates_id="covariates_id",
+    timeline=("timeline", _TIMELINE),
 )
 
 

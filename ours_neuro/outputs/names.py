@@ -94,6 +94,7 @@ DATASET_DESCRIPTION = Output("dataset_description.json")
 BIDSIGNORE = Output(".bidsignore")
 INDEX = Output("index.html")  # each person's verdicts across the analyses
 PEOPLE_ACROSS_ANALYSES = Output("people.tsv")  # the same as a table
+MOTION = Output("group/motion.tsv", "A row for each run, with its head motion.")
 
 # The tables and the model of one analysis.
 FILE_LIST = Output("group/.{prefix}files.json")  # what a run wrote, so that a rerun can remove it

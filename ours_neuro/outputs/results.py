@@ -43,6 +43,8 @@ _CROWDED_FLAG_SHARE = 0.1
 _CROWDED_FLAGS = 20
 # The names under which pipelines and users give mean framewise displacement.
 MEAN_FD = re.compile(r"(func_)?(mean[_ .]?(fd|framewise_displacement)|fd([_ .]?mean)?)", re.I)
+# The column that holds the framewise displacement of each frame of a run.
+FD_COLUMN = "framewise_displacement"
 _ADVICE_FOR_NEW_SCANS = (
     "the new scans and the model's are probably not one cohort. Check that they come from the "
     "same pipeline and are in the same units, or fit them as a cohort of their own."
@@ -137,6 +139,28 @@ class Observations:
 
 
 @dataclass(frozen=True)
+class Timeline:
+    """What the page of a run shows beside its traces.
+
+    Attributes
+    ----------
+    carpet : array of shape (n_lines, n_frames)
+        The shades of the carpet plot; see `bold/carpet.py`.
+    is_start_up : array of bool, of shape (n_frames,)
+        Whether the confounds say that the frame was taken before the signal had become steady.
+    tr : float or None
+        The repetition time in seconds, if it is known.
+    fd_threshold : float
+        The displacement in mm above which a frame counts as moved.
+    """
+
+    carpet: np.ndarray
+    is_start_up: np.ndarray
+    tr: float | None
+    fd_threshold: float
+
+
+@dataclass(frozen=True)
 class Results:
     """The numbers of one analysis before any threshold, which is what `model.npz` holds.
 
@@ -184,6 +208,8 @@ class Results:
     covariate_table : Covariates
         All that is known about the observations, whether or not it was used. It is not saved. When
         it is read again from the file, it has an entry for each of `names_with_excluded`.
+    timeline : Timeline or None
+        The carpet plot of a run, and what goes with it. Releases before 0.4 saved none.
     """
 
     model: Model
@@ -206,6 +232,7 @@ class Results:
     covariates_file: str = ""
     covariates_id: str | None = None
     covariate_table: Covariates = Covariates()
+    timeline: Timeline | None = None
 
     @property
     def ids(self) -> list[str]:

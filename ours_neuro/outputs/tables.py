@@ -13,14 +13,17 @@ import numpy as np
 
 from ours_neuro.checks.retired import ALIASES
 from ours_neuro.files import write_json
+from ours_neuro.inputs.formats import stem_of
 from ours_neuro.inputs.ledger import Reading
+from ours_neuro.inputs.motion import Motion
 from ours_neuro.inputs.people.labels import people_of
 from ours_neuro.inputs.text import write_tsv
 from ours_neuro.model.fitted import Model
 from ours_neuro.outputs import names
 from ours_neuro.outputs.model_file import save_model_file
+from ours_neuro.outputs.motion import summarise_motion, write_motion
 from ours_neuro.outputs.people import PEOPLE_COLUMNS, people_columns
-from ours_neuro.outputs.results import Outcome, Results
+from ours_neuro.outputs.results import FD_COLUMN, Outcome, Results
 
 # The columns that the first release lacked. A covariate may already have one of these names, so
 # here it is our column that gets a prefix.
@@ -46,6 +49,7 @@ _DESCRIPTIONS = {
 }
 # The descriptions of the columns that are measured only for the frames of a run.
 FRAME_COLUMNS = {
+    FD_COLUMN: "How far the head has moved since the frame before, in mm.",
     "dvars": "DVARS: the root mean square of the change from the frame before.",
     "leverage": "The frame's leverage: how strongly it pulls on the run's components.",
 }
@@ -282,7 +286,23 @@ def write_verdicts(outcome: Outcome, folder: Path) -> Path:
         _write_people(outcome, names.PEOPLE.at(folder, prefix))
     if results.model.kind.in_time:
         write_spikes(outcome, names.SPIKES.at(folder, prefix))
+        _write_motion_of_run(outcome, folder)
     return table
+
+
+def _write_motion_of_run(outcome: Outcome, folder: Path) -> None:
+    """Write `motion.tsv` with the row of the analysed run, if its motion is known."""
+    results = outcome.results
+    timeline = results.timeline
+    if timeline and FD_COLUMN in results.extras:
+        row = summarise_motion(
+            stem_of(results.observations.sources[0]),
+            Motion(results.extras[FD_COLUMN], timeline.is_start_up),
+            threshold=timeline.fd_threshold,
+            tr=timeline.tr,
+            is_outlying=outcome.verdicts.category == "outlier",
+        )
+        write_motion([row], timeline.fd_threshold, folder)
 
 
 def _provenance(outcome: Outcome) -> dict[str, Any]:

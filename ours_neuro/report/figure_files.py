@@ -18,6 +18,7 @@ from ours_neuro.report.drawing import Drawing, Drawn, start_drawing
 from ours_neuro.report.group_summaries import MIN_GROUP_SIZE, summarise_by_group
 from ours_neuro.report.method_figures import method_drawings
 from ours_neuro.report.pictures import data_uri
+from ours_neuro.report.run_figure import run_figure
 from ours_neuro.report.views import panels_of, preview_of
 from ours_neuro.verdicts.calibrated_rule import CalibratedRule
 
@@ -117,11 +118,20 @@ def _plan_page_figures(outcome: Outcome) -> Iterator[_PlannedFigure]:
 
 
 def _plan_traces(outcome: Outcome) -> _PlannedFigure:
-    """Return the figure of a run's OD and other measures over time."""
+    """Return the figure of a run's traces and carpet plot."""
     results = outcome.results
-    series = {"Predicted OD": results.rows.medians["od"]} | results.extras
-    drawing = partial(figures.traces, series, outcome.verdicts.category)
-    return _PlannedFigure("traces", "The run over time.", drawing)
+    traces = {"od": results.rows.medians["od"]} | results.extras
+    drawing = partial(run_figure, traces, outcome.verdicts.category, results.timeline)
+    caption = (
+        "The run over time. DVARS is the change from the frame before, and OD is what the rest of "
+        "the run leaves unexplained. Click a mark to see that frame."
+    )
+    if results.timeline:
+        caption += (
+            " Each line of the carpet is one location without its slow drift, from the start of the "
+            "file upwards. A vertical band is a change in many at once."
+        )
+    return _PlannedFigure("traces", caption, drawing)
 
 
 def _plan_covariates(outcome: Outcome) -> Iterator[_PlannedFigure]:

@@ -358,20 +358,6 @@ def _label_levels(axes: Axes, levels: Sequence[str]) -> None:
     axes.set_xticks(range(len(levels)), labels, parse_math=False, **style)
 
 
-def traces(series: Mapping[str, np.ndarray], category: np.ndarray) -> Figure:
-    """Plot two or more measures of a run's frames over time, one above the other."""
-    figure = new_figure(10, 1.5 * len(series))
-    plots = figure.subplots(len(series), sharex=True)
-    frames = np.arange(len(category))
-    for axes, (name, values) in zip(plots, series.items(), strict=True):
-        axes.plot(values, color=BLUE, linewidth=0.8)
-        plot_categories(axes, frames, values, category)
-        axes.set_ylabel(name)
-    plots[-1].set_xlabel("Frame")
-    plots[0].legend(frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
-    return figure
-
-
 def influence_figure(
     ids: Sequence[str],
     values: np.ndarray,

@@ -128,15 +128,15 @@ class App:
     def _run_workflow(self, name: str, run: RunWork, cores: int) -> Workflow:
         """Return the workflow of one BOLD run, without the node whose results are up to date."""
         settings = run.settings
-        inputs = traits_of(run.features)
+        inputs = traits_of(run.features, settings.motion)
         for group in settings.inputs, settings.fit, settings.verdict, settings.output:
             for key, value in traits_of(group).items():
                 if not options_in(group)[key].cohort_only:
                     inputs[key] = value
         mask = inputs.pop("mask", None)
+        confounds = inputs.pop("confounds", None)
 
         workflow = init_participant_wf(name, n_procs=cores, **self._common_inputs(), **inputs)
-        confounds = str(run.confounds) if run.confounds else None
         workflow.inputs.inputnode.trait_set(bold=str(run.bold), mask=mask, confounds=confounds)
         if not run.features.features:
             workflow.remove_nodes([workflow.get_node("features")])

@@ -154,10 +154,10 @@ def init_participant_wf(
     workflow = Workflow(name)
     inputnode = _identity_node("inputnode", ["bold", "mask", "confounds"])
     outputnode = _identity_node("outputnode", ["feature_maps", "outliers", "spikes"])
-    run = [("bold", "bold"), ("mask", "mask")]
+    run = [("bold", "bold"), ("mask", "mask"), ("confounds", "confounds")]
     workflow.connect(
         [
-            (inputnode, features, [*run, ("confounds", "confounds")]),
+            (inputnode, features, run),
             (inputnode, volumes, run),
             (features, outputnode, [("feature_maps", "feature_maps")]),
             (volumes, outputnode, [("outliers", "outliers"), ("spikes", "spikes")]),

@@ -7,7 +7,7 @@ from ours_neuro.inputs.bids import tree as bids
 from ours_neuro.inputs.bids.analyses import by_analysis
 from ours_neuro.inputs.bids.companions import inherited_sidecar, mask_and_confounds
 from ours_neuro.inputs.bids.names import build_name
-from ours_neuro.inputs.images.runs import read_confounds
+from ours_neuro.inputs.motion import read_confounds
 
 
 def tree(root, names):

@@ -6,13 +6,19 @@ from pathlib import Path
 from typing import Any
 
 from ours_neuro.errors import OursNeuroError
+from ours_neuro.inputs.bids.acquisitions import ACQUISITION_ENTITIES
 from ours_neuro.inputs.bids.names import parse_name
 from ours_neuro.inputs.bids.tree import BidsFile, read_json
-from ours_neuro.inputs.formats import RUN_FORMATS, files_of, is_image_name, sidecar_path_of
-from ours_neuro.inputs.images.runs import mean_displacement_in
+from ours_neuro.inputs.formats import (
+    RUN_FORMATS,
+    files_of,
+    is_image_name,
+    open_image,
+    sidecar_path_of,
+)
+from ours_neuro.inputs.motion import read_motion
 
-# The entities that identify a run, and those that identify the grid on which it is stored.
-_RUN_ENTITIES = ("sub", "ses", "task", "acq", "ce", "rec", "dir", "run")
+# The entities that identify the grid on which a run is stored.
 _GRID_ENTITIES = ("space", "cohort", "res", "extension")
 
 # The entities in which a companion may differ from its run, since they say what the file is.
@@ -20,7 +26,7 @@ _FREE_ENTITIES = ("desc", "label", "variant", "suffix", "extension", "datatype")
 
 # How the names of the companions end, in the present and earlier versions of fMRIPrep.
 _MASK_ENDINGS = ("brain_mask.nii.gz", "brain_mask.nii", "brainmask.nii.gz")
-_CONFOUNDS_ENDINGS = ("confounds_timeseries.tsv", "confounds_regressors.tsv", "_confounds.tsv")
+CONFOUNDS_ENDINGS = ("confounds_timeseries.tsv", "confounds_regressors.tsv", "_confounds.tsv")
 
 # A file lies at most this many folders deep in its person's folder, as in sub-01/ses-1/func.
 _MAX_DEPTH_IN_SUBJECT = 3
@@ -28,8 +34,8 @@ _MAX_DEPTH_IN_SUBJECT = 3
 
 def mask_and_confounds(bold: Path) -> tuple[Path | None, Path | None]:
     """Return a run's brain mask and its table of confounds. Either is None if it does not exist."""
-    mask = _find_sibling(bold, (*_RUN_ENTITIES, *_GRID_ENTITIES), _MASK_ENDINGS)
-    confounds = _find_sibling(bold, _RUN_ENTITIES, _CONFOUNDS_ENDINGS)
+    mask = _find_sibling(bold, (*ACQUISITION_ENTITIES, *_GRID_ENTITIES), _MASK_ENDINGS)
+    confounds = _find_sibling(bold, ACQUISITION_ENTITIES, CONFOUNDS_ENDINGS)
     return mask, confounds
 
 
@@ -77,7 +83,9 @@ def has_other_desc(bold: Path) -> bool:
 def mean_displacement(path: Path) -> float | None:
     """Return the mean framewise displacement of a result of XCP-D, or None if it is not known."""
     table = _motion_table(path)
-    return mean_displacement_in(table) if table else None
+    with suppress(OursNeuroError):  # no verdict depends on it, so a bad table is no error
+        return read_motion(table).mean_fd if table else None
+    return None
 
 
 def _motion_table(path: Path) -> Path | None:
@@ -85,7 +93,7 @@ def _motion_table(path: Path) -> Path | None:
     may_be_from_xcpd = path.name.startswith("sub-") and path.parent.name == "func" and path.exists()
     if not may_be_from_xcpd:
         return None
-    return _find_sibling(path, _RUN_ENTITIES, ("_motion.tsv",))
+    return _find_sibling(path, ACQUISITION_ENTITIES, ("_motion.tsv",))
 
 
 def files_read_with(path: Path) -> list[Path]:
@@ -117,6 +125,20 @@ def is_skull_stripped(path: Path) -> bool:
     with suppress(OursNeuroError):
         return sidecar_of(path).get("SkullStripped") is True
     return False
+
+
+def repetition_time(run: Path, given: float | None = None) -> float | None:
+    """Return a run's TR in seconds: the given one, its sidecars' or its header's, or else None.
+
+    No verdict depends on it, so a file that cannot be read is no error here.
+    """
+    with suppress(OursNeuroError):
+        stated = given or inherited_sidecar(run).get("RepetitionTime")
+        if isinstance(stated, int | float) and stated > 0:
+            return float(stated)
+    with suppress(OursNeuroError):
+        return open_image(run).repetition_time() if is_image_name(run) else None
+    return None
 
 
 def inherited_sidecar(path: Path) -> dict[str, Any]:

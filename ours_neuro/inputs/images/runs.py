@@ -1,7 +1,6 @@
-"""Load one BOLD run as a masked matrix of frames, and read its TR and its table of confounds."""
+"""Load one BOLD run as a masked matrix of frames, and read its TR."""
 
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from itertools import chain
@@ -13,14 +12,13 @@ from ours_neuro.compute.budget import Budget, Needs, active_client
 from ours_neuro.compute.matrix import ArrayMatrix, Matrix, spans
 from ours_neuro.compute.sharing import require_seen
 from ours_neuro.compute.tasks import run_tasks
-from ours_neuro.errors import DataError, OursNeuroError
+from ours_neuro.errors import DataError
 from ours_neuro.inputs.formats import RUN_FORMATS, files_of, open_image
 from ours_neuro.inputs.formats.base import ImageFile
 from ours_neuro.inputs.formats.nifti import VolumeSpace
 from ours_neuro.inputs.images import decoded
 from ours_neuro.inputs.images.decoded import BYTES_PER_VALUE
 from ours_neuro.inputs.images.masks import Layout, read_mask
-from ours_neuro.inputs.tables.sheets import open_sheet
 from ours_neuro.options import InputOptions
 
 # The shortest run that is analysed. It is a judgement.
@@ -31,15 +29,6 @@ _BRIGHT_PERCENTILE = 98
 _MIN_BRAIN_BRIGHTNESS = 0.15
 # An estimate of the memory that a task takes for each location while it decodes frames.
 _BYTES_PER_LOCATION = 48
-
-# The columns of fMRIPrep's confounds, under their present names and those from before version 1.2.
-_NUISANCE_COLUMNS = (
-    *("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z", "csf", "white_matter"),
-    *("X", "Y", "Z", "RotX", "RotY", "RotZ", "CSF", "WhiteMatter"),
-)
-_NON_STEADY_STATE_PREFIXES = ("non_steady_state_outlier", "NonSteadyStateOutlier")
-_FD_COLUMN = "framewise_displacement"
-_EARLIER_FD_COLUMN = "FramewiseDisplacement"
 
 
 @dataclass(frozen=True)
@@ -189,56 +178,3 @@ def header_tr(path: Path) -> float:
     if not tr:
         raise DataError(f"{path}: neither a sidecar nor the header gives a true TR. Give --tr.")
     return tr
-
-
-def read_confounds(path: Path, n_frames: int) -> tuple[np.ndarray, float | None]:
-    """Return the nuisance regressors and the mean framewise displacement from fMRIPrep's table.
-
-    The regressors are ``(n_frames, n_regressors)``, with 0 for a missing value. They are those of
-    motion, CSF, white matter and non-steady-state frames that the table has. The displacement is
-    None if the table gives none.
-    """
-    sheet = open_sheet(path)
-    rows = [cells for _, cells in sheet.rows]
-    if len(rows) != n_frames:
-        raise DataError(
-            f"{path}: {len(rows)} rows for {n_frames} frames. Give the run's own table."
-        )
-
-    def read_columns(names: list[str]) -> np.ndarray:
-        """Return the named columns as ``(n_frames, len(names))``."""
-        positions = [sheet.column(name) for name in names]
-        values = []
-        try:
-            for cells in rows:
-                values.append([sheet.number(cells[position]) for position in positions])
-        except ValueError as error:
-            raise DataError(f"{path}: {error}. Write a number or n/a.") from None
-        return np.array(values)
-
-    nuisance_names = [
-        name
-        for name in sheet.header
-        if name in _NUISANCE_COLUMNS or name.startswith(_NON_STEADY_STATE_PREFIXES)
-    ]
-    fd_names = [name for name in sheet.header if name in (_FD_COLUMN, _EARLIER_FD_COLUMN)]
-    regressors = np.nan_to_num(read_columns(nuisance_names))
-    return regressors, _finite_mean(read_columns(fd_names))
-
-
-def mean_displacement_in(path: Path) -> float | None:
-    """Return the mean of a table's framewise displacement, or None if that cannot be read.
-
-    No verdict depends on it, so a bad table is no error.
-    """
-    with suppress(OursNeuroError, ValueError):
-        sheet = open_sheet(path)
-        position = sheet.column(_FD_COLUMN)
-        return _finite_mean(np.array([sheet.number(cells[position]) for _, cells in sheet.rows]))
-    return None
-
-
-def _finite_mean(values: np.ndarray) -> float | None:
-    """Return the mean of the finite values, or None if there are none."""
-    finite = values[np.isfinite(values)]
-    return float(finite.mean()) if finite.size else None
