@@ -128,8 +128,8 @@ def _plan_traces(outcome: Outcome) -> _PlannedFigure:
     )
     if results.timeline:
         caption += (
-            " Each line of the carpet is one location without its slow drift, from the start of the "
-            "file upwards. A vertical band is a change in many at once."
+            " Each line of the carpet is one location without its slow drift, from the start of "
+            "the file upwards. A vertical band is a change in many at once."
         )
     return _PlannedFigure("traces", caption, drawing)
 

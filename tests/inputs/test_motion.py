@@ -29,7 +29,9 @@ def tables(shared):
 @pytest.mark.parametrize("names", [PARAMETERS, ["X", "Y", "Z", "RotX", "RotY", "RotZ"]])
 def test_the_six_parameters_give_fmripreps_own_column(tables, tmp_path, names):
     for table in tables:
-        path = write_tsv(tmp_path / "c.tsv", table[PARAMETERS].set_axis(names, axis=1).to_dict("list"))
+        path = write_tsv(
+            tmp_path / "c.tsv", table[PARAMETERS].set_axis(names, axis=1).to_dict("list")
+        )
         expected = table.framewise_displacement.to_numpy()
         assert read_motion(path).fd == pytest.approx(expected, abs=1e-6, nan_ok=True)
 
@@ -41,7 +43,11 @@ def test_bare_columns_by_their_name_or_their_sizes(tables, tmp_path, program, is
     path = tmp_path / (name if is_named else "motion.txt")
     for table in tables:
         shifts, turns = np.split(table[PARAMETERS].to_numpy(), 2, axis=1)
-        halves = {"FSL": [turns, shifts], "SPM": [shifts, turns], "AFNI": [np.degrees(turns), shifts]}
+        halves = {
+            "FSL": [turns, shifts],
+            "SPM": [shifts, turns],
+            "AFNI": [np.degrees(turns), shifts],
+        }
         np.savetxt(path, np.hstack(halves[program]), header="a comment")
         motion = read_motion(path)
         assert motion.fd[1:] == pytest.approx(table.framewise_displacement[1:], abs=1e-6)
@@ -115,7 +121,9 @@ def test_volumes_with_confounds(tmp_path, capsys):
     table = read_outliers(tmp_path / "out")
     row = pd.read_csv(tmp_path / "out/group/motion.tsv", sep="\t").iloc[0].tolist()
     assert table.diagnosis[12] == "limit"
-    assert row[1:] == pytest.approx([30, 0.8 / 29, 0.8, 1, 58 / 60, sum(table.category == "outlier")])
+    assert row[1:] == pytest.approx(
+        [30, 0.8 / 29, 0.8, 1, 58 / 60, sum(table.category == "outlier")]
+    )
 
     results = load_model_file(tmp_path / "out/group/model.npz")
     *traces, carpet = run_figure(results.extras, table.category.to_numpy(), results.timeline).axes
