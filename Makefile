@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint docs test-large test-install test-slurm test-container
+.PHONY: demo test lint docs test-large test-firefox test-install test-slurm test-container
 
 demo: .venv/.installed
 	$(BIN)/ours-neuro demo demo-output
@@ -20,6 +20,10 @@ docs: .venv/.docs-installed
 
 test-large: .venv/.test-installed
 	$(BIN)/pytest -n 2 -m large
+
+test-firefox: .venv/.test-installed
+	$(BIN)/python -m pip install --quiet -e '.[firefox]'
+	$(BIN)/pytest -m firefox tests/report/test_firefox.py
 
 test-install:
 	tests/deployment/test_install.sh

@@ -1,48 +1,66 @@
-"""Measure the size and speed of reports in Chromium: python page_speed.py SMALL.html LARGE.html
+"""Measure the size and speed of reports in Chromium: python page_speed.py REPORT.html...
 
-The first page is the baseline. Each action is timed up to the next drawn frame.
+Each action is timed up to the drawn frame that shows its result. No graphics card is used.
 """
 
 import shutil
+import statistics
 import sys
 import time
 from pathlib import Path
 
 from playwright.sync_api import sync_playwright
 
-# A script that ends once the browser has drawn its next frame.
-WAIT_FOR_FRAME = "() => new Promise((done) => requestAnimationFrame(() => setTimeout(done)))"
+# A script that ends once the browser has drawn the selected scan.
+WAIT_FOR_SCAN = """async () => {
+    const frame = () => new Promise((done) => requestAnimationFrame(() => setTimeout(done)));
+    do await frame(); while (currentTab === "scan" && !viewer.isOpen && byId("stills").hidden);
+}"""
+# So many scans are rated, with a pause in which the next ones are loaded as they are for a reader.
+N_RATED = 20
+PAUSE_MS = 500
 
 
-def time_actions(browser, path):
-    """Print the page's size, and return the seconds that each action takes on it."""
-    page = browser.new_page()
-    actions = {
-        "load": lambda: page.goto(path.resolve().as_uri()),
-        "show all": lambda: page.uncheck("#flagged"),
-        "sort": lambda: page.click("th >> text=id"),
-        "filter": lambda: page.fill("#filter", "1"),
-    }
-    seconds = {}
-    for name, action in actions.items():
-        start = time.perf_counter()
-        action()
-        page.evaluate(WAIT_FOR_FRAME)
-        seconds[name] = time.perf_counter() - start
-
-    print(f"{path}: {path.stat().st_size / 1e6:.1f} MB, {page.locator('.card').count()} cards")
+def seconds_for(page, action):
+    """Return how long it takes until the page shows the result of an action."""
+    start = time.perf_counter()
+    action()
+    page.evaluate(WAIT_FOR_SCAN)
+    seconds = time.perf_counter() - start
+    page.wait_for_timeout(PAUSE_MS)
     return seconds
 
 
-def main(small_page, large_page):
-    """Print the time of each action on the large page, and its ratio to that on the small one."""
-    with sync_playwright() as playwright:
-        chromium = playwright.chromium.launch(executable_path=shutil.which("chromium"))
-        small_times = time_actions(chromium, Path(small_page))
-        large_times = time_actions(chromium, Path(large_page))
+def time_actions(page, path):
+    """Return the seconds that each action takes on a report."""
+    press = page.keyboard.press
+    seconds = {
+        "load": seconds_for(page, lambda: page.goto(path.resolve().as_uri())),
+        "first scan": seconds_for(page, lambda: press("n")),
+    }
+    for name, key in {"rate and go on": "k", "next map": "v"}.items():
+        times = [seconds_for(page, lambda key=key: press(key)) for _ in range(N_RATED)]
+        seconds[name] = statistics.median(times)
+    seconds["sort"] = seconds_for(page, lambda: page.select_option("#order", "By id"))
+    seconds["filter"] = seconds_for(page, lambda: page.fill("#filter", "1"))
+    return seconds
 
-    for name, seconds in large_times.items():
-        print(f"{name}: {seconds:.2f} s, {seconds / small_times[name]:.1f}x the small page")
+
+def main(*reports):
+    """Print each report's size, that of its viewer, and the time of each action."""
+    with sync_playwright() as playwright:
+        chromium = playwright.chromium.launch(
+            executable_path=shutil.which("chromium"), args=["--disable-gpu"]
+        )
+        for path in map(Path, reports):
+            page = chromium.new_page(viewport={"width": 1366, "height": 768})
+            times = [f"{name} {value:.2f} s" for name, value in time_actions(page, path).items()]
+            viewer_bytes = sum(file.stat().st_size for file in path.parent.glob("viewer/*"))
+            print(
+                f"{path}: {path.stat().st_size / 1e6:.1f} MB, viewer/ {viewer_bytes / 1e6:.0f} MB"
+            )
+            print(f"  {', '.join(times)}")
+            page.close()
 
 
 if __name__ == "__main__":

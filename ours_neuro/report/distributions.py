@@ -123,9 +123,14 @@ def _distributions(
     rows the "band" of its usual values stands in for the bins.
     """
     worse = np.zeros(len(layout.names), int)
-    if layout.quality:
-        measures = layout.column_of_feature[layout.quality.features]
-        worse[measures] = np.sign(layout.quality.signed_spreads)
+    quality = layout.quality
+    if quality:
+        # A measure without weight, or one that counts only as a ratio, has no bad side by itself.
+        counts_alone = quality.weights > 0
+        if quality.divisors is not None:
+            counts_alone &= quality.divisors < 0
+        sides = np.sign(quality.signed_spreads) * counts_alone
+        worse[layout.column_of_feature[quality.features]] = sides
 
     preprocessing = results.model.preprocessing
     offsets = np.outer([-_USUAL_SPREADS, 0, _USUAL_SPREADS], preprocessing.spread)

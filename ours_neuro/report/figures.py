@@ -341,9 +341,7 @@ def _plot_groups(axes: Axes, groups: Sequence[GroupSummary]) -> None:
     axes.axhline(50, color="black", linestyle="--", linewidth=0.8)
     for position, group in enumerate(groups):
         axes.errorbar(position, group.percentile, group.margin, fmt="o", color=BLUE)
-        axes.text(
-            position, 100, str(group.size), ha="center", va="top", fontsize=7, color="#555555"
-        )
+        axes.text(position, 100, f"n = {group.size}", ha="center", va="top", fontsize=7)
     axes.set(xlim=(-0.5, len(groups) - 0.5), ylim=(0, 100), ylabel="Percentile of the score")
     _label_levels(axes, [group.label for group in groups])
 

@@ -61,6 +61,6 @@ def _groups_of(values: np.ndarray) -> dict[str, np.ndarray]:
     cuts = sorted({float(f"{quantile:.3g}") for quantile in quantiles})
     groups = {f"≤ {cuts[0]:g}": values <= cuts[0]}
     for low, high in zip(cuts, cuts[1:], strict=False):
-        groups[f"to {high:g}"] = (values > low) & (values <= high)
+        groups[f"{low:g} to {high:g}"] = (values > low) & (values <= high)
     groups[f"> {cuts[-1]:g}"] = values > cuts[-1]
     return groups

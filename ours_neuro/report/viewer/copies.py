@@ -95,7 +95,8 @@ def _write_cohort(results: Results, parts: Sequence[Part], folder: Path) -> None
 
 def _usual_window(results: Results, signed: bool) -> list[float]:
     """Return the range of values that suits a usual scan."""
-    if results.gallery and not results.model.kind.in_time:  # a run's gallery shows differences
+    # A run's gallery shows differences, and that of `apply` may have no usual scan.
+    if results.gallery and not results.model.kind.in_time and not results.applied:
         low, high = results.gallery["limits"]
     else:
         preprocessing = results.model.preprocessing

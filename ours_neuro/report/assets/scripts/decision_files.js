@@ -16,7 +16,9 @@ function fromCell(cell) {
   return cell.startsWith("'") && FORMULA_START.test(cell.slice(1)) ? cell.slice(1) : cell;
 }
 
-/** Return the file's text. It also has the scans that this run lacks, so no exclusion is forgotten. */
+/**
+ * Return the file's text. It also has the scans that this run lacks, so no exclusion is forgotten.
+ */
 function decisionsAsText() {
   const decided = [...decisions.entries.keys()].filter((id) => decisions.of(id).choice);
   const lines = [...new Set([...ids, ...decided])].map((id) => {
@@ -37,7 +39,9 @@ function parseTable(text) {
   return lines;
 }
 
-/** Add a file's decisions without losing any of the reader's, and return what to tell the reader. */
+/**
+ * Add a file's decisions without losing any of the reader's, and return what to tell the reader.
+ */
 function mergeDecisions(text) {
   const [header, ...lines] = parseTable(text);
   if (!header.includes("id") || !header.includes("decision")) {

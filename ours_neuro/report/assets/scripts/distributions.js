@@ -2,7 +2,9 @@
 
 // A cell is marked from this z-score on.
 const FAR_Z = 3;
-// So many of those lead, in a group of their own.
+// A quality measure is marked more mildly if it is worse than this share of the cohort, in percent.
+const POOR_PERCENTILE = 95;
+// So many of the cells that stand out lead, in a group of their own.
 const LEADING_COLUMNS = 10;
 // So many columns are drawn under one heading before the reader asks for the rest.
 const FIRST_COLUMNS = 40;
@@ -32,6 +34,14 @@ function cellsOf(row) {
 }
 
 const standsOut = (cell) => cell.isMarked || Math.abs(cell.z) >= FAR_Z;
+
+/** Return the class of a cell that stands out, or of a poor value of a quality measure, or "". */
+function emphasisOf(cell) {
+  if (standsOut(cell)) return "far";
+  const { column, percentile } = cell;
+  const isPoor = column.counts && 50 + (percentile - 50) * column.worse >= POOR_PERCENTILE;
+  return isPoor && !Number.isNaN(cell.value) ? "poor" : "";
+}
 
 function svgElement(tag, attributes, ...children) {
   const element = document.createElementNS("http://www.w3.org/2000/svg", tag);
@@ -110,7 +120,7 @@ function standingOf(percentile, isHigh, worseSide) {
 function describeLevel({ column, value }) {
   const { levels, counts } = column;
   const total = counts.reduce((sum, count) => sum + count);
-  const usual = `mostly ${levels[counts.indexOf(Math.max(...counts))]}`;
+  const usual = `commonest ${levels[counts.indexOf(Math.max(...counts))]}`;
   const share = Number.isNaN(value) ? "" : `${counts[value] ?? 0} of ${total}`;
   return {
     shapes: countBars(counts, 0.15, value),
@@ -128,7 +138,7 @@ function columnFigure(cell, relatedCells) {
   const viewBox = `0 0 ${DRAWING_WIDTH} ${DRAWING_HEIGHT}`;
   return make(
     "figure",
-    { className: standsOut(cell) ? "column far" : "column", title: `${name}: z = ${cell.z}` },
+    { className: `column ${emphasisOf(cell)}`, title: `${name}: z = ${cell.z}` },
     make("figcaption", {}, make("span", {}, name), make("span", { className: "value" }, text)),
     svgElement("svg", { viewBox, preserveAspectRatio: "none", "aria-hidden": true }, ...shapes),
     make("p", {}, ...remarks.map((remark) => make("span", {}, remark))),
@@ -148,7 +158,9 @@ function columnGroup(title, remark, cells, relatedCells) {
   return [make("h3", { className: "columns-heading" }, title, make("small", {}, remark)), grid];
 }
 
-/** Return the elements that show a row: what stands out, its quality measures, and then the rest. */
+/**
+ * Return the elements that show a row: what stands out, its quality measures, and then the rest.
+ */
 function distributionsOf(row) {
   const related = relatedTo(row).filter(
     ([other, title]) => hasCells(other) && title !== "Best match",
@@ -174,7 +186,7 @@ function distributionsOf(row) {
     "Grey is the cohort, the thin line its median and the thick line this row.",
     names.length ? `The short lines are ${names.join(" and ")}.` : "",
   ];
-  const whyLeading = `the finding, and z-scores beyond ±${FAR_Z} for the column or given the rest of the row`;
+  const whyLeading = `any finding, and z beyond ±${FAR_Z} in the column or given the other cells`;
   const titleOfOthers = others.length < cells.length ? "Other columns" : "Columns";
   return [
     make("small", {}, legend.join(" ")),

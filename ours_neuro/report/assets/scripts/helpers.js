@@ -1,4 +1,4 @@
-// Small helpers for building the page, and the events by which its parts tell each other of changes.
+// Small helpers for building the page, and the events by which its parts tell of changes.
 
 const byId = (id) => document.getElementById(id);
 const all = (selector, root = document) => [...root.querySelectorAll(selector)];

@@ -1,4 +1,4 @@
-// The list at the side. Only the entries in view exist, so that it is as quick for 5,000 rows as for 50.
+// The list at the side. Only the entries in view exist, so it is as quick for 5,000 rows as for 50.
 
 const ENTRY_HEIGHT = 42; // as in list.css
 // So many entries beyond each edge are drawn too, and are kept in view around the selected one.

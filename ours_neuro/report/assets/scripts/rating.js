@@ -72,7 +72,7 @@ byId("export").onclick = exportDecisions;
 byId("load").onclick = () => byId("decisions").click();
 byId("decisions").onchange = loadDecisions;
 
-// An export in another tab changes every entry, so the page is redrawn only once they have all come.
+// An export in another tab changes every entry, so the page is redrawn only after the last.
 let redrawTimer;
 addEventListener("storage", ({ key }) => {
   decisions.refresh(key ? [key] : []);

@@ -83,7 +83,9 @@ function toggleDetails() {
   byId("details-button").ariaExpanded = !byId("details").hidden;
 }
 
-/** Show all that the page itself holds of a row. `problem` says why the viewer failed, if it did. */
+/**
+ * Show all that the page itself holds of a row. `problem` says why the viewer failed, if it did.
+ */
 function showStills(row, problem = "") {
   const card = cardOf(row);
   const elements = hasCells(row)

@@ -48,7 +48,10 @@ function compareRows(firstRow, secondRow) {
   return selection.descending ? -difference : difference;
 }
 
-/** Change the filter or the order. A decision alone does not, so that no row leaves while it is rated. */
+/**
+ * Change the filter or the order. A decision alone does not, so that no row leaves while it is
+ * rated.
+ */
 function relist(changes = {}) {
   Object.assign(selection, changes);
   selection.listed = data.ranking.filter(passesFilter).sort(compareRows);

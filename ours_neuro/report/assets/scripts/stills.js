@@ -49,7 +49,9 @@ function linkedPicturesOf(row) {
   );
 }
 
-/** Return the advice on how to see more of a row. `problem` says why the viewer failed, if it did. */
+/**
+ * Return the advice on how to see more of a row. `problem` says why the viewer failed, if it did.
+ */
 function adviceOnStills(row, problem) {
   const command = make("code", {}, "ours-neuro review");
   const advice = problem

@@ -1,4 +1,4 @@
-// What the viewer's forms share in drawing. A region is the box of one picture in a canvas, in pixels.
+// What the viewer's forms share in drawing. A region is one picture's box in a canvas, in pixels.
 
 const REGION_GAP = 6;
 const scratchCanvas = make("canvas");

@@ -37,7 +37,9 @@ class MeshForm {
     return this.meshes.findLast((mesh) => mesh.offset <= point);
   }
 
-  /** Return the region of each view, with its `mesh` and whether it `isOpposite` to the outer view. */
+  /**
+   * Return the region of each view, with its `mesh` and whether it `isOpposite` to the outer view.
+   */
   regionsIn(canvas, mode) {
     let views = this.meshes.flatMap((mesh) =>
       [false, true].map((isOpposite) => ({ mesh, isOpposite })),

@@ -33,7 +33,10 @@ function viewAxes(azimuth, elevation) {
   };
 }
 
-/** Return each vertex's `x` and `y` in a picture that the mesh fills, its `nearness` and its `light`. */
+/**
+ * Return each vertex's `x` and `y` in a picture that the mesh fills, its `nearness` and its
+ * `light`.
+ */
 function projectVertices({ points, normals }, axes, width, height) {
   const along = (vectors, [x, y, z]) => {
     const lengths = new Float32Array(vectors.length / 3);
@@ -61,7 +64,7 @@ function projectVertices({ points, normals }, axes, width, height) {
     x: rightward.map((position) => width / 2 + scale * (position - (leftmost + rightmost) / 2)),
     y: upward.map((position) => height / 2 - scale * (position - (lowest + highest) / 2)),
     nearness: along(points, axes.outward),
-    // The light comes from the viewer. Either side of a triangle is lit, however the file orders it.
+    // The light comes from the viewer. Both sides of a triangle are lit, as files differ in order.
     light: along(normals, axes.outward).map((facing) => 0.45 + 0.55 * Math.abs(facing)),
   };
 }

@@ -1,7 +1,7 @@
 // Cut a slice out of a volume, and enlarge it to the pixels of a picture.
 //
-// A slice has `values` with the bottom row first, its `width` and `height`, and the `spacing` of its
-// samples along both, in voxels. The volume is in RAS order, with its first axis running fastest.
+// A slice has `values` with the bottom row first, its `width` and `height`, and the `spacing` of
+// its samples along both, in voxels. The volume is in RAS order, and its first axis runs fastest.
 
 // The axes that run rightwards and upwards in a sagittal, a coronal and an axial slice.
 const IN_PLANE = [
@@ -13,7 +13,9 @@ const IN_PLANE = [
 const applyAffine = (affine, [x, y, z]) =>
   affine.slice(0, 3).map((row) => row[0] * x + row[1] * y + row[2] * z + row[3]);
 
-/** Return the lengths of a map's axes as it is stored, and how far apart its codes lie along each. */
+/**
+ * Return the lengths of a map's axes as it is stored, and how far apart its codes lie along each.
+ */
 function storageOf(map, shape) {
   const lengths = shape.map((length, axis) => Math.ceil(length / map.strides[axis]));
   const indexAlong = (axis, voxel) =>
@@ -71,7 +73,9 @@ function sliceOfAnatomy(anatomy, shape, voxelSizes, axis, position) {
   return { values, width, height, spacing };
 }
 
-/** Return, for each pixel along one side, the samples on both sides of it and the second's weight. */
+/**
+ * Return, for each pixel along one side, the samples on both sides of it and the second's weight.
+ */
 function neighboursAlong(nPixels, nVoxels, nSamples, spacing, isSmooth) {
   const first = new Int32Array(nPixels);
   const second = new Int32Array(nPixels);
@@ -111,7 +115,9 @@ function enlarge(slice, extent, { width, height }, isSmooth) {
   return enlarged;
 }
 
-/** Interpolate between four corners. At the edge of the data, only those that have a value count. */
+/**
+ * Interpolate between four corners. At the edge of the data, only those that have a value count.
+ */
 function interpolate(lowerLeft, lowerRight, upperLeft, upperRight, rightward, upward) {
   const lower = lowerLeft + rightward * (lowerRight - lowerLeft);
   const upper = upperLeft + rightward * (upperRight - upperLeft);

@@ -3,7 +3,8 @@
 // It draws on plain canvases, so it needs no WebGL, which a cluster's remote desktop often lacks.
 // Each part of the data has a form, such as `VoxelsForm`. A form has these members:
 //   modes: the names of the ways in which it can be laid out. It must also know the mode "Small".
-//   regionsIn(canvas, mode), draw(context, region, map, style): where its pictures go, and one of them.
+//   regionsIn(canvas, mode): where its pictures go.
+//   draw(context, region, map, style): draw one of them.
 //   goTo(point): put the cursor and the ring at the finding. With null, there is no ring.
 //   pick(region, x, y), nudge(rightward, upward, inward): move the cursor by the pointer or a key.
 //   valueOf(map), place(): the value at the cursor, and the words for where that is.
@@ -79,14 +80,18 @@ const viewer = {
     return this.forms[this.part];
   },
 
-  /** The chosen layer. Beside the scan, the scan itself gives way to a real one or the typical one. */
+  /**
+   * The chosen layer. Beside the scan, the scan itself gives way to a real one or the typical one.
+   */
   get layer() {
     const withKey = (wanted) => this.layers.find(({ key }) => key === wanted);
     if (this.layerKey !== "scan" || !this.setting("isBeside")) return withKey(this.layerKey);
     return this.telltaleLayer() ?? withKey("ordinary 0") ?? withKey("typical");
   },
 
-  /** Return the other scan that is the evidence for a duplicate or a wrong label, if there is one. */
+  /**
+   * Return the other scan that is the evidence for a duplicate or a wrong label, if there is one.
+   */
   telltaleLayer() {
     const wanted = { duplicate: "Its copy", mislabelled: "Same label" }[data.diagnoses[this.row]];
     return this.layers.find(({ name }) => name === wanted);
@@ -173,7 +178,9 @@ const viewer = {
     return roughly(lastDigit * Math.round(value / lastDigit), 7);
   },
 
-  /** Draw a layer on a canvas, which keeps its regions so that the pointer can be placed in them. */
+  /**
+   * Draw a layer on a canvas, which keeps its regions so that the pointer can be placed in them.
+   */
   drawLayer(canvas, layer, isSmall) {
     const { context, ...size } = prepareCanvas(canvas);
     const style = this.styleOf(layer, isSmall);

@@ -1,5 +1,5 @@
-// The form in which the viewer shows a volume: three planes, a mosaic or one plane. Left is on the left.
-// viewer.js says what each form provides.
+// The form in which the viewer shows a volume: three planes, a mosaic or one plane.
+// Left is on the left. viewer.js says what each form provides.
 
 // The letters at the left and the right edge of a sagittal, a coronal and an axial slice.
 const SLICE_SIDES = ["PA", "LR", "LR"];
@@ -9,6 +9,13 @@ const SLAB_RATIO = 4;
 // The gap between two planes, as a share of the volume's longest side.
 const PLANE_GAP = 0.03;
 const MOSAIC_SLICES = 21;
+// A picture with a shorter side than this, in pixels, has no room for labels.
+const SMALLEST_LABELLED = 50;
+
+/** Round as NumPy does, so that the viewer gives the very coordinates that a reason does. */
+function roundHalfToEven(number) {
+  return Math.abs(number % 1) === 0.5 ? 2 * Math.round(number / 2) : Math.round(number);
+}
 
 class VoxelsForm {
   constructor({ shape, affine }, typical, anatomy) {
@@ -46,6 +53,7 @@ class VoxelsForm {
     const regions = gridRegions(count, width / height, canvas, 2).map((region, index) => ({
       ...region,
       axis: this.axis,
+      isFirst: index === 0,
       position: Math.floor(count === nSlices ? index : ((index + 1) * nSlices) / (count + 1)),
     }));
 
@@ -58,7 +66,10 @@ class VoxelsForm {
     return regions;
   }
 
-  /** Return the ways to place the three planes: the `size` of each, and its planes' `centres`, in mm. */
+  /**
+   * Return the ways to place the three planes: the `size` of each, and its planes' `centres`, in
+   * mm.
+   */
   layouts() {
     const [x, y, z] = this.lengths;
     const gap = PLANE_GAP * Math.max(x, y, z);
@@ -125,7 +136,7 @@ class VoxelsForm {
     }
     if (style.isSmall) return;
     if (style.showsMarks && position === this.finding?.[axis])
-      drawRing(context, ...this.pixelOf(this.finding, region));
+      drawRing(context, ...this.pixelOf(this.finding, region), clamp(region.width / 16, 7, 14));
     this.drawLabels(context, region, style.mode);
   }
 
@@ -149,7 +160,9 @@ class VoxelsForm {
     return Number.isFinite(value) ? 255 * clamp((value - low) / (high - low || 1), 0, 1) : 0;
   }
 
-  /** Return the grey half-way between the typical scan's bright and dark parts, found by two-means. */
+  /**
+   * Return the grey half-way between the typical scan's bright and dark parts, found by two-means.
+   */
   outlineGrey() {
     if (this.threshold) return this.threshold;
     const shares = Array.from({ length: 100 }, (_, percent) => (percent + 0.5) / 100);
@@ -165,14 +178,16 @@ class VoxelsForm {
     return (this.threshold = threshold);
   }
 
-  drawLabels(context, { left, top, width, height, axis, position }, mode) {
-    if (Math.min(width, height) < 50) return; // a slab from its edge has no room for them
-    const bottom = top + height - 8;
-    drawLabel(context, SLICE_SIDES[axis][0], left + 8, bottom);
-    drawLabel(context, SLICE_SIDES[axis][1], left + width - 8, bottom);
-    if (mode !== "Mosaic") return;
-    const millimetres = applyAffine(this.affine, this.cursor.with(axis, position))[axis];
-    drawLabel(context, `${"xyz"[axis]} = ${Math.round(millimetres)}`, left + width / 2, bottom);
+  drawLabels(context, { left, top, width, height, axis, position, isFirst }, mode) {
+    if (Math.min(width, height) < SMALLEST_LABELLED) return;
+    if (mode === "Mosaic") {
+      const millimetres = applyAffine(this.affine, this.cursor.with(axis, position))[axis];
+      const name = isFirst ? `${"xyz"[axis]} = ` : "";
+      drawLabel(context, `${name}${roundHalfToEven(millimetres)}`, left + 1, top + 7, "left");
+      if (!isFirst) return;
+    }
+    drawLabel(context, SLICE_SIDES[axis][0], left + 8, top + height - 8);
+    drawLabel(context, SLICE_SIDES[axis][1], left + width - 8, top + height - 8);
   }
 
   pixelOf(voxel, { left, top, width, height, axis }) {
@@ -225,10 +240,8 @@ class VoxelsForm {
 
   place() {
     // An animal's voxels need decimals.
-    const decimals = Math.max(...this.voxelSizes) < 0.5 ? 2 : 0;
-    const coordinates = applyAffine(this.affine, this.cursor).map((value) =>
-      Number(value.toFixed(decimals)),
-    );
-    return `(${coordinates.join(", ")}) mm`;
+    const stepsPerUnit = Math.max(...this.voxelSizes) < 0.5 ? 100 : 1;
+    const rounded = (value) => roundHalfToEven(value * stepsPerUnit) / stepsPerUnit;
+    return `(${applyAffine(this.affine, this.cursor).map(rounded).join(", ")}) mm`;
   }
 }
