@@ -17,7 +17,7 @@ WAIT_FOR_SCAN = """async () => {
     do await frame(); while (currentTab === "scan" && !viewer.isOpen && byId("stills").hidden);
 }"""
 # So many scans are rated, with a pause in which the next ones are loaded as they are for a reader.
-N_RATED = 20
+N_RATED = 7
 PAUSE_MS = 500
 
 

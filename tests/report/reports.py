@@ -1,7 +1,12 @@
-"""The report that the browser tests share."""
+"""The report that the browser tests share, and the ways in which they read a page."""
+
+import io
+import re
+from urllib.parse import quote
 
 import nibabel as nib
 import numpy as np
+from PIL import Image
 
 from tests.support import BRAIN, cohort, run, save_maps
 
@@ -32,3 +37,19 @@ def write_faulty_report(out, *flags):
     table = run("images", out / "in", "--n-splits", 20, "--n-components", 2, *flags, out=out)
     # The table guards the odd id against spreadsheets.
     return maps, table.assign(id=table.id.str.removeprefix("'"))
+
+
+def open_report(page, out, scan=None):
+    page.goto((out / "report.html").as_uri() + ("" if scan is None else f"#scan={quote(scan)}"))
+
+
+def colours(element):
+    """Return what an element looks like, as (height, width, 3)."""
+    return np.array(Image.open(io.BytesIO(element.screenshot())).convert("RGB"), int)
+
+
+def readout(page, title):
+    """Wait for the viewer to show a map with this title, and return its value and the place."""
+    caption = page.locator("#panes figcaption:visible", has_text=title).first.locator("span")
+    value, place = re.fullmatch(r"(?:z = )?(\S+) at (.*)", caption.inner_text()).groups()
+    return float(value), place

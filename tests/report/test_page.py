@@ -7,7 +7,6 @@ import json
 import re
 import shutil
 from unittest.mock import patch
-from urllib.parse import quote
 
 import nibabel as nib
 import numpy as np
@@ -32,6 +31,9 @@ from tests.report.reports import (
     MOVED,
     NOISY,
     ODD,
+    colours,
+    open_report,
+    readout,
     write_faulty_report,
 )
 from tests.support import BRAIN, cohort, read_excluded, run, save_maps, save_volume, tiny_map
@@ -48,10 +50,6 @@ def faulty(tmp_path_factory):
     causes = table.diagnosis[[NOISY, CUT, MOVED, COPY]].tolist()
     assert causes == ["noise", "coverage", "misregistered", "duplicate"]
     return out, maps, table
-
-
-def open_report(page, out, scan=None):
-    page.goto((out / "report.html").as_uri() + ("" if scan is None else f"#scan={quote(scan)}"))
 
 
 def ranked_ids(table):
@@ -81,18 +79,6 @@ def shades(image):
     """Return the shades of one of the page's still pictures."""
     png = base64.b64decode(image.get_attribute("src").partition(",")[2])
     return np.array(Image.open(io.BytesIO(png)))
-
-
-def colours(element):
-    """Return what an element looks like, as (height, width, 3)."""
-    return np.array(Image.open(io.BytesIO(element.screenshot())).convert("RGB"), int)
-
-
-def readout(page, title):
-    """Wait for the viewer to show a map with this title, and return its value and the place."""
-    caption = page.locator("#panes figcaption:visible", has_text=title).first.locator("span")
-    value, place = re.fullmatch(r"(?:z = )?(\S+) at (.*)", caption.inner_text()).groups()
-    return float(value), place
 
 
 def voxel_at(place):
@@ -276,6 +262,7 @@ def test_the_gallery_the_table_and_the_plots_follow_the_list(faulty, page):
     page.keyboard.press("d")
     assert str(out / "in" / table.id[MOVED]) in page.inner_text("#details")
     page.click("[data-tab=cohort]")
+    assert (out / "figures/sd-od.pdf").read_bytes().startswith(b"%PDF")
     rings = page.locator(".plot i")
     assert rings.count() == 4  # SD against OD, and the three distances by rank
     for ring in rings.all():

@@ -7,15 +7,15 @@ import nibabel as nib
 import numpy as np
 import pytest
 
+from ours_neuro import SplitHalfDetector
 from ours_neuro.analysis.steps import classify
 from ours_neuro.checks.base import NOTABLE_BELOW
 from ours_neuro.cli.main import main
 from ours_neuro.options import VerdictOptions
 from ours_neuro.outputs.model_file import load_model_file
 from ours_neuro.report.views import panels_of, preview_of
+from tests.report.reports import colours, open_report, readout
 from tests.support import BRAIN, QUICK, cohort, random_table, run, run_table, save_maps
-
-pytestmark = pytest.mark.figures
 
 FSAVERAGE = files("nilearn") / "datasets/data/fsaverage5"
 MESHES = [FSAVERAGE / f"infl_{side}.gii.gz" for side in ("left", "right")]
@@ -63,7 +63,7 @@ def test_fsaverage_overlays_need_no_mesh(tmp_path):
     assert lateral.mark[0] < 50 and np.nanmax(medial.values) < np.nanmax(lateral.values)
 
 
-def test_cifti_is_drawn_on_given_meshes_or_cut_through_its_voxels(tmp_path, capsys):
+def test_cifti_is_drawn_on_given_meshes_or_cut_through_its_voxels(tmp_path, capsys, page):
     axis = nib.cifti2.BrainModelAxis
     cortex = [axis.from_mask(np.ones(N_VERTICES), f"Cortex{side}") for side in ("Left", "Right")]
     models = cortex[0] + cortex[1] + axis.from_mask(np.ones((5, 5, 5)), "ThalamusLeft", np.eye(4))
@@ -79,6 +79,52 @@ def test_cifti_is_drawn_on_given_meshes_or_cut_through_its_voxels(tmp_path, caps
     assert (marked.label, marked.sides) == ("right lateral", ("P", "A")) and marked.mark[0] > 50
     assert [each.values.shape for each in panels(out, "6")] == [(5, 5)] * 3
 
+    open_report(page, out, "6")
+    value, place = readout(page, "scan 6")
+    assert value > 25 and place.endswith(" mm")
+    open_report(page, out, "5")
+    value, place = readout(page, "scan 5")
+    vertex = int(place.removeprefix("right vertex "))
+    assert value == pytest.approx(X[5, N_VERTICES + vertex], rel=0.03) and value > 10
+
+    # The right hemisphere's outer view has the patch in front, until it is turned.
+    page.keyboard.type("c2")
+    readout(page, "typical")
+    canvas = page.locator("#panes canvas").first
+
+    def patch_from_left():
+        page.evaluate("viewer.draw()")
+        region = canvas.evaluate("({regions}) => ({...regions[2], mesh: null})")
+        picture = colours(canvas)[region["top"] :, region["left"] :][: region["height"]]
+        # Only the patch is so bright in a window that ends far above the other values.
+        return np.nonzero(picture[:-15, : region["width"], 0] > 150)[1].mean() / region["width"]
+
+    page.fill("#window-high", "14")
+    page.keyboard.type("\n1")
+    in_front = patch_from_left()
+    for _ in range(4):
+        page.keyboard.press("ArrowRight")
+    assert in_front > 0.6 and patch_from_left() < in_front - 0.1
+
+
+def test_the_viewer_reads_a_matrix_and_values_without_geometry_at_their_finding(tmp_path, page):
+    rng = np.random.default_rng(0)
+    for row in range(12):
+        upper = np.triu(rng.normal(3, 0.1, (20, 20)), 1)
+        upper[4, 17] += 5 * (row == 3)
+        np.savetxt(tmp_path / f"s{row:02}.csv", upper + upper.T, delimiter=",")
+    flags = "--values", "other", "--n-splits", 4, "--maps", "none"
+    run("connectomes", tmp_path / "s*.csv", *flags, out=tmp_path / "matrix")
+    open_report(page, tmp_path / "matrix", "s03")
+    assert readout(page, "s03") == (pytest.approx(8, abs=0.4), "parcels 5 and 18")
+
+    X = noise(1500)
+    X[7, 1234] = 50
+    SplitHalfDetector(n_splits=4).fit(X).write_derivatives(tmp_path / "line")
+    open_report(page, tmp_path / "line", "7")
+    value, place = readout(page, "scan 7")
+    assert value == pytest.approx(50, rel=0.03) and "123" in place
+
 
 def test_the_drawn_thresholds_part_the_notable_from_the_rest(tmp_path):
     maps = cohort(80)[0]
@@ -92,7 +138,6 @@ def test_the_drawn_thresholds_part_the_notable_from_the_rest(tmp_path):
         clear = np.abs(table[name] / limit - 1) > 0.05
         above = table[name][clear] > limit
         assert above.any() and above.equals(table[f"p_{name}"][clear] < NOTABLE_BELOW)
-    assert (tmp_path / "figures/sd-od.pdf").read_bytes().startswith(b"%PDF")
 
 
 def test_the_ring_on_a_mesh_is_at_the_marked_vertex_and_not_at_the_peak(tmp_path):
