@@ -45,7 +45,6 @@ def script_data(outcome: Outcome, copied_rows: Collection[int]) -> dict[str, Any
     titles_by_row = {row: related_titles(results, row) for row in range(len(results.ids))}
     return {
         "noun": row_noun(results.model.kind),
-        "isDense": results.model.kind.dense or results.model.kind.in_time,
         "columns": shown,
         "descriptions": [descriptions[name] for name in shown],
         "rows": list(zip(*(_json_cells(columns[name]) for name in shown), strict=True)),

@@ -20,6 +20,7 @@ from ours_neuro.compute.tasks import run_tasks
 from ours_neuro.detection.explaining import CauseSearch
 from ours_neuro.detection.maps import RowMaps, row_chunks, row_maps
 from ours_neuro.inputs.images.decoded import digest
+from ours_neuro.model.kinds import SparseMaps
 from ours_neuro.model.sizing import row_needs
 from ours_neuro.outputs import names
 from ours_neuro.outputs.results import Outcome, Results
@@ -75,7 +76,10 @@ def write_viewer(
 def _write_cohort(results: Results, parts: Sequence[Part], folder: Path) -> None:
     """Write the file of what all the scans share."""
     preprocessing = results.model.preprocessing
-    signed = is_signed(preprocessing.centre, preprocessing.spread)
+    # Lesion masks are drawn as signed maps are, since they too show no anatomy of their own.
+    signed = isinstance(results.model.kind, SparseMaps) or is_signed(
+        preprocessing.centre, preprocessing.spread
+    )
     anatomy = None
     for part in parts:
         if signed and part.form == "voxels":

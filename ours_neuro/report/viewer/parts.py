@@ -83,7 +83,9 @@ def parts_of(results: Results) -> list[Part]:
     if isinstance(space, EdgeSpace):
         return [_matrix(layout, space)]
     if isinstance(space, VolumeSpace):
-        return [_voxels(space.volume(layout.features), space.affine_in_mm)]
+        # The mask of lesions may be a small part of the brain, and the rest shows where they lie.
+        margin = max(space.shape) if layout.zero_is_data else _MARGIN
+        return [_voxels(space.volume(layout.features), space.affine_in_mm, margin)]
     if isinstance(space, OfParcels) and not results.meshes:
         return [_line(layout.features, [space.describe(index) for index in range(space.size)])]
     if isinstance(space, CiftiSpace) and not isinstance(space, OfParcels):
@@ -109,14 +111,14 @@ def _cifti_parts(results: Results, layout: Layout, space: CiftiSpace) -> list[Pa
     return parts
 
 
-def _voxels(features: np.ndarray, affine: np.ndarray) -> Part:
-    """Return a volume's part, in RAS order and cropped to its mask."""
+def _voxels(features: np.ndarray, affine: np.ndarray, margin: int = _MARGIN) -> Part:
+    """Return a volume's part, in RAS order and cropped to a margin around its mask."""
     orientation = nib.io_orientation(affine)
     affine = affine @ nib.orientations.inv_ornt_aff(orientation, features.shape)
     features = nib.apply_orientation(features, orientation)
 
     box = tuple(
-        slice(max(side.start - _MARGIN, 0), side.stop + _MARGIN)
+        slice(max(side.start - margin, 0), side.stop + margin)
         for side in bounding_box(features >= 0)
     )
     features = np.asfortranarray(features[box])

@@ -22,8 +22,7 @@ let isGalleryStale = true;
 function drawGallery() {
   if (currentTab !== "gallery" || !isGalleryStale) return;
   isGalleryStale = false;
-  const rows = selection.listed.filter((row) => row in data.thumbnails);
-  byId("gallery").replaceChildren(...rows.map(makeTile));
+  byId("gallery").replaceChildren(...rowsInTab().map(makeTile));
   for (const button of all("[data-subgroup]")) {
     button.ariaPressed = Number(button.dataset.subgroup) === selection.subgroup;
   }

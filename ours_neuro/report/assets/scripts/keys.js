@@ -35,7 +35,8 @@ const KEYS_OF_LIST = {
 
 /** Return what a key does in the present state of the page, if anything. */
 function actionOf(key) {
-  const canRate = RATING_TABS.includes(currentTab) && selection.row !== null;
+  const isInView = currentTab === "scan" || rowsInTab().includes(selection.row);
+  const canRate = RATING_TABS.includes(currentTab) && isInView;
   const tables = [
     document.activeElement === byId("list") && KEYS_OF_LIST,
     KEYS_ANYWHERE,

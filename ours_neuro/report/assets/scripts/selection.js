@@ -63,9 +63,16 @@ function select(row) {
   announce("selected");
 }
 
+/** Return the listed rows that the open tab can show. A large cohort's gallery lacks many. */
+function rowsInTab() {
+  if (currentTab !== "gallery") return selection.listed;
+  return selection.listed.filter((row) => row in data.thumbnails);
+}
+
 /** Return the listed row so many places on, if any. With none selected, it is the first unrated. */
 function rowAfter(places) {
-  const { listed, row } = selection;
+  const listed = rowsInTab();
+  const { row } = selection;
   if (listed.includes(row)) return listed[listed.indexOf(row) + places];
   return listed.find((candidate) => !choiceOf(candidate)) ?? listed[0];
 }

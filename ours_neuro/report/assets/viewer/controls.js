@@ -13,10 +13,10 @@ function layerButton(layer, index) {
     { className: "caption" },
     index < 9 && make("kbd", {}, String(index + 1)),
     make("span", { className: "title" }, layer.name),
-    make("span", { className: "value" }),
   );
+  const value = make("span", { className: "value" });
   const onclick = redrawing(() => chooseLayer(index));
-  return make("button", { title: layer.title, onclick }, make("canvas"), caption);
+  return make("button", { title: layer.title, onclick }, make("canvas"), value, caption);
 }
 
 function chooseLayer(index) {

@@ -152,7 +152,7 @@ const viewer = {
     const isSigned = layer.isZ || this.cohort.signed;
     let backdrop = null;
     if (this.setting("showsAnatomy")) backdrop = "anatomy";
-    else if (layer.isZ && this.offers("showsOutline") && data.isDense) backdrop = "typical";
+    else if (layer.isZ && this.offers("showsOutline")) backdrop = "typical";
 
     return {
       low,
