@@ -16,8 +16,9 @@ WAIT_FOR_SCAN = """async () => {
     const frame = () => new Promise((done) => requestAnimationFrame(() => setTimeout(done)));
     do await frame(); while (currentTab === "scan" && !viewer.isOpen && byId("stills").hidden);
 }"""
-# So many scans are rated, with a pause in which the next ones are loaded as they are for a reader.
+# So many scans are rated. Every cohort has at least one more.
 N_RATED = 7
+# The next scans are loaded in this pause, as they are while a reader looks.
 PAUSE_MS = 500
 
 

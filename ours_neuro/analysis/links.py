@@ -119,6 +119,7 @@ def _filled(pattern: str, fields: Mapping[str, str], with_keys: bool) -> str:
     """Return the pattern filled in. ``with_keys`` puts "sub-" before a label that lacks it."""
 
     def fill(placeholder: re.Match) -> str:
+        """Return the text for one placeholder."""
         name = placeholder[1]
         has_key = name == "id" or pattern[: placeholder.start()].endswith(f"{name}-")
         return f"{name}-{fields[name]}" if with_keys and not has_key else fields[name]

@@ -208,7 +208,7 @@ def _with_shown_rows(
         return _with_shown_previews(replace(outcome, verdict_warnings=warnings), settings), []
 
     outcome = _with_shown_previews(outcome, settings, matrix)
-    return outcome, write_viewer(outcome, matrix, Budget.of(settings.resources), folder, rows)
+    return outcome, write_viewer(outcome, matrix, Budget.of(settings.resources), folder, rows=rows)
 
 
 def _with_shown_previews(

@@ -22,14 +22,15 @@ _MAX_CELLS = 850_000
 _MAX_COLUMNS = 1000
 # The bars of one histogram. It is a judgement of what reads well.
 _N_BINS = 32
-# A histogram spans these quantiles and this much more on each side, so that one wild value does
-# not squeeze all the others into one bar.
+# A histogram spans these quantiles, so that one wild value does not squeeze the others into a bar.
 _SPANNED_QUANTILES = (0.02, 0.98)
+# It reaches this share further on each side, which leaves room for the ordinary tails.
 _PADDING = 0.3
 # The usual values of a saved cohort lie within so many of its spreads of its centre.
 _USUAL_SPREADS = 2
 # A z-score is stored in tenths, as an int16.
 _Z_TENTHS = 10
+# So many tenths still fit in one.
 _MAX_Z = 3000
 
 
@@ -53,7 +54,9 @@ def table_content(outcome: Outcome) -> dict[str, Any] | None:
         return None
 
     with_cards = rows_with_cards(outcome).tolist()
-    wanted = with_cards + [other for row in with_cards for other in related_rows(results, row)]
+    wanted = list(with_cards)
+    for row in with_cards:
+        wanted += related_rows(results, row)
     if outcome.has_viewer:
         wanted += outcome.verdicts.ranking.tolist()
     n_columns = min(len(layout.names), _MAX_COLUMNS)
@@ -85,7 +88,9 @@ def _z_scores(results: Results, layout: Columns, cells: np.ndarray, rows: np.nda
     """Return these rows' z-scores, `(len(rows), n_columns)`. A level has that of its indicator."""
     features = layout.transform(cells)
     budget = Budget.of(Resources())
-    maps = row_maps(results.model, results.rows, ArrayMatrix(features), rows, budget, exact=False)
+    maps = row_maps(
+        results.model, results.rows, ArrayMatrix(features), rows=rows, budget=budget, exact=False
+    )
     z = np.nan_to_num([row.od_z for row in maps]) * (layout.is_numeric | (features[rows] == 1))
     first_features = np.unique(layout.column_of_feature, return_index=True)[1]
     return np.add.reduceat(z, first_features, axis=1)

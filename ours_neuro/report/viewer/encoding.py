@@ -18,7 +18,7 @@ from ours_neuro.files import write_text
 # The codes of a stored map. All those from `_FIRST_LEVEL` to 255 stand for values.
 OUTSIDE = 0  # the point is not in the mask
 MISSING = 1  # it is, but this scan has no value there
-_FIRST_LEVEL = 2
+_FIRST_LEVEL = 2  # the lowest value
 # The steps from the lowest value to the highest. Rounding each end may take one more.
 _N_STEPS = 255 - _FIRST_LEVEL - 1
 

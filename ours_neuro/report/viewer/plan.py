@@ -6,6 +6,7 @@ until they all fit. If even the thinnest copies do not fit, the lowest ranks get
 
 import math
 from collections.abc import Iterable, Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -18,8 +19,9 @@ from ours_neuro.report.viewer.parts import Part
 BUDGET_BYTES = 300_000_000
 # If not everything fits, the whole copies may take this share of the budget.
 _WHOLE_SHARE = 0.5
-# Base64 takes four bytes for three. Noise does not compress, and a run of zeros nearly vanishes.
+# Base64 takes four bytes for three. Noise does not compress.
 _BYTES_PER_VALUE = 4 / 3
+# A run of zeros nearly vanishes. This is an estimate on the high side.
 _BYTES_PER_EMPTY_POINT = 0.05
 # The z-maps are smooth, so they are thinned to at most so many voxels along any side.
 _MAX_Z_MAP_LENGTH = 128
@@ -63,7 +65,7 @@ def ordinary_rows(outcome: Outcome) -> dict[int, list[int]]:
 
 def with_companions(outcome: Outcome, rows: Iterable[int]) -> list[int]:
     """Return the ordinary rows, and then each of these rows with its related ones, once each."""
-    needed = [row for members in ordinary_rows(outcome).values() for row in members]
+    needed = list(chain(*ordinary_rows(outcome).values()))
     for row in rows:
         needed += [int(row), *related_rows(outcome.results, int(row))]
     return list(dict.fromkeys(needed))

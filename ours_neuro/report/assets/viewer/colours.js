@@ -27,7 +27,7 @@ const PALETTES = {
   signed: makePalette(
     "053061 2166ac 4393c3 92c5de d1e5f0 f7f7f7 fddbc7 f4a582 d6604d b2182b 67001f".split(" "),
   ),
-  // Weak values fade into the anatomy, and no threshold hides them (Allen and others, 2012).
+  // Weak values fade into the anatomy, and no threshold hides them.
   overlay: makePalette(
     "c8ffff 3cc8ff 1478ff 2850dc 808080 dc2814 ff5000 ffaa00 ffff96".split(" "),
     (position) => Math.min(Math.abs(position) / 0.6, 1),

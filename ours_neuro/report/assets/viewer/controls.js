@@ -67,7 +67,7 @@ function legendOfViewer() {
       : `The ring marks ${meaning}: ${words}.`,
     codes.includes(levels.indexOf(MISSING)) && "Pink means no data.",
     viewer.setting("showsOutline") && `Yellow outlines the typical ${data.noun}.`,
-    viewer.setting("showsAnatomy") && "The anatomy is the MNI152 template.",
+    viewer.setting("showsAnatomy") && "The anatomy is MNI152's, dimmed outside the mask.",
     Math.max(...strides) > 1 && "This copy is coarsened: review --show gives it whole.",
     viewer.form.hint,
   ];
