@@ -4,6 +4,7 @@ The estimator loads its inputs through ``analysis/objects.py``, and then takes t
 commands, so it gives the same verdicts. It judges new rows as the ``apply`` command does.
 """
 
+import os
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
@@ -23,7 +24,7 @@ from ours_neuro.analysis.objects import DesignArguments, PythonInput
 from ours_neuro.analysis.record import with_decisions_and_losses
 from ours_neuro.analysis.steps import Data
 from ours_neuro.engine.split_half import seed_from
-from ours_neuro.errors import DataError, listed
+from ours_neuro.errors import DataError, UsageError, listed
 from ours_neuro.inputs.images.masks import Layout
 from ours_neuro.inputs.objects.frames import IN_MEMORY_PATH, has_non_numeric_columns, is_frame
 from ours_neuro.inputs.objects.images import is_path, is_surface
@@ -84,6 +85,8 @@ class SplitHalfDetector(OutlierMixin, BaseEstimator):
         The covariates whose effects are removed.
     flag_if : str or list of str
         Fixed limits, such as ``"fd_mean>0.2"``. A row that breaks one is an outlier.
+    atlas : path, or a pair of paths
+        A label image, and perhaps a file of its regions' names, by which reasons name locations.
     contrast : str, array or None
         What first-level models are to compute, or the ``map_name`` of a second-level frame.
     rows, values : str or None
@@ -121,7 +124,7 @@ class SplitHalfDetector(OutlierMixin, BaseEstimator):
     >>> table = pd.DataFrame(values, columns=["caudate", "putamen", "thalamus"])
     >>> table.loc[7, "putamen"] *= 2
     >>> detector = SplitHalfDetector(n_splits=50, as_table=True).fit(table)
-    >>> print(detector.categories_[7], detector.reasons_[7].split(";")[0])
+    >>> print(detector.categories_[7], detector.reasons_[7].split(" (")[0])
     outlier unusual putamen
     """
 
@@ -143,6 +146,7 @@ class SplitHalfDetector(OutlierMixin, BaseEstimator):
         rows: str | None = None,
         values: str | None = None,
         novelty: bool = False,
+        atlas: str | Path | Sequence[str | Path] | None = None,
     ) -> None:
         self.n_splits = n_splits
         self.split_fraction = split_fraction
@@ -159,6 +163,7 @@ class SplitHalfDetector(OutlierMixin, BaseEstimator):
         self.rows = rows
         self.values = values
         self.novelty = novelty
+        self.atlas = atlas
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -335,7 +340,9 @@ class SplitHalfDetector(OutlierMixin, BaseEstimator):
                 scale=scale,
                 seed=seed_from(self.random_state),
             ),
-            verdict=VerdictOptions(alpha=self.alpha, flag_if=_as_tuple(self.flag_if)),
+            verdict=VerdictOptions(
+                alpha=self.alpha, flag_if=_as_tuple(self.flag_if), atlas=_as_paths(self.atlas)
+            ),
             resources=Resources(nprocs=None if self.n_jobs == -1 else self.n_jobs),
         )
 
@@ -535,6 +542,18 @@ def _as_tuple(names: str | Sequence[str] | None) -> tuple[str, ...]:
     if isinstance(names, str):
         return (names,)
     return tuple(names)
+
+
+def _as_paths(files: Any) -> tuple[Path, ...]:
+    """Return the parameter ``atlas``, which is None, one path or several, as a tuple of paths."""
+    if files is None:
+        return ()
+    listed_files = files if isinstance(files, list | tuple) else [files]
+    if not all(isinstance(file, str | os.PathLike) for file in listed_files):
+        raise UsageError(
+            "atlas must be a path, or a pair of paths. Save the atlas to a file first."
+        )
+    return tuple(map(Path, listed_files))
 
 
 def _fitted_masker(masker: Any, inputs: PythonInput) -> Any:

@@ -259,10 +259,20 @@ class VerdictOptions(_Group):
         metavar="LIMIT",
         cohort_only=True,
     )
+    atlas: tuple[Path, ...] = option(
+        (),
+        "a label image, and perhaps a file of its regions' names, by which locations are named",
+        metavar="FILE",
+        cohort_only=True,
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require(0 < self.alpha < 1, "alpha", "in (0, 1)", self.alpha)
+        # `review` remembers the atlas, and may be run from another folder.
+        object.__setattr__(self, "atlas", tuple(Path(path).absolute() for path in self.atlas))
+        files = [str(path) for path in self.atlas]
+        require(len(files) <= 2, "--atlas", "one label image, and at most one file of names", files)
         _ = self.limits  # refuses a limit that cannot be parsed
 
     @property

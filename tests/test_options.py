@@ -132,7 +132,7 @@ def test_one_declaration_gives_the_flag_the_trait_the_saved_key_and_the_check():
 
 
 def test_a_field_that_its_schema_lacks_is_refused():
-    with pytest.raises(TypeError, match="differ in: alpha, flag_if"):
+    with pytest.raises(TypeError, match="differ in: alpha, atlas, flag_if"):
         Schema(options.VerdictOptions, rule="rule")
 
 

@@ -7,8 +7,6 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).resolve().parents[1]
-# These do not follow the style yet.
-EXEMPT = ("ours_neuro/causes/", "ours_neuro/detection/explaining.py")
 VAGUE_NAMES = ("each", "own")
 # A function whose body has no more lines than this may go without a docstring.
 FEW_LINES = 3
@@ -27,9 +25,8 @@ def style_faults(sources):
 
     faults = []
     for path, tree in trees.items():
-        if not path.startswith(EXEMPT):
-            for node, cure in faults_in(tree, classes_by_name):
-                faults.append(f"{path}:{node.lineno}: {cure}")
+        for node, cure in faults_in(tree, classes_by_name):
+            faults.append(f"{path}:{node.lineno}: {cure}")
     return faults
 
 

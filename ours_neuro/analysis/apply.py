@@ -25,7 +25,7 @@ from ours_neuro.analysis.steps import (
     Job,
     classify,
     fields_from_inputs,
-    require_limits,
+    require_verdict_options,
     work_folder,
     write,
 )
@@ -197,7 +197,7 @@ def _plan_new_rows(
         saved.model, table, source=paths[0], study_table=study_table, settings=settings
     )
     data = replace(data, extras=limits_to_save(data, limits))
-    require_limits(data, settings)
+    require_verdict_options(data, settings)
     return Job(
         reading=data.reading,
         warnings=data.warnings,

@@ -136,7 +136,7 @@ def find_inputs(
 
     The mask, the other files that options name, and the output folder are never taken for scans.
     """
-    not_scans = (*files_named_in(settings.inputs, settings.design), out_dir)
+    not_scans = (*files_named_in(settings.inputs, settings.design, settings.verdict), out_dir)
     return find_observations(inputs, formats, settings.inputs, not_scans)
 
 

@@ -135,9 +135,16 @@ def reopen(path: Path, changes: Mapping[str, Any], settings: Settings) -> Outcom
         )
 
     options = _verdict_options_in(sidecar) | dict(changes)
+    warnings = []
+    lost_files = [file for file in options.get("atlas", ()) if not Path(file).is_file()]
+    if lost_files and "atlas" not in changes:
+        options["atlas"] = ()
+        warnings.append(f"{lost_files[0]} is gone, so no regions are named. Give --atlas again.")
+
     outcome = classify(results, VerdictOptions(**options), settings.resources)
     return replace(
         outcome,
+        verdict_warnings=[*outcome.verdict_warnings, *warnings],
         link_patterns=settings.output.links or sidecar.get("Links", ()),
         has_viewer=settings.output.viewer and sidecar.get("Viewer", True),
     )

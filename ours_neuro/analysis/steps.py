@@ -18,6 +18,7 @@ from ours_neuro.compute.sharing import require_shared
 from ours_neuro.detection.explaining import with_causes
 from ours_neuro.detection.fit import measure_cohort
 from ours_neuro.files import scratch_in
+from ours_neuro.inputs.images.atlases import read_atlas
 from ours_neuro.inputs.images.meshes import Mesh
 from ours_neuro.inputs.ledger import EXCLUDED, Reading
 from ours_neuro.inputs.paths import dataset_name
@@ -137,7 +138,7 @@ def analyse(data: Data, out_dir: Path, settings: Settings) -> Outcome:
     if settings.output.report:
         figures = Figures.start(with_decisions_and_losses(preliminary, out_dir))
 
-    results = _add_causes(results, data, budget)
+    results = _add_causes(results, data, budget, settings.verdict)
     rule = rule_for(settings.verdict, results.model, results.rows)
     outcome = _combine_verdicts(results, rule, preliminary.second_opinions, warnings)
     return write(outcome, data.matrix, out_dir, settings, figures=figures)
@@ -149,7 +150,7 @@ def fit(data: Data, settings: Settings, origin: Origin | None = None) -> Results
     ``origin`` says where the data came from. By default it holds only the command.
     """
     results, budget = _fit_without_causes(data, settings, origin)
-    return _add_causes(results, data, budget)
+    return _add_causes(results, data, budget, settings.verdict)
 
 
 @stage("Fitting")
@@ -157,7 +158,7 @@ def _fit_without_causes(
     data: Data, settings: Settings, origin: Origin | None
 ) -> tuple[Results, Budget]:
     """Return the results without their causes, and the budget in which to test the causes."""
-    require_limits(data, settings)
+    require_verdict_options(data, settings)
     budget = Budget.of(settings.resources)
     held_bytes = 0 if data.table is None else _TABLE_COPIES * data.table.nbytes
     model, admitted_budget = measure_cohort(
@@ -196,8 +197,11 @@ def _fit_without_causes(
     return results, admitted_budget
 
 
-def require_limits(data: Data, settings: Settings) -> None:
-    """Refuse, before the long work, a limit that could not be applied to these data."""
+def require_verdict_options(data: Data, settings: Settings) -> None:
+    """Refuse, before the long work, a limit or an atlas that does not suit these data."""
+    if settings.verdict.atlas:
+        read_atlas(settings.verdict.atlas, data.kind.layout)
+
     sources = LimitSources(
         table=table_columns(data.kind, data.study.cells),
         covariates=data.study.covariate_table,
@@ -224,9 +228,9 @@ def _table_for_second_opinions(data: Data, model: Model, settings: Settings) -> 
     return adjusted
 
 
-def _add_causes(results: Results, data: Data, budget: Budget) -> Results:
+def _add_causes(results: Results, data: Data, budget: Budget, options: VerdictOptions) -> Results:
     """Return the results with the suspect rows' causes, and with a warning of any subgroups."""
-    model = with_causes(results.model, data.matrix, budget)
+    model = with_causes(results.model, data.matrix, budget, options.alpha)
     subgroup_warnings = describe_subgroups(model, data.observations, data.study.all_covariates)
     return replace(
         results, model=model, rows=model.rows, warnings=subgroup_warnings + results.warnings

@@ -14,9 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ours_neuro.causes.wording import OF_SITES, commonest_cause, shared_cause
 from ours_neuro.checks.base import roughly
 from ours_neuro.checks.distance import FULL_RELATIVE_SIZE
+from ours_neuro.diagnoses.wording import OF_SITES, commonest_cause, shared_cause
 from ours_neuro.errors import OursNeuroError
 from ours_neuro.inputs.formats import Formats, open_image
 from ours_neuro.model.fitted import Model

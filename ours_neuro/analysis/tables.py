@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ours_neuro.analysis.limits import columns_to_save, our_columns
-from ours_neuro.analysis.steps import Data, Job, analyse, require_limits
+from ours_neuro.analysis.steps import Data, Job, analyse, require_verdict_options
 from ours_neuro.analysis.study import StudyTable, read_exclusions, wanted_columns
 from ours_neuro.compute.budget import MIB, Budget, Needs
 from ours_neuro.compute.matrix import ArrayMatrix
@@ -79,7 +79,7 @@ def plan_table(
 
     data = data_of_table(table, paths[0].absolute(), settings, study_table)
     data = replace(data, extras=_unanalysed_columns(data, paths, settings, id_column))
-    require_limits(data, settings)
+    require_verdict_options(data, settings)
     return Job(
         reading=data.reading,
         warnings=data.warnings,

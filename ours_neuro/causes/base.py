@@ -1,123 +1,91 @@
-"""What a cause is: a repair with a size."""
+"""What a cause is: one kind of fault, which can be fitted to a scan and judged."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 
-from ours_neuro.causes.wording import CAUSES
-from ours_neuro.checks.base import CheckResult
-from ours_neuro.checks.row import TINY, Memoized
-from ours_neuro.geometry.grid import Grid
-from ours_neuro.geometry.network import Network
+from ours_neuro.checks.base import NOTABLE_BELOW
+from ours_neuro.descriptions.base import Description
+from ours_neuro.descriptions.scan import Scan
+from ours_neuro.diagnoses.diagnosis import Diagnosis
 
-NO_CAUSE = "other"
-COMPOSITE = "core"  # stands beside the checks' names, for the misfit
-_SIZE_OF_NOISE = np.sqrt(2 / np.pi)  # the mean absolute value of a standard normal
-
-
-@dataclass(frozen=True)
-class Diagnosis:
-    cause: str  # for the column; the causes are listed in docs/results.md
-    sentence: str = ""  # "" to say what ``check`` saw; {other} stands for another row's id
-    numbers: dict[str, float] = field(default_factory=dict)  # its size, as the sentence gives it
-    feature: int | None = None  # its place
-    other: int | None = None  # the other row, numbered cohort first and new ones after
-    check: str = ""  # "" for the strongest
-    repair: str = ""  # the name of the Cause, if its repair changes the scan
-
-    def __post_init__(self) -> None:
-        if self.cause not in CAUSES:
-            raise ValueError(f"The cause {self.cause!r} has no words in causes/wording.py.")
-
-    def words(self, ids: Sequence[str]) -> str:
-        return (
-            self.sentence
-            if self.other is None
-            else self.sentence.replace("{other}", ids[self.other])
-        )
+# A cause whose own fit is decisive is tried from this p-value of its checks. It is a judgement:
+# about one sound scan in fifty passes it, and then fails the fit.
+FAINTLY_SEEN_BELOW = 0.02
 
 
 @dataclass(frozen=True)
-class Repair:
+class Fit:
+    """What one cause found in one scan.
+
+    Attributes
+    ----------
+    diagnosis : Diagnosis
+        What is said if the fit is evident.
+    repair : callable or None
+        Returns the scan's values with the fault undone. None if what was lost cannot come back.
+    figures : dict
+        What the fit achieved, by name, for a cause that is held against ordinary scans.
+    """
+
     diagnosis: Diagnosis
-    values: Callable[[], np.ndarray] | None = (
-        None  # the scan once repaired; NaN where it is cut out
-    )
-    improvement: float = (
-        0.0  # of a flexible cause: how much it finds, to be held against ordinary scans
-    )
-
-
-@dataclass(frozen=True)
-class Scan(Memoized):
-    """A suspect scan, or the centre of a subgroup, in the units in which it was read."""
-
-    values: np.ndarray  # NaN in gaps
-    expected: np.ndarray  # the typical map, with the effects of this scan's covariates and site
-    spread: np.ndarray  # between people
-    z: np.ndarray  # its residual, over the usual one; 0 in gaps
-    describe: Callable[[int], str]  # a feature's place
-    on_grid: Grid | None = None
-    on_network: Network | None = None
-    templates: Mapping[str, tuple[np.ndarray, np.ndarray]] = field(
-        default_factory=dict
-    )  # by view, with weights
-    seen: Mapping[str, CheckResult] = field(default_factory=dict)  # by check
-    other: Callable[[int], "Scan | None"] = lambda row: None  # None for one of a saved cohort
-
-    @property
-    def grid(self) -> Grid:
-        assert self.on_grid
-        return self.on_grid
-
-    @property
-    def network(self) -> Network:
-        assert self.on_network
-        return self.on_network
-
-    @cached_property
-    def known(self) -> np.ndarray:
-        return ~np.isnan(self.values)
-
-    @cached_property
-    def sizes(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each value's size, and the size that it would have if the scan were sound. 0 in gaps."""
-        own = np.abs(np.nan_to_num(self.values))
-        usual = np.hypot(self.expected, _SIZE_OF_NOISE * self.spread) * self.known
-        gain = np.median(own[self.known]) / max(np.median(usual[self.known]), TINY)
-        return own, usual * (gain or 1)
+    repair: Callable[[], np.ndarray] | None = None
+    figures: dict[str, float] = field(default_factory=dict)
 
 
 class Cause:
-    """A subclass fits one repair. The checks then say how much of the scan's oddity it removes."""
+    """One kind of fault. A subclass overrides ``fit``, and a flexible one ``is_evident`` too.
 
-    seen_by: ClassVar[tuple[str, ...]]  # it is tried if one of these checks saw anything
-    seen_below: ClassVar[float] = 0.02  # a p-value
-    explains: ClassVar[
-        tuple[str, ...]
-    ] = ()  # checks that it accounts for, though nothing undoes it
-    brings: ClassVar[tuple[str, ...]] = ()  # side effects, which count if it removes much besides
-    freedom: ClassVar[float] = 0.0  # so large a share more than a simple repair it must remove
-    # Above 0 for a flexible cause, which finds something in every scan.
-    least_improvement: ClassVar[float] = 0.0
-    settles: ClassVar[bool] = False  # whether, once found, it is the headline whatever else is odd
+    Attributes
+    ----------
+    seen_by : tuple of str
+        The cause is tried only if one of these checks leads the row's reasons, or has a p-value
+        below ``seen_below``. So a cause is always about what flagged the row.
+    must_lead : bool
+        Whether that check must also be among the strongest. Many a scan has a mild form of such a
+        fault beside the one that flagged it.
+    is_flexible : bool
+        Whether the fit finds something in every scan. It is then run on ordinary scans too, and the
+        medians of their ``Fit.figures`` are in ``Scan.ordinary``.
+    can_follow : bool
+        Whether no other fault can feign this one, so that it may be named as a second cause.
+    """
+
+    seen_by: ClassVar[tuple[str, ...]]
+    seen_below: ClassVar[float] = NOTABLE_BELOW
+    must_lead: ClassVar[bool] = False
+    is_flexible: ClassVar[bool] = False
+    can_follow: ClassVar[bool] = False
 
     @property
     def name(self) -> str:
         return type(self).__name__
 
-    def fit(self, scan: Scan) -> Repair | None:
+    def fit(self, scan: Scan) -> Fit | None:
+        """Return the fault as it fits this scan, or None if the scan does not have its marks."""
         raise NotImplementedError
 
+    def is_evident(self, scan: Scan, fit: Fit) -> bool:
+        """Return whether the fit is far beyond what it finds in ordinary scans, and plausible."""
+        return True
 
-class AsSeen(Cause):
-    """A check's own finding is the cause, as when a level is misspelt."""
 
-    cause: ClassVar[str]
+def diagnosis_of(cause: str, description: Description, prefix: str = "") -> Diagnosis:
+    """Return the diagnosis whose sentence is the description, after an optional prefix."""
+    return Diagnosis(
+        cause=cause,
+        sentence=prefix + description.sentence,
+        numbers=description.numbers,
+        feature=description.feature,
+        other=description.other,
+    )
 
-    def fit(self, scan: Scan) -> Repair | None:
-        seen = scan.seen[self.seen_by[0]]
-        return Repair(Diagnosis(self.cause, seen.sentence, feature=seen.feature))
+
+def stands_out(scan: Scan, fit: Fit, figure: str, times: float, least: float) -> bool:
+    """Return whether one of the fit's figures is ``times`` the ordinary one, and ``least`` too.
+
+    A model of an earlier release has no ordinary figures, so there only ``least`` counts.
+    """
+    return fit.figures[figure] >= max(times * scan.ordinary.get(figure, 0), least)

@@ -2,55 +2,89 @@
 
 import numpy as np
 
-from ours_neuro.causes.base import COMPOSITE, AsSeen, Cause, Diagnosis, Repair, Scan
+from ours_neuro.causes.base import FAINTLY_SEEN_BELOW, Cause, Fit, diagnosis_of
 from ours_neuro.checks.base import NOTABLE_BELOW
+from ours_neuro.checks.cells import WILD_Z
 from ours_neuro.checks.levels import SLIP
 from ours_neuro.checks.quality import Quality
+from ours_neuro.descriptions.base import as_checked
+from ours_neuro.descriptions.scan import Scan
+from ours_neuro.descriptions.tables import cell_z_scores, describe_odd_cell, describe_quality
 
-_POOR_FROM = 1.0  # the z-score of the worst measure
+# These are judgements. A row's worst quality measure is poor from this z-score.
+_POOR_FROM = 1.0
+# One cell is the cause if at most so many others lie half as far out, or this share of the cells.
+# A slip shows in the few columns that were computed from it, such as a total.
+_MOST_OTHER_CELLS = 1
+_MOST_OTHER_SHARE = 0.01
 
 
-class MiscodedLevel(AsSeen):
-    cause, seen_by, settles = "values", ("level",), True
+class MiscodedLevel(Cause):
+    """A level looks like a slip in typing a common one. A level that is only rare does not."""
 
-    def fit(self, scan: Scan) -> Repair | None:
-        """A level that is only rare is no slip."""
-        return super().fit(scan) if scan.seen["level"].p < 2 * SLIP else None
+    seen_by = ("level",)
+
+    def fit(self, scan: Scan) -> Fit | None:
+        result = scan.checks["level"]
+        if result.p >= 2 * SLIP:
+            return None
+        return Fit(diagnosis_of("values", as_checked(scan, result)))
 
 
-class Contradiction(AsSeen):
-    """The counts say what is wrong, though not which of the two values is."""
+class Contradiction(Cause):
+    """Two values hardly ever occur together. The counts cannot say which of them is wrong."""
 
-    cause, seen_by, settles = "values", ("combination",), True
+    seen_by = ("combination",)
 
-    def fit(self, scan: Scan) -> Repair | None:
-        return super().fit(scan) if scan.seen["combination"].p < NOTABLE_BELOW else None
+    def fit(self, scan: Scan) -> Fit | None:
+        result = scan.checks["combination"]
+        if result.p >= NOTABLE_BELOW:
+            return None
+        return Fit(diagnosis_of("values", as_checked(scan, result)))
 
 
 class PoorQuality(Cause):
-    """The repair leaves out the measures that are worse than usual."""
+    """The quality measures are worse than usual as a whole, or the row's oddest cell is one."""
 
-    seen_by, explains = ("quality", COMPOSITE), ("quality",)
+    seen_by = ("quality", "focal")
+    seen_below = FAINTLY_SEEN_BELOW
 
-    def fit(self, scan: Scan) -> Repair | None:
-        seen = scan.seen.get("quality")
-        if not (seen and isinstance(seen.check, Quality) and seen.finding.high):
+    def fit(self, scan: Scan) -> Fit | None:
+        result = scan.checks.get("quality")
+        if result is None or not isinstance(result.check, Quality):
             return None
-        z, features = seen.check.z_scores(seen.finding), seen.check.measures.features
-        if z.max() < _POOR_FROM:
+        z = result.check.z_scores(result.finding)
+        poor_features = result.check.measures.features[z >= _POOR_FROM]
+        if not len(poor_features):
             return None
-        poor = np.isin(np.arange(len(scan.values)), features[z > 0])
-        diagnosis = Diagnosis(
-            "quality", seen.sentence, {"z": float(z.max())}, int(features[z.argmax()])
-        )
-        return Repair(diagnosis, lambda: np.where(poor, np.nan, scan.values))
+
+        # A wild cell that is no poor measure is the better reason, whatever the measures show.
+        odd_cell = scan.checks["focal"] if "focal" in scan.leading else None
+        if odd_cell and odd_cell.feature in poor_features:
+            return Fit(diagnosis_of("quality", describe_quality(scan, result)))
+        if odd_cell and odd_cell.p < result.p:
+            return None
+        if result.p >= self.seen_below and "quality" not in scan.leading:
+            return None
+        return Fit(diagnosis_of("quality", describe_quality(scan, result)))
 
 
 class OddCell(Cause):
-    seen_by, freedom = ("focal",), 0.1
+    """One cell is odd, and next to no other is."""
 
-    def fit(self, scan: Scan) -> Repair:
-        seen = scan.seen["focal"]
-        cell = np.arange(len(scan.values)) == seen.feature
-        diagnosis = Diagnosis("focal", seen.sentence, {"z": float(scan.z[cell][0])}, seen.feature)
-        return Repair(diagnosis, lambda: np.where(cell, np.nan, scan.values))
+    seen_by = ("focal",)
+    seen_below = FAINTLY_SEEN_BELOW
+
+    def fit(self, scan: Scan) -> Fit | None:
+        result = scan.checks["focal"]
+        values = result.finding.values
+        height = np.expm1(max(values["focal/0"], values["focal/1"]))
+        if height < WILD_Z or result.feature is None:
+            return None
+
+        sizes = np.abs(cell_z_scores(scan))
+        is_far_out = sizes > max(sizes[result.feature] / 2, WILD_Z)
+        is_far_out[result.feature] = False
+        if is_far_out.sum() > max(_MOST_OTHER_CELLS, _MOST_OTHER_SHARE * len(sizes)):
+            return None
+        return Fit(diagnosis_of("focal", describe_odd_cell(scan, result)))

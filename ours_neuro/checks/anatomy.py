@@ -11,7 +11,7 @@ from collections.abc import Mapping
 import numpy as np
 from scipy.special import fdtrc
 
-from ours_neuro.checks.base import Arrays, Check, FeatureMap, Finding, Score, Scores, Tail
+from ours_neuro.checks.base import Arrays, Check, FeatureMap, Finding, Score, Scores, Tail, roughly
 from ours_neuro.checks.row import TINY, Reference, Row
 from ours_neuro.geometry.registration import TEMPLATE_BLUR, cosine, movement_derivatives
 
@@ -41,7 +41,7 @@ class Agreement(Check):
     key = "agreement"
     label = "Agreement of anatomy"
     about = "how well its anatomy agrees where it agrees least"
-    low = "its detail agrees poorly with the others', most of all near {place}"
+    low = "its fine structure matches the typical map's {sd} SD less well than usual near {place}"
     tail = Tail(floor=0.03, skew=-0.3)
     severity_weight = 2
     absolute_threshold = 0.35
@@ -71,6 +71,9 @@ class Agreement(Check):
         """Return the mean agreement, negated so that higher is worse."""
         return -values["agreement.mean"]
 
+    def placeholders(self, finding: Finding) -> dict[str, str]:
+        return super().placeholders(finding) | {"sd": roughly(abs(finding.value))}
+
     def feature(self, finding: Finding) -> int:
         """Return the voxel at which the agreement has its lowest z-score."""
         assert finding.grid
@@ -94,7 +97,10 @@ class Mirror(Check):
     key = "sidedness"
     label = "Left and right"
     about = "left-right asymmetry against the cohort's"
-    low = "its left and right sides do not differ in the usual way"
+    low = (
+        "its left-right asymmetry correlates at {f.value:.2f} with the cohort's (usually "
+        "{f.usual:.2f})"
+    )
     tail = Tail(floor=0.02)
 
     def feature_maps(self, row: Row) -> Arrays:
@@ -129,7 +135,7 @@ class Shift(Check):
     key = "displacement"
     label = "Alignment"
     about = "displacement against the typical map"
-    high = "it lines up with the typical map less well than the others do"
+    high = "its deviation correlates at {r} with that which a small movement would give"
     low = high
     tail = Tail(floor=0.002, corrects_skew=False)
 
@@ -158,6 +164,9 @@ class Shift(Check):
         # This one is not tested. The causes use it as the level that a movement should restore.
         scores["overall_agreement"] = Score(agreement)
         return scores
+
+    def placeholders(self, finding: Finding) -> dict[str, str]:
+        return {"r": f"{abs(finding.value):.2f}"}
 
     def p_values(self, values: np.ndarray, t: np.ndarray, dof: float) -> np.ndarray:
         """Return p-values of shape (3, n_rows): for a shift, for a turn and for a zoom.

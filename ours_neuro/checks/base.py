@@ -197,6 +197,16 @@ class Finding:
         return roughly(np.exp(self.value - self.usual))
 
     @property
+    def percent_change(self) -> str:
+        """Return the difference from the usual value as a percentage, for a logarithm too."""
+        return f"{roughly(100 * abs(np.expm1(self.value - self.usual)))}%"
+
+    @property
+    def peak_sd(self) -> str:
+        """Return the height of a peak in SDs as text, for a statistic from ``peak_score``."""
+        return roughly(np.expm1(self.value))
+
+    @property
     def part(self) -> int:
         """Return the number after the slash in a key such as ``shift/2``."""
         return int(self.key.partition("/")[2])

@@ -32,7 +32,7 @@ class Gradient(Check):
     name = "gradient"
     label = "Gradient"
     about = "a steady rise of its deviation from one end of the brain to the other"
-    high = "its deviation from the cohort rises steadily across the brain"
+    high = "its deviation rises along the {axis} axis (r = {r} with the position)"
     low = high
     tail = Tail(floor=0.05, corrects_skew=False)
 
@@ -49,6 +49,12 @@ class Gradient(Check):
         """Return the p-value of an F test, since the ramp may run in any direction."""
         n_axes = len(t)
         return fdtrc(n_axes, dof * n_axes**0.5, np.mean(t**2, axis=0))[None]
+
+    def placeholders(self, finding: Finding) -> dict[str, str]:
+        """Return the axis along which it rises most, and that correlation without its sign."""
+        assert finding.grid
+        r = abs(np.tanh(finding.value))
+        return {"axis": finding.grid.axis_name(finding.part), "r": f"{r:.2f}"}
 
 
 class AmplitudeProfile(Check):

@@ -21,6 +21,7 @@ from ours_neuro.checks.base import (
     Scores,
     SeverityPart,
     Tail,
+    roughly,
 )
 from ours_neuro.checks.distance import LongTailedMahalanobisDistance, OrthogonalDistance
 from ours_neuro.checks.focal import Focal
@@ -41,7 +42,7 @@ _COLUMNS_FOR_A_SQUARE_ROOT = 20
 # The least spread of that part, as a share of the slack. Collinear columns leave no residual.
 _LEAST_SPREAD = 0.08
 # The z-score from which a cell is wild: the customary three SDs.
-_WILD_Z = 3.0
+WILD_Z = 3.0
 # A row counts as at least so complete, which means that its distance is at most doubled.
 _LEAST_PRESENT_SHARE = 0.25
 # A row that lacks more than this share of its numbers is mostly filled in, and so is no copy.
@@ -238,6 +239,9 @@ class NumbersDistance(RowDistance):
     def measure_fit(self, fit: CohortFit) -> Arrays:
         return {}
 
+    def ratio_to_usual(self, finding: Finding) -> float:
+        return float(np.exp(finding.value - finding.usual))
+
     def measure(self, row: Row) -> dict[str, float]:
         """Return the log size of the prediction, in the graded cells that the row has."""
         prediction = row.deviation - row.residual
@@ -263,7 +267,7 @@ class OddCell(Focal):
 
     label = "Unusual cell"
     about = "its most unusual cell"
-    high = "unusual {place}"
+    high = "unusual {place}, by {sd} SD"
     tail = Tail(floor=0.1, corrects_skew=False, max_dof=10)
     needs_residual = False
 
@@ -280,7 +284,7 @@ class OddCell(Focal):
             return {}
 
         # Neither value of a yes-or-no column is odd, but a third value is.
-        is_wild_number = self.is_numeric & (np.abs(row.deviation) > _WILD_Z)
+        is_wild_number = self.is_numeric & (np.abs(row.deviation) > WILD_Z)
         can_be_odd = self.graded | is_wild_number
         return {
             f"{self.key}/0": row.deviation * can_be_odd,
@@ -295,16 +299,23 @@ class OddCell(Focal):
             scores[key] = Score(float(np.log(1 + z.max())), location=int(z.argmax()))
         return scores
 
+    def placeholders(self, finding: Finding) -> dict[str, str]:
+        sd = roughly(np.expm1(finding.values[self._strongest_key(finding)]))
+        return super().placeholders(finding) | {"sd": sd}
+
     def feature(self, finding: Finding) -> int:
-        """Return the cell with the largest z-score if it is wild, or else the most significant one.
+        return finding.locations[self._strongest_key(finding)]
+
+    def _strongest_key(self, finding: Finding) -> str:
+        """Return the part with the largest z-score if it is wild, or else the most significant one.
 
         A wild cell spills into the other columns' residuals, which must not be named in its stead.
         """
         keys = [f"{self.key}/0", f"{self.key}/1"]
         largest = max(keys, key=lambda key: finding.values[key])
-        if np.expm1(finding.values[largest]) >= _WILD_Z:
-            return finding.locations[largest]
-        return finding.location
+        if np.expm1(finding.values[largest]) >= WILD_Z:
+            return largest
+        return finding.key
 
 
 def _n_graded(graded: np.ndarray) -> int:

@@ -76,7 +76,7 @@ class MahalanobisDistance(Check):
     name = "md"
     label = "Far out on shared patterns"
     about = "distance along the shared patterns"
-    high = "it lies far out along the patterns that the cohort shares"
+    high = "it lies {ratio} times as far out as usual along the patterns that the cohort shares"
     tail = Tail(floor=0.03)
     distance = "md"
     screens = True
@@ -92,6 +92,13 @@ class MahalanobisDistance(Check):
     def statistic_of_distances(self, distances: np.ndarray, unit_length: float) -> np.ndarray:
         return self._transform(distances / np.median(distances))
 
+    def ratio_to_usual(self, finding: Finding) -> float:
+        """Return the row's distance over the usual one."""
+        return (finding.value / max(finding.usual, TINY)) ** 2
+
+    def placeholders(self, finding: Finding) -> dict[str, str]:
+        return {"ratio": roughly(self.ratio_to_usual(finding))}
+
 
 class LongTailedMahalanobisDistance(MahalanobisDistance):
     """The log of 1 plus the predicted MD over the cohort's median.
@@ -101,6 +108,9 @@ class LongTailedMahalanobisDistance(MahalanobisDistance):
 
     tail = Tail(floor=0.03, corrects_skew=False, max_dof=20)
     _transform = np.log1p
+
+    def ratio_to_usual(self, finding: Finding) -> float:
+        return float(np.expm1(finding.value) / max(np.expm1(finding.usual), TINY))
 
 
 class Batch(Check):
@@ -134,7 +144,7 @@ class Correlation(Check):
     name = "correlation"
     label = "Likeness to the typical map"
     about = "correlation with the typical map"
-    low = "it correlates poorly with the typical map (r = {r}, usually {usual})"
+    low = "its correlation with the typical map is {r} (usually {usual})"
     tail = Tail(floor=0.05)
     absolute_threshold = 0.6
     severity_weight = 1

@@ -115,7 +115,7 @@ class Focal(Peak):
     name = "focal"
     label = "Local deviation"
     about = "the strongest local deviation"
-    high = "it differs from the others most at {place}"
+    high = "its deviation peaks at {place}, {f.peak_sd} SD from its deviation elsewhere"
     tail = Tail(floor=0.02, skew=PEAK_SKEW)
     severity_weight: float = 1
 
@@ -172,7 +172,7 @@ class Patch(Peak):
     key = "amplitude"
     label = "Flat or noisy region"
     about = "regions that vary far less or more than elsewhere"
-    high = "it is flatter or noisier than the others near {place}"
+    high = "how much it varies near {place} is unusual by {f.peak_sd} SD"
     tail = Tail(floor=0.05, skew=PEAK_SKEW)
     needs_residual = False
     centred_maps = False
@@ -237,7 +237,7 @@ class Unevenness(Check):
     name = "bias"
     label = "Uneven brightness"
     about = "slow changes of its amplitude across the brain"
-    high = "it is stronger in some parts of the brain than in others, unlike the other scans"
+    high = "how much it varies differs between its regions {f.ratio} times as much as usual"
     # Atrophy gives the statistic a long tail, but a gain field goes beyond it.
     tail = Tail(floor=0.3, corrects_skew=False)
 
@@ -262,7 +262,10 @@ class Slice(Peak):
     key = "slices"
     label = "Odd slice"
     about = "single slices against their neighbours"
-    high = "the {f.slice_orientation} slice through {place} stands out from its neighbours"
+    high = (
+        "the {f.slice_orientation} slice through {place} stands out from its neighbours by "
+        "{f.peak_sd} SD"
+    )
     tail = Tail(floor=0.05, skew=PEAK_SKEW)
     centred_maps = False
 

@@ -44,7 +44,7 @@ class FrameResidual(FrameCheck):
     name = "residual"
     label = "Difference from the run"
     about = "the predicted OD: what the rest of the run leaves unexplained"
-    high = "poorly predicted from the rest of the run"
+    high = "it differs from the rest of the run {f.ratio} times as much as usual"
     distance = "od"
     screens = True
     severity_weight = 1
@@ -59,7 +59,7 @@ class Dvars(FrameCheck):
     name = "dvars"
     label = "Change from the frame before"
     about = "change from the frame before"
-    high = "a sudden change from the frame before"
+    high = "it changes from the frame before {f.ratio} times as much as usual"
     severity_weight = 3
 
     def trace(self, fit: CohortFit) -> np.ndarray:
@@ -83,7 +83,7 @@ class Leverage(FrameCheck):
     name = "leverage"
     label = "Pull on the components"
     about = "pull on the run's components"
-    high = "high PCA leverage"
+    high = "its PCA leverage is {f.ratio} times the usual"
     tail = Tail(floor=0.1)
 
     def trace(self, fit: CohortFit) -> np.ndarray:

@@ -183,7 +183,8 @@ class Duplicate(Check):
     label = "Likeness to another"
     about = "likeness to another observation"
     high = "it deviates from the cohort in the same way as {{other}}"
-    tail = Tail(floor=0.1, skew=0.1)
+    # Two studies of the same people may be five times closer than their neighbours, and no copies.
+    tail = Tail(floor=0.25, skew=0.1)
     # That is a similarity of 0.993. Look-alikes give the null a long tail, which must not excuse a
     # copy.
     absolute_threshold = 5.0

@@ -67,7 +67,7 @@ def winsorized_moments(maps: list[np.ndarray], centred: bool) -> np.ndarray:
 
 
 def compare_map(
-    values: np.ndarray, moments: np.ndarray, n_rows: int, contribution: np.ndarray | None
+    values: np.ndarray, moments: np.ndarray, n_rows: int, is_reference: bool
 ) -> FeatureMap:
     """Return one row's map beside the mean and the variance of the other reference rows.
 
@@ -79,13 +79,12 @@ def compare_map(
         As ``winsorized_moments`` returns them.
     n_rows : int
         The number of reference rows.
-    contribution : array of shape (n_points,) or None
-        The map that this row gave to the moments, or None if it is no reference row. It differs
-        from ``values`` once the row has been repaired.
+    is_reference : bool
+        Whether the row is one of them, so that its own part must be taken out of the moments.
     """
     centre, limits, sums, squares = moments
-    if contribution is not None:
-        clipped = _clip_in_place(contribution - centre, limits)
+    if is_reference:
+        clipped = _clip_in_place(values - centre, limits)
         sums = sums - clipped
         squares = squares - clipped**2
         n_rows -= 1

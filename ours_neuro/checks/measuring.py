@@ -340,7 +340,7 @@ class Measurer:
 
         moments = self._map_moments(measured)
         scored = run_here(
-            lambda row: self._score(row, moments, contribution=row.maps), measured, self.budget
+            lambda row: self._score(row, moments, is_reference=True), measured, self.budget
         )
         parts = [_stack_rows(scored)]
 
@@ -357,23 +357,6 @@ class Measurer:
         task = partial(self._measure_and_score, moments)
         parts = run_tasks(task, self._split_into_tasks(rows), self.budget, "Checks")
         return CheckStatistics.join(parts)
-
-    def repaired_row(
-        self, row: Row, moments: MapMoments, contribution: Arrays | None
-    ) -> CheckStatistics:
-        """Return the statistics of one row whose values a repair has changed.
-
-        ``contribution`` holds the feature maps that the row gave to the moments before its repair.
-        It is None if the row is no reference row.
-        """
-        return _stack_rows([self._score(self._measure(row), moments, contribution)])
-
-    def feature_maps_of(self, row: Row) -> Arrays:
-        """Return the row's feature maps from all the checks, by key."""
-        maps: Arrays = {}
-        for check in self.checks:
-            maps.update(check.feature_maps(row))
-        return maps
 
     def rows(self, indices: np.ndarray, is_reference: bool) -> Iterator[Row]:
         """Yield these rows as the checks see them.
@@ -419,7 +402,7 @@ class Measurer:
 
     def _measure_and_score(self, moments: MapMoments, indices: np.ndarray) -> CheckStatistics:
         scored = [
-            self._score(self._measure(row), moments, contribution=None)
+            self._score(self._measure(row), moments, is_reference=False)
             for row in self.rows(indices, is_reference=False)
         ]
         return _stack_rows(scored)
@@ -452,18 +435,15 @@ class Measurer:
         keys = list(first_check_of)
         return dict(zip(keys, run_here(moments_of, keys, self.budget), strict=True))
 
-    def _score(
-        self, row: _MeasuredRow, moments: MapMoments, contribution: Arrays | None
-    ) -> _ScoredRow:
+    def _score(self, row: _MeasuredRow, moments: MapMoments, is_reference: bool) -> _ScoredRow:
         """Return the row's statistics, with the scores of its feature maps added.
 
-        ``contribution`` holds the maps that the row gave to the moments, if it gave any.
+        ``is_reference`` says that the row gave its own maps to the moments.
         """
         n_rows = self.reference.moments.n_rows
         compared = {}
         for key, map_values in row.maps.items():
-            contributed_map = contribution[key] if contribution else None
-            compared[key] = compare_map(map_values, moments[key], n_rows, contributed_map)
+            compared[key] = compare_map(map_values, moments[key], n_rows, is_reference)
 
         values = dict(row.values)
         locations = {}

@@ -126,7 +126,7 @@ class MatrixCorrelation(Correlation):
     distance_power = 1.0
     label = "Likeness to the typical matrix"
     about = "correlation with the typical matrix"
-    low = "it correlates poorly with the typical matrix (r = {r}, usually {usual})"
+    low = "its correlation with the typical matrix is {r} (usually {usual})"
 
 
 class OddParcel(Check):
@@ -140,7 +140,7 @@ class OddParcel(Check):
     key = "parcel"
     label = "Odd parcel"
     about = "the parcel whose edges deviate most"
-    high = "the edges of the parcel {parcel} are unusual"
+    high = "the edges of the parcel {parcel} stand out from its others by {f.peak_sd} SD"
     tail = Tail(floor=0.03, skew=PEAK_SKEW)
     severity_weight = 1
     needs_residual = True

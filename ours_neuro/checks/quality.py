@@ -182,14 +182,23 @@ class Quality(Check):
         n_measures = len(self.family_codes)
         return np.array([finding.values[f"worse/{index}"] for index in range(n_measures)])
 
-    def placeholders(self, finding: Finding) -> dict[str, str]:
-        """Return what the worst measures show, worst first and one for each family."""
+    def worst_measures(self, finding: Finding) -> list[int]:
+        """Return the indices of the few worst measures, worst first. No two show the same thing."""
         z = self.z_scores(finding)
         n_poor = max(1, np.count_nonzero(z >= _NAMED_FROM_Z))
 
-        phrase_of_family: dict[int, str] = {}
-        for index in np.argsort(-z)[:n_poor]:
-            phrase_of_family.setdefault(self.family_codes[index], self.measures.phrases[index])
+        worst_of_family: dict[int, int] = {}
+        for index in np.argsort(-z)[:n_poor].tolist():
+            worst_of_family.setdefault(self.family_codes[index], index)
 
-        distinct_phrases = list(dict.fromkeys(phrase_of_family.values()))
-        return {"measures": "; ".join(distinct_phrases[:_MOST_NAMED])}
+        worst_of_phrase: dict[str, int] = {}
+        for index in worst_of_family.values():
+            worst_of_phrase.setdefault(self.measures.phrases[index], index)
+        return list(worst_of_phrase.values())[:_MOST_NAMED]
+
+    def placeholders(self, finding: Finding) -> dict[str, str]:
+        """Return what the worst measures show, or else that none is worse than usual."""
+        if self.z_scores(finding).max() <= 0:
+            return {"measures": "none of its quality measures is worse than usual"}
+        phrases = [self.measures.phrases[index] for index in self.worst_measures(finding)]
+        return {"measures": "; ".join(phrases)}

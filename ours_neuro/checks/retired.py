@@ -6,6 +6,7 @@ The classes here keep those formulas. No new fit uses them.
 
 import numpy as np
 
+from ours_neuro.checks.base import Tail
 from ours_neuro.checks.cells import DuplicateRow
 from ours_neuro.checks.integrity import Duplicate, ExactDuplicate, Neighbours, unexplained_by
 from ours_neuro.checks.row import Row
@@ -22,6 +23,7 @@ _CELL_LIMIT = 1.5
 class WithoutBackground(Duplicate):
     """What all the duplicate checks of formats 1 to 3 share: they judged the plain correlation."""
 
+    tail = Tail(floor=0.1, skew=0.1)
     absolute_threshold = 0
 
     def similarity(self, sketches: np.ndarray, neighbours: Neighbours) -> np.ndarray:

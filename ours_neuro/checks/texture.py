@@ -12,7 +12,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from ours_neuro.checks.base import Arrays, Check, FeatureMap, Finding, Score, Scores, Tail
+from ours_neuro.checks.base import Arrays, Check, FeatureMap, Finding, Score, Scores, Tail, roughly
 from ours_neuro.checks.focal import PEAK_SKEW, Peak, interior_weights, z_second_differences
 from ours_neuro.checks.row import TINY, Reference, Row
 from ours_neuro.engine.columns import median_of
@@ -46,8 +46,8 @@ class Roughness(Check):
     name = "roughness"
     label = "Noise or blur"
     about = "noise or blur"
-    high = "it is rougher than the others"
-    low = "it is smoother than the others, for how much it varies"
+    high = "it is {f.percent_change} rougher than usual from one value to the next"
+    low = "it is {f.percent_change} less rough than usual from one value to the next"
     tail = Tail(floor=0.005)
 
     def measure(self, row: Row) -> dict[str, float]:
@@ -104,7 +104,7 @@ class Spikes(Check):
     name = "spikes"
     label = "Spikes"
     about = "single voxels against their neighbours"
-    high = "it jumps from one voxel to the next at {place}"
+    high = "the voxel at {place} differs from its neighbours {f.peak_sd} times as much as others do"
     tail = Tail(floor=0.05, skew=PEAK_SKEW)
     needs_residual = True
 
@@ -157,7 +157,7 @@ class Spectrum(Check):
     key = "wave"
     label = "Stripes"
     about = "periodic patterns at any angle"
-    high = "it holds a regular pattern that the others do not"
+    high = "one of its spatial frequencies has about {times} times the usual share of the power"
     tail = Tail(floor=0.03, skew=PEAK_SKEW)
     needs_residual = True
 
@@ -185,6 +185,9 @@ class Spectrum(Check):
         relative_variance = np.maximum(spectrum.variance / median_of(spectrum.variance), 1)
         excess = excess.ravel() / np.sqrt(relative_variance)
         return {self.key: Score(float(excess.max()), location=int(excess.argmax()))}
+
+    def placeholders(self, finding: Finding) -> dict[str, str]:
+        return {"times": roughly(np.exp(finding.value))}
 
     def _blocks_shape(self, grid: Grid) -> list[int]:
         """Return the number of blocks along each axis of the spectrum."""
@@ -240,7 +243,10 @@ class Ghost(Peak):
     key = "repetition"
     label = "Ghosting"
     about = "repetition at a distance"
-    high = "its fine detail repeats at a distance, as it does in a ghost"
+    high = (
+        "its fine detail's correlation with itself, {lag} mm further along the {axis} axis, is "
+        "unusual by {f.peak_sd} SD"
+    )
     tail = Tail(floor=0.05, skew=PEAK_SKEW)
     centred_maps = False
 
@@ -260,10 +266,23 @@ class Ghost(Peak):
             else:
                 autocovariance = np.fft.ifft(profile).real
 
-            shortest_lag = round(_SHORTEST_GHOST_STEPS * grid.step / grid.voxel_sizes[axis])
-            shortest_lag = max(_SHORTEST_GHOST_VOXELS, shortest_lag)
+            shortest_lag = _shortest_lag(grid, axis)
             longest_lag = len(autocovariance) // 2
             if longest_lag > shortest_lag:
                 at_ghost_lags = autocovariance[shortest_lag : longest_lag + 1]
                 maps[f"{self.key}/{axis}"] = at_ghost_lags / (autocovariance[0] + TINY)
         return maps
+
+    def placeholders(self, finding: Finding) -> dict[str, str]:
+        """Return the lag in mm, and the name of its axis."""
+        grid = finding.grid
+        assert grid
+        axis = finding.part
+        lag = (_shortest_lag(grid, axis) + finding.location) * grid.voxel_sizes[axis]
+        return {"lag": roughly(lag), "axis": grid.axis_name(axis)}
+
+
+def _shortest_lag(grid: Grid, axis: int) -> int:
+    """Return the shortest lag, in voxels, at which a repetition is looked for along an axis."""
+    lag = round(_SHORTEST_GHOST_STEPS * grid.step / grid.voxel_sizes[axis])
+    return max(_SHORTEST_GHOST_VOXELS, lag)

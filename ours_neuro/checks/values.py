@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ours_neuro.checks.base import Arrays, Check, CohortFit, Tail
+from ours_neuro.checks.base import Arrays, Check, CohortFit, Finding, Tail, roughly
 from ours_neuro.checks.row import Row
 
 # This share of ties is added before the log, so that storage in 16 bits is no fault.
@@ -39,7 +39,7 @@ class Ties(Check):
     name = "ties"
     label = "Repeated values"
     about = "equal values, as after clipping or rounding"
-    high = "more of its values are equal than in the others"
+    high = "{what} (usually {usual})"
     tail = Tail(floor=0.1)
 
     def measure(self, row: Row) -> dict[str, float]:
@@ -56,6 +56,16 @@ class Ties(Check):
             f"{self.key}/0": float(np.log(chance_of_a_tie + _ORDINARY_TIES)),
             f"{self.key}/1": float(np.log(share_at_an_end + _ORDINARY_TIES)),
         }
+
+    def placeholders(self, finding: Finding) -> dict[str, str]:
+        """Return the whole sentence for the strongest part, and that part's usual share."""
+        shares = np.maximum(np.exp([finding.value, finding.usual]) - _ORDINARY_TIES, 0)
+        share, usual = (f"{roughly(round(100 * share, 2))}%" for share in shares)
+        if finding.key.endswith("/1"):
+            what = f"{share} of its values equal its lowest or its highest"
+        else:
+            what = f"{share} of all pairs of its values are equal"
+        return {"what": what, "usual": usual}
 
 
 def tie_shares(ordered: np.ndarray) -> np.ndarray:

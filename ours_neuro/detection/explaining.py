@@ -1,324 +1,254 @@
-"""Try the causes on each suspect row, and on the centre of each subgroup."""
+"""Describe each suspect row and try the causes on it, and on the centre of each subgroup."""
 
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 
 import numpy as np
 
-from ours_neuro.calibration.significance import Calibration, Significance
-from ours_neuro.causes.base import COMPOSITE, Diagnosis, Scan
+from ours_neuro.causes.base import diagnosis_of
 from ours_neuro.causes.centres import failures_among
-from ours_neuro.causes.competition import Competition
-from ours_neuro.causes.wording import commonest_cause, shared_cause
-from ours_neuro.checks.anatomy import precision_weights
-from ours_neuro.checks.base import NOTABLE_BELOW, Arrays
+from ours_neuro.causes.choosing import diagnose, ordinary_figures, visible_repair
+from ours_neuro.checks.base import FeatureMap
 from ours_neuro.checks.distance import FULL_RELATIVE_SIZE
 from ours_neuro.checks.map_moments import compare_map
-from ours_neuro.checks.measuring import CheckStatistics, Measurer, Residuals
-from ours_neuro.checks.row import TINY, Row
+from ours_neuro.checks.measuring import Measurer, Residuals
+from ours_neuro.checks.row import Row
 from ours_neuro.compute.budget import Budget
-from ours_neuro.compute.matrix import ArrayMatrix, Matrix
+from ours_neuro.compute.matrix import Matrix
 from ours_neuro.compute.tasks import run_tasks, worker_count
+from ours_neuro.descriptions.scan import Scan
+from ours_neuro.diagnoses.diagnosis import NO_CAUSE, Diagnosis
+from ours_neuro.diagnoses.wording import commonest_cause, shared_cause
 from ours_neuro.engine.columns import column_medians
 from ours_neuro.log import stage
 from ours_neuro.model.fitted import Model, RowResults, reference_of
-from ours_neuro.model.kinds import PEOPLE_CHECKS, Kind
+from ours_neuro.model.kinds import Kind
 from ours_neuro.options import VerdictOptions
+from ours_neuro.preparation.columns import Columns
 from ours_neuro.verdicts.calibrated_rule import CalibratedRule
-from ours_neuro.verdicts.findings import check_results_of
+from ours_neuro.verdicts.findings import check_results_of, leading_checks
 
-SUSPECT_BELOW = 0.025  # the combined p-value
-_CORE_COUNTS_TO = 1e-4  # a p-value
-_SHARED_FROM = 1 / 3  # of a subgroup
-_ITS_OWN = "blank", "duplicate"  # causes that need no support from the subgroup
-_ORDINARY_SCANS = 5
+# A row is a suspect if it is flagged, or if its combined p-value is at most this. So a `review`
+# with a somewhat larger alpha finds its rows diagnosed, without the images.
+SUSPECT_BELOW = 0.025
+# The flexible causes are fitted to so many ordinary scans, which lie between these quantiles of the
+# severity. Each costs about as much as a suspect, and their median needs a handful.
+_N_ORDINARY_SCANS = 5
+_ORDINARY_QUANTILES = (0.35, 0.75)
+# Each worker gets so many parts of the suspects, since they differ in how long they take.
+_PARTS_PER_WORKER = 4
+# The least spread of a feature, as a share of its scale, which keeps its z-scores finite.
+_LEAST_SPREAD = 1e-3
+
+# A subgroup's centre is the median of at most so many of its rows.
 _ROWS_FOR_A_CENTRE = 15
-# These say whom a scan resembles. No repair is measured by them.
-_NOT_RETESTED = "duplicate", "level", "combination", "identity", "change"
-_IN_A_BATCH = Diagnosis(
-    "batch", "it is one of a subgroup of scans that stands apart from the others"
-)
+# A cause explains a small subgroup if at least this share of its rows show it. It is a judgement.
+_SHARED_FROM = 1 / 3
+# These causes hold whatever the row's subgroup, and come before a wrong label.
+_CERTAIN_CAUSES = ("blank", "duplicate")
+
+Diagnoses = dict[int, list[Diagnosis]]
 
 
 @stage("Testing causes")
-def with_causes(model: Model, matrix: Matrix, budget: Budget) -> Model:
-    model = replace(
-        model,
-        ordinary_improvements=CauseSearch(
-            model, model.rows, matrix, budget
-        ).ordinary_improvements(),
-    )
-    diagnoses = CauseSearch(model, model.rows, matrix, budget).diagnoses()
+def with_causes(
+    model: Model, matrix: Matrix, budget: Budget, alpha: float = VerdictOptions.alpha
+) -> Model:
+    """Return the model with its suspects' diagnoses, and with its figures of ordinary scans."""
+    search = CauseSearch(model, model.rows, matrix, budget)
+    model = replace(model, ordinary_figures=search.ordinary_figures())
+    diagnoses = replace(search, model=model).diagnoses(alpha)
     return replace(model, rows=replace(model.rows, diagnoses=diagnoses))
 
 
 def failures_of_subgroups(matrix: Matrix, kind: Kind, labels: np.ndarray) -> list[Diagnosis | None]:
-    centres = []
-    for label in range(1, labels.max() + 1):
-        rows = np.flatnonzero(labels == label)
-        maps = matrix.rows(rows[:: -(-len(rows) // _ROWS_FOR_A_CENTRE)])
-        maps = maps / np.fmax(np.nansum(np.abs(maps), axis=1, keepdims=True) / maps.shape[1], 1e-30)
-        centres.append(np.where(np.isnan(maps).mean(axis=0) > 0.5, np.nan, column_medians(maps)))
-    return failures_among(centres, np.bincount(labels)[1:], kind.layout.describe, kind.grid)
+    """Return the failure that each subgroup's centre shows, or None, in the order of the labels."""
+    counts = np.bincount(labels)[1:]
+    centres = [
+        _centre(matrix, np.flatnonzero(labels == label)) for label in range(1, len(counts) + 1)
+    ]
+    return failures_among(centres, counts, kind.layout, kind.grid)
+
+
+def _centre(matrix: Matrix, rows: np.ndarray) -> np.ndarray:
+    """Return the median of some of these rows, each at one size, or NaN where most lack data."""
+    maps = matrix.rows(rows[:: math.ceil(len(rows) / _ROWS_FOR_A_CENTRE)])
+    sizes = np.nansum(np.abs(maps), axis=1, keepdims=True) / maps.shape[1]
+    maps = maps / np.fmax(sizes, np.finfo(np.float32).tiny)
+    return np.where(np.isnan(maps).mean(axis=0) > 0.5, np.nan, column_medians(maps))
 
 
 @dataclass(frozen=True)
 class CauseSearch:
+    """Reads rows as ``Scan`` objects, and diagnoses them.
+
+    Attributes
+    ----------
+    model : Model
+        The fitted cohort.
+    rows : RowResults
+        The model's own rows, or new ones.
+    matrix : Matrix
+        The values of those rows.
+    budget : Budget
+        The workers that may be used.
+    """
+
     model: Model
-    rows: RowResults  # the model's own, or new ones
-    matrix: Matrix  # of those rows
+    rows: RowResults
+    matrix: Matrix
     budget: Budget
 
-    def diagnoses(self) -> dict[int, list[Diagnosis]]:
-        """Of the rows that are flagged, or that a somewhat larger alpha would flag."""
-        flagged = (
-            CalibratedRule(VerdictOptions(), self.model, self.rows).categories()[0] != "regular"
+    def ordinary_figures(self) -> dict[str, float]:
+        """Return the median of each figure that the flexible causes give for ordinary scans."""
+        if not any(cause.is_flexible for cause in self.model.kind.causes):
+            return {}
+
+        best_first = np.argsort(-self.rows.significance.ranking_p(), kind="stable")
+        ranks = np.linspace(*_ORDINARY_QUANTILES, _N_ORDINARY_SCANS) * len(best_first)
+        ordinary_rows = best_first[np.unique(ranks.astype(int))].tolist()
+        by_row = run_tasks(self._figures_of, ordinary_rows, self.budget, "Ordinary scans")
+
+        medians = {}
+        for name in sorted({name for figures in by_row for name in figures}):
+            values = [figures[name] for figures in by_row if name in figures]
+            medians[name] = float(np.median(values))
+        return medians
+
+    def _figures_of(self, row: int) -> dict[str, float]:
+        return ordinary_figures(self.scan(row), self.model.kind.causes)
+
+    def diagnoses(self, alpha: float = VerdictOptions.alpha) -> Diagnoses:
+        """Return the diagnoses of the suspect rows, with those that the rows already have."""
+        options = VerdictOptions(alpha=max(alpha, VerdictOptions.alpha))
+        categories, _ = CalibratedRule(options, self.model, self.rows).categories()
+        is_suspect = (categories != "regular") | (
+            self.rows.significance.combined() <= SUSPECT_BELOW
         )
-        suspects = np.flatnonzero(flagged | (self.rows.significance.combined() <= SUSPECT_BELOW))
+        suspects = np.flatnonzero(is_suspect)
         if not len(suspects):
             return {}
-        parts = np.array_split(suspects, min(len(suspects), 4 * worker_count(self.budget)))
-        found = run_tasks(self._diagnose, parts, self.budget, "Causes")
-        own = {row: diagnoses for part in found for row, diagnoses in part.items()}
-        own = {row: each for row in own if (each := self._with_its_subgroup(row, own))}
-        # A wrong label comes before any other cause but a copy or an empty scan.
-        settled = {row: each for row, each in own.items() if each[0].cause in _ITS_OWN}
-        return own | self.rows.diagnoses | settled
 
-    def ordinary_improvements(self) -> dict[str, float]:
-        """What each flexible repair finds in scans of the usual score."""
-        causes = [cause for cause in self.model.kind.causes if cause.least_improvement]
-        if not causes:
-            return {}
-
-        def gains(index: int) -> list[float]:
-            scan = _Suspect(self, index).scan
-            return [
-                repair.improvement if (repair := cause.fit(scan)) else np.inf for cause in causes
-            ]
-
-        middle = np.argsort(
-            np.abs(
-                np.argsort(np.argsort(self.rows.significance.ranking_p()))
-                - len(self.rows.scores) * 0.6
-            )
-        )
-        found = run_tasks(gains, middle[:_ORDINARY_SCANS].tolist(), self.budget, "Ordinary scans")
-        return {c.name: float(g) for c, g in zip(causes, np.median(found, axis=0), strict=True)}
-
-    def repaired(self, index: int) -> np.ndarray | None:
-        """The row after the repairs of its diagnoses, less its covariates' effects."""
-        if not any(each.repair for each in self.rows.diagnoses.get(index, ())):
-            return None
-        suspect, causes = (
-            _Suspect(self, index),
-            {each.name: each for each in self.model.kind.causes},
-        )
-        mended = None
-        for name in (each.repair for each in self.rows.diagnoses[index] if each.repair in causes):
-            repair = causes[name].fit(suspect.scan if mended is None else suspect.retest(mended)[0])
-            mended = repair.values() if repair and repair.values else mended
-        if mended is None:
-            return None
-        preprocessing, deviation = self.model.preprocessing, suspect.as_row(mended).deviation
-        values = (
-            preprocessing.centre + deviation * preprocessing.scale * self.rows.row_spreads[index]
-        )
-        return np.where(np.isnan(mended), np.nan, values)
-
-    def _diagnose(self, rows: np.ndarray) -> dict[int, list[Diagnosis]]:
-        found = {}
-        for index in map(int, rows):
-            suspect = _Suspect(self, index)
-            competition = Competition(
-                self.model.kind.causes, self.model.ordinary_improvements, suspect.retest
-            )
-            p_values = suspect.p_values(self.rows.significance, index)
-            if "change" in (all_p := self.rows.significance.p_values) and (
-                all_p["change"][index] < NOTABLE_BELOW <= min(p_values.values())
-            ):  # only its change flagged it, and a repair would explain something else
-                p_values = dict.fromkeys(p_values, 1.0)
-            found[index] = competition.diagnose(suspect.scan, p_values)
-        return found
-
-    def _with_its_subgroup(self, index: int, own: dict[int, list[Diagnosis]]) -> list[Diagnosis]:
-        """What sets a small subgroup apart is in all its scans, so many must show that cause."""
-        subgroups, labels = self.model.subgroups, self.rows.subgroups
-        if subgroups is None or subgroups.relative_sizes[labels[index] - 1] >= FULL_RELATIVE_SIZE:
-            return own[index]
-        failure = subgroups.failures[labels[index] - 1]
-        causes = [
-            each[0].cause if each else "" for r, each in own.items() if labels[r] == labels[index]
-        ]
-        if (found := own[index]) and (
-            causes.count(found[0].cause) >= _SHARED_FROM * len(causes)
-            or found[0].cause in _ITS_OWN
-            or (failure and found[0].cause == failure.cause)
+        n_parts = min(len(suspects), _PARTS_PER_WORKER * worker_count(self.budget))
+        alone: Diagnoses = {}
+        for part in run_tasks(
+            self._diagnose, np.array_split(suspects, n_parts), self.budget, "Causes"
         ):
-            return found
-        if not failure and (shared := commonest_cause(causes)):
-            failure = Diagnosis(shared, f"it is in a subgroup apart. {shared_cause(causes)}")
-        return [failure or _IN_A_BATCH]
+            alone |= part
+
+        diagnoses = {row: self._within_subgroup(row, alone) for row in alone}
+        # What the rows already have are wrong labels, which come before all but the certain causes.
+        for row, wrong_label in self.rows.diagnoses.items():
+            if row not in diagnoses or diagnoses[row][0].cause not in _CERTAIN_CAUSES:
+                diagnoses[row] = wrong_label
+        return diagnoses
+
+    def _diagnose(self, rows: np.ndarray) -> Diagnoses:
+        kind = self.model.kind
+        return {row: diagnose(self.scan(row), kind.causes, kind.describe) for row in rows.tolist()}
+
+    def _within_subgroup(self, row: int, alone: Diagnoses) -> list[Diagnosis]:
+        """Return a row's diagnoses in view of the others in its subgroup, if that is a small one.
+
+        What sets a small subgroup apart is in all of its rows, so many of them must show the cause.
+        """
+        subgroups = self.model.subgroups
+        labels = self.rows.subgroups
+        if subgroups is None or subgroups.relative_sizes[labels[row] - 1] >= FULL_RELATIVE_SIZE:
+            return alone[row]
+
+        cause = alone[row][0].cause
+        causes = [alone[other][0].cause for other in alone if labels[other] == labels[row]]
+        failure = subgroups.failures[labels[row] - 1]
+        is_shared = causes.count(cause) >= _SHARED_FROM * len(causes)
+        is_failure = failure is not None and cause == failure.cause
+        if cause != NO_CAUSE and (is_shared or is_failure or cause in _CERTAIN_CAUSES):
+            return alone[row]
+        if failure:
+            sentence = f"its subgroup's median scan shows this: {failure.sentence}"
+            return [replace(failure, sentence=sentence)]
+
+        description = self.model.kind.describe(self.scan(row))
+        n_members = subgroups.counts[labels[row] - 1]
+        prefix = f"it is one of a subgroup of {n_members} scans that stands apart; "
+        common_cause = commonest_cause(causes)
+        if common_cause:
+            prefix = f"it is in a subgroup apart ({shared_cause(causes).lower()}); "
+        return [diagnosis_of(common_cause or "batch", description, prefix)]
+
+    def repaired(self, row: int) -> np.ndarray | None:
+        """Return the row with its main fault undone, or None unless that visibly helps.
+
+        The result is without the effects of its covariates and its site, as the report shows rows.
+        """
+        diagnoses = self.rows.diagnoses.get(row)
+        causes = {cause.name: cause for cause in self.model.kind.causes}
+        if not diagnoses or diagnoses[0].repair not in causes:
+            return None
+        values = visible_repair(self.scan(row), causes[diagnoses[0].repair])
+        if values is None:
+            return None
+
+        preprocessing = self.model.preprocessing
+        deviation = self._measurer.residuals.matrix.prepare(values[None], np.array([row]))[0]
+        return preprocessing.centre + deviation * preprocessing.scale * self.rows.row_spreads[row]
+
+    def scan(self, index: int) -> Scan:
+        """Return one row beside what is expected of it, and with all that the checks saw."""
+        model = self.model
+        rows = self.rows
+        preprocessing = model.preprocessing
+        is_reference = not rows.are_new and index in model.reference_rows
+        row = next(self._measurer.rows(np.array([index]), is_reference))
+
+        effects = rows.design[index].astype(preprocessing.effects.dtype) @ preprocessing.effects
+        # A table's reader knows each column's median, and a map's noisy median is no template.
+        typical = row.reference.centre if isinstance(model.kind.layout, Columns) else row.typical
+        spread = np.maximum(preprocessing.spread, _LEAST_SPREAD * preprocessing.scale)
+        checks = check_results_of(
+            model, rows.statistics, rows.significance, index, subgroup=rows.subgroups[index]
+        )
+        return Scan(
+            values=row.raw,
+            expected=row.gain * (typical * preprocessing.scale + effects),
+            spread=row.gain * spread,
+            residual=row.gain * row.residual * preprocessing.scale * rows.row_spreads[index],
+            layout=model.kind.layout,
+            on_grid=model.kind.grid,
+            on_network=model.kind.network,
+            checks=checks,
+            leading=leading_checks(model, rows, index),
+            feature_maps=cache(partial(self._feature_maps, row, is_reference)),
+            ordinary=model.ordinary_figures,
+            other=self._scan_by_number,
+            leverages=self._leverages,
+        )
+
+    def _scan_by_number(self, number: int) -> Scan | None:
+        """Return the row that a statistic refers to, or None if it belongs to a saved cohort."""
+        index = number - len(self.model.support) if self.rows.are_new else number
+        return self.scan(index) if index >= 0 else None
+
+    def _feature_maps(self, row: Row, is_reference: bool, name: str) -> Mapping[str, FeatureMap]:
+        """Return the named check's feature maps of a row, beside those of the other rows."""
+        model = self.model
+        checks = [check for check in model.checks if check.name == name]
+        maps = checks[0].feature_maps(row) if checks else {}
+        return {
+            key: compare_map(values, model.map_moments[key], model.moments.n_rows, is_reference)
+            for key, values in maps.items()
+        }
 
     @cached_property
-    def measurer(self) -> Measurer:
-        model, rows = self.model, self.rows
-        residuals = Residuals(
-            model.prepared(rows, self.matrix), rows.centres + rows.fitted, model.basis
-        )
+    def _leverages(self) -> np.ndarray:
+        return np.einsum("ij,ij->j", self.model.loadings, self.model.loadings)
+
+    @cached_property
+    def _measurer(self) -> Measurer:
+        model = self.model
+        predictions = self.rows.centres + self.rows.fitted
+        residuals = Residuals(model.prepared(self.rows, self.matrix), predictions, model.basis)
         reference = reference_of(model.kind, model.preprocessing, model.moments)
         return Measurer(model.checks, residuals, reference, len(model.terms), self.budget)
-
-    @cached_property
-    def calibration(self) -> Calibration:
-        model = self.model
-        checks = [check for check in model.checks if check not in PEOPLE_CHECKS]
-        return Calibration.fit(
-            checks, model.rows.statistics.values, model.population, model.ranks_by_severity
-        )[0]
-
-
-@dataclass(frozen=True)
-class _Suspect:
-    """One row, which can be measured again with other values."""
-
-    search: CauseSearch
-    index: int
-
-    @cached_property
-    def _in_reference(self) -> bool:
-        return not self.search.rows.are_new and self.index in self.search.model.reference_rows
-
-    @cached_property
-    def _row(self) -> Row:
-        return next(self.search.measurer.rows(np.array([self.index]), self._in_reference))
-
-    @cached_property
-    def _trained(self) -> Arrays | None:
-        return self.search.measurer.feature_maps_of(self._row) if self._in_reference else None
-
-    @cached_property
-    def scan(self) -> Scan:
-        rows = self.search.rows
-        return self._scan_of(
-            self._row.raw, self._row, rows.statistics, rows.significance, self.index
-        )
-
-    def _scan_of(
-        self,
-        values: np.ndarray,
-        row: Row,
-        statistics: CheckStatistics,
-        significance: Significance,
-        at: int,
-    ) -> Scan:
-        search, model = self.search, self.search.model
-        kind, preprocessing, subgroup = (
-            model.kind,
-            model.preprocessing,
-            search.rows.subgroups[self.index],
-        )
-        effects = np.float32(search.rows.design[self.index]) @ preprocessing.effects
-        spread = np.maximum(preprocessing.spread, 1e-3 * preprocessing.scale)
-        return Scan(
-            values=values,
-            expected=row.gain * (row.typical * preprocessing.scale + effects),
-            spread=row.gain * spread,
-            z=row.z,
-            describe=kind.layout.describe,
-            on_grid=kind.grid,
-            on_network=kind.network,
-            templates=self._templates,
-            seen=check_results_of(model, statistics, significance, at, subgroup),
-            other=partial(_scan_of_other, search),
-        )
-
-    @cached_property
-    def _templates(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-        model, templates = self.search.model, {}
-        for key, moments in model.map_moments.items():
-            if key.startswith("anatomy."):
-                own = self._row.views.anatomy[key] if self._in_reference else None
-                field = compare_map(moments[0], moments, model.moments.n_rows, own)
-                templates[key] = field.mean, precision_weights(field)
-        return templates
-
-    def as_row(self, values: np.ndarray) -> Row:
-        """Its prediction is its projection on the loadings."""
-        row, loadings = self._row, self.search.model.loadings
-        values, gaps = values.astype(row.raw.dtype), np.isnan(values)
-        if row.gain != 1:  # in a cohort of mixed units, the gain is the row's own size
-            values = values / values.dtype.type(self._growth(values))
-        prepared = self.search.measurer.residuals.matrix
-        deviation = prepared.prepare(values[None], np.array([self.index]))[0]
-        deviation[gaps] = 0
-        centred = (deviation - row.others.mean) * ~gaps
-        residual = (centred - loadings @ centred @ loadings) * ~gaps
-        return replace(row, raw=values, deviation=deviation, residual=residual, missing=gaps)
-
-    def _growth(self, values: np.ndarray) -> float:
-        """How much larger the values have become, each for the size that is usual where it is."""
-        usual = np.hypot(self.scan.expected, self.scan.spread)
-        after, before = (
-            np.nansum(np.abs(e), dtype=float) / (usual @ ~np.isnan(e))
-            for e in (values, self._row.raw)
-        )
-        return float(after / before) if after and before else 1.0
-
-    def _md(self, row: Row) -> float:
-        """On the components of the whole cohort."""
-        model = self.search.model
-        scores = model.loadings @ ((row.deviation - row.others.mean) * ~row.missing)
-        spreads = model.rows.scores[model.support, : len(scores)].std(axis=0)
-        return float(np.linalg.norm(scores / (spreads + TINY))) + TINY
-
-    @cached_property
-    def _corrections(self) -> Arrays:
-        """That projection is not held out. With these, a repair that does nothing gains nothing."""
-        before, row = self.search.rows.statistics.values, self.as_row(self._row.raw)
-        checks = (each for each in self.search.model.checks if each.name == "od")
-        direct = {key: value for check in checks for key, value in check.measure(row).items()}
-        return {key: before[key][[self.index]] - direct[key] for key in direct.keys() & before}
-
-    def retest(self, values: np.ndarray) -> tuple[Scan, dict[str, float]]:
-        search, row = self.search, self.as_row(values)
-        before, measured = (
-            search.rows.statistics.take(np.array([self.index])),
-            search.measurer.repaired_row(row, search.model.map_moments, self._trained),
-        )
-        after = before.values | {k: v for k, v in measured.values.items() if k in before.values}
-        after |= {key: after[key] + each for key, each in self._corrections.items()}
-        if "size" in after:
-            after["size"] = after["size"] + np.log(self._growth(values))
-        for check in (each for each in search.model.checks if each.key == "md"):
-            md = search.rows.medians["md"][self.index] * self._md(row) / self._md(self._row)
-            after["md"] = check.statistic_of_distances(
-                np.append(search.model.rows.medians["md"], md), 1
-            )[-1:]
-        if "standing" in after and (subgroups := search.model.subgroups):
-            design = search.rows.design[[self.index], : len(search.model.terms)]
-            after["standing"] = subgroups.assign(
-                ArrayMatrix(values[None]), design, search.budget
-            ).relative_sizes
-        statistics = replace(before, values=after, locations=before.locations | measured.locations)
-        population = search.model.population_of(search.rows).take([self.index])
-        significance = search.calibration.test(after, population)
-        scan = self._scan_of(values, row, statistics, significance, 0)
-        if row.gain != 1:
-            growth = self._growth(values)
-            scan = replace(scan, expected=growth * scan.expected, spread=growth * scan.spread)
-        return scan, self.p_values(significance, 0)
-
-    def p_values(self, significance: Significance, at: int) -> dict[str, float]:
-        found = dict(significance.p_values)
-        if (
-            significance.composite_p is not None
-        ):  # it repeats other checks, so it counts only so far
-            found[COMPOSITE] = np.maximum(significance.composite_p, _CORE_COUNTS_TO)
-        return {name: float(p[at]) for name, p in found.items() if name not in _NOT_RETESTED}
-
-
-def _scan_of_other(search: CauseSearch, number: int) -> Scan | None:
-    """The images of a saved cohort are not at hand."""
-    index = number - len(search.model.support) * search.rows.are_new
-    return _Suspect(search, index).scan if index >= 0 else None

@@ -37,6 +37,8 @@ _MAX_MIDLINE_OFFSET = 0.08
 _COARSE_POINTS = 30**3
 # In voxels. Along a shorter axis, too few voxels have both neighbours to take differences.
 _MIN_THICKNESS = 5
+# An axis is long if the mask spans more than this share of its longest extent along it.
+_LONG_AXIS_SHARE = 1 / 3
 # The least divisor of a local mean, which keeps it finite far from any known voxel.
 _MIN_KNOWN_WEIGHT = 1e-3
 # A coarse voxel has data only if more than this share of it is known. The value is a judgement.
@@ -120,6 +122,17 @@ class Grid:
     def axes(self) -> list[int]:
         """Return the axes along which the mask is thick enough to take differences."""
         return [axis for axis in range(3) if self.inside.shape[axis] >= _MIN_THICKNESS]
+
+    @cached_property
+    def extents(self) -> np.ndarray:
+        """Return the box's length in mm along each axis."""
+        return self.voxel_sizes * self.inside.shape
+
+    @cached_property
+    def long_axes(self) -> list[int]:
+        """Return those of ``axes`` along which the mask is more than a thin slab."""
+        is_long = self.extents > _LONG_AXIS_SHARE * self.extents[self.axes].max(initial=0)
+        return [axis for axis in self.axes if is_long[axis]]
 
     @cached_property
     def brain_size(self) -> float:
@@ -303,7 +316,7 @@ class Grid:
         origin = []
         for axis, (length, factor) in enumerate(zip(self.inside.shape, factors, strict=True)):
             # With a coarse voxel on the midline, the mirror image falls on coarse voxels too.
-            start = self._midline % factor if axis == self._left_right_axis and factor > 1 else 0
+            start = self._midline % factor if axis == self.left_right_axis and factor > 1 else 0
             centres = np.arange(start, length, factor)
             triangle = np.maximum(1 - np.abs(np.arange(length) - centres[:, None]) / factor, 0)
             kernels.append((triangle / factor).astype(np.float32))
@@ -366,6 +379,17 @@ class Grid:
         offsets = self.slice_numbers - self.middle[:, None]
         return (offsets * self.voxel_sizes[:, None]).astype(np.float32)
 
+    def in_voxels(self, positions: np.ndarray) -> np.ndarray:
+        """Convert positions ``(3, n)`` in mm from the mask's middle to coordinates in the box."""
+        voxel_sizes = self.voxel_sizes.astype(np.float32)[:, None]
+        return positions / voxel_sizes + self.middle.astype(np.float32)[:, None]
+
+    def contains(self, positions: np.ndarray) -> np.ndarray:
+        """Return whether the voxel nearest to each of the positions ``(3, n)`` is in the mask."""
+        voxels = np.rint(self.in_voxels(positions)).astype(int)
+        clipped = voxels.clip(0, np.array(self.inside.shape)[:, None] - 1)
+        return self.inside[tuple(clipped)] & (clipped == voxels).all(axis=0)
+
     def _nearest_feature(self, position: np.ndarray) -> int:
         """Return the feature nearest to a point ``(3,)`` in the coordinates of ``positions``."""
         squared_distances = np.sum(
@@ -385,7 +409,8 @@ class Grid:
     # The mirror image
 
     @cached_property
-    def _left_right_axis(self) -> int:
+    def left_right_axis(self) -> int:
+        """Return the axis of the box that runs most nearly from side to side."""
         return 2 - int(np.argmax(np.abs(self.affine[0, :3])))
 
     @cached_property
@@ -395,7 +420,7 @@ class Grid:
         In a standard space that is the plane x = 0. If that plane is far from the mask's middle,
         the image is taken to be in no standard space, and the mask's middle stands in.
         """
-        axis = self._left_right_axis
+        axis = self.left_right_axis
         zero_plane = -self.affine[0, 3] / self.affine[0, 2 - axis] - self._bounds[axis].start
         offset = abs(zero_plane - self.middle[axis]) * self.voxel_sizes[axis]
         in_standard_space = offset <= _MAX_MIDLINE_OFFSET * self.brain_size
@@ -405,26 +430,10 @@ class Grid:
     @cached_property
     def mirror(self) -> np.ndarray:
         """Return the indices that swap left and right: ``values[mirror]`` is the mirror image."""
-        return self._mirror_about(self._midline)
-
-    def mirrors(self) -> list[np.ndarray]:
-        """Return the indices of each way in which a map may have been mirrored.
-
-        The first mirrors about the midline. If the image's middle is not the midline, a second
-        mirrors about that middle, as flipping the array does.
-        """
-        axis = self._left_right_axis
-        image_middle = (self.mask.T.shape[axis] - 1) / 2 - self._bounds[axis].start
-        mirrors = [self._mirror_about(self._midline)]
-        if image_middle != self._midline:
-            mirrors.append(self._mirror_about(image_middle))
-        return mirrors
-
-    def _mirror_about(self, midline: float) -> np.ndarray:
-        """Return each feature's partner across a plane, or itself if that is not in the mask."""
-        axis = self._left_right_axis
+        # A feature whose partner is not in the mask is its own partner.
+        axis = self.left_right_axis
         length = self.inside.shape[axis]
-        opposite_slices = round(2 * midline) - np.arange(length)
+        opposite_slices = round(2 * self._midline) - np.arange(length)
         partners = np.take(self._feature_at, opposite_slices, axis=axis, mode="clip")[self.inside]
 
         is_beyond_box = (opposite_slices < 0) | (opposite_slices >= length)
@@ -449,6 +458,10 @@ class Grid:
     def world_axis(self, axis: int) -> int:
         """Return the world axis nearest to an axis of the box: 0 for x, 1 for y and 2 for z."""
         return int(self._orientation[2 - axis, 0])
+
+    def world_direction(self, axis: int) -> int:
+        """Return 1 if an axis of the box runs to the right, the front or the top, and else -1."""
+        return int(self._orientation[2 - axis, 1])
 
     def slice_name(self, axis: int) -> str:
         """Return the anatomical name of the slices that are stacked along an axis of the box."""

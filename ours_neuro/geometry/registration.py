@@ -4,52 +4,53 @@ The template is the cohort's typical *views* (see ``views.py``), so that gain an
 matter. All the fitting happens on the coarse grid, and maximises the weighted cosine between the
 map's views and the template's.
 
-``fit_movement`` finds a rigid movement with a zoom. Cross-correlation gives the shift to start
-from, and Gauss-Newton steps refine it, first on blurred views and then on sharp ones. ``fit_warp``
-goes on to a smooth warp, by local least squares (Lucas and Kanade, 1981).
+``fit_affine`` starts from the shift that a cross-correlation gives. Gauss-Newton steps refine it,
+first as a rigid movement with a zoom on blurred views, and then as any affine transform on sharp
+ones. ``fit_warp`` goes on to a smooth warp, by local least squares (Lucas and Kanade, 1981).
 
-A *movement* is a vector of seven parameters: three shifts in mm, a rotation vector in radians, and
-the log of a zoom. Any transform can also be given as *positions* ``(3, n_points)``: for each point
-of the map, where the template shows the same anatomy, in the coordinates of ``Grid.positions``.
+Any transform can be given as *positions* ``(3, n_points)``: for each point of the map, where the
+template shows the same anatomy, in the coordinates of ``Grid.positions``.
 """
 
 from dataclasses import dataclass, field
+from itertools import combinations, product
 from typing import NamedTuple
 
 import numpy as np
 
+from ours_neuro.geometry.affine import Affine, rms_displacement
 from ours_neuro.geometry.grid import Grid
 
-# Where each part lies in a movement.
-_SHIFT = slice(0, 3)
-_ROTATION = slice(3, 6)
-_LOG_ZOOM = 6  # the last parameter
-_N_SHIFTS = 3  # a warp is fitted by local shifts alone
-_N_PARAMETERS = 7  # of a whole movement
+# A small movement has seven parameters: three shifts in mm, a rotation vector in radians, and the
+# log of a zoom.
+_N_SHIFTS = 3
+_N_PARAMETERS = 7
 
 # A sigma, in steps. The template is always blurred at least this much, because the mean of few
 # maps is noisy, and its derivatives more so.
 TEMPLATE_BLUR = 0.7
-# The sigmas of a movement's two passes, in steps. Blurred views still overlap when far apart.
-_MOVEMENT_BLURS = (2.0, TEMPLATE_BLUR)
+# The sigma of an affine fit's first pass, in steps. Blurred views still overlap when far apart.
+_RIGID_BLUR = 2.0
 # The sigma of a warp's second pass, in steps, for the same reason.
 _WARP_BLUR = 1.5
 # The sigma, in steps, of the window in which each local shift is fitted. It keeps the warp smooth.
 _WARP_WINDOW = 3.5
 
 # The values from here on are judgements. This is the most Gauss-Newton updates in one pass.
-_MOVEMENT_ITERATIONS = 6
+_AFFINE_ITERATIONS = 6
 # A warp has twice as many passes, with half as many updates in each.
 _WARP_ITERATIONS = 3
 # A pass ends once an update would move a typical voxel by less than this many steps.
-_TOLERANCE = 0.05
+_TOLERANCE = 0.08
+# It also ends once an update raises the sum of the views' cosines by less than this.
+_LEAST_PROGRESS = 0.005
 # An update that does not improve the fit is divided by this, and tried again.
 _BACKTRACKING = 3
 # The template's noise steepens its derivatives, so a Gauss-Newton update falls short. It is
 # lengthened by this factor.
 _OVERSHOOT = 1.5
 # The share by which the diagonal of the normal equations is raised, to keep them well posed.
-_MOVEMENT_DAMPING = 1e-3
+_AFFINE_DAMPING = 1e-3
 # The same for a warp, as a share of the mean diagonal. It keeps featureless regions from moving.
 _WARP_DAMPING = 0.2
 # The largest shift that the cross-correlation tries along each axis, in coarse voxels.
@@ -104,6 +105,19 @@ class ViewPair:
             self._by_width[width] = BlurredViews(observed, template_boxes, self.weights)
         return self._by_width[width]
 
+    def reoriented(self, grid: Grid, orientation: Affine) -> "ViewPair":
+        """Return the pair with the template as it would look in this orientation of the map.
+
+        The weights belong to the template's own points, so they give way to equal ones wherever
+        both have data.
+        """
+        positions = orientation(grid.positions)
+        boxes = np.array([grid.box(view) for view in self.template])
+        overlaps = grid.contains(positions)
+        template = interpolate(grid, boxes, positions) * overlaps
+        weights = ((self.weights > 0) & overlaps).astype(np.float32)
+        return ViewPair(self.observed, template, weights)
+
 
 def cosine(first: np.ndarray, second: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Return the weighted cosine of the angle between two arrays, along their last axis."""
@@ -134,38 +148,18 @@ def movement_derivatives(
 
     if n_parameters > _N_SHIFTS:
         x, y, z = grid.positions
-        dx, dy, dz = derivatives[_SHIFT]
+        dx, dy, dz = derivatives[:_N_SHIFTS]
         # For a rotation, the cross product of position and gradient. For a zoom, the dot product.
         derivatives[3] = y * dz - z * dy
         derivatives[4] = z * dx - x * dz
         derivatives[5] = x * dy - y * dx
-        derivatives[_LOG_ZOOM] = x * dx + y * dy + z * dz
+        derivatives[6] = x * dx + y * dy + z * dz
     return derivatives
 
 
 def _take(values: np.ndarray, indices: np.ndarray) -> np.ndarray:
     """Return ``values[..., indices]``. Wrapping saves the pass that would check the indices."""
     return values.take(indices, axis=-1, mode="wrap")
-
-
-def apply_movement(positions: np.ndarray, movement: np.ndarray) -> np.ndarray:
-    """Return the positions ``(3, n_points)``, rotated and zoomed about 0 and then shifted."""
-    from scipy.linalg import expm
-
-    x, y, z = movement[_ROTATION]
-    cross_product = np.array([[0, -z, y], [z, 0, -x], [-y, x, 0]])
-    matrix = expm(cross_product + movement[_LOG_ZOOM] * np.eye(3))
-    return (matrix @ positions + movement[_SHIFT, None]).astype(np.float32)
-
-
-def typical_displacements(grid: Grid, movement: np.ndarray) -> np.ndarray:
-    """Return how many mm a typical voxel is moved by the shift, the rotation and the zoom."""
-    radius = np.sqrt(np.mean(np.sum(grid.positions**2, axis=0)))
-    by_shift = np.linalg.norm(movement[_SHIFT])
-    # Two of a voxel's three coordinates make up its distance from the axis of rotation.
-    by_rotation = np.sqrt(2 / 3) * radius * np.linalg.norm(movement[_ROTATION])
-    by_zoom = radius * abs(movement[_LOG_ZOOM])
-    return np.array([by_shift, by_rotation, by_zoom])
 
 
 def interpolate(grid: Grid, boxes: np.ndarray, positions: np.ndarray) -> np.ndarray:
@@ -181,7 +175,7 @@ def interpolate(grid: Grid, boxes: np.ndarray, positions: np.ndarray) -> np.ndar
     lowest_corners = np.zeros(positions.shape[1], np.intp)
     cell_axes = []
     for coordinates, length, stride in zip(
-        _in_voxels(grid, positions), grid.inside.shape, grid.inside.strides, strict=True
+        grid.in_voxels(positions), grid.inside.shape, grid.inside.strides, strict=True
     ):
         coordinates = coordinates.clip(0, length - 1)
         floors = np.floor(coordinates)
@@ -206,35 +200,60 @@ def interpolate(grid: Grid, boxes: np.ndarray, positions: np.ndarray) -> np.ndar
     return blend(lowest_corners, cell_axes)
 
 
-def _in_voxels(grid: Grid, positions: np.ndarray) -> np.ndarray:
-    """Convert positions in mm from the mask's middle to voxel coordinates in the box."""
-    voxel_sizes = grid.voxel_sizes.astype(np.float32)[:, None]
-    middle = grid.middle.astype(np.float32)[:, None]
-    return positions / voxel_sizes + middle
+def fit_affine(grid: Grid, pair: ViewPair, may_stretch: bool) -> Affine:
+    """Return the affine transform with which the template fits the map best.
 
-
-def fit_movement(grid: Grid, pair: ViewPair) -> np.ndarray:
-    """Return the movement ``(7,)`` with which the template fits the map best.
-
-    What the map shows at ``x``, the template shows at ``apply_movement(x, movement)``.
+    Without ``may_stretch``, it is a rigid movement with a zoom.
     """
-    movement = np.pad(_best_shift(grid, pair), (0, _N_PARAMETERS - _N_SHIFTS))
-    for width in _MOVEMENT_BLURS:
+    affine = Affine.of_shift(_best_shift(grid, pair))
+    for width, is_rigid in (_RIGID_BLUR, True), (TEMPLATE_BLUR, not may_stretch):
         views = pair.blurred(grid, width)
-        fit, update = _gauss_newton(grid, views, movement)
-        for _ in range(_MOVEMENT_ITERATIONS):
-            if typical_displacements(grid, update).max() < _TOLERANCE * grid.step:
+        changes = _allowed_changes(grid, is_rigid)
+        fit, update = _gauss_newton(grid, views, affine, changes)
+
+        for _ in range(_AFFINE_ITERATIONS):
+            step = Affine(np.eye(3) + update[:, 1:], shift=update[:, 0])
+            if rms_displacement(grid, step(grid.positions)) < _TOLERANCE * grid.step:
                 break
 
-            trial = movement + update
-            trial_fit, next_update = _gauss_newton(grid, views, trial)
-            if trial_fit > fit:
-                movement = trial
-                fit = trial_fit
-                update = next_update
-            else:
+            trial = affine.after(step)
+            trial_fit, next_update = _gauss_newton(grid, views, trial, changes)
+            if trial_fit <= fit:
                 update = update / _BACKTRACKING
-    return movement
+                continue
+
+            has_settled = trial_fit < fit + _LEAST_PROGRESS
+            affine = trial
+            fit = trial_fit
+            update = next_update
+            if has_settled:
+                break
+    return affine
+
+
+def _allowed_changes(grid: Grid, is_rigid: bool) -> np.ndarray:
+    """Return the changes ``(n_changes, 3, 4)`` of which an update is made.
+
+    Each has a shift in its first column, and a change of the matrix in the others. A thin slab
+    shows too little of its thickness to be turned or scaled across it.
+    """
+    unit = np.eye(3)
+    axes = grid.long_axes
+
+    matrices = []
+    if is_rigid:
+        matrices.append(unit[axes].T @ unit[axes])  # a zoom
+        for first, second in combinations(axes, 2):
+            shear = np.outer(unit[first], unit[second])
+            matrices.append(shear - shear.T)  # a rotation
+    else:
+        for first, second in product(axes, repeat=2):
+            matrices.append(np.outer(unit[first], unit[second]))
+
+    changes = np.zeros((len(grid.axes) + len(matrices), 3, 4))
+    changes[: len(grid.axes), :, 0] = unit[grid.axes]
+    changes[len(grid.axes) :, :, 1:] = matrices
+    return changes
 
 
 def _best_shift(grid: Grid, pair: ViewPair) -> np.ndarray:
@@ -265,13 +284,11 @@ class _Linearised(NamedTuple):
 
     fit: float  # the sum of the views' cosines; higher is better
     residuals: np.ndarray  # (n_views, n_points)
-    jacobian: np.ndarray  # (n_parameters, n_views, n_points)
+    jacobian: np.ndarray  # (3, n_views, n_points), by a shift of each point along each axis
 
 
-def _linearise(
-    grid: Grid, views: BlurredViews, positions: np.ndarray, n_parameters: int
-) -> _Linearised:
-    """Fit the template at these positions to the map, and differentiate it by a movement."""
+def _linearise(grid: Grid, views: BlurredViews, positions: np.ndarray) -> _Linearised:
+    """Fit the template at these positions to the map, and differentiate it by a shift."""
     observed, template_boxes, weights = views
     template = interpolate(grid, template_boxes, positions)
 
@@ -285,23 +302,27 @@ def _linearise(
     residual_squares = np.vecdot(residuals * residuals, weights)[:, None]
     root_weights = np.sqrt(weights / (residual_squares + _TINY))
 
-    jacobian = movement_derivatives(grid, template, n_parameters)
+    jacobian = movement_derivatives(grid, template, _N_SHIFTS)
     jacobian *= gains * root_weights
     fit = float(cosine(observed, template, weights).sum(dtype=float))
     return _Linearised(fit, residuals * root_weights, jacobian)
 
 
 def _gauss_newton(
-    grid: Grid, views: BlurredViews, movement: np.ndarray
+    grid: Grid, views: BlurredViews, affine: Affine, changes: np.ndarray
 ) -> tuple[float, np.ndarray]:
-    """Return how well a movement fits, and the update ``(7,)`` that should improve it."""
-    positions = apply_movement(grid.positions, movement)
-    fit, residuals, jacobian = _linearise(grid, views, positions, _N_PARAMETERS)
+    """Return how well a transform fits, and a sum ``(3, 4)`` of changes to improve it."""
+    fit, residuals, jacobian = _linearise(grid, views, affine(grid.positions))
 
-    design = jacobian.reshape(_N_PARAMETERS, -1)
-    normal = np.vecdot(design[:, None], design)  # for so few rows, faster than a matrix product
-    normal = normal + np.diag(_MOVEMENT_DAMPING * np.diag(normal) + _TINY)
-    return fit, _OVERSHOOT * np.linalg.solve(normal, design @ residuals.ravel())
+    # An entry of the matrix shifts each point along one axis, by its position along another.
+    coordinates = np.vstack([np.ones_like(grid.positions[:1]), grid.positions])
+    design = (jacobian[:, None] * coordinates[:, None]).reshape(changes[0].size, -1)
+
+    basis = changes.reshape(len(changes), -1)
+    normal = basis @ (design @ design.T) @ basis.T
+    normal = normal + np.diag(_AFFINE_DAMPING * np.diag(normal) + _TINY)
+    amounts = np.linalg.solve(normal, basis @ (design @ residuals.ravel()))
+    return fit, _OVERSHOOT * np.tensordot(amounts, changes, axes=1)
 
 
 def fit_warp(grid: Grid, pair: ViewPair, broad_pair: ViewPair, start: np.ndarray) -> np.ndarray:
@@ -335,7 +356,7 @@ def _refine_warp(grid: Grid, views: BlurredViews, start: np.ndarray) -> np.ndarr
 
     positions = start.copy()
     for _ in range(_WARP_ITERATIONS):
-        _, residuals, jacobian = _linearise(grid, views, positions, _N_SHIFTS)
+        _, residuals, jacobian = _linearise(grid, views, positions)
         # Each axis is solved by itself, which needs only the diagonal of the normal equations.
         for axis in grid.axes:
             gradient = window_sums(residuals * jacobian[axis])
@@ -344,31 +365,41 @@ def _refine_warp(grid: Grid, views: BlurredViews, start: np.ndarray) -> np.ndarr
     return positions
 
 
-def resample_to_template(grid: Grid, values: np.ndarray, positions: np.ndarray) -> np.ndarray:
-    """Return a map ``(n_features,)`` with its movement or warp undone.
+def undo_affine(grid: Grid, values: np.ndarray, affine: Affine) -> np.ndarray:
+    """Return a map ``(n_features,)`` on its own fine grid, with a coarse grid's transform undone.
 
-    Here ``grid`` is the map's own fine grid, while ``positions`` has one for each point of the
-    coarse grid. The result is NaN where it would come from beyond the map's data.
+    The result is NaN where it would come from beyond the map's data.
     """
-    from scipy.ndimage import map_coordinates
+    coarse_middle = grid.coarse_middle[:, None].astype(np.float32)
+    sources = affine.inverse()(grid.positions - coarse_middle) + coarse_middle
+    return _resample(grid, values, sources)
 
-    sources = _inverse_positions(grid, positions)
+
+def undo_warp(grid: Grid, values: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """Return what ``undo_affine`` does, for a warp with a position for each coarse point."""
+    return _resample(grid, values, _inverse_positions(grid, positions))
+
+
+def _resample(grid: Grid, values: np.ndarray, sources: np.ndarray) -> np.ndarray:
+    """Return the map at the positions ``(3, n_features)``, or NaN where it has no data."""
+    from scipy.ndimage import map_coordinates
 
     # Cubic splines keep the map's detail. They would ring at the edge of the data, so the voxels
     # without data are filled first.
     known = grid.box((~np.isnan(values)).astype(np.float32))
     box = grid.box(np.nan_to_num(values))
     box = np.where(known, box, grid.local_mean(box, known, width=1.0))
-    resampled = map_coordinates(box, _in_voxels(grid, sources), mode="nearest")
+    resampled = map_coordinates(box, grid.in_voxels(sources), mode="nearest")
 
     has_data = interpolate(grid, known[None], sources)[0] > 0.5
+    has_data &= grid.contains(sources)
     return np.where(has_data, resampled, np.nan)
 
 
 def _inverse_positions(grid: Grid, positions: np.ndarray) -> np.ndarray:
     """Return where the map shows each feature of the template, as ``(3, n_features)``.
 
-    The arguments are those of ``resample_to_template``.
+    The arguments are those of ``undo_warp``.
     """
     coarse = grid.coarse.grid
     coarse_middle = grid.coarse_middle[:, None].astype(np.float32)

@@ -11,12 +11,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ours_neuro.causes.base import Diagnosis
 from ours_neuro.checks.base import Arrays
 from ours_neuro.checks.measuring import CheckStatistics
 from ours_neuro.checks.people import Change, Identity
 from ours_neuro.compute.budget import Budget
 from ours_neuro.compute.matrix import Matrix
+from ours_neuro.diagnoses.diagnosis import Diagnosis
 from ours_neuro.identity.fingerprints import Changes, fingerprints_of
 from ours_neuro.identity.relabelling import Relabelling, RelabellingSearch
 from ours_neuro.identity.similarity import Evidence, Similarity, without_shared_patterns

@@ -22,7 +22,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ours_neuro.causes.base import Diagnosis
+from ours_neuro.diagnoses.diagnosis import Diagnosis
 from ours_neuro.identity.similarity import Evidence, Similarity
 
 # These thresholds are all judgements. benchmarks/people.py measures their hits and false alarms.

@@ -6,7 +6,7 @@ once a scan happens to be flagged.
 
 from collections.abc import Iterator, Sequence
 
-from ours_neuro.causes.base import COMPOSITE, Cause
+from ours_neuro.causes.base import Cause
 from ours_neuro.checks.base import Check
 from ours_neuro.checks.integrity import duplicate_check
 
@@ -27,9 +27,9 @@ def require_consistent(checks: Sequence[Check], causes: Sequence[Cause]) -> None
             )
 
     # Kinds share their causes, so a cause may name a check that only another kind has.
-    known_names = {COMPOSITE, *_names_of_subclasses(Check)}
+    known_names = set(_names_of_subclasses(Check))
     for cause in causes:
-        unknown_names = {*cause.seen_by, *cause.explains, *cause.brings} - known_names
+        unknown_names = set(cause.seen_by) - known_names
         if unknown_names:
             raise TypeError(
                 f"The cause {cause.name} names checks that do not exist: "

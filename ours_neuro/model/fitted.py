@@ -10,11 +10,11 @@ import numpy as np
 
 from ours_neuro.calibration.significance import Significance
 from ours_neuro.calibration.tail_null import Population
-from ours_neuro.causes.base import Diagnosis
 from ours_neuro.checks.base import Arrays, Check, key_root
 from ours_neuro.checks.measuring import CheckStatistics, MapMoments, take_rows
 from ours_neuro.checks.row import Moments, Reference
 from ours_neuro.compute.matrix import Matrix
+from ours_neuro.diagnoses.diagnosis import Diagnosis
 from ours_neuro.engine.columns import column_medians
 from ours_neuro.engine.embedding import Embedding
 from ours_neuro.engine.resampling import Resampled
@@ -228,8 +228,8 @@ class Model:
         What the user should know about covariates that could not be adjusted for.
     strata : ndarray of shape (n_rows,) or None
         A label for each set of rows that was shared out in proportion between the halves.
-    ordinary_improvements : dict of float
-        For each flexible cause, how much its repair improves an ordinary scan of this cohort.
+    ordinary_figures : dict of float
+        What the fits of the flexible causes achieve in an ordinary scan of this cohort, by name.
     """
 
     options: FitOptions
@@ -257,7 +257,7 @@ class Model:
     published: PublishedDistances | None
     warnings: list[str]
     strata: np.ndarray | None = None
-    ordinary_improvements: dict[str, float] = field(default_factory=dict)
+    ordinary_figures: dict[str, float] = field(default_factory=dict)
 
     @property
     def checks(self) -> list[Check]:

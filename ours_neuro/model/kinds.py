@@ -1,8 +1,8 @@
 """The kinds of data, such as volumes, connectomes or the rows of a table.
 
-Everything that depends on the sort of data is gathered in one ``Kind``: which checks run, which
-causes are tried, and how the features are scaled. It is chosen once, when the data are loaded, by
-``kind_of_maps`` or ``kind_of_table``.
+Everything that depends on the sort of data is gathered in one ``Kind``: which checks run, how a
+row is described, which causes are tried, and how the features are scaled. It is chosen once, when
+the data are loaded, by ``kind_of_maps`` or ``kind_of_table``.
 """
 
 from dataclasses import dataclass, replace
@@ -30,6 +30,12 @@ from ours_neuro.checks import (
 )
 from ours_neuro.checks import retired as retired_checks
 from ours_neuro.checks.base import Arrays, Check
+from ours_neuro.descriptions.base import Description
+from ours_neuro.descriptions.connectomes import describe_connectome
+from ours_neuro.descriptions.lesions import describe_sparse_map
+from ours_neuro.descriptions.maps import describe_map
+from ours_neuro.descriptions.scan import Scan
+from ours_neuro.descriptions.tables import describe_row
 from ours_neuro.engine.columns import column_medians
 from ours_neuro.geometry.grid import Grid
 from ours_neuro.geometry.network import Network
@@ -145,6 +151,10 @@ class Kind:
         """Return every check that a model may hold: the current, the retired and the people's."""
         return (*self.checks, *self.retired, *PEOPLE_CHECKS)
 
+    def describe(self, scan: Scan) -> Description:
+        """Return what was measured in a flagged row, in the words of this kind."""
+        return describe_map(scan)
+
     def smooth(self, values: np.ndarray) -> np.ndarray:
         """Return a map lightly smoothed if it lies on a grid, and otherwise as it is."""
         return self.grid.smooth(values) if self.grid else values
@@ -185,6 +195,9 @@ class SparseMaps(Kind):
         distance.LongTailedMahalanobisDistance(),
         distance.Correlation(),
     )
+
+    def describe(self, scan: Scan) -> Description:
+        return describe_sparse_map(scan)
 
 
 # The checks of dense maps that need no geometry.
@@ -280,6 +293,9 @@ class Connectomes(Kind):
         network.RunLength(),
     )
 
+    def describe(self, scan: Scan) -> Description:
+        return describe_connectome(scan)
+
 
 class CountedConnectomes(Connectomes):
     """Connectomes whose edges are counts, such as numbers of streamlines."""
@@ -335,6 +351,9 @@ class TableRows(Kind):
         if columns.graded.all():
             return duplicates
         return (*duplicates, cells.RowResidual(columns.graded), cells.RowDistance())
+
+    def describe(self, scan: Scan) -> Description:
+        return describe_row(scan)
 
     def od_z(self, deviation: np.ndarray, residual: np.ndarray, spread: np.ndarray) -> np.ndarray:
         """Return each cell's z in its column, or given the rest of its row if that is larger."""

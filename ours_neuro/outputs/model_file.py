@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 
 from ours_neuro.calibration.significance import Significance
-from ours_neuro.causes.base import Diagnosis
 from ours_neuro.checks.levels import Counts, Variable
 from ours_neuro.checks.measuring import CheckStatistics
 from ours_neuro.checks.quality import QualityMeasures
 from ours_neuro.checks.row import Moments
+from ours_neuro.diagnoses.diagnosis import Diagnosis
 from ours_neuro.engine.embedding import Embedding
 from ours_neuro.errors import DataError, MissingInputError
 from ours_neuro.files import reading, require_file
@@ -252,7 +252,7 @@ _MODEL = Schema(
     levels="levels",
     groups="groups",
     strata="strata",
-    ordinary_gains="ordinary_improvements",
+    ordinary_gains="ordinary_figures",
     moments=("moments", _MOMENTS),
     field_moments="map_moments",
     loadings="loadings",

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ours_neuro import __version__
-from ours_neuro.causes.wording import shared_cause
+from ours_neuro.diagnoses.wording import shared_cause
 from ours_neuro.inputs.bids.names import build_name
 from ours_neuro.inputs.images.meshes import Mesh
 from ours_neuro.inputs.ledger import EXCLUDED, Reading

@@ -22,11 +22,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ours_neuro.calibration.absolute_thresholds import MajorityRange
-from ours_neuro.causes.base import Diagnosis
 from ours_neuro.checks.distance import FULL_RELATIVE_SIZE
 from ours_neuro.checks.values import Size
 from ours_neuro.compute.budget import Budget
 from ours_neuro.compute.matrix import Matrix
+from ours_neuro.diagnoses.diagnosis import Diagnosis
 from ours_neuro.preparation.covariates import robust_projector
 from ours_neuro.preparation.gaps import SMALLEST_SIDE, Gap, gap_in_numbers, gap_in_patterns
 from ours_neuro.preparation.preprocessing import take_columns

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from ours_neuro.causes.wording import CAUSES
+from ours_neuro.diagnoses.wording import CAUSES
 from ours_neuro.inputs.ledger import SKIPPED
 from ours_neuro.inputs.people.decisions import EXCLUDE, UNSURE, Decision
 from ours_neuro.outputs.results import Outcome

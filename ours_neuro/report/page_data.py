@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ours_neuro.causes.wording import CAUSES
 from ours_neuro.checks.base import NOTABLE_BELOW
+from ours_neuro.diagnoses.wording import CAUSES
 from ours_neuro.outputs.names import DECISIONS, VIEWER_COHORT, VIEWER_SCAN
 from ours_neuro.outputs.results import Outcome, Results
 from ours_neuro.outputs.tables import (

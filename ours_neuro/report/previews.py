@@ -24,12 +24,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ours_neuro.causes.base import NO_CAUSE, Diagnosis
 from ours_neuro.compute.budget import Budget
 from ours_neuro.compute.matrix import Matrix
 from ours_neuro.compute.tasks import run_tasks
 from ours_neuro.detection.explaining import SUSPECT_BELOW, CauseSearch
 from ours_neuro.detection.maps import RowMaps, cohort_maps, row_chunks, row_maps
+from ours_neuro.diagnoses.diagnosis import NO_CAUSE, Diagnosis
 from ours_neuro.inputs.images.masks import Layout
 from ours_neuro.model.sizing import row_needs
 from ours_neuro.outputs.results import Outcome, Preview, Results

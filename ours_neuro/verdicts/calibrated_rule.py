@@ -19,6 +19,7 @@ from ours_neuro.calibration.severity import extreme_threshold
 from ours_neuro.calibration.significance import discovery_threshold
 from ours_neuro.calibration.tail_null import Population, TailNull
 from ours_neuro.checks.base import NOTABLE_BELOW, Arrays, Check, Tail
+from ours_neuro.inputs.images.atlases import read_atlas
 from ours_neuro.model.fitted import Model, RowResults
 from ours_neuro.options import VerdictOptions
 from ours_neuro.verdicts import composite_ranking
@@ -47,7 +48,7 @@ class CalibratedRule:
     Attributes
     ----------
     options : VerdictOptions
-        The user's choices, of which this rule needs ``alpha``.
+        The user's choices, of which this rule needs ``alpha`` and ``atlas``.
     model : Model
         The fitted cohort.
     rows : RowResults
@@ -73,12 +74,14 @@ class CalibratedRule:
         A reason may name another row, so ``ids`` lists the cohort's rows and then any new ones.
         """
         category, n_unlisted = self.categories()
+        atlas_files = self.options.atlas
+        atlas = read_atlas(atlas_files, self.model.kind.layout) if atlas_files else None
 
         reasons = [""] * len(category)
         diagnosis = [""] * len(category)
         recurs = [""] * len(category)
         for row in np.flatnonzero(category != "regular").tolist():
-            explanation = explain_flag(self.model, self.rows, row, ids)
+            explanation = explain_flag(self.model, self.rows, row, ids, atlas)
             reasons[row] = explanation.reason
             diagnosis[row] = explanation.diagnosis
             recurs[row] = explanation.recurs

@@ -1,18 +1,17 @@
 """Say why the default rule flagged a row.
 
-A reason has one clause for each of the row's diagnoses. A cause that was found brings its own
-sentence. Otherwise the clause says what one or two checks measured, which claims no cause. A last
-clause may say whether the same shows in the person's other scans.
+A reason has one clause for each of the row's diagnoses, which were written while its image was at
+hand. If a later `review` flags a row that has none, one or two checks say what they measured. A
+last clause may say whether the same shows in the person's other scans.
 """
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ours_neuro.calibration.composite import composite_check_names
-from ours_neuro.causes.base import NO_CAUSE, Diagnosis
-from ours_neuro.checks.base import NOTABLE_BELOW
+from ours_neuro.diagnoses.diagnosis import NO_CAUSE, Diagnosis
+from ours_neuro.inputs.images.atlases import Atlas
 from ours_neuro.model.fitted import Model, RowResults
-from ours_neuro.verdicts.findings import check_results_of
+from ours_neuro.verdicts.findings import check_results_of, leading_checks
 from ours_neuro.verdicts.recurrence import UNKNOWN_RECURRENCE, recurrence_of
 
 
@@ -24,7 +23,9 @@ class Explanation(NamedTuple):
     recurs: str
 
 
-def explain_flag(model: Model, rows: RowResults, row: int, ids: Sequence[str]) -> Explanation:
+def explain_flag(
+    model: Model, rows: RowResults, row: int, ids: Sequence[str], atlas: Atlas | None
+) -> Explanation:
     """Return the explanation of one flagged row.
 
     A reason may name another row, so ``ids`` lists the cohort's rows and then any new ones.
@@ -36,8 +37,10 @@ def explain_flag(model: Model, rows: RowResults, row: int, ids: Sequence[str]) -
     for diagnosis in diagnoses:
         clause = diagnosis.words(ids)
         if not clause:
-            names = [diagnosis.check] if diagnosis.check else _checks_to_report(model, rows, row)
+            names = [diagnosis.check] if diagnosis.check else leading_checks(model, rows, row)
             clause = _describe_measurements(model, rows, row, check_names=names, ids=ids)
+        if atlas and diagnosis.feature is not None:
+            clause = _with_region(clause, atlas, diagnosis.feature)
         clauses.append(clause)
 
     # Being a copy is a fault of the files, so it is neither a trait nor an accident.
@@ -48,33 +51,11 @@ def explain_flag(model: Model, rows: RowResults, row: int, ids: Sequence[str]) -
     return Explanation(reason="; ".join(clauses), diagnosis=main_cause, recurs=recurrence.label)
 
 
-def _checks_to_report(model: Model, rows: RowResults, row: int) -> list[str]:
-    """Return the names of the one or two checks that best show why the row is flagged.
-
-    As a rule they are the check with the smallest p-value, and the next one if that is notable.
-    """
-    p_values = {name: p[row] for name, p in rows.significance.p_values.items()}
-    ranked = sorted(p_values, key=lambda name: p_values[name])
-    notable = {name for name in ranked if p_values[name] < NOTABLE_BELOW}
-
-    first = ranked[0]
-    composite_p = rows.significance.composite_p
-    if composite_p is not None and composite_p[row] < p_values[first] and first not in notable:
-        # The severity flagged this row, and some unrelated check may have the smallest p-value by
-        # chance. So the check that adds most to the severity speaks.
-        terms = rows.significance.severity_by_check
-        if terms:
-            first = max(terms, key=lambda name: terms[name][row])
-        else:
-            parts = composite_check_names(model.checks)
-            first = next((name for name in ranked if name in parts), first)
-
-    # In a table, only the focal check names a column, so it is never left out if it is notable.
-    if not model.kind.dense and "focal" in notable and first != "focal":
-        return [first, "focal"]
-    if len(ranked) > 1 and ranked[1] in notable:
-        return [first, ranked[1]]
-    return [first]
+def _with_region(clause: str, atlas: Atlas, feature: int) -> str:
+    """Return the clause with the name of the feature's region after its coordinates."""
+    location = atlas.layout.describe(feature)
+    region = atlas.region_at(feature)
+    return clause.replace(location, f"{location} ({region})", 1) if region else clause
 
 
 def _describe_measurements(

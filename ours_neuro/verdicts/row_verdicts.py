@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ours_neuro.calibration.categories import categories
-from ours_neuro.causes.base import NO_CAUSE
+from ours_neuro.diagnoses.diagnosis import NO_CAUSE
 
 
 @dataclass(frozen=True)

@@ -3,10 +3,17 @@
 from functools import cache
 
 import numpy as np
+import pandas as pd
 import pytest
 from nibabel.affines import apply_affine
 from scipy.ndimage import gaussian_filter1d
 
+from ours_neuro.causes.choosing import visible_repair
+from ours_neuro.causes.movement import Moved
+from ours_neuro.compute.budget import Budget
+from ours_neuro.compute.matrix import ArrayMatrix
+from ours_neuro.detection.explaining import CauseSearch
+from ours_neuro.options import Resources
 from ours_neuro.simulation.cohorts import Brain, simulate_anatomy, simulate_maps
 from ours_neuro.simulation.faults import Faults
 from tests.support import BRAIN, as_images, cohort, detect
@@ -37,6 +44,13 @@ def lost_slice(volume, faults):
     return volume * (np.indices(volume.shape)[1] != 8)
 
 
+def exchanged_axes(volume, faults):
+    side = min(volume.shape[0], volume.shape[2])
+    exchanged = np.zeros_like(volume)
+    exchanged[:side, :, :side] = volume[:side, :, :side].transpose(2, 1, 0)
+    return exchanged
+
+
 def half_negated(volume, faults):
     return np.where(np.indices(volume.shape)[0] < len(volume) // 2, -volume, volume)
 
@@ -52,19 +66,19 @@ IN_CONTRAST_MAPS = {
     "shift": (planted("misregistration", 10), "misregistered", "shifted", {"shift": 10}),
     "cut": (planted("cut_field_of_view", 0.3), "coverage", "has no data", {"share": 0.31}),
     "lost slice": (lost_slice, "coverage", "coronal slice", {}),
-    "lesion": (planted("lesion", 10), "focal", "focal deviation at", {}),
-    "smooth peak": (smooth_peak, "focal", "focal deviation at", {}),
+    "lesion": (planted("lesion", 10), "focal", "focal deviation", {}),
+    "smooth peak": (smooth_peak, "focal", "focal deviation", {}),
     "stripes": (planted("stripes", 2), "stripes", "across axial slices", {"period": 4 * VOXEL}),
     "ripple": (planted("ripple", 1), "stripes", "stripes about", {}),
     "odd slice": (planted("odd_slice", 3), "stripes", "slice through", {}),
     "blur": (planted("over_smoothing", 20), "blur", "smoother", {}),
-    "dropout": (planted("signal_loss", 0.1), "signal-loss", "signal loss at", {}),
+    "dropout": (planted("signal_loss", 0.1), "signal-loss", "signal loss: its values", {}),
     "faint slice": (planted("slice_dropout", 0.2), "signal-loss", "slice", {"factor": 0.2}),
     "spikes": (planted("spikes", 12), "focal", "single voxels", {}),
     "clipping": (planted("clipping", 0.05), "values", "clipped", {"share": 0.05}),
     "rounding": (planted("rounding", 0.5), "values", "rounded to steps of", {}),
     "thresholding": (planted("thresholding", 0.3), "values", "thresholded", {}),
-    "ghost": (planted("ghost", 0.6), "other", "as it does in a ghost", {}),
+    "ghost": (planted("ghost", 0.6), "other", "correlation with itself", {}),
     "step": (half_negated, "other", "", {}),
 }
 IN_GREY_MATTER = {
@@ -72,6 +86,8 @@ IN_GREY_MATTER = {
     "zoom": (planted("zoom", 0.1), "misregistered", "% too", {}),
     "warp": (planted("warp", 8), "misregistered", "warped by", {"warp": 8}),
     "mirror": (planted("left_right_flip", 1), "mirrored", "left and right are swapped", {}),
+    "upside down": (lambda v, _: v[:, :, ::-1], "misregistered", "it is upside down:", {}),
+    "axes exchanged": (exchanged_axes, "misregistered", "left-right and vertical axes", {}),
     "bias": (planted("bias_field", 4), "bias", "uneven", {"ratio": 4}),
     "thin slab": (slab(0, 10, 11, 0.25), "signal-loss", "sagittal", {"factor": 0.25}),
     "thick slab": (slab(2, 7, 10, 0.45), "signal-loss", "axial", {"factor": 0.45}),
@@ -105,6 +121,14 @@ def spoilt(rows, kinds, means):
 
 
 @cache
+def grey_matter(seed):
+    rng = np.random.default_rng(seed)
+    maps = np.array(list(simulate_anatomy(FINE_BRAIN, 70, rng)))
+    maps = spoilt(maps, IN_GREY_MATTER, Faults.for_cohort(FINE_BRAIN, maps, rng))
+    return as_images(maps, FINE_BRAIN)
+
+
+@cache
 def fitted(family, seed):
     """One cohort for all the faults of a family, which its first rows have."""
     rng = np.random.default_rng(seed)
@@ -112,9 +136,7 @@ def fitted(family, seed):
         maps, faults = cohort(150, seed)
         return detect(spoilt(maps, IN_CONTRAST_MAPS, faults))[1]
     if family == "grey matter":
-        maps = np.array(list(simulate_anatomy(FINE_BRAIN, 60, rng)))
-        maps = spoilt(maps, IN_GREY_MATTER, Faults.for_cohort(FINE_BRAIN, maps, rng))
-        return detect(as_images(maps, FINE_BRAIN))[1]
+        return detect(grey_matter(seed))[1]
     fields = gaussian_filter1d(rng.normal(size=(51, 3000)), 2)
     rows = 2 * fields[50] + fields[:50] + rng.normal(0, 0.05, (50, 3000))
     return detect(spoilt(rows, ON_SURFACES, rng))[1]
@@ -160,7 +182,8 @@ def test_a_slab_is_named_whole_and_its_place_is_inside_it():
         assert found.numbers["last"] - found.numbers["first"] == 3
         voxel = np.unravel_index(layout.locations[found.feature], FINE_BRAIN.mask.shape, "F")
         assert 7 <= voxel[2] <= 10
-        assert f"{apply_affine(FINE_BRAIN.affine, [0, 0, 7])[2]:.0f}) mm to" in found.sentence
+        assert f"4 slices ({4 * FINE_BRAIN.voxel_sizes[2]:.0f} mm" in found.sentence
+        assert f"{apply_affine(FINE_BRAIN.affine, voxel)[2]:.0f}) mm" in found.sentence
 
 
 def test_a_lost_slice_is_found_where_the_maps_differ_in_their_coverage():
@@ -183,6 +206,33 @@ def test_faint_maps_get_their_factor_and_are_no_duplicates():
         assert detector.diagnoses_[:4] == ["scale"] * 4
         factors = [1 / headline(detector, row).numbers["factor"] for row in range(4)]
         assert np.median(factors) == pytest.approx(270, rel=0.25)  # people differ in size too
+
+
+def test_maps_less_their_mean_have_no_sign_and_no_sides():
+    for seed in SEEDS[:2]:
+        maps, faults = cohort(30, seed)
+        maps[6] = faults.noise(maps[6], 1.5)
+        detector = detect(maps - maps.mean(axis=0))[1]
+        assert detector.diagnoses_[6] == "noise"
+        assert not {"sign", "mirrored", "misregistered"} & set(detector.diagnoses_)
+        assert not any("typical map" in reason for reason in detector.reasons_)
+
+
+def test_a_repair_is_shown_only_where_it_visibly_helps():
+    rows = {kind: row for row, kind in enumerate(IN_GREY_MATTER)}
+    results = fitted("grey matter", 0)._outcome.results
+    maps = np.array([image.get_fdata(dtype="f4").ravel("F") for image in grey_matter(0)])
+    values = maps[:, results.model.kind.layout.mask]
+    matrix = ArrayMatrix(np.where(values == 0, np.nan, values))
+    search = CauseSearch(results.model, results.rows, matrix, Budget.of(Resources(nprocs=1)))
+
+    def likeness(values):
+        return pd.Series(values).corr(pd.Series(results.model.preprocessing.centre))
+
+    usual = np.median([likeness(row) for row in values[20:]])
+    for kind in "rotation", "upside down", "axes exchanged", "mirror", "bias":
+        assert likeness(search.repaired(rows[kind])) > usual - 0.1, kind
+    assert visible_repair(search.scan(30), Moved()) is None
 
 
 def test_two_maps_with_one_artefact_are_no_duplicates():

@@ -114,7 +114,7 @@ class TestOddCell:
     def test_part_0_is_the_z_score_of_a_cell_in_its_column(self):
         result = correlated_table().result(OddCell, "wild cell")
         assert np.expm1(result.finding.values["focal/0"]) == approx(9 / np.hypot(1, SLACK), rel=0.1)
-        assert result.sentence == "unusual c"
+        assert result.sentence == "unusual c, by 15 SD"
 
     def test_part_1_finds_an_ordinary_value_that_contradicts_its_row(self):
         result = correlated_table().result(OddCell, "contrary cell")
@@ -122,4 +122,4 @@ class TestOddCell:
         # The other seven cells predict about 1.1, which is 2.6 away.
         z = 2.6 / np.hypot(0.2, SLACK)
         assert np.expm1(result.finding.values["focal/1"]) == approx(z, rel=0.15)
-        assert result.sentence == "unusual f"
+        assert result.sentence == "unusual f, by 4.8 SD"

@@ -84,4 +84,4 @@ class TestOddParcel:
         result = cohort.result(OddParcel, fault)
         assert result.finding.locations[key] == ODD_PARCEL
         assert result.finding.values[key] > cohort.clean(key).max()
-        assert result.sentence == f"the edges of the parcel P{ODD_PARCEL} are unusual"
+        assert result.sentence.startswith(f"the edges of the parcel P{ODD_PARCEL} stand out")

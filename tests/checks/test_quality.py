@@ -46,8 +46,11 @@ def test_a_poor_scan_is_named_and_a_far_value_on_the_good_side_is_not_hidden(tmp
     table = run_table(frame, tmp_path, "--higher-is-worse", "wob*")
     assert outliers(table) == [0, 1, 2, 3] and table.score[1] < table.score[0]
     assert table.diagnosis[1] != "quality" and table.p_quality[1] > 0.9
-    assert table.reasons[0] == "low white-matter SNR; many surface holes"
-    assert table.reasons[2] == "high wobble"
+    assert table.reasons[0] == (
+        "low white-matter SNR (snr_wm is 14, usually 19.9); many surface holes (SurfaceHoles is "
+        "25, usually 20.1)"
+    )
+    assert table.reasons[2] == "high wobble (wobble is 32, usually 20)"
     assert table.diagnosis[[0, 2, 3]].tolist() == ["quality", "quality", "focal"]
 
     frame[4:].to_csv(tmp_path / "cohort.csv")
@@ -66,7 +69,8 @@ def test_with_adjust_a_scan_is_poor_for_its_own_site(tmp_path):
     frame.iloc[0, 0] = 23
     sites = write_tsv(tmp_path / "c.tsv", {"id": list(frame.index), "site": site})
     table = run_table(frame, tmp_path, "--covariates", sites, "--adjust", "site")
-    assert outliers(table) == [0] and table.reasons[0] == "low contrast-to-noise ratio"
+    assert outliers(table) == [0]
+    assert table.reasons[0] == "low contrast-to-noise ratio (cnr is 23, usually 29.9)"
 
 
 def directions(**columns):

@@ -20,7 +20,7 @@ def verdicts(shared, tmp_path):
 def test_the_bad_t1_slab_is_among_few(verdicts):
     table = verdicts("t1_slabs")
     assert table.category["ilist13"] == "outlier" and (table.category != "regular").sum() <= 6
-    assert table.diagnosis["ilist13"] == "bias"
+    assert table.diagnosis["ilist13"] == "misregistered"
 
 
 def test_one_odd_slice_is_found(verdicts):

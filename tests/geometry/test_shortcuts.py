@@ -4,11 +4,12 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import ndimage
+from scipy.spatial.transform import Rotation
 
 from ours_neuro.checks.texture import _local_medians
 from ours_neuro.engine.columns import median_of
 from ours_neuro.geometry.grid import Grid
-from ours_neuro.geometry.registration import apply_movement, interpolate, movement_derivatives
+from ours_neuro.geometry.registration import interpolate, movement_derivatives
 from ours_neuro.geometry.views import Views
 from ours_neuro.simulation.cohorts import Brain
 
@@ -33,7 +34,8 @@ def test_the_derivatives_by_a_movement_are_its_finite_differences():
         return x * y - 2 * z**2 + 3 * y * z + 5 * x
 
     def after(movement):
-        return quadratic(apply_movement(grid.positions, movement))
+        matrix = np.exp(movement[6]) * Rotation.from_rotvec(movement[3:6]).as_matrix()
+        return quadratic(matrix @ grid.positions + movement[:3, None])
 
     expected = np.array([(after(step) - after(-step)) / 2e-2 for step in 1e-2 * np.eye(7)])
     interior = grid.interior[grid.inside] > 0

@@ -95,7 +95,7 @@ def spoil(series, rng):
         ("misregistered", "its parcels are in another order"),
         ("values", "a shift of all edges"),
         ("noise", "the run is short: 30 frames"),
-        ("focal", "the edges of the parcel {9} are unusual"),
+        ("focal", "edges of the parcel {9} deviate"),
     ]
 
 

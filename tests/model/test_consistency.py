@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 
 from ours_neuro import SplitHalfDetector
-from ours_neuro.causes.base import Cause, Diagnosis
+from ours_neuro.causes.base import Cause
 from ours_neuro.checks.base import Check
 from ours_neuro.checks.integrity import Duplicate
+from ours_neuro.diagnoses.diagnosis import Diagnosis
 from ours_neuro.model.kinds import Surfaces
 
 
@@ -63,5 +64,5 @@ def test_a_misspelt_check_in_a_cause_is_refused(monkeypatch):
 
 
 def test_a_diagnosis_without_words_is_refused():
-    with pytest.raises(ValueError, match="'ghosting' has no words in causes/wording.py"):
+    with pytest.raises(ValueError, match="'ghosting' has no words in diagnoses/wording.py"):
         Diagnosis("ghosting")

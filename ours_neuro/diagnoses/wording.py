@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 
 class Wording(NamedTuple):
+    """The words for one diagnosis."""
+
     headline: str  # of a card
     of_many: str  # said once of the scans that share it
     in_methods: str  # after the number that were flagged so, or "" if it is no cause
@@ -47,20 +49,23 @@ CAUSES = {
     "other": Wording("Unusual, cause unknown", "", ""),
     "": Wording("Not flagged", "", ""),
 }
-OF_SITES = "scale", "noise", "blur", "bias"  # the causes that a change of scanner may explain
+# The causes that a change of scanner may explain.
+OF_SITES = ("scale", "noise", "blur", "bias")
 
 
 def commonest_cause(causes: Sequence[str]) -> str:
-    """That of at least half of these scans; "" if they share none."""
-    cause, count = Counter(causes or [""]).most_common(1)[0]
+    """Return the cause that at least half of these scans have, or "" if they share none."""
+    if not causes:
+        return ""
+    cause, count = Counter(causes).most_common(1)[0]
     return cause if 2 * count >= len(causes) and CAUSES[cause].of_many else ""
 
 
 def shared_cause(causes: Sequence[str]) -> str:
-    if not (cause := commonest_cause(causes)):
+    """Return words such as "6 of these 9 have stripes", or "" if the scans share no cause."""
+    cause = commonest_cause(causes)
+    if not cause:
         return ""
     count = causes.count(cause)
-    return (
-        f"{'All' if count == len(causes) else f'{count} of'} these {len(causes)} "
-        f"{CAUSES[cause].of_many}"
-    )
+    how_many = "All" if count == len(causes) else f"{count} of"
+    return f"{how_many} these {len(causes)} {CAUSES[cause].of_many}"
