@@ -8,6 +8,7 @@ from ours_neuro.descriptions.regions import (
     Region,
     describe_deviation,
     deviating_region,
+    point_at,
     region_of_peak,
 )
 from ours_neuro.descriptions.scan import MEAN_SIZE_OF_NOISE, Scan
@@ -86,7 +87,10 @@ class SignalLoss(Cause):
         # Where little is expected, a small share of it is no loss.
         has_signal = usual > np.median(usual) / 4
         losses = np.where(has_signal, 1 - sizes / (usual + TINY), 0)
-        region = region_of_peak(scan, losses, near=_strongest_location(scan, self.seen_by))
+        seen_at = _strongest_location(scan, self.seen_by)
+        if seen_at is not None and losses[point_at(scan, seen_at)] < 0:
+            return None  # what the checks saw is a blob, and any faint region only lies beside it
+        region = region_of_peak(scan, losses, near=seen_at)
 
         # The region's rim is partly sound, so its deeper half gives the factor.
         width = _DEPTH_WIDTH * scan.grid.brain_size / scan.grid.step if scan.on_grid else 0

@@ -61,6 +61,8 @@ class Slab(Cause):
             return None
 
         diagnosis = _diagnose_run(scan, run, share=float(is_within.mean()))
+        if run.factor > 1 and scan.is_signed:
+            return Fit(diagnosis)  # something was added there, which no factor takes away
         return Fit(diagnosis, lambda: np.where(is_within, scan.values / run.factor, scan.values))
 
 

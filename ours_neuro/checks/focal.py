@@ -235,7 +235,7 @@ class Unevenness(Check):
     """
 
     name = "bias"
-    label = "Uneven brightness"
+    label = "Uneven amplitude"
     about = "slow changes of its amplitude across the brain"
     high = "how much it varies differs between its regions {f.ratio} times as much as usual"
     # Atrophy gives the statistic a long tail, but a gain field goes beyond it.

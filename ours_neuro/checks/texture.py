@@ -44,7 +44,7 @@ class Roughness(Check):
     """
 
     name = "roughness"
-    label = "Noise or blur"
+    label = "Roughness"
     about = "noise or blur"
     high = "it is {f.percent_change} rougher than usual from one value to the next"
     low = "it is {f.percent_change} less rough than usual from one value to the next"
@@ -155,7 +155,7 @@ class Spectrum(Check):
 
     name = "spectrum"
     key = "wave"
-    label = "Stripes"
+    label = "Regular pattern"
     about = "periodic patterns at any angle"
     high = "one of its spatial frequencies has about {times} times the usual share of the power"
     tail = Tail(floor=0.03, skew=PEAK_SKEW)
@@ -241,7 +241,7 @@ class Ghost(Peak):
 
     name = "ghost"
     key = "repetition"
-    label = "Ghosting"
+    label = "Repetition"
     about = "repetition at a distance"
     high = (
         "its fine detail's correlation with itself, {lag} mm further along the {axis} axis, is "

@@ -77,6 +77,18 @@ class Region:
         return float(total / max(scan.pool(scan.known)[self.points].sum(dtype=float), TINY))
 
 
+def _distances_to_points(scan: Scan, feature: int) -> np.ndarray:
+    """Return the distance in mm from a volume's feature to each of its points."""
+    grid = scan.grid
+    position = grid.positions[:, feature] - grid.coarse_middle
+    return np.linalg.norm(grid.coarse.grid.positions - position[:, None], axis=0)
+
+
+def point_at(scan: Scan, feature: int) -> int:
+    """Return the scan's point that lies nearest to a feature."""
+    return int(_distances_to_points(scan, feature).argmin()) if scan.on_grid else feature
+
+
 def region_of_peak(scan: Scan, heights: np.ndarray, near: int | None = None) -> Region:
     """Return the region around the highest of the heights ``(n_points,)``, which start from 0.
 
@@ -92,8 +104,7 @@ def region_of_peak(scan: Scan, heights: np.ndarray, near: int | None = None) -> 
     coarse = grid.coarse.grid
     candidates = heights
     if near is not None:
-        offsets = coarse.positions - (grid.positions[:, near] - grid.coarse_middle)[:, None]
-        distances = np.linalg.norm(offsets, axis=0)
+        distances = _distances_to_points(scan, near)
         is_close = distances <= distances.min() + _SEARCH_RADIUS * coarse.step
         candidates = np.where(is_close, heights, -np.inf)
     peak = int(candidates.argmax())

@@ -34,9 +34,9 @@ from ours_neuro.verdicts.findings import check_results_of, leading_checks
 # with a somewhat larger alpha finds its rows diagnosed, without the images.
 SUSPECT_BELOW = 0.025
 # The flexible causes are fitted to so many ordinary scans, which lie between these quantiles of the
-# severity. Each costs about as much as a suspect, and their median needs a handful.
-_N_ORDINARY_SCANS = 5
-_ORDINARY_QUANTILES = (0.35, 0.75)
+# severity. Each costs about as much as a suspect, and three are the fewest with a robust median.
+_N_ORDINARY_SCANS = 3
+_ORDINARY_QUANTILES = (0.4, 0.7)
 # Each worker gets so many parts of the suspects, since they differ in how long they take.
 _PARTS_PER_WORKER = 4
 # The least spread of a feature, as a share of its scale, which keeps its z-scores finite.

@@ -44,6 +44,8 @@ _WARP_ITERATIONS = 3
 _TOLERANCE = 0.08
 # It also ends once an update raises the sum of the views' cosines by less than this.
 _LEAST_PROGRESS = 0.005
+# A warp's last pass is left out if the one before it raised the agreement by less than this.
+_LEAST_WARP_PROGRESS = 0.02
 # An update that does not improve the fit is divided by this, and tried again.
 _BACKTRACKING = 3
 # The template's noise steepens its derivatives, so a Gauss-Newton update falls short. It is
@@ -340,11 +342,16 @@ def fit_warp(grid: Grid, pair: ViewPair, broad_pair: ViewPair, start: np.ndarray
     best_positions = start
     best_agreement = agreement(grid, pair, start)
     for pass_pair, width in passes:
+        agreement_before = best_agreement
         positions = _refine_warp(grid, pass_pair.blurred(grid, width), best_positions)
         new_agreement = agreement(grid, pair, positions)
         if new_agreement > best_agreement:
             best_positions = positions
             best_agreement = new_agreement
+
+        is_sharpest = pass_pair is pair and width == TEMPLATE_BLUR
+        if is_sharpest and best_agreement < agreement_before + _LEAST_WARP_PROGRESS:
+            break
     return best_positions
 
 
@@ -358,7 +365,7 @@ def _refine_warp(grid: Grid, views: BlurredViews, start: np.ndarray) -> np.ndarr
     for _ in range(_WARP_ITERATIONS):
         _, residuals, jacobian = _linearise(grid, views, positions)
         # Each axis is solved by itself, which needs only the diagonal of the normal equations.
-        for axis in grid.axes:
+        for axis in grid.long_axes:
             gradient = window_sums(residuals * jacobian[axis])
             diagonal = window_sums(jacobian[axis] ** 2)
             positions[axis] += gradient / (diagonal + _WARP_DAMPING * diagonal.mean() + _TINY)
