@@ -244,8 +244,8 @@ class Ghost(Peak):
     label = "Repetition"
     about = "repetition at a distance"
     high = (
-        "its fine detail's correlation with itself, {lag} mm further along the {axis} axis, is "
-        "unusual by {f.peak_sd} SD"
+        "its fine detail is related to that {lag} mm further along the {axis} axis, by "
+        "{f.peak_sd} SD more than usual"
     )
     tail = Tail(floor=0.05, skew=PEAK_SKEW)
     centred_maps = False

@@ -22,6 +22,8 @@ _LATTICE_SPACING = 2
 # Where sound maps agree less than this with the typical one, a share of that would mean nothing.
 # Identical maps have a little more than 1.
 _LEAST_USUAL_AGREEMENT = 0.1
+# From this share of its values on one side of the typical map, the eye sees a map as shifted.
+_LEANS_FROM = 0.7
 # The gaps are blurred by this sigma, in steps, to find the middle of the largest.
 _GAP_WIDTH = 2.0
 
@@ -43,8 +45,16 @@ def describe_map(scan: Scan) -> Description:
 
 
 def _describe_largest_deviation(scan: Scan) -> Description:
+    """Return the region that deviates most, after any lean of the whole map to one side."""
     description = describe_deviation(scan, deviating_region(scan))
-    return replace(description, sentence=f"where it deviates most, {description.sentence}")
+    sentence = f"where it deviates most, {description.sentence}"
+
+    share_higher = float(np.mean(scan.deviation[scan.known] > 0))
+    share = max(share_higher, 1 - share_higher)
+    if share >= _LEANS_FROM:
+        side = "higher" if share_higher > 0.5 else "lower"
+        sentence = f"{percent(share)} of its values are {side} than usual; {sentence}"
+    return replace(description, sentence=sentence)
 
 
 def describe_local_deviation(scan: Scan, result: CheckResult) -> Description:
@@ -141,5 +151,5 @@ def _describe_agreement(scan: Scan, result: CheckResult) -> Description:
     if share > 0.005:
         measured = f"its fine structure matches the typical map's only {share:.0%} as well as usual"
     else:
-        measured = "its fine structure does not match the typical map's at all"
+        measured = "its fine structure does not correlate with the typical map's"
     return _located(scan, measured, region, match=share)

@@ -29,7 +29,7 @@ _MIDDLE_WIDTH = 1.5
 # difference that nobody can see would lead, wherever people hardly differ.
 _SPREAD_FLOOR = 1.0
 # A region is one of many if so many times its extent is like it elsewhere.
-_ONE_OF_MANY_FROM = 3.0
+_ONE_OF_MANY_FROM = 1.5
 # From this ratio, a region's size is given as a multiple of the usual one, and not in SDs.
 _AS_A_MULTIPLE_FROM = 2.0
 # A region is simply higher or lower than usual if its mean deviation is this share of its size.
@@ -61,14 +61,14 @@ class Region:
 
     @property
     def is_one_of_many(self) -> bool:
-        """Return whether far more of the map is like it."""
+        """Return whether more of the map is like it."""
         return self.share_elsewhere > _ONE_OF_MANY_FROM * self.share
 
     def in_words(self, scan: Scan) -> str:
         """Return its extent and its place, and how much more there is if it is one of many."""
         words = extent_and_place(scan, self.share, self.feature)
         if self.is_one_of_many:
-            words += f", and another {percent(self.share_elsewhere)} is at least half as odd"
+            words += f", and another {percent(self.share_elsewhere)} shows at least half of that"
         return words
 
     def mean(self, scan: Scan, values: np.ndarray) -> float:
@@ -140,28 +140,31 @@ def deviating_region(scan: Scan, near: int | None = None) -> Region:
 def describe_deviation(scan: Scan, region: Region) -> Description:
     """Return how far the region's values lie from the usual ones, with its extent and place."""
     spread = max(region.mean(scan, scan.spread), TINY)
-    size = region.mean(scan, np.abs(scan.deviation))
+    deviation = region.mean(scan, np.abs(scan.deviation))
     value = region.mean(scan, scan.values)
     usual = region.mean(scan, scan.expected)
-    numbers = {"extent": region.share}
-
+    size = region.mean(scan, scan.sizes)
     usual_size = region.mean(scan, np.hypot(scan.expected, MEAN_SIZE_OF_NOISE * scan.spread))
-    times_the_size = region.mean(scan, scan.sizes) / max(usual_size, TINY)
-    is_one_sided = abs(value - usual) >= _ONE_SIDED_FROM * size
-    if is_one_sided:
-        numbers |= {"value": value, "usual": usual, "z": (value - usual) / spread}
 
-    if times_the_size >= _AS_A_MULTIPLE_FROM:
-        numbers["times the size"] = times_the_size
-        measured = f"its values are {roughly(times_the_size)} times the usual size"
-    elif is_one_sided:
+    numbers = {"extent": region.share, "value": value, "usual": usual}
+    if size >= _AS_A_MULTIPLE_FROM * usual_size:
+        times = size / max(usual_size, TINY)
+        sign = ""
+        if scan.is_signed and abs(value) >= _ONE_SIDED_FROM * size:
+            sign = "positive and " if value > 0 else "negative and "
+        measured = (
+            f"its values are {sign}{roughly(times)} times the usual size "
+            f"({contrast(size, usual_size)})"
+        )
+    elif abs(value - usual) >= _ONE_SIDED_FROM * deviation:
         side = "above" if value > usual else "below"
-        measured = f"its values are {roughly(abs(numbers['z']))} SD {side} the usual"
+        measured = (
+            f"its values are {roughly(abs(value - usual) / spread)} SD {side} the usual "
+            f"({contrast(value, usual)})"
+        )
     else:
-        numbers["times"] = size / (MEAN_SIZE_OF_NOISE * spread)
-        measured = f"its values deviate {roughly(numbers['times'])} times as much as usual"
-    if is_one_sided:
-        measured += f" (a mean of {contrast(value, usual)})"
+        times = deviation / (MEAN_SIZE_OF_NOISE * spread)
+        measured = f"its values deviate {roughly(times)} times as much as usual"
 
     return Description(f"{measured} {region.in_words(scan)}", region.feature, numbers)
 

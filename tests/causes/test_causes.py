@@ -78,7 +78,7 @@ IN_CONTRAST_MAPS = {
     "clipping": (planted("clipping", 0.05), "values", "clipped", {"share": 0.05}),
     "rounding": (planted("rounding", 0.5), "values", "rounded to steps of", {}),
     "thresholding": (planted("thresholding", 0.3), "values", "thresholded", {}),
-    "ghost": (planted("ghost", 0.6), "other", "correlation with itself", {}),
+    "ghost": (planted("ghost", 0.6), "other", "is related to that", {}),
     "step": (half_negated, "other", "", {}),
 }
 IN_GREY_MATTER = {

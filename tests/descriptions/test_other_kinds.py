@@ -72,7 +72,7 @@ def test_a_patch_of_a_surface_has_its_values_extent_and_vertex():
     reason = reasons_of(thickness)[0]
 
     assert numbers_in(reason, "# SD below the usual") == approx([10], rel=0.15)
-    assert numbers_in(reason, "a mean of # against #") == approx([1.5, 2.5], abs=0.06)
+    assert numbers_in(reason, "(# against #)") == approx([1.5, 2.5], abs=0.06)
     assert numbers_in(reason, "at # of its 3,000 locations") == approx([60], abs=3)
     assert 900 <= numbers_in(reason, "column #")[0] < 960
 

@@ -104,11 +104,12 @@ planted = cache(Cohort)
 def test_a_blob_has_its_values_extent_and_place(grid):
     cohort = planted(grid)
     ball = cohort.ball(BLOB, 18) & cohort.brain.mask
-    value, usual = cohort.read("blob", "a mean of # against #")
-    assert value == approx(cohort.maps[0][ball].mean(), rel=0.25)
-    assert usual == approx(cohort.clean[:, ball].mean(), abs=0.3)
-    true_times = np.abs(cohort.maps[0][ball]).mean() / np.abs(cohort.clean[:, ball]).mean()
-    assert cohort.read("blob", "# times the usual size") == approx(true_times, rel=0.3)
+    times, size, usual_size = cohort.read(
+        "blob", "positive and # times the usual size (# against #)"
+    )
+    assert size == approx(np.abs(cohort.maps[0][ball]).mean(), rel=0.25)
+    assert usual_size == approx(np.abs(cohort.clean[:, ball]).mean(), rel=0.2)
+    assert times == approx(size / usual_size, rel=0.1)
 
     assert cohort.read("blob", "in #% of the mask") == approx(100 * cohort.share(ball), abs=0.7)
     assert np.linalg.norm(cohort.location("blob") - BLOB) < 9
