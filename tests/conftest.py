@@ -1,6 +1,7 @@
 import gc
 import os
 import runpy
+import shutil
 import subprocess
 import sys
 from contextlib import nullcontext
@@ -58,6 +59,17 @@ def examples(tmp_path_factory):
     folder = tmp_path_factory.mktemp("examples")
     script = Path(__file__).resolve().parents[1] / "bids_examples/make_examples.py"
     subprocess.run([sys.executable, script, folder], check=True)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def eight_people(examples, tmp_path_factory):
+    """The first eight people of the simulated fMRIPrep study, two of whose 16 runs are faulty."""
+    folder = tmp_path_factory.mktemp("eight") / "fmriprep"
+    others = shutil.ignore_patterns("sub-09*", "sub-[12]*")
+    shutil.copytree(examples / "fmriprep", folder, ignore=others)
+    table = folder / "participants.tsv"
+    table.write_text("".join(table.read_text().splitlines(keepends=True)[:9]))
     return folder
 
 

@@ -1,21 +1,26 @@
 """Link each row to its own reports and pictures, as ``--link`` asks.
 
-MRIQC's reports need no flag, since they lie beside its tables and are named after their rows.
+MRIQC's reports need no flag, since they lie beside its tables and are named after their rows. Nor
+do the page of a scan's run and its pipeline's own report, in an analysis of the BIDS App.
 """
 
 import glob
-import os
 import re
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from urllib.parse import quote, urlsplit
 
+from ours_neuro.inputs.bids.acquisitions import acquisition_of
+from ours_neuro.inputs.bids.companions import pipeline_reports
 from ours_neuro.inputs.bids.names import entities_in
 from ours_neuro.options import LINK_PLACEHOLDER, is_web_address
+from ours_neuro.outputs.names import RUN_REPORT
 from ours_neuro.outputs.results import Link, Outcome, Results
 from ours_neuro.preparation.columns import Columns
+from ours_neuro.report.study_page import link_to
 
 # A pattern with a * gives a row at most so many links, which still fit on one line of the page.
 _MAX_MATCHES = 6
@@ -42,7 +47,7 @@ def with_links(outcome: Outcome, patterns: Sequence[str], page_folder: Path | No
         if n_linked < len(targets_by_row):
             warnings.append(_warn_of_gaps(pattern, n_linked, results))
 
-    links = dict(outcome.links)
+    links = dict(outcome.links) or _links_within_study(results, page_folder)
     for row, targets in enumerate(targets_by_row):
         if targets:
             links[row] = [
@@ -55,6 +60,30 @@ def with_links(outcome: Outcome, patterns: Sequence[str], page_folder: Path | No
         link_patterns=patterns,
         verdict_warnings=[*outcome.verdict_warnings, *warnings],
     )
+
+
+def _links_within_study(results: Results, out_dir: Path | None) -> dict[int, Sequence[Link]]:
+    """Return each scan's links to the page of its run and to its pipeline's report, by row."""
+    dataset = results.origin.dataset
+    if dataset is None or out_dir is None:
+        return {}
+    run_pages = defaultdict(list)
+    for page in sorted(out_dir.glob(RUN_REPORT.glob)):
+        run_pages[acquisition_of(page.name)].append(page)
+
+    links: dict[int, Sequence[Link]] = {}
+    for row, id_ in enumerate(results.ids):
+        # A run has several pages if it was processed for each hemisphere, or in several spaces.
+        pages = run_pages[acquisition_of(id_)]
+        pairs = entities_in(id_).items()
+        closest = max(
+            pages, key=lambda page: len(entities_in(page.name).items() & pairs), default=None
+        )
+        row_links = [Link("the run's page", link_to(closest, out_dir))] if closest else []
+        row_links += [_link_to(str(report), out_dir) for report in pipeline_reports(dataset, id_)]
+        if row_links:
+            links[row] = row_links
+    return links
 
 
 def _reports_beside_table(results: Results) -> list[list[str]]:
@@ -133,10 +162,7 @@ def _link_to(target: str, page_folder: Path | None) -> Link:
         return Link(label=urlsplit(target).netloc, url=target)
 
     path = Path(target)
-    if page_folder is None or page_folder.absolute().anchor != path.anchor:
-        return Link(label=path.name, url=path.as_uri())
-    relative = Path(os.path.relpath(path, page_folder))
-    return Link(label=path.name, url="./" + quote(os.fsencode(relative.as_posix())))
+    return Link(label=path.name, url=link_to(path, page_folder) if page_folder else path.as_uri())
 
 
 def _warn_of_gaps(pattern: str, n_linked: int, results: Results) -> str:

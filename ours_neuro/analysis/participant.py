@@ -63,15 +63,11 @@ class RunPlan:
     work: list[RunWork]
     bad: dict[Path, OursNeuroError]
 
-    def without(self, failed: Mapping[Path, OursNeuroError], settings: Settings) -> "RunPlan":
+    def without(self, failed: Mapping[Path, OursNeuroError], may_skip: bool) -> "RunPlan":
         """Return the plan with these runs marked as bad, or refuse if none may be skipped."""
         bad = dict(sorted({**self.bad, **failed}.items()))
-        if bad and not settings.inputs.skip_bad_files:
-            cure = f"To go on without the {len(bad)} bad run(s), add --skip-bad-files or --exclude."
-            all_absent = all(isinstance(error, MissingInputError) for error in bad.values())
-            error_class = MissingInputError if all_absent else DataError
-            messages = dict.fromkeys(str(error) for error in bad.values())
-            raise error_class("\n".join([*messages, cure]))
+        if bad and not may_skip:
+            raise refusal_of(list(bad.values()))
         return replace(self, bad=bad)
 
     @property
@@ -90,6 +86,14 @@ class RunPlan:
             if warning and warning not in warnings:
                 warnings.append(warning)
         return warnings + [f"Skipped {problem}" for problem in self.skipped]
+
+
+def refusal_of(errors: Sequence[OursNeuroError]) -> OursNeuroError:
+    """Return one error that names all the bad runs, whose errors these are, and the cure."""
+    cure = f"To go on without the {len(errors)} bad run(s), add --skip-bad-files or --exclude."
+    all_absent = all(isinstance(error, MissingInputError) for error in errors)
+    error_class = MissingInputError if all_absent else DataError
+    return error_class("\n".join([*dict.fromkeys(map(str, errors)), cure]))
 
 
 def plan_runs(
@@ -120,7 +124,7 @@ def plan_runs(
         run_work = _work_for(run, maps[run], out_dir, features, settings)
         if run_work.features.features or run_work.frames:
             work.append(run_work)
-    return RunPlan(maps, work, bad={}).without(bad, settings)
+    return RunPlan(maps, work, bad)
 
 
 def _stems_of_maps(run: Path, out_dir: Path, features: FeatureOptions) -> list[Path]:
@@ -197,7 +201,7 @@ def tables_of_lost_runs(dataset: Path, out_dir: Path) -> list[Path]:
         links = read_json(names.DATASET_DESCRIPTION.at(out_dir)).get("DatasetLinks", {})
         if links.get("source") != dataset.as_uri():
             return []
-        for table in out_dir.glob("sub-*/**/*volumes_outliers.tsv"):
+        for table in out_dir.glob(names.RUN_OUTLIERS.glob):
             (source,) = sidecar_of(table).get("Sources", [""])
             run = dataset / source.removeprefix("bids:source:")
             if source.startswith("bids:source:") and not os.path.lexists(run):

@@ -13,6 +13,8 @@ from pathlib import Path
 from ours_neuro.analysis.steps import Job
 from ours_neuro.errors import DataError, MissingInputError, listed
 from ours_neuro.files import reading
+from ours_neuro.inputs.bids.acquisitions import is_anatomy
+from ours_neuro.inputs.bids.names import parse_name
 from ours_neuro.inputs.ledger import ANALYSED, SKIPPED, Input, Reading
 from ours_neuro.inputs.paths import absolute_path, differing_folders
 from ours_neuro.inputs.people.labels import (
@@ -30,11 +32,14 @@ from ours_neuro.report.people import (
     AnalysisVerdicts,
     PersonScan,
     may_replace_people_files,
+    rows_of_people,
     write_people,
 )
 
 # What follows the analysis's prefix in the name of a table of verdicts.
 _TABLE_SUFFIX = names.OUTLIERS.pattern.partition("{prefix}")[2]
+# The entities that say in which form a quantity was saved, and not which it is.
+_ENTITIES_OF_FORM = ("space", "res", "den", "desc")
 # A few labels from each side are enough to show how two analyses name people differently.
 _N_EXAMPLE_LABELS = 3
 
@@ -57,11 +62,11 @@ def plan_people(folders: Sequence[Path], report: bool) -> Job[PeopleFiles]:
     analyses = []
     for folder, label in zip(folders, labels, strict=True):
         analyses += _read_analyses(folder, label)
-    people, warnings, notes = _group_by_person(analyses)
+    people, warnings, notes = group_by_person(analyses)
 
     def run(out_dir: Path) -> PeopleFiles:
         """Write the table and the page, and make a new folder a BIDS derivative."""
-        table, page = write_people(analyses, people, out_dir, report)
+        table, page = write_people(analyses, rows_of_people(people), out_dir, report)
         if not names.DATASET_DESCRIPTION.at(out_dir).exists():
             names.describe_dataset(out_dir, dataset=None)
         return PeopleFiles(table, page)
@@ -79,13 +84,38 @@ def update_index(out_dir: Path, report: bool) -> Path | None:
     if not may_replace_people_files(out_dir):
         return None
     if len(_tables_in(out_dir)) < 2:
-        for output in (names.INDEX, names.PEOPLE_ACROSS_ANALYSES):
-            output.at(out_dir).unlink(missing_ok=True)
+        remove_index(out_dir)
         return None
 
     # The .bidsignore of an earlier release does not list the index.
     names.write_bidsignore(out_dir)
     return plan_people([out_dir], report).run(out_dir).page
+
+
+def remove_index(out_dir: Path) -> None:
+    for output in (names.INDEX, names.PEOPLE_ACROSS_ANALYSES):
+        output.at(out_dir).unlink(missing_ok=True)
+
+
+def analyses_in(out_dir: Path) -> list[AnalysisVerdicts]:
+    """Return the analyses of a study under short headings, with those of the anatomy first."""
+    analyses = _read_analyses(out_dir, label="") if _tables_in(out_dir) else []
+    headings = [_short_heading(analysis) for analysis in analyses]
+    analyses = [
+        replace(analysis, heading=heading) if heading and headings.count(heading) == 1 else analysis
+        for analysis, heading in zip(analyses, headings, strict=True)
+    ]
+    return sorted(
+        analyses, key=lambda analysis: (not is_anatomy(analysis.scans[0].id), analysis.name)
+    )
+
+
+def _short_heading(analysis: AnalysisVerdicts) -> str:
+    """Return a heading such as "rest tsnr" or "GM probseg", which leaves out the space."""
+    entities, _ = parse_name(analysis.table.name)
+    _, suffix = parse_name(analysis.scans[0].id)
+    words = [value for key, value in entities.items() if key not in _ENTITIES_OF_FORM]
+    return " ".join(words if "stat" in entities else [*words, suffix]).strip()
 
 
 def _tables_in(folder: Path) -> list[Path]:
@@ -109,6 +139,7 @@ def _read_analyses(folder: Path, label: str) -> list[AnalysisVerdicts]:
         analyses.append(
             AnalysisVerdicts(
                 name=name or folder.name,
+                heading=name or folder.name,
                 table=table,
                 page=page if page.is_file() else None,
                 scans=scans,
@@ -185,7 +216,7 @@ def _scan_of(row: int, cells: dict[str, str]) -> PersonScan:
     )
 
 
-def _group_by_person(
+def group_by_person(
     analyses: Sequence[AnalysisVerdicts],
 ) -> tuple[_ScansByPerson, list[str], list[str]]:
     """Return each person's scans, and the warnings and the notes on how they were matched.

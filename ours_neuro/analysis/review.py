@@ -13,7 +13,8 @@ from pathlib import Path
 from typing import Any
 
 from ours_neuro.analysis.links import with_links
-from ours_neuro.analysis.people import update_index
+from ours_neuro.analysis.motion import limits_on_motion, with_motion
+from ours_neuro.analysis.overview import write_overview
 from ours_neuro.analysis.ratings import read_ratings, with_priority
 from ours_neuro.analysis.record import note_on_decisions, with_decisions_and_losses
 from ours_neuro.analysis.reloading import rows_from_files
@@ -29,6 +30,7 @@ from ours_neuro.outputs import names
 from ours_neuro.outputs.model_file import load_model_file, models_in
 from ours_neuro.outputs.results import Outcome, Results
 from ours_neuro.outputs.staging import staging
+from ours_neuro.outputs.study import read_record, write_record
 from ours_neuro.outputs.tables import write_verdicts
 from ours_neuro.report.methods_text import write_methods
 from ours_neuro.report.previews import related_rows, with_previews_of
@@ -56,7 +58,9 @@ def plan_review(
         raise UsageError("--poor-if names a column of --ratings. Give that table too.")
     poor_limits = [Limit.parse(text, "--poor-if") for text in poor_if]
 
-    model_paths = models_in(out_dir)
+    model_paths = _models_of_study(out_dir) if read_record(out_dir) else models_in(out_dir)
+    if not model_paths:
+        _require_only_motion(out_dir, changes, needs_scans=bool(show or ratings))
     outcomes = []
     matched_names = set()
     for path in model_paths:
@@ -87,22 +91,47 @@ def plan_review(
 
     inputs = [Input(str(path), path.name, ANALYSED) for path in model_paths]
     sizes = " and ".join(f"{len(outcome.results.ids):,}" for outcome in outcomes)
+    summary = f"the saved results of {sizes} observations" if outcomes else "the saved motion"
     return Job(
-        reading=Reading(f"the saved results of {sizes} observations", inputs),
+        reading=Reading(summary, inputs),
         warnings=[],
         notes=_notes_on_decisions(outcomes, out_dir),
-        run=partial(_write_outcomes, outcomes, settings),
+        run=partial(_write_outcomes, outcomes, changes, settings),
     )
+
+
+def _models_of_study(out_dir: Path) -> list[Path]:
+    """Return the model files of a study, which may have only motion and so none."""
+    return sorted(out_dir.glob(names.MODEL.pattern.format(prefix="*")))
+
+
+def _require_only_motion(out_dir: Path, changes: Mapping[str, Any], needs_scans: bool) -> None:
+    """Refuse what cannot be done for a study that has no analysis."""
+    options = VerdictOptions(**changes)
+    if needs_scans or options.limits != limits_on_motion(options):
+        raise UsageError(
+            f"{out_dir} holds no analysis of scans. Only --flag-if with the columns of motion.tsv "
+            "applies to it."
+        )
+
+
+def reopen_all(out_dir: Path) -> list[Outcome]:
+    """Return the verdicts of each of a study's analyses, as they were last written."""
+    outcomes = [reopen(path, {}, Settings()) for path in _models_of_study(out_dir)]
+    return [with_decisions_and_losses(outcome, out_dir) for outcome in outcomes]
 
 
 def _notes_on_decisions(outcomes: list[Outcome], out_dir: Path) -> list[str]:
     """Return a note for each analysis on the decisions that were read, or on where none were."""
+    record = read_record(out_dir)
     notes = []
     for outcome in outcomes:
-        expected = names.DECISIONS.at(out_dir, outcome.results.origin.prefix)
+        # The index of a study exports one list for all its analyses.
+        prefix = "" if record and record.is_whole else outcome.results.origin.prefix
+        expected = names.DECISIONS.at(out_dir, prefix)
         lack = f"Read no decisions. To have yours counted, export them as {expected}."
         notes += note_on_decisions(outcome) or [lack]
-    return notes
+    return list(dict.fromkeys(notes))
 
 
 def reopen(path: Path, changes: Mapping[str, Any], settings: Settings) -> Outcome:
@@ -116,7 +145,8 @@ def reopen(path: Path, changes: Mapping[str, Any], settings: Settings) -> Outcom
     results = results.made_by(" && ".join(commands))
 
     # A review does not write the model file, so its choices are found in the table's sidecar.
-    sidecar = _read_last_sidecar(results, out_dir=path.absolute().parents[1])
+    out_dir = path.absolute().parents[1]
+    sidecar = _read_last_sidecar(results, out_dir)
     last_covariates = sidecar.get("Covariates")
     if last_covariates:
         results = replace(
@@ -141,7 +171,8 @@ def reopen(path: Path, changes: Mapping[str, Any], settings: Settings) -> Outcom
         options["atlas"] = ()
         warnings.append(f"{lost_files[0]} is gone, so no regions are named. Give --atlas again.")
 
-    outcome = classify(results, VerdictOptions(**options), settings.resources)
+    results, verdict = with_motion(results, VerdictOptions(**options), names.MOTION.at(out_dir))
+    outcome = classify(results, verdict, settings.resources)
     return replace(
         outcome,
         verdict_warnings=[*outcome.verdict_warnings, *warnings],
@@ -168,11 +199,21 @@ def _verdict_options_in(sidecar: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _write_outcomes(outcomes: list[Outcome], settings: Settings, out_dir: Path) -> list[Outcome]:
+def _write_outcomes(
+    outcomes: list[Outcome], changes: Mapping[str, Any], settings: Settings, out_dir: Path
+) -> list[Outcome]:
     """Replace each analysis's tables and report, and return the outcomes. Models and maps stay."""
     outcomes = [_write_outcome(outcome, settings, out_dir) for outcome in outcomes]
-    if len(outcomes) > 1:
-        update_index(out_dir, settings.output.report)
+    record = read_record(out_dir)
+    if record:
+        record = replace(record, limits=changes.get("flag_if", record.limits))
+        design = settings.design
+        if design.covariates:
+            covariates = str(design.covariates.absolute())
+            record = replace(record, covariates=covariates, covariates_id=design.covariates_id)
+        write_record(record, out_dir)
+    if record or len(outcomes) > 1:
+        write_overview(out_dir, outcomes, settings.output.report)
     return outcomes
 
 

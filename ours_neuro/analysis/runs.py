@@ -233,7 +233,12 @@ def page_digest(bold: Path, settings: Settings, tr: float | None) -> str:
 
 
 def _digest_inputs(bold: Path, *groups: Any) -> str:
-    """Return a digest of the release, the run, and every option in these groups.
+    """Return a digest of the release, the run, and every option in these groups."""
+    return digest(__version__, _state_of_files(bold), option_values(*groups))
+
+
+def option_values(*groups: Any) -> dict[str, Any]:
+    """Return a value to hash for every option in these groups, by its name.
 
     An option that names files counts by their state. Their folders are not part of that, because
     they differ inside a container.
@@ -243,7 +248,7 @@ def _digest_inputs(bold: Path, *groups: Any) -> str:
         for name, declared in options_in(group).items():
             value = getattr(group, name)
             values[name] = _state_of_files(value) if declared.value_type is Path else value
-    return digest(__version__, _state_of_files(bold), values)
+    return values
 
 
 def _state_of_files(files: Path | tuple[Path, ...] | None) -> list[list[tuple]]:

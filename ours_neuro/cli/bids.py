@@ -1,20 +1,19 @@
 """The BIDS App's command line: ``ours-neuro BIDS_DIR OUT_DIR {participant,group}``."""
 
 import argparse
+import sys
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ours_neuro import __version__
 from ours_neuro.cli import flags, help_text
 from ours_neuro.cli.summary import (
-    print_findings,
-    print_next_step,
     print_reading,
     print_warnings,
     printable,
 )
-from ours_neuro.errors import UsageError
-from ours_neuro.log import is_verbose
+from ours_neuro.errors import OursNeuroError, UsageError
 from ours_neuro.options import FeatureOptions, InputOptions, MotionOptions, Settings
 
 if TYPE_CHECKING:
@@ -33,9 +32,11 @@ _FILTERS = {
     "suffix": "suffix",
     "desc": "desc",
 }
+_ALL_SUFFIXES = ", or all for every analysis that the dataset allows"
 _EXAMPLES = {
     "see what would be analysed": "fmriprep/ qc group --dry-run",
-    "check the BOLD runs of a study": "fmriprep/ qc group",
+    "check a whole study, and then open qc/index.html": "fmriprep/ qc group --suffix all",
+    "check only its BOLD runs": "fmriprep/ qc group",
     "check its normalised anatomy": "fmriprep/ qc group --suffix T1w --space MNI152NLin2009cAsym",
     "do one person's share, as a job": "fmriprep/ qc participant --participant-label 01",
 }
@@ -90,7 +91,7 @@ def _add_filter_flags(parser: argparse.ArgumentParser) -> None:
             nargs="+",
             action="extend",
             metavar="LABEL",
-            help=f"only these values of {entity}",
+            help=f"only these values of {entity}" + (_ALL_SUFFIXES if entity == "suffix" else ""),
         )
     group.add_argument(
         "--bids-filter-file", type=Path, metavar="FILE", help="JSON of entities and their values"
@@ -118,6 +119,8 @@ def _run(arguments: argparse.Namespace, settings: Settings) -> None:
         plugin = read_plugin(arguments.use_plugin, plan)
 
     print(f"{len(plan.runs.work)} BOLD run(s) to process, and {len(plan.analyses)} analyses.")
+    if plan.is_whole or not plan.analyses or arguments.dry_run:
+        _print_notes(plan)
     if arguments.dry_run:
         _print_plan(plan)
     else:
@@ -141,6 +144,11 @@ def _filters_from(arguments: argparse.Namespace) -> "Filters":
     return filters
 
 
+def _print_notes(plan: "Plan") -> None:
+    for note in plan.notes:
+        print(printable(note), flush=True)
+
+
 def _print_plan(plan: "Plan") -> None:
     """List the runs and analyses, and raise any error that they are already known to end in."""
     from ours_neuro.analysis.bids import plan_analysis
@@ -148,6 +156,8 @@ def _print_plan(plan: "Plan") -> None:
     print_warnings(plan.warnings + plan.runs.warnings())
     for run in plan.runs.work:
         print(f"  {run.bold}")
+    if plan.inventory and plan.inventory.confounds:
+        print(f"  {len(plan.inventory.confounds)} tables of motion")
     for analysis in plan.analyses:
         entities = " ".join(f"{key}-{label}" for key, label in analysis.entities.items())
         print(f"  {len(analysis.files)} maps: {entities}")
@@ -155,30 +165,40 @@ def _print_plan(plan: "Plan") -> None:
         if job:
             print_reading(job, in_full=True)
             job.check()
+    _raise_failures(plan.failures)
 
 
 def _carry_out(plan: "Plan", plugin: "Plugin | None") -> None:
-    """Process the runs, then the analyses, and print the findings of each."""
-    from ours_neuro.analysis.people import update_index
+    """Process the runs, then the analyses, and print the findings."""
+    from ours_neuro.cli.study_summary import print_results, print_runs
     from ours_neuro.workflows.app import App
 
-    outcomes = []
+    sys.stdout.flush()  # so that a log has the plan before the progress
+    is_submitted = plugin is not None and plugin.only_submits
     with App.started(plan, plugin) as app:
         plan = app.process_runs()
         print_warnings(plan.warnings)
-        if not plan.analyses:  # otherwise each analysis repeats the warnings of its runs
+        if plan.inventory is None:
             print_warnings(plan.runs.warnings())
-        for outcome in app.analyse(plan):
-            print(printable(outcome.results.reading.sentence(with_details=is_verbose())))
-            print_findings(outcome, plan.out_dir, plan.settings)
-            outcomes.append(outcome)
+            print_runs([] if is_submitted else list(plan.runs.maps), plan.out_dir)
+            return
+        outcomes, failures = app.check_group(plan)
 
-    if plan.analyses:
-        index = update_index(plan.out_dir, plan.settings.output.report)
-        if index:
-            print(f"All analyses: {index}")
-    if outcomes:
-        print_next_step(outcomes, plan.out_dir, plan.settings)
+    if outcomes or (not plan.analyses) or (plan.is_whole and not is_submitted):
+        print_results(outcomes, plan.out_dir, plan.settings, already_said=plan.warnings)
+    if outcomes and not plan.is_whole:
+        _print_notes(plan)
+    _raise_failures(failures)
+
+
+def _raise_failures(failures: Mapping[str, OursNeuroError]) -> None:
+    """Raise one error that names every analysis that failed, with the exit code of the first."""
+    messages = [
+        f"the analysis {name} failed: {error}" if name else str(error)
+        for name, error in failures.items()
+    ]
+    for error in failures.values():
+        raise type(error)("\n".join(messages))
 
 
 def _require_nipype() -> None:

@@ -22,6 +22,7 @@ from ours_neuro.options import FeatureOptions, Settings, VerdictOptions
 if TYPE_CHECKING:
     from ours_neuro.analysis.people import PeopleFiles
     from ours_neuro.analysis.steps import Job
+    from ours_neuro.outputs.results import Outcome
 
 # It takes a job's result, the output folder, the settings, and the messages already printed.
 PrintResult = Callable[[Any, Path, Settings, Collection[str]], None]
@@ -114,7 +115,20 @@ def review(arguments: Namespace, settings: Settings) -> None:
         show=arguments.show,
         poor_if=arguments.poor_if,
     )
-    _carry_out(plan, arguments, settings, print_summaries)
+    _carry_out(plan, arguments, settings, _print_review)
+
+
+def _print_review(
+    outcomes: "list[Outcome]", out_dir: Path, settings: Settings, already_said: Collection[str]
+) -> None:
+    """Print a review's findings. Those of a study are printed as the BIDS App printed them."""
+    from ours_neuro.cli.study_summary import print_results
+    from ours_neuro.outputs.study import read_record
+
+    if read_record(out_dir):
+        print_results(outcomes, out_dir, settings, already_said)
+    else:
+        print_summaries(outcomes, out_dir, settings, already_said)
 
 
 def influence(arguments: Namespace, settings: Settings) -> None:

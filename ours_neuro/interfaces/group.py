@@ -23,9 +23,13 @@ from ours_neuro.analysis.images import (
 )
 from ours_neuro.analysis.influence import plan_influence
 from ours_neuro.analysis.links import with_links
+from ours_neuro.analysis.motion import with_motion
 from ours_neuro.analysis.record import with_decisions_and_losses
+from ours_neuro.analysis.runs import DIGEST_FIELD
 from ours_neuro.analysis.study import StudyTable
 from ours_neuro.compute.budget import Budget
+from ours_neuro.files import write_json
+from ours_neuro.inputs.bids.tree import read_json
 from ours_neuro.inputs.formats import CONNECTOME_FORMATS, FORMATS
 from ours_neuro.inputs.images.discovery import names_of
 from ours_neuro.inputs.images.meshes import read_mesh
@@ -55,7 +59,14 @@ from ours_neuro.options import (
 )
 from ours_neuro.outputs.maps import write_maps
 from ours_neuro.outputs.model_file import load_model_file
-from ours_neuro.outputs.names import INFLUENCE, OUTLIERS, T_MAPS, describe_dataset
+from ours_neuro.outputs.names import (
+    INFLUENCE,
+    OUTLIERS,
+    T_MAPS,
+    decision_files,
+    describe_dataset,
+    sidecar_path,
+)
 from ours_neuro.outputs.results import Origin, Outcome
 from ours_neuro.outputs.staging import publish
 from ours_neuro.outputs.tables import write_model, write_verdicts
@@ -179,7 +190,11 @@ class _ModelInputs(VerdictSpec):
     model = File(exists=True, mandatory=True, desc="model.npz")
 
 
-class _RecordInputs(_ModelInputs, ResourceSpec):
+class _ClassifyingInputs(_ModelInputs, ResourceSpec):
+    motion = File(exists=True, desc="the BIDS App's motion.tsv, whose columns a limit may name")
+
+
+class _RecordInputs(_ClassifyingInputs):
     """The inputs of a node whose output also depends on the raters' decisions."""
 
     command = traits.Str(desc="for the record; default: the model's")
@@ -192,8 +207,7 @@ class _RecordInputs(_ModelInputs, ResourceSpec):
         folder = given_path(self, "derivatives")
         if folder is None:
             return super()._files()
-        decisions = [*folder.glob("*decisions.tsv"), *folder.glob("group/*decisions.tsv")]
-        return super()._files() + sorted(decisions)
+        return super()._files() + decision_files(folder)
 
 
 def _classify(inputs: Any, cwd: Path) -> tuple[Outcome, Settings, Path]:
@@ -203,11 +217,16 @@ def _classify(inputs: Any, cwd: Path) -> tuple[Outcome, Settings, Path]:
     folder.mkdir(exist_ok=True)
     results = load_model_file(Path(inputs.model))
     results = results.made_by(settings.command or results.origin.command)
-    outcome = steps.classify(results, settings.verdict, settings.resources)
+    results, options = with_motion(results, settings.verdict, given_path(inputs, "motion"))
+    outcome = steps.classify(results, options, settings.resources)
     out_dir = given_path(inputs, "derivatives")
     outcome = with_links(outcome, settings.output.links, out_dir)
     outcome = replace(outcome, has_viewer=settings.output.viewer)
     return with_decisions_and_losses(outcome, out_dir), settings, folder
+
+
+class _VerdictInputs(_RecordInputs):
+    inputs_digest = traits.Str(desc="for outliers.json, by which the BIDS App skips finished work")
 
 
 class _VerdictOutputs(FolderSpec):
@@ -237,19 +256,21 @@ class Verdicts(Interface):
     'outliers.tsv'
     """
 
-    input_spec = _RecordInputs
+    input_spec = _VerdictInputs
     output_spec = _VerdictOutputs
 
     def _work(self, cwd: Path) -> dict[str, Any]:
         outcome, settings, folder = _classify(self.inputs, cwd)
         if settings.command:  # a cached fit holds an earlier one, which `review` would show
             write_model(outcome.results, folder)
-        write_verdicts(outcome, folder)
+        sidecar = sidecar_path(write_verdicts(outcome, folder))
+        if self.inputs.inputs_digest:
+            write_json(sidecar, read_json(sidecar) | {DIGEST_FIELD: self.inputs.inputs_digest})
         write_methods(outcome, folder)
         return _verdict_outputs(outcome, folder)
 
 
-class _MapInputs(_ModelInputs, ResourceSpec):
+class _MapInputs(_ClassifyingInputs):
     stack = traits.List(File(exists=True), mandatory=True, desc="from StackImages")
     maps = trait_for(OutputOptions, "maps")
 

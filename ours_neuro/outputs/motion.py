@@ -14,6 +14,13 @@ from ours_neuro.outputs import names
 
 _SECONDS_PER_MINUTE = 60
 
+# A run gets the milder flag beyond any of these three. The share of moved frames and the largest
+# displacement are from Parkes and others (2018).
+MAX_SHARE_OVER = 0.2
+MAX_FD_MM = 5
+# The run's mean FD over its task's median. It is a judgement that few runs of a calm study meet.
+MAX_RATIO_TO_MEDIAN = 3
+
 
 class RunMotion(NamedTuple):
     """One row of the table. A value that is not known is NaN."""

@@ -73,6 +73,11 @@ class RunOutput:
     desc: str = ""
     extension: str = ""
 
+    @property
+    def glob(self) -> str:
+        """The pattern that finds this file of every run in an output folder."""
+        return f"sub-*/**/*{self.desc}_{self.suffix}{self.extension}"
+
     def at(self, folder: Path, bold: Path, **entities: str) -> Path:
         """Return the file's path in `folder` for the run `bold`, with `entities` added."""
         run_entities, _ = parse_name(bold.name)
@@ -95,6 +100,8 @@ BIDSIGNORE = Output(".bidsignore")
 INDEX = Output("index.html")  # each person's verdicts across the analyses
 PEOPLE_ACROSS_ANALYSES = Output("people.tsv")  # the same as a table
 MOTION = Output("group/motion.tsv", "A row for each run, with its head motion.")
+MISSING = Output("group/missing.tsv", "What each person lacks, or has unlike the others.")
+STUDY = Output("group/study.json")  # what the index needs to be made again
 
 # The tables and the model of one analysis.
 FILE_LIST = Output("group/.{prefix}files.json")  # what a run wrote, so that a rerun can remove it
@@ -187,6 +194,12 @@ FEATURE_MAP = RunOutput(suffix="boldmap")
 RUN_OUTLIERS = RunOutput(suffix="outliers", desc="volumes", extension=".tsv")
 RUN_REPORT = RunOutput(suffix="report", desc="volumes", extension=".html")
 RUN_SPIKES = RunOutput(suffix="timeseries", desc="spikes", extension=".tsv")
+
+
+def decision_files(folder: Path) -> list[Path]:
+    """Return the files of decisions that a user has put in an output folder or in its group/."""
+    pattern = DECISIONS.pattern.format(prefix="*")
+    return sorted([*folder.glob(pattern), *folder.glob(f"group/{pattern}")])
 
 
 def verdict_files(folder: Path, prefix: str) -> list[Path]:

@@ -71,6 +71,11 @@ def history_of(results: Results, out_dir: Path | None, same_fit: bool) -> dict[s
     return history | {"key": earlier["key"], "marks": marks, "former": renames | older_renames}
 
 
+def storage_key_of(page: Path) -> str | None:
+    """Return the key under which the browser stores a report's decisions, if it can be read."""
+    return (_read_page_data(page) or {}).get("key")
+
+
 def _fresh_history(results: Results, out_dir: Path | None) -> dict[str, Any]:
     """Return the history of a study that has no earlier page."""
     observations = results.observations

@@ -102,6 +102,12 @@ def name_data(results: Results) -> str:
     return f"{phrase} ({'; '.join([*details, _describe_features(kind)])})"
 
 
+def name_maps(results: Results) -> str:
+    """Return what the maps or connectomes of an analysis are called, in the plural."""
+    kind = results.model.kind
+    return "connectomes" if kind.network else f"{_map_noun(kind, _shared_entities(results))}s"
+
+
 def _shared_entities(results: Results) -> dict[str, str]:
     """Return the BIDS entities, and the "suffix", in which the names of all the files agree."""
     items_by_file = []

@@ -32,7 +32,7 @@ def describe_left_out(outcome: Outcome) -> Iterator[str]:
     decisions = _earlier_exclusions(outcome)
     clauses = []
     if n_excluded:
-        by_whom = _name_raters(decisions) if len(decisions) == n_excluded else ""
+        by_whom = name_raters(decisions) if len(decisions) == n_excluded else ""
         on_review = f", on review by {by_whom}" if by_whom else ""
         clauses.append(f"{n_excluded:,} had been excluded beforehand{on_review}")
     if n_unusable:
@@ -62,7 +62,7 @@ def _tally_causes(diagnoses: Iterable[str]) -> str:
     return joined(phrases)
 
 
-def _name_raters(decisions: Iterable[Decision]) -> str:
+def name_raters(decisions: Iterable[Decision]) -> str:
     """Return "one rater", "2 raters" and so on, or "" unless every decision names its rater."""
     raters = {decision.rater for decision in decisions}
     if not raters or "" in raters:
@@ -74,14 +74,14 @@ def describe_limits(outcome: Outcome) -> Iterator[str]:
     """Yield the sentence on the fixed limits, with how many rows met each, if there are any."""
     noun = row_noun(outcome.results.model.kind)
     limits = [
-        f"{_in_symbols(limit)} ({counted(n_rows, noun)})"
+        f"{in_symbols(limit)} ({counted(n_rows, noun)})"
         for limit, n_rows in outcome.verdicts.limits.items()
     ]
     if limits:
         yield f"In addition, any {noun} with {joined(limits, 'or')} was declared an outlier."
 
 
-def _in_symbols(limit: str) -> str:
+def in_symbols(limit: str) -> str:
     """Return a limit with the signs of print in place of a program's."""
     for typed, printed in {">=": "≥", "<=": "≤", "!=": "≠", "==": "="}.items():
         limit = limit.replace(f" {typed} ", f" {printed} ")
@@ -128,7 +128,7 @@ def describe_review(outcome: Outcome) -> Iterator[str]:
         return
 
     decisions = outcome.decisions.by_row()
-    raters = _name_raters(decisions[row] for row in choices)
+    raters = name_raters(decisions[row] for row in choices)
     by_whom = f" by {raters}" if raters else ""
     verb = "rated" if outcome.decisions.poor_if else "reviewed"
     subject = _name_reviewed(outcome)
@@ -145,7 +145,7 @@ def describe_review(outcome: Outcome) -> Iterator[str]:
         fates = f": {excluded} and {n_kept:,} {_was(n_kept)} retained{unsure}"
     yield f"{subject} {_was(len(choices))} {verb}{by_whom}{fates}."
     if outcome.decisions.poor_if:
-        yield f"The criterion for exclusion was {_in_symbols(outcome.decisions.poor_if)}."
+        yield f"The criterion for exclusion was {in_symbols(outcome.decisions.poor_if)}."
 
 
 def _name_reviewed(outcome: Outcome) -> str:

@@ -7,6 +7,7 @@ import os
 import re
 import shutil
 import signal
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import suppress
@@ -92,11 +93,14 @@ class Plugin:
         system_class = BATCH_SYSTEMS.get(self.name.removesuffix("Graph").lower())
         return system_class() if system_class else None
 
-    def run(self, workflow: Workflow) -> dict[str, errors.OursNeuroError]:
+    def run(
+        self, workflow: Workflow, on_end: Callable[[str], None] = lambda _: None
+    ) -> dict[str, errors.OursNeuroError]:
         """Run a workflow, and return the errors that a user can mend by their node's full name.
 
         Any other failure is raised. Jobs that are still in a queue are cancelled, unless a graph
-        plugin has submitted them all: those are meant to outlive this process.
+        plugin has submitted them all: those are meant to outlive this process. ``on_end`` is given
+        the full name of each node that succeeds.
         """
         workflow.config["execution"].update(
             crashdump_dir=str(workflow.base_dir),
@@ -108,10 +112,12 @@ class Plugin:
         failed_nodes = []
 
         def on_status(node: Any, status: str) -> None:
-            """Note a failed node, and stop the workflow if a signal has come."""
+            """Note a node's end, and stop the workflow if a signal has come."""
             raise_if_stopped()
             if status == "exception":
                 failed_nodes.append(node)
+            elif status == "end":
+                on_end(node.fullname)
 
         plugin_class = _InOrderPlugin if self.name == "MultiProc" else _class_of(self.name)
         system = self.batch_system

@@ -40,9 +40,9 @@ def wait_until_queue(busy):
 @pytest.mark.parametrize(
     "command", [["sbatch", SCRIPTS / "one_allocation.sbatch"], [SCRIPTS / "job_array.sh"]]
 )
-def test_submission_scripts(examples, tmp_path, command):
+def test_submission_scripts(eight_people, tmp_path, command):
     out = tmp_path / "an out; $x"
-    subprocess.run([*command, examples / "fmriprep", out, *map(str, QUICK)], check=True)
+    subprocess.run([*command, eight_people, out, *map(str, QUICK)], check=True)
     wait_until_queue(busy=False)
     assert outliers(read_outliers(out, f"task-rest_{SPACE}_stat-tsnr_")) == [5, 10]
 

@@ -57,9 +57,9 @@ def test_group_example_then_a_map_node_of_new_scans(files, tmp_path):
     assert node.run().outputs.outlier_files == [[], new[1:]]
 
 
-def test_kept_images_go_on_to_the_second_level(examples, tmp_path):
+def test_kept_images_go_on_to_the_second_level(eight_people, tmp_path):
     script = EXAMPLES / "first_to_second_level.py"
-    subprocess.run([sys.executable, script, examples / "fmriprep", tmp_path], check=True)
+    subprocess.run([sys.executable, script, eight_people, tmp_path], check=True)
     table = read_outliers(tmp_path / "quality")
     assert table.id[table.score.argmax()].startswith(("sub-03_ses-2", "sub-06_ses-1"))
     assert outliers(table)

@@ -369,9 +369,9 @@ def test_an_index_lists_each_persons_verdicts_across_the_analyses(tmp_path, page
     out = tmp_path / "out"
     assert main([tmp_path / "in", out, "group", "--n-splits", 10]) == 0
     page.goto((out / "index.html").as_uri())
-    rows = [line.locator("td").all_inner_texts() for line in page.locator("tbody tr").all()]
-    assert rows[0][:4] == ["sub-6", "1", "0", "regular"] and "100 times larger" in rows[0][4]
-    assert len(rows) == 10 and ["sub-2", "no scan"] in [row[::3] for row in rows]
+    rows = [line.locator("th, td").all_inner_texts() for line in page.locator("tbody tr").all()]
+    assert rows[0][:2] == ["sub-6", "regular"] and rows[0][2].startswith("outlier")
+    assert len(rows) == 10 and ["sub-2", "no scan"] in [row[:2] for row in rows]
     page.click("a.outlier")
     expect(page.locator("#panes figcaption b").first).to_have_text("sub-6")
     assert "task-b" in page.url

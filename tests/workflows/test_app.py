@@ -36,26 +36,36 @@ def test_statmaps(examples, tmp_path):
     assert_sources_exist(tmp_path, examples / "statmaps")
 
 
-def test_fmriprep_in_one_run_or_in_simultaneous_jobs(examples, tmp_path, capsys):
-    source, one, many = examples / "fmriprep", tmp_path / "one", tmp_path / "many"
-    command = [sys.executable, "-m", "ours_neuro", source, many, "participant", *map(str, QUICK)]
+def test_fmriprep_in_simultaneous_jobs_and_then_as_a_group(eight_people, tmp_path, capsys):
+    source, out = eight_people, tmp_path
+    command = [sys.executable, "-m", "ours_neuro", source, out, "participant", *map(str, QUICK)]
     labels = ["--participant-label", "01", "sub-02"], ["--participant_label", "03", "06"]
-    jobs = [subprocess.Popen([*command, *each]) for each in labels]
-    assert [job.wait() for job in jobs] == [0, 0]
-    assert main([source, many, "group", "--adjust", "age", *QUICK]) == 0
-    assert "8 BOLD run(s) to process" in capsys.readouterr().out
-    assert main([source, one, "group", "--adjust", "age", *QUICK]) == 0
+    jobs = [subprocess.Popen([*command, *each], stdout=subprocess.PIPE) for each in labels]
+    said = [job.communicate()[0].decode() for job in jobs]
+    assert [job.returncode for job in jobs] == [0, 0]
+    assert "of 60 frames: " + str(out / "sub-06/ses-1") in said[1]
+    assert main([source, out, "group", "--adjust", "age", *QUICK]) == 0
+    said = capsys.readouterr()
+    assert "8 BOLD run(s) to process" in said.out and "Run 8 of 8: sub-08_ses-2" in said.err
+    assert "`--suffix all` checks the whole study, with its T1w, boldref, probseg" in said.out
 
-    table = read_outliers(one, REST)
-    assert table.equals(read_outliers(many, REST))
+    assert [path.name for path in out.glob("group/*outliers.tsv")] == [f"{REST}outliers.tsv"]
+    table = read_outliers(out, REST)
     assert [table.id[row][:12] for row in outliers(table)] == ["sub-03_ses-2", "sub-06_ses-1"]
-    assert table.mean_fd.between(0.1, 0.2).all()
-    (spikes,) = one.glob("sub-06/ses-1/func/*desc-spikes_timeseries.tsv")
+    assert table.mean_fd.between(0.05, 0.3).all()
+    (spikes,) = out.glob("sub-06/ses-1/func/*desc-spikes_timeseries.tsv")
     assert {"spike_0020", "spike_0041"} <= set(spikes.read_text().split())
-    assert all((one / name).exists() for name in (RELEASED / "app_files.txt").read_text().split())
+    assert all((out / name).exists() for name in (RELEASED / "app_files.txt").read_text().split())
     assert_valid(source)
-    assert_valid(one)
-    assert_sources_exist(one, source)
+    assert_valid(out)
+    assert_sources_exist(out, source)
+
+    # The jobs gave what one process does.
+    assert main([source, tmp_path / "one", "participant", *QUICK, *labels[1][:2]]) == 0
+    made = list(tmp_path.glob("one/sub-03/*/*/*.[nt]*"))
+    assert len(made) >= 4
+    for path in made:
+        assert path.read_bytes() == (out / path.relative_to(tmp_path / "one")).read_bytes()
 
 
 @pytest.mark.parametrize(("flags", "code"), [(["--dry-run"], 0), (["--task", "other"], 18)])

@@ -5,6 +5,7 @@ run's reference image, its time series and its confounds.
 """
 
 import re
+from collections.abc import Sequence
 
 from ours_neuro.inputs.bids.names import build_name, parse_name
 
@@ -26,14 +27,38 @@ _SORTS_BY_FOLDER = {"anat": ANATOMY, "dwi": "dwi", "perf": "asl"}
 def acquisition_of(name: str, folder_name: str = "") -> str:
     """Return the id of a file's acquisition, such as sub-01_task-rest_run-1 or sub-01_anat.
 
-    A task shows what sort of acquisition it is. Without one, the id ends in the sort.
+    A task shows what sort of acquisition it is. Without one, the id ends in the sort. A name that
+    does not start with a person is its own id.
     """
+    if not name.startswith("sub-"):
+        return name
     entities, _ = parse_name(name)
-    identifying = {key: entities[key] for key in ACQUISITION_ENTITIES if key in entities}
-    if name.startswith("sub-"):  # BIDS does not allow every label that people use
-        identifying["sub"] = name.partition("_")[0].removeprefix("sub-")
     sort = "" if "task" in entities else _sort_of(name) or _SORTS_BY_FOLDER.get(folder_name, "")
+    # A pipeline merges all the anatomical scans of a session.
+    keys = ("ses",) if sort == ANATOMY else ACQUISITION_ENTITIES
+    identifying = {key: entities[key] for key in keys if key in entities}
+    identifying["sub"] = person_of(name).removeprefix("sub-")
     return build_name(identifying, sort).removesuffix("_")
+
+
+def person_of(name: str) -> str:
+    """Return the label with which a BIDS name starts, even one such as sub-10-b that it forbids."""
+    return name.partition("_")[0]
+
+
+def anatomy_of_each(acquisitions: Sequence[str]) -> dict[str, str]:
+    """Return for each run the anatomy of its session or else of its person, among these ids.
+
+    It is "" for a run that has none, and for an anatomical scan itself.
+    """
+    known = set(acquisitions)
+    anatomies = {}
+    for id_ in acquisitions:
+        session = parse_name(id_)[0].get("ses")
+        candidates = [f"{person_of(id_)}_ses-{session}_{ANATOMY}", f"{person_of(id_)}_{ANATOMY}"]
+        present = [anatomy for anatomy in candidates if anatomy in known and is_run(id_)]
+        anatomies[id_] = present[0] if present else ""
+    return anatomies
 
 
 def _sort_of(name: str) -> str:

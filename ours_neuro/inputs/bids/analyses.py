@@ -11,7 +11,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from ours_neuro.inputs.bids.names import REPEAT_ENTITIES
+from ours_neuro.inputs.bids.names import REPEAT_ENTITIES, build_name
 from ours_neuro.inputs.bids.tree import BidsFile
 
 # These entities are always in an analysis's name. Any other one is, if it tells analyses apart.
@@ -44,6 +44,11 @@ class Analysis:
 
     entities: dict[str, str]
     files: list[BidsFile]
+
+    @property
+    def name(self) -> str:
+        """The prefix of its outputs without the last underscore. It may be empty."""
+        return build_name(self.entities, "").removesuffix("_")
 
 
 def by_analysis(files: Sequence[BidsFile], everything: Sequence[BidsFile]) -> list[Analysis]:

@@ -1,14 +1,21 @@
 """The files that go with a BIDS file: its mask, its confounds, its motion and its sidecars."""
 
+import glob
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from ours_neuro.errors import OursNeuroError
-from ours_neuro.inputs.bids.acquisitions import ACQUISITION_ENTITIES
+from ours_neuro.inputs.bids.acquisitions import (
+    ACQUISITION_ENTITIES,
+    acquisition_of,
+    is_anatomy,
+    person_of,
+)
+from ours_neuro.inputs.bids.analyses import joined_runs
 from ours_neuro.inputs.bids.names import parse_name
-from ours_neuro.inputs.bids.tree import BidsFile, read_json
+from ours_neuro.inputs.bids.tree import BidsFile, Filters, read_json
 from ours_neuro.inputs.formats import (
     RUN_FORMATS,
     files_of,
@@ -26,7 +33,8 @@ _FREE_ENTITIES = ("desc", "label", "variant", "suffix", "extension", "datatype")
 
 # How the names of the companions end, in the present and earlier versions of fMRIPrep.
 _MASK_ENDINGS = ("brain_mask.nii.gz", "brain_mask.nii", "brainmask.nii.gz")
-CONFOUNDS_ENDINGS = ("confounds_timeseries.tsv", "confounds_regressors.tsv", "_confounds.tsv")
+_CONFOUNDS_ENDINGS = ("confounds_timeseries.tsv", "confounds_regressors.tsv", "_confounds.tsv")
+_XCPD_MOTION_ENDING = "_motion.tsv"
 
 # A file lies at most this many folders deep in its person's folder, as in sub-01/ses-1/func.
 _MAX_DEPTH_IN_SUBJECT = 3
@@ -35,7 +43,7 @@ _MAX_DEPTH_IN_SUBJECT = 3
 def mask_and_confounds(bold: Path) -> tuple[Path | None, Path | None]:
     """Return a run's brain mask and its table of confounds. Either is None if it does not exist."""
     mask = _find_sibling(bold, (*ACQUISITION_ENTITIES, *_GRID_ENTITIES), _MASK_ENDINGS)
-    confounds = _find_sibling(bold, ACQUISITION_ENTITIES, CONFOUNDS_ENDINGS)
+    confounds = _find_sibling(bold, ACQUISITION_ENTITIES, _CONFOUNDS_ENDINGS)
     return mask, confounds
 
 
@@ -69,6 +77,41 @@ def _adds_no_entity(sibling: BidsFile, entities: dict[str, str]) -> bool:
     )
 
 
+def confounds_in(root: Path, filters: Filters) -> dict[str, Path]:
+    """Return the table of motion of each run that passes the filters, by the run's id.
+
+    Only the filters that choose between runs apply, since a table has no space or suffix to match.
+    """
+    paths = [*root.glob("sub-*/*/sub-*.tsv"), *root.glob("sub-*/ses-*/*/sub-*.tsv")]
+    tables = [
+        BidsFile.at(path)
+        for path in sorted(paths)
+        if path.name.endswith(_CONFOUNDS_ENDINGS)
+        or (path.parent.name == "func" and path.name.endswith(_XCPD_MOTION_ENDING))
+    ]
+    of_runs = {key: filters[key] for key in ACQUISITION_ENTITIES if key in filters}
+    joined = joined_runs(tables)
+    return {
+        acquisition_of(table.path.name, table.path.parent.name): table.path
+        for table in reversed(tables)  # so that the first of a run's echoes is kept
+        if table.passes(of_runs) and table.path not in joined
+    }
+
+
+def pipeline_reports(root: Path, name: str) -> list[Path]:
+    """Return the pipeline's own reports that show a person or a scan, which ``name`` gives.
+
+    fMRIPrep splits the report of a person with many sessions, as into sub-01_anat.html and
+    sub-01_ses-1_func.html.
+    """
+    person = glob.escape(person_of(name))
+    reports = sorted([*root.glob(f"{person}.html"), *root.glob(f"{person}_*.html")])
+    session = parse_name(name)[0].get("ses")
+    if session is None and not is_anatomy(name):
+        return reports
+    return [path for path in reports if parse_name(path.name)[0].get("ses") in (None, session)]
+
+
 def has_other_desc(bold: Path) -> bool:
     """Return whether the same run lies beside it in another form, such as smoothed or denoised."""
     entities = BidsFile.at(bold).entities
@@ -93,7 +136,7 @@ def _motion_table(path: Path) -> Path | None:
     may_be_from_xcpd = path.name.startswith("sub-") and path.parent.name == "func" and path.exists()
     if not may_be_from_xcpd:
         return None
-    return _find_sibling(path, ACQUISITION_ENTITIES, ("_motion.tsv",))
+    return _find_sibling(path, ACQUISITION_ENTITIES, (_XCPD_MOTION_ENDING,))
 
 
 def files_read_with(path: Path) -> list[Path]:

@@ -248,7 +248,7 @@ def select(root: Path, everything: Sequence[BidsFile], filters: Filters) -> list
     if not files:
         raise _nothing_matched(root, everything, filters)
     _require_one_form(root, files)
-    _require_all_subjects(root, files, filters)
+    require_all_subjects(root, files, filters)
     return files
 
 
@@ -295,7 +295,7 @@ def _nothing_matched(
     )
     suffixes = sorted({file.entities["suffix"] for file in everything} - {""})
     if suffixes:
-        message += f" --suffix may be one of {', '.join(suffixes)}."
+        message += f" --suffix may be one of {', '.join(suffixes)}, or all."
     return NothingMatchedError(message)
 
 
@@ -307,11 +307,11 @@ def _require_one_form(root: Path, files: list[BidsFile]) -> None:
             flag = f"--{key}" if key in _ENTITIES_WITH_FLAGS else "--bids-filter-file"
             raise UsageError(
                 f"{root}: several values of {key} match: {', '.join(choices)}. Choose one with "
-                f"{flag}."
+                f"{flag}, or let --suffix all choose."
             )
 
 
-def _require_all_subjects(root: Path, files: list[BidsFile], filters: Filters) -> None:
+def require_all_subjects(root: Path, files: list[BidsFile], filters: Filters) -> None:
     """Refuse filters that name a person who has none of the files."""
     present = {file.entities["sub"] for file in files} | {"*"}
     absent = [str(label) for label in filters.get("sub", ()) if label not in present]

@@ -7,13 +7,14 @@ stops the command. An unknown id does not, since one list often serves several a
 
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from itertools import chain
 from pathlib import Path
 
 from ours_neuro.errors import DataError, listed
 from ours_neuro.files import require_file
+from ours_neuro.inputs.bids.acquisitions import is_anatomy, is_run
 from ours_neuro.inputs.bids.names import REPEAT_ENTITIES
 from ours_neuro.inputs.delimited import MISSING, Delimited, Row, read_delimited
 from ours_neuro.inputs.people import ids
@@ -168,9 +169,30 @@ def read_decisions(path: Path, observations: Names, default_choice: str = "") ->
 
     text, reader = _open_list(path, observations)
     if not reader.header and default_choice and reader.is_a_list_of_names():
-        return Decisions(path, list(reader.read_as_list(default_choice)), text.warnings)
-    entries, warnings = reader.read_as_table(default_choice)
-    return Decisions(path, entries, text.warnings + warnings)
+        entries = list(reader.read_as_list(default_choice))
+        warnings: list[str] = []
+    else:
+        entries, warnings = reader.read_as_table(default_choice)
+    return Decisions(
+        path, list(_within_their_sort(entries, observations)), text.warnings + warnings
+    )
+
+
+def _within_their_sort(entries: list[Decision], observations: Names) -> Iterator[Decision]:
+    """Yield the entries without the scans of another sort, which only share their person.
+
+    So one list can serve a study's anatomy and its runs. A decision on a run says nothing of the
+    anatomy. The exclusion of the anatomy does hold for the runs, but its approval does not.
+    """
+    for entry in entries:
+        rows = entry.rows
+        if is_run(entry.name):
+            rows = [row for row in rows if not is_anatomy(observations.ids[row])]
+        elif is_anatomy(entry.name) and entry.choice != EXCLUDE:
+            rows = [row for row in rows if not is_run(observations.ids[row])]
+        # An exclusion that no longer fits anything is kept, so that the user is told of it.
+        if rows or not entry.rows or entry.choice == EXCLUDE:
+            yield replace(entry, rows=rows)
 
 
 def read_named_rows(path: Path, observations: Names) -> tuple[Sheet, list[Decision]]:

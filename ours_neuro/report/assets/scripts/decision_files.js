@@ -1,20 +1,8 @@
 // Write the decisions as decisions.tsv, and add those of such a file.
 
 const FILE_COLUMNS = ["id", "decision", "note", "rater", "diagnosis"];
-// A spreadsheet would run a cell that starts like this, so it gets an apostrophe in front.
-const FORMULA_START = /^[=+\-@\t\r]/;
 // A message names at most so many scans.
 const MAX_NAMED = 20;
-
-function toCell(text) {
-  const guarded = FORMULA_START.test(text) ? `'${text}` : text || "n/a";
-  return /["\t\r\n]/.test(guarded) ? `"${guarded.replaceAll('"', '""')}"` : guarded;
-}
-
-function fromCell(cell) {
-  if (cell === "n/a") return "";
-  return cell.startsWith("'") && FORMULA_START.test(cell.slice(1)) ? cell.slice(1) : cell;
-}
 
 /**
  * Return the file's text. It also has the scans that this run lacks, so no exclusion is forgotten.
@@ -25,7 +13,7 @@ function decisionsAsText() {
     const { choice, note, rater, diagnosis } = decisions.of(id);
     return [id, choice, note, rater, diagnosis];
   });
-  return [FILE_COLUMNS, ...lines].map((cells) => cells.map(toCell).join("\t") + "\n").join("");
+  return tableAsText([FILE_COLUMNS, ...lines]);
 }
 
 /** Return the cells of each line of a table with tabs, in which a cell may be in quotes. */

@@ -56,5 +56,3 @@ function tell(message) {
   byId("message").firstElementChild.textContent = message;
   byId("message").hidden = false;
 }
-
-byId("message").lastElementChild.onclick = () => (byId("message").hidden = true);

@@ -5,3 +5,5 @@ relist();
 announce("decided");
 followAddress();
 if (currentTab === null) showTab("summary");
+
+byId("message").lastElementChild.onclick = () => (byId("message").hidden = true);
