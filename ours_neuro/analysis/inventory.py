@@ -20,7 +20,7 @@ from ours_neuro.inputs.text import read_tsv
 from ours_neuro.outputs import names
 from ours_neuro.outputs.motion import RunMotion, summarise_motion, write_motion
 from ours_neuro.outputs.staging import staging
-from ours_neuro.outputs.study import StudyRecord, write_gaps, write_record
+from ours_neuro.outputs.study import StudyRecord, write_record, write_shortfalls
 
 
 @dataclass(frozen=True)
@@ -61,20 +61,20 @@ def take_stock(inventory: Inventory, record: StudyRecord, out_dir: Path) -> None
     people = inventory.people
     wanted = inventory.wanted_people
     try:
-        gaps = missing.people_without_output(dataset, inventory.participants, people, wanted)
+        shortfalls = missing.people_without_output(dataset, inventory.participants, people, wanted)
     except OursNeuroError as problem:
-        gaps = missing.people_without_output(dataset, None, people, wanted)
+        shortfalls = missing.people_without_output(dataset, None, people, wanted)
         warnings.append(f"Who took part is not known: {problem}")
 
     files = map(BidsFile.at, [*inventory.files, *inventory.confounds.values()])
-    gaps += missing.missing_scans(files, people)
-    gaps += missing.odd_runs({run.id: run.n_frames for run in runs}, trs)
-    gaps += missing.crash_logs(dataset, wanted)
+    shortfalls += missing.missing_scans(files, people)
+    shortfalls += missing.odd_runs({run.id: run.n_frames for run in runs}, trs)
+    shortfalls += missing.crash_logs(dataset, wanted)
 
     motion = names.MOTION.at(out_dir)
     stale = [] if inventory.confounds else [motion, names.sidecar_path(motion)]
     with staging(out_dir, prefix=None, only=stale) as folder:
-        write_gaps(sorted(gaps, key=lambda gap: gap.person), folder)
+        write_shortfalls(sorted(shortfalls, key=lambda shortfall: shortfall.person), folder)
         write_record(replace(record, warnings=[*record.warnings, *warnings]), folder)
         if inventory.confounds:
             table = write_motion(runs, record.fd_threshold, folder)

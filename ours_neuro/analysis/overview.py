@@ -17,7 +17,7 @@ from ours_neuro.options import VerdictOptions
 from ours_neuro.outputs import names
 from ours_neuro.outputs.motion import read_motion_table
 from ours_neuro.outputs.results import Outcome
-from ours_neuro.outputs.study import Overview, StudyRecord, read_gaps, read_record
+from ours_neuro.outputs.study import Overview, StudyRecord, read_record, read_shortfalls
 from ours_neuro.report.methods_study import describe_study, write_study_methods
 from ours_neuro.report.people import (
     AnalysisVerdicts,
@@ -35,7 +35,7 @@ _GROUP_LIKE = re.compile(r"group|diagnos|dx|patient|status|condition", re.I)
 def needs_index(out_dir: Path, n_analyses: int) -> bool:
     """Return whether there is more to show than one analysis's own report does."""
     record = read_record(out_dir)
-    has_more = names.MOTION.at(out_dir).is_file() or read_gaps(out_dir) or n_analyses > 1
+    has_more = names.MOTION.at(out_dir).is_file() or read_shortfalls(out_dir) or n_analyses > 1
     return bool(has_more or (record and record.is_whole))
 
 
@@ -55,9 +55,9 @@ def write_overview(out_dir: Path, outcomes: Sequence[Outcome], report: bool) -> 
     # An analysis without entities in its name has its own methods under the study's name.
     has_free_name = all(outcome.results.origin.prefix for outcome in outcomes)
     if not needs_index(out_dir, len(outcomes)):
+        if has_free_name and names.PEOPLE_ACROSS_ANALYSES.at(out_dir).exists():
+            names.METHODS.at(out_dir).unlink(missing_ok=True)  # it was written with that table
         remove_index(out_dir)
-        if has_free_name:
-            names.METHODS.at(out_dir).unlink(missing_ok=True)
         return
 
     analyses, rows, overview = read_overview(out_dir, record)
@@ -86,7 +86,7 @@ def read_overview(
     overview = Overview(
         record=record,
         runs=verdicts,
-        gaps=read_gaps(out_dir),
+        shortfalls=read_shortfalls(out_dir),
         groups=_groups_of([run.id for run in runs], record),
         acquisitions=acquisitions,
         decisions=decided.by_id,

@@ -38,7 +38,7 @@ def analysis_digest(analysis: Analysis, plan: Plan) -> str:
     runs = {acquisition_of(path.name, path.parent.name) for path in paths}
     table = names.MOTION.at(out_dir)
     motion = read_motion_table(table) if table.is_file() else []
-    pages = [*out_dir.glob(names.RUN_REPORT.glob)]
+    pages = out_dir.glob(names.RUN_REPORT.glob)
     return digest(
         __version__,
         option_values(*groups),

@@ -139,8 +139,9 @@ def write_frame_verdicts(
         "Description": "A verdict for each frame.",
         "Sources": [source_uri(bold, dataset)],
         DIGEST_FIELD: inputs_digest,
-        PAGE_DIGEST_FIELD: page_digest(bold, settings, tr),
     }
+    if settings.output.report:
+        provenance[PAGE_DIGEST_FIELD] = page_digest(bold, settings, tr)
     write_json(sidecar_path(table), column_sidecar(outcome, columns) | provenance)
     return table, write_spikes(outcome, RUN_SPIKES.at(folder, bold))
 

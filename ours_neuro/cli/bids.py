@@ -14,6 +14,7 @@ from ours_neuro.cli.summary import (
     printable,
 )
 from ours_neuro.errors import OursNeuroError, UsageError
+from ours_neuro.log import is_verbose
 from ours_neuro.options import FeatureOptions, InputOptions, MotionOptions, Settings
 
 if TYPE_CHECKING:
@@ -184,7 +185,9 @@ def _carry_out(plan: "Plan", plugin: "Plugin | None") -> None:
             return
         outcomes, failures = app.check_group(plan)
 
-    if outcomes or (not plan.analyses) or (plan.is_whole and not is_submitted):
+    for outcome in [] if plan.is_whole else outcomes:
+        print(printable(outcome.results.reading.sentence(with_details=is_verbose())))
+    if not plan.analyses or (not is_submitted and (outcomes or plan.is_whole)):
         print_results(outcomes, plan.out_dir, plan.settings, already_said=plan.warnings)
     if outcomes and not plan.is_whole:
         _print_notes(plan)

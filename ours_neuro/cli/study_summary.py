@@ -17,7 +17,6 @@ from ours_neuro.cli.summary import (
 from ours_neuro.inputs.bids.acquisitions import acquisition_of
 from ours_neuro.inputs.people.decisions import EXCLUDE
 from ours_neuro.inputs.text import read_tsv
-from ours_neuro.log import is_verbose
 from ours_neuro.options import Settings
 from ours_neuro.outputs import names
 from ours_neuro.outputs.results import Outcome
@@ -25,9 +24,10 @@ from ours_neuro.outputs.study import Overview, StudyRecord, read_record
 from ours_neuro.report.people import AnalysisVerdicts, PersonRow, may_replace_people_files
 from ours_neuro.report.phrases import counted
 
-# So many people, with so many lines each, fit a screen or two. The index has the rest.
+# So many people or runs fit a screen or two. The index has the rest.
 _N_WORST = 10
-_LINES_PER_PERSON = 3
+# So many lines are enough for the analyses of a usual study.
+_LINES_PER_PERSON = 4
 
 
 def print_runs(runs: Sequence[Path], out_dir: Path) -> None:
@@ -72,8 +72,6 @@ def print_results(
     if is_by_person:
         print_warnings(_warnings_by_analysis(outcomes, out_dir, {*said, *record.warnings}))
     for outcome in () if is_by_person else outcomes:
-        if outcome.results.reading.summary:
-            print(printable(outcome.results.reading.sentence(with_details=is_verbose())))
         print_findings(outcome, out_dir, settings, already_said)
         said.update(outcome.warnings)
 
@@ -129,7 +127,7 @@ def _print_people(
 
 
 def _findings(row: PersonRow, analyses: Sequence[AnalysisVerdicts]) -> Iterator[str]:
-    """Yield a line for each analysis that flags a person, and for their motion and their gaps."""
+    """Yield a line for each analysis that flags a person, their motion, and what they lack."""
     flags = []
     for position, analysis in enumerate(analyses):
         scans = row.scans.get(position, [])
@@ -147,8 +145,8 @@ def _findings(row: PersonRow, analyses: Sequence[AnalysisVerdicts]) -> Iterator[
         which = run.motion.id.partition("_")[2].replace("_", " ")
         flags.append(f"{run.category}  motion {which}{_and_more(len(restless))}: {run.reasons}")
     yield from sorted(flags, key=lambda line: not line.startswith("outlier"))
-    for gap in row.gaps:
-        yield f"{gap.details}: {gap.file}" if gap.file else gap.details
+    for shortfall in row.shortfalls:
+        yield f"{shortfall.details}: {shortfall.file}" if shortfall.file else shortfall.details
 
 
 def _and_more(n_flagged: int) -> str:
@@ -165,9 +163,9 @@ def _list_people(findings: dict[str, list[str]], n_people: int, with_scans: bool
     shown = list(findings)[:_N_WORST]
     width = max(map(len, shown))
     for person in shown:
-        first, *later = findings[person]
-        if len(later) > _LINES_PER_PERSON:
-            later[_LINES_PER_PERSON - 1 :] = [f"and {len(later) - _LINES_PER_PERSON + 1} more"]
+        reasons = findings[person][:_LINES_PER_PERSON]
+        n_more = len(findings[person]) - len(reasons)
+        first, *later = [*reasons, f"and {n_more} more"] if n_more else reasons
         lines += [f"  {person:{width}}  {first}", *(f"  {'':{width}}  {line}" for line in later)]
     if len(findings) > _N_WORST:
         lines.append(f"  and {len(findings) - _N_WORST:,} more")

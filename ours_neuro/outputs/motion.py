@@ -14,9 +14,10 @@ from ours_neuro.outputs import names
 
 _SECONDS_PER_MINUTE = 60
 
-# A run gets the milder flag beyond any of these three. The share of moved frames and the largest
-# displacement are from Parkes and others (2018).
+# A run gets the milder flag beyond any of the next three. This share of moved frames is that of
+# Parkes and others (2018), who count them from a lower threshold.
 MAX_SHARE_OVER = 0.2
+# The largest displacement, from the same source.
 MAX_FD_MM = 5
 # The run's mean FD over its task's median. It is a judgement that few runs of a calm study meet.
 MAX_RATIO_TO_MEDIAN = 3

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ours_neuro.files import reading, write_json
-from ours_neuro.inputs.bids.missing import Gap
+from ours_neuro.inputs.bids.missing import Shortfall
 from ours_neuro.inputs.bids.tree import read_json
 from ours_neuro.inputs.people.decisions import Decision
 from ours_neuro.inputs.text import read_tsv, write_tsv
@@ -17,7 +17,7 @@ from ours_neuro.options import MotionOptions
 from ours_neuro.outputs import names
 from ours_neuro.outputs.motion import RunMotion
 
-_GAP_COLUMNS = {
+_SHORTFALL_COLUMNS = {
     "person": "The person's label.",
     "problem": (
         "no_output, no_scan (a run or the anatomy that most have), no_file (one file of those), "
@@ -87,7 +87,7 @@ class Overview:
         The saved record.
     runs
         The verdict on each run's motion. It is empty if the dataset has no confounds.
-    gaps
+    shortfalls
         What the study lacks.
     groups
         Each run's level, in the order of `runs`, by the name of a categorical covariate.
@@ -104,7 +104,7 @@ class Overview:
 
     record: StudyRecord
     runs: list[RunVerdict]
-    gaps: list[Gap]
+    shortfalls: list[Shortfall]
     groups: dict[str, list[str]]
     acquisitions: dict[str, str]
     decisions: dict[str, Decision]
@@ -127,19 +127,21 @@ def read_record(folder: Path) -> StudyRecord | None:
         return StudyRecord(**{name: content[name] for name in known})
 
 
-def write_gaps(gaps: Sequence[Gap], folder: Path) -> Path:
+def write_shortfalls(shortfalls: Sequence[Shortfall], folder: Path) -> Path:
     """Write `missing.tsv` and its sidecar, and return the table's path."""
-    columns = {name: [getattr(gap, name) for gap in gaps] for name in _GAP_COLUMNS}
+    columns = {
+        name: [getattr(shortfall, name) for shortfall in shortfalls] for name in _SHORTFALL_COLUMNS
+    }
     table = write_tsv(names.MISSING.at(folder), columns)
-    column_fields = {name: {"Description": text} for name, text in _GAP_COLUMNS.items()}
+    column_fields = {name: {"Description": text} for name, text in _SHORTFALL_COLUMNS.items()}
     write_json(
         names.sidecar_path(table), {"Description": names.MISSING.description} | column_fields
     )
     return table
 
 
-def read_gaps(folder: Path) -> list[Gap]:
+def read_shortfalls(folder: Path) -> list[Shortfall]:
     """Return the rows of an output folder's `missing.tsv`, or none if it has no such file."""
     table = names.MISSING.at(folder)
     with reading(table, "a table of what is missing"):
-        return [Gap(**cells) for cells in read_tsv(table)] if table.is_file() else []
+        return [Shortfall(**cells) for cells in read_tsv(table)] if table.is_file() else []

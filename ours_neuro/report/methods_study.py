@@ -38,7 +38,7 @@ Methods = tuple[str, list[str]]
 def describe_study(outcomes: Sequence[Outcome], overview: Overview) -> Methods:
     """Return the study's paragraph, and the references that it cites."""
     sentences = [
-        *_describe_gaps(overview),
+        *_describe_shortfalls(overview),
         *_describe_analyses(outcomes, has_motion=bool(overview.runs)),
         *_describe_motion(overview, names_release=not outcomes),
         *_describe_review(outcomes, overview),
@@ -51,11 +51,13 @@ def write_study_methods(methods: Methods, folder: Path) -> Path:
     return write_text(METHODS.at(folder), as_markdown(*methods))
 
 
-def _describe_gaps(overview: Overview) -> Iterator[str]:
+def _describe_shortfalls(overview: Overview) -> Iterator[str]:
     """Yield the sentence on how many people had output, and how many lacked some."""
     n_people = len(set(map(person_of, overview.acquisitions)))
-    n_absent = sum(gap.problem == NO_OUTPUT for gap in overview.gaps)
-    n_incomplete = len({gap.person for gap in overview.gaps if gap.problem == NO_SCAN})
+    n_absent = sum(shortfall.problem == NO_OUTPUT for shortfall in overview.shortfalls)
+    n_incomplete = len(
+        {shortfall.person for shortfall in overview.shortfalls if shortfall.problem == NO_SCAN}
+    )
     sentence = f"We checked the preprocessed data of {counted(n_people, 'participant')}"
     if n_incomplete:
         sentence += f", of whom {n_incomplete:,} lacked a scan that most others had"
@@ -69,10 +71,11 @@ def _describe_analyses(outcomes: Sequence[Outcome], has_motion: bool) -> Iterato
     if not outcomes:
         return
     labels = _labels_of(outcomes)
-    data = [
-        methods_data.name_data(replace(results, origin=replace(results.origin, name="")))
-        for results in (outcome.results for outcome in outcomes)
-    ]
+    data = []
+    for outcome in outcomes:
+        # The dataset's name would be the same in each.
+        unnamed = replace(outcome.results.origin, name="")
+        data.append(methods_data.name_data(replace(outcome.results, origin=unnamed)))
     releases = joined(sorted({outcome.results.origin.version for outcome in outcomes}))
     yield f"Using ours-neuro {releases}, we screened these data for outliers: {joined(data)}."
     if len(outcomes) > 1:
@@ -98,7 +101,8 @@ def _labels_of(outcomes: Sequence[Outcome]) -> list[str]:
     labels = []
     for noun, pairs in zip(nouns, entities, strict=True):
         namesakes = [other for name, other in zip(nouns, entities, strict=True) if name == noun]
-        differing = [" ".join(pair) for pair in pairs if any(pair not in o for o in namesakes)]
+        shared = set(pairs).intersection(*namesakes)
+        differing = [" ".join(pair) for pair in pairs if pair not in shared]
         labels.append(f"{noun} of {joined(differing)}" if differing else noun)
     return labels
 

@@ -14,7 +14,7 @@ from typing import Any
 from ours_neuro.errors import UsageError
 from ours_neuro.files import write_text
 from ours_neuro.inputs.bids.acquisitions import acquisition_of, person_of
-from ours_neuro.inputs.bids.missing import NO_OUTPUT, NO_SCAN, Gap
+from ours_neuro.inputs.bids.missing import NO_OUTPUT, NO_SCAN, Shortfall
 from ours_neuro.inputs.bids.names import REPEAT_ENTITIES, entities_in
 from ours_neuro.inputs.ledger import EXCLUDED
 from ours_neuro.inputs.text import write_tsv
@@ -99,12 +99,12 @@ ScansByAnalysis = Mapping[int, list[PersonScan]]
 
 @dataclass(frozen=True)
 class PersonRow:
-    """All that is known of one person. Only a study of the BIDS App gives runs and gaps."""
+    """All that is known of one person. Only a study of the BIDS App gives runs and shortfalls."""
 
     person: str
     scans: ScansByAnalysis = field(default_factory=dict)
     runs: Sequence[RunVerdict] = ()
-    gaps: Sequence[Gap] = ()
+    shortfalls: Sequence[Shortfall] = ()
 
     @property
     def all_scans(self) -> list[PersonScan]:
@@ -136,7 +136,10 @@ class PersonRow:
 
     @property
     def needs_a_look(self) -> bool:
-        return bool(self.n_flagged or self.gaps or self.motion_category in ("extreme", "outlier"))
+        """Whether anything of this person is flagged or missing."""
+        return bool(
+            self.n_flagged or self.shortfalls or self.motion_category in ("extreme", "outlier")
+        )
 
     @property
     def acquisitions(self) -> list[str]:
@@ -161,8 +164,8 @@ class PersonRow:
             categories.count("extreme"),
             self.count("outlier"),
             self.count("extreme"),
-            any(gap.problem in (NO_OUTPUT, NO_SCAN) for gap in self.gaps),
-            bool(self.gaps),
+            any(shortfall.problem in (NO_OUTPUT, NO_SCAN) for shortfall in self.shortfalls),
+            bool(self.shortfalls),
             0 if math.isnan(self.highest_mean_fd) else self.highest_mean_fd,
         )
 
@@ -170,7 +173,7 @@ class PersonRow:
 def rows_of_people(
     people: Mapping[str, ScansByAnalysis], overview: Overview | None = None
 ) -> list[PersonRow]:
-    """Return a row for each person who has a scan, a run or a gap, with the worst first."""
+    """Return a row for each person who has a scan, a run or a shortfall, with the worst first."""
     # With --person, an analysis calls people otherwise than the files' names do.
     labels = {
         person_of(scan.id): person
@@ -178,16 +181,16 @@ def rows_of_people(
         for scan in chain.from_iterable(scans.values())
     }
     runs = defaultdict(list)
-    gaps = defaultdict(list)
+    shortfalls = defaultdict(list)
     for run in overview.runs if overview else ():
         subject = person_of(run.motion.id)
         runs[labels.get(subject, subject)].append(run)
-    for gap in overview.gaps if overview else ():
-        gaps[labels.get(gap.person, gap.person)].append(gap)
+    for shortfall in overview.shortfalls if overview else ():
+        shortfalls[labels.get(shortfall.person, shortfall.person)].append(shortfall)
 
     rows = [
-        PersonRow(person, people.get(person, {}), runs[person], gaps[person])
-        for person in sorted({*people, *runs, *gaps})
+        PersonRow(person, people.get(person, {}), runs[person], shortfalls[person])
+        for person in sorted({*people, *runs, *shortfalls})
     ]
     return sorted(rows, key=PersonRow.badness, reverse=True)
 
@@ -279,7 +282,10 @@ def _study_columns(rows: Sequence[PersonRow]) -> dict[str, Any]:
     return {
         "motion": [row.motion_category for row in rows],
         "highest_mean_fd": [row.highest_mean_fd for row in rows],
-        "missing": [", ".join(dict.fromkeys(gap.problem for gap in row.gaps)) for row in rows],
+        "missing": [
+            ", ".join(dict.fromkeys(shortfall.problem for shortfall in row.shortfalls))
+            for row in rows
+        ],
     }
 
 

@@ -58,7 +58,10 @@ def study_content(
         acquisition_of(page.name): link_to(page, folder)
         for page in sorted(folder.glob(names.RUN_REPORT.glob), reverse=True)
     }
-    people = {*map(person_of, overview.acquisitions), *(gap.person for gap in overview.gaps)}
+    people = {
+        *map(person_of, overview.acquisitions),
+        *(shortfall.person for shortfall in overview.shortfalls),
+    }
     reports = {
         person: [(path.name, link_to(path, folder)) for path in pipeline_reports(dataset, person)]
         for person in people
@@ -74,8 +77,12 @@ def study_content(
         "run_pages": run_pages,
         "short_names": _short_names([run.motion.id for run in overview.runs]),
         "reports": reports,
-        "gaps": overview.gaps,
-        "logs": {gap.file: link_to(Path(gap.file), folder) for gap in overview.gaps if gap.file},
+        "shortfalls": overview.shortfalls,
+        "logs": {
+            shortfall.file: link_to(Path(shortfall.file), folder)
+            for shortfall in overview.shortfalls
+            if shortfall.file
+        },
         "methods": paragraph,
         "citations": citations,
         "data": {

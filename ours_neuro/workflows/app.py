@@ -117,11 +117,12 @@ class App:
             for analysis in plan.analyses:
                 is_done = not plan.settings.resources.work_dir and is_up_to_date(analysis, plan)
                 error = None if is_done else self._try_analysis(analysis, plan, plugin)
+                fate = "up to date" if is_done else "done"
                 if error:
+                    fate = "failed"
                     failures[analysis.name] = error
                 else:
                     outcomes.append(self._outcome_of(analysis))
-                fate = "up to date" if is_done else "failed" if error else "done"
                 suffix = analysis.files[0].entities["suffix"]
                 advance(f"{analysis.name} ({len(analysis.files)} {suffix} files), {fate}".strip())
 

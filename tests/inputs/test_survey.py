@@ -140,22 +140,22 @@ def test_the_scans_that_most_others_have():
         for person, names in held.items()
         for name in names
     ]
-    gaps = list(missing.missing_scans(files, [f"sub-{person}" for person in held]))
-    assert [gap[:2] for gap in gaps] == [
+    shortfalls = list(missing.missing_scans(files, [f"sub-{person}" for person in held]))
+    assert [shortfall[:2] for shortfall in shortfalls] == [
         ("sub-lone", "no_scan"),
         ("sub-partly", "no_scan"),
         ("sub-partly", "no_file"),
     ]
-    for gap, words in zip(gaps, ["task-a_run-02", "anat", "boldref"], strict=True):
-        assert words in gap.details
+    for shortfall, words in zip(shortfalls, ["task-a_run-02", "anat", "boldref"], strict=True):
+        assert words in shortfall.details
 
 
 def test_a_run_is_odd_only_against_its_like():
     lengths = {f"sub-{n}_task-a_run-{run}": 100 * run for n in range(4) for run in (1, 2)}
     lengths |= {f"sub-{n}_task-selfpaced": 90 + n for n in range(4)} | {"sub-2_task-a_run-2": 150}
     trs = dict.fromkeys(lengths, 2.0) | {"sub-0_task-a_run-1": 2.0001, "sub-1_task-a_run-1": 2.5}
-    gaps = [gap[:2] for gap in missing.odd_runs(lengths, trs)]
-    assert gaps == [("sub-2", "length"), ("sub-1", "tr")]
+    shortfalls = [shortfall[:2] for shortfall in missing.odd_runs(lengths, trs)]
+    assert shortfalls == [("sub-2", "length"), ("sub-1", "tr")]
 
 
 def test_people_without_output_and_their_crashes(tmp_path):
@@ -163,8 +163,8 @@ def test_people_without_output_and_their_crashes(tmp_path):
     table = tmp_path / "participants.tsv"
     table.write_text("age\tparticipant_id\n20\t1\n30\tsub-02\n")
     for wanted, people in ((), ["sub-02", "sub-03"]), (["sub-01", "sub-03"], ["sub-03"]):
-        gaps = missing.people_without_output(tmp_path, table, ["sub-01"], wanted)
-        assert [gap.person for gap in gaps] == people
+        shortfalls = missing.people_without_output(tmp_path, table, ["sub-01"], wanted)
+        assert [shortfall.person for shortfall in shortfalls] == people
     (crash,) = missing.crash_logs(tmp_path, ())
     assert "earlier" in crash.details and crash.file.endswith("crash-1.txt")
 

@@ -16,7 +16,7 @@ from ours_neuro.inputs.people.ids import id_position
 from ours_neuro.inputs.people.matching import Names
 from ours_neuro.inputs.tables.sheets import open_sheet
 
-# The values of `Gap.problem`, which are written to missing.tsv.
+# The values of `Shortfall.problem`, which are written to missing.tsv.
 NO_OUTPUT = "no_output"
 NO_SCAN = "no_scan"
 NO_FILE = "no_file"
@@ -28,7 +28,7 @@ CRASH = "crash"
 _TR_DECIMALS = 3
 
 
-class Gap(NamedTuple):
+class Shortfall(NamedTuple):
     """One thing that a person lacks, or has unlike the others.
 
     Attributes
@@ -51,8 +51,8 @@ class Gap(NamedTuple):
 
 def people_without_output(
     dataset: Path, table: Path | None, present: Collection[str], wanted: Collection[str]
-) -> list[Gap]:
-    """Return a gap for each person who has a row in ``table`` or a folder, but no output.
+) -> list[Shortfall]:
+    """Return a shortfall for each person who has a row in ``table`` or a folder, but no output.
 
     ``present`` are the people who have some. If any people are ``wanted``, only those count.
     """
@@ -66,7 +66,7 @@ def people_without_output(
             for person in matches or [f"sub-{label.removeprefix('sub-')}"]:
                 expected[person] = f"is in {table.name}, but has no output"
     return [
-        Gap(person, NO_OUTPUT, details)
+        Shortfall(person, NO_OUTPUT, details)
         for person, details in sorted(expected.items())
         if person not in present and (not wanted or person in wanted)
     ]
@@ -78,7 +78,7 @@ def _labels_in(table: Path) -> list[str]:
     return [cells[column] for _, cells in sheet.rows if cells[column]]
 
 
-def missing_scans(files: Iterable[BidsFile], people: Collection[str]) -> Iterator[Gap]:
+def missing_scans(files: Iterable[BidsFile], people: Collection[str]) -> Iterator[Shortfall]:
     """Yield the acquisitions, and the files of them, that one of ``people`` lacks and most have."""
     # The suffixes of the files, by person and then by the acquisition's place in the protocol.
     held: dict[str, dict[str, set[str]]] = {person: defaultdict(set) for person in people}
@@ -100,11 +100,11 @@ def missing_scans(files: Iterable[BidsFile], people: Collection[str]) -> Iterato
             if place in places:
                 lacking = ", ".join(sorted(usual_products[place] - places[place]))
                 if lacking:
-                    yield Gap(person, NO_FILE, f"has no {lacking} file for {spelling[place]}")
+                    yield Shortfall(person, NO_FILE, f"has no {lacking} file for {spelling[place]}")
             # A run under another label, such as another site's acq or a repeat, takes its place.
             elif n_by_series[_series_of(place)] < n_usual_by_series[_series_of(place)]:
                 others = f"{n_having[place]} of the {len(people)} people"
-                yield Gap(person, NO_SCAN, f"lacks {spelling[place]}, which {others} have")
+                yield Shortfall(person, NO_SCAN, f"lacks {spelling[place]}, which {others} have")
 
 
 def _product_of(file: BidsFile) -> str:
@@ -136,17 +136,17 @@ def _series_of(place: str) -> tuple[str | None, ...]:
     return entities.get("ses"), entities.get("task"), sort
 
 
-def odd_runs(lengths: Mapping[str, float], trs: Mapping[str, float]) -> Iterator[Gap]:
+def odd_runs(lengths: Mapping[str, float], trs: Mapping[str, float]) -> Iterator[Shortfall]:
     """Yield the runs whose length or TR, which are given by their ids, is not their task's."""
     for run, value, usual in _unlike_the_majority(lengths):
         which = run.partition("_")[2]
-        yield Gap(
+        yield Shortfall(
             person_of(run), LENGTH, f"has {value:g} frames in {which}, and most have {usual:g}"
         )
     rounded = {run: round(tr, _TR_DECIMALS) for run, tr in trs.items()}
     for run, value, usual in _unlike_the_majority(rounded):
         which = run.partition("_")[2]
-        yield Gap(
+        yield Shortfall(
             person_of(run), TR, f"has a TR of {value:g} s in {which}, and most have {usual:g}"
         )
 
@@ -183,7 +183,7 @@ def _majority(values: Sequence[float]) -> float | None:
     return value if count > 1 and 2 * count > len(values) else None
 
 
-def crash_logs(dataset: Path, wanted: Collection[str]) -> Iterator[Gap]:
+def crash_logs(dataset: Path, wanted: Collection[str]) -> Iterator[Shortfall]:
     """Yield the crash logs in the people's folders. If any are ``wanted``, only those count.
 
     The NiPreps pipelines give each attempt a folder whose name starts with its time.
@@ -193,4 +193,4 @@ def crash_logs(dataset: Path, wanted: Collection[str]) -> Iterator[Gap]:
         attempts = sorted(path for path in folder.iterdir() if path.is_dir())
         for log in sorted(folder.glob("*/crash-*")) if not wanted or person in wanted else ():
             attempt = "its last" if log.parent == attempts[-1] else "an earlier"
-            yield Gap(person, CRASH, f"crashed in {attempt} attempt", str(log))
+            yield Shortfall(person, CRASH, f"crashed in {attempt} attempt", str(log))
