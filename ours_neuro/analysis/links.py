@@ -14,7 +14,7 @@ from pathlib import Path
 from urllib.parse import quote, urlsplit
 
 from ours_neuro.inputs.bids.acquisitions import acquisition_of
-from ours_neuro.inputs.bids.companions import pipeline_reports
+from ours_neuro.inputs.bids.companions import pipeline_reports, reports_showing
 from ours_neuro.inputs.bids.names import entities_in
 from ours_neuro.options import LINK_PLACEHOLDER, is_web_address
 from ours_neuro.outputs.names import RUN_REPORT
@@ -71,6 +71,7 @@ def _links_within_study(results: Results, out_dir: Path | None) -> dict[int, Seq
     for page in sorted(out_dir.glob(RUN_REPORT.glob)):
         run_pages[acquisition_of(page.name)].append(page)
 
+    reports = pipeline_reports(dataset)
     links: dict[int, Sequence[Link]] = {}
     for row, id_ in enumerate(results.ids):
         # A run has several pages if it was processed for each hemisphere, or in several spaces.
@@ -80,7 +81,7 @@ def _links_within_study(results: Results, out_dir: Path | None) -> dict[int, Seq
             pages, key=lambda page: len(entities_in(page.name).items() & pairs), default=None
         )
         row_links = [Link("the run's page", link_to(closest, out_dir))] if closest else []
-        row_links += [_link_to(str(report), out_dir) for report in pipeline_reports(dataset, id_)]
+        row_links += [_link_to(str(report), out_dir) for report in reports_showing(id_, reports)]
         if row_links:
             links[row] = row_links
     return links

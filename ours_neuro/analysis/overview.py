@@ -1,6 +1,7 @@
 """Join all that an output folder knows of a study, and write its index and its methods."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -9,9 +10,10 @@ import numpy as np
 from ours_neuro.analysis.motion import judge_runs, limits_on_motion
 from ours_neuro.analysis.people import analyses_in, group_by_person, remove_index, update_index
 from ours_neuro.analysis.study_decisions import read_study_decisions
-from ours_neuro.errors import OursNeuroError
+from ours_neuro.errors import OursNeuroError, listed
 from ours_neuro.inputs.bids.acquisitions import acquisition_of, anatomy_of_each
 from ours_neuro.inputs.people.covariates import read_covariates
+from ours_neuro.inputs.people.decisions import EXCLUDE, KEEP, UNSURE
 from ours_neuro.inputs.people.matching import Names
 from ours_neuro.options import VerdictOptions
 from ours_neuro.outputs import names
@@ -95,6 +97,24 @@ def read_overview(
     )
     people, _, _ = group_by_person(analyses)
     return analyses, rows_of_people(people, overview), overview
+
+
+def note_on_study_decisions(out_dir: Path, record: StudyRecord) -> str:
+    """Return a note on what has been decided for the whole study, or on where nothing was found."""
+    _, _, overview = read_overview(out_dir, record)
+    if not overview.decisions and not overview.other_decisions:
+        expected = names.DECISIONS.at(out_dir)
+        return f"Read no decisions. To have yours counted, export them as {expected}."
+
+    counts = Counter(decision.choice for decision in overview.decisions.values())
+    note = (
+        f"Read decisions on {counts.total():,} of the {len(overview.acquisitions):,} scans: "
+        f"{counts[KEEP]:,} keep, {counts[EXCLUDE]:,} exclude, {counts[UNSURE]:,} unsure."
+    )
+    unknown = [decision.name for decision in overview.other_decisions]
+    if unknown:
+        note += f" These ids fit nothing here, and do not count: {listed(unknown)}."
+    return note
 
 
 def _groups_of(run_ids: list[str], record: StudyRecord) -> dict[str, list[str]]:

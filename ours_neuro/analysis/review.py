@@ -14,7 +14,7 @@ from typing import Any
 
 from ours_neuro.analysis.links import with_links
 from ours_neuro.analysis.motion import limits_on_motion, with_motion
-from ours_neuro.analysis.overview import write_overview
+from ours_neuro.analysis.overview import note_on_study_decisions, write_overview
 from ours_neuro.analysis.ratings import read_ratings, with_priority
 from ours_neuro.analysis.record import note_on_decisions, with_decisions_and_losses
 from ours_neuro.analysis.reloading import rows_from_files
@@ -124,14 +124,15 @@ def reopen_all(out_dir: Path) -> list[Outcome]:
 def _notes_on_decisions(outcomes: list[Outcome], out_dir: Path) -> list[str]:
     """Return a note for each analysis on the decisions that were read, or on where none were."""
     record = read_record(out_dir)
+    if record and (record.is_whole or not outcomes):
+        return [note_on_study_decisions(out_dir, record)]
+
     notes = []
     for outcome in outcomes:
-        # The index of a study exports one list for all its analyses.
-        prefix = "" if record and record.is_whole else outcome.results.origin.prefix
-        expected = names.DECISIONS.at(out_dir, prefix)
+        expected = names.DECISIONS.at(out_dir, outcome.results.origin.prefix)
         lack = f"Read no decisions. To have yours counted, export them as {expected}."
         notes += note_on_decisions(outcome) or [lack]
-    return list(dict.fromkeys(notes))
+    return notes
 
 
 def reopen(path: Path, changes: Mapping[str, Any], settings: Settings) -> Outcome:

@@ -15,7 +15,6 @@ from ours_neuro.cli.summary import (
     printable,
 )
 from ours_neuro.inputs.bids.acquisitions import acquisition_of
-from ours_neuro.inputs.people.decisions import EXCLUDE
 from ours_neuro.inputs.text import read_tsv
 from ours_neuro.options import Settings
 from ours_neuro.outputs import names
@@ -44,12 +43,13 @@ def print_runs(runs: Sequence[Path], out_dir: Path) -> None:
     n_affected = sum(n_outlying > 0 for n_outlying, _ in counts.values())
     lines = ["", f"Of {counted(len(counts), 'run')}, {n_affected:,} had outlying frames."]
     worst = sorted(counts, key=lambda bold: counts[bold][0] / counts[bold][1], reverse=True)
-    for bold in worst[:_N_WORST]:
+    n_shown = min(max(n_affected, 1), _N_WORST)  # one path at least shows where the pages are
+    for bold in worst[:n_shown]:
         page = names.RUN_REPORT.at(out_dir, bold)
         shown = page if page.is_file() else names.RUN_OUTLIERS.at(out_dir, bold)
         lines.append("  {} of {} frames: {}".format(*counts[bold], shown))
-    if len(worst) > _N_WORST:
-        lines.append(f"  and {len(worst) - _N_WORST:,} more, with fewer or as many")
+    if n_affected > n_shown:
+        lines.append(f"  and {n_affected - n_shown:,} more")
     lines += ["", "Next: the group level compares the runs, and gives them one index."]
     print(printable("\n".join(lines)))
 
@@ -188,8 +188,4 @@ def _next_step(rows: Sequence[PersonRow], overview: Overview, out_dir: Path) -> 
         )
     if not overview.decisions:
         return "look through the index all the same, since a fault that most share is not flagged."
-    n_excluded = sum(decision.choice == EXCLUDE for decision in overview.decisions.values())
-    return (
-        f"nothing that is flagged is left to decide, and {n_excluded:,} scan(s) or run(s) are "
-        "excluded. Copy the methods into your paper."
-    )
+    return "nothing that is flagged is left to decide. Copy the methods into your paper."

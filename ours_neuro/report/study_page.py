@@ -58,14 +58,9 @@ def study_content(
         acquisition_of(page.name): link_to(page, folder)
         for page in sorted(folder.glob(names.RUN_REPORT.glob), reverse=True)
     }
-    people = {
-        *map(person_of, overview.acquisitions),
-        *(shortfall.person for shortfall in overview.shortfalls),
-    }
-    reports = {
-        person: [(path.name, link_to(path, folder)) for path in pipeline_reports(dataset, person)]
-        for person in people
-    }
+    reports = {}
+    for person, paths in pipeline_reports(dataset).items():
+        reports[person] = [(path.name, link_to(path, folder)) for path in paths]
 
     paragraph, citations = methods
     return {

@@ -7,7 +7,7 @@ import pytest
 
 from ours_neuro.inputs.bids import missing
 from ours_neuro.inputs.bids.acquisitions import acquisition_of
-from ours_neuro.inputs.bids.companions import confounds_in, pipeline_reports
+from ours_neuro.inputs.bids.companions import confounds_in, pipeline_reports, reports_showing
 from ours_neuro.inputs.bids.survey import survey
 from ours_neuro.inputs.bids.tree import BidsFile, files_in
 from ours_neuro.inputs.people.decisions import read_decisions
@@ -47,7 +47,7 @@ def test_a_real_fmriprep_tree(fmriprep):
     people = {run[:6] for run in runs}
     files = [*chosen.files, *map(BidsFile.at, confounds.values())]
     assert not [*missing.missing_scans(files, people), *missing.crash_logs(fmriprep, ())]
-    assert pipeline_reports(fmriprep, min(runs)) == [fmriprep / "sub-10.html"]
+    assert reports_showing(min(runs), pipeline_reports(fmriprep)) == [fmriprep / "sub-10.html"]
 
 
 def test_a_filter_keeps_the_files_that_lack_its_entity(fmriprep):

@@ -21,6 +21,8 @@ OTHER_SUFFIXES = {
     "report",
     "reproducibility",
     "inputs",
+    "missing",
+    "study",
 }
 STANDARD_SPACES = SCHEMA.objects.enums._StandardTemplateCoordSys.enum
 

@@ -1,7 +1,7 @@
 """The files that go with a BIDS file: its mask, its confounds, its motion and its sidecars."""
 
-import glob
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -98,14 +98,21 @@ def confounds_in(root: Path, filters: Filters) -> dict[str, Path]:
     }
 
 
-def pipeline_reports(root: Path, name: str) -> list[Path]:
-    """Return the pipeline's own reports that show a person or a scan, which ``name`` gives.
+def pipeline_reports(root: Path) -> dict[str, list[Path]]:
+    """Return the pipeline's own reports, by the label of their person."""
+    reports = defaultdict(list)
+    for path in sorted(root.glob("sub-*.html")):
+        reports[person_of(path.stem)].append(path)
+    return dict(reports)
+
+
+def reports_showing(name: str, reports_by_person: Mapping[str, list[Path]]) -> list[Path]:
+    """Return those of the `pipeline_reports` that show the scan of this name.
 
     fMRIPrep splits the report of a person with many sessions, as into sub-01_anat.html and
     sub-01_ses-1_func.html.
     """
-    person = glob.escape(person_of(name))
-    reports = sorted([*root.glob(f"{person}.html"), *root.glob(f"{person}_*.html")])
+    reports = reports_by_person.get(person_of(name), [])
     session = parse_name(name)[0].get("ses")
     if session is None and not is_anatomy(name):
         return reports

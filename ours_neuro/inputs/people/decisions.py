@@ -190,8 +190,7 @@ def _within_their_sort(entries: list[Decision], observations: Names) -> Iterator
             rows = [row for row in rows if not is_anatomy(observations.ids[row])]
         elif is_anatomy(entry.name) and entry.choice != EXCLUDE:
             rows = [row for row in rows if not is_run(observations.ids[row])]
-        # An exclusion that no longer fits anything is kept, so that the user is told of it.
-        if rows or not entry.rows or entry.choice == EXCLUDE:
+        if rows or not entry.rows:  # a name that fits nobody stays, so that it is warned of
             yield replace(entry, rows=rows)
 
 
