@@ -136,7 +136,7 @@ def summarise_steadiness(table):
         # Each sample's rows count from 0, and the first sample is the whole cohort.
         sample_numbers = (rows.row == 0).cumsum()
         whole = rows[sample_numbers == 1].set_index("truth")
-        later = rows[sample_numbers > 1].join(whole, on="truth", rsuffix="_before")
+        later = rows[sample_numbers > 1].join(whole.add_suffix("_before"), on="truth")
         was_named = later.flagged_before & (later.diagnosis_before != "other")
         lasting[name[0]] = {
             "flags": later.flagged_before.sum(),
@@ -147,10 +147,11 @@ def summarise_steadiness(table):
         }
     counts = pd.DataFrame(lasting).T
     flags = (counts["flags last"] / counts["flags"]).rename("share")
+    pooled = counts["flags last"].sum() / counts["flags"].sum()
     causes = counts["causes last"].sum() / counts["causes"].sum()
     return (
         f"{counts.join(flags.round(2)).to_string()}\n"
-        f"As a mean over the cohorts, {flags.mean():.2f} of the flags last. "
+        f"{pooled:.2f} of all the flags last, and {flags.mean():.2f} as a mean over the cohorts. "
         f"{causes:.2f} of the named causes of lasting flags do."
     )
 

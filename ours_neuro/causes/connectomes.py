@@ -30,7 +30,7 @@ _LEAST_CONTRAST = 1.3
 class EdgeOffset(Offset):
     """Nearly all the edges are raised, as they are by a signal that all the parcels share."""
 
-    seen_by = ("shift",)
+    seen_by = ("shift", "size", "od", "md")
     wording = "a shift of all edges: {share} are {way} than usual, by about {size}"
 
 
