@@ -52,7 +52,7 @@ class Inventory:
 
 
 def take_stock(inventory: Inventory, record: StudyRecord, out_dir: Path) -> None:
-    """Write `motion.tsv` if there are confounds, `missing.tsv`, and the study's record.
+    """Write `motion.tsv`, `missing.tsv`, and the study's record.
 
     A file that cannot be read costs only its own row, and gets a warning in the record.
     """
@@ -72,11 +72,13 @@ def take_stock(inventory: Inventory, record: StudyRecord, out_dir: Path) -> None
     shortfalls += missing.crash_logs(dataset, wanted)
 
     motion = names.MOTION.at(out_dir)
-    stale = [] if inventory.confounds else [motion, names.sidecar_path(motion)]
+    # The index of a whole study leads to its runs' pages by this table, even without confounds.
+    has_table = bool(inventory.confounds or (record.is_whole and runs))
+    stale = [] if has_table else [motion, names.sidecar_path(motion)]
     with staging(out_dir, prefix=None, only=stale) as folder:
         write_shortfalls(sorted(shortfalls, key=lambda shortfall: shortfall.person), folder)
         write_record(replace(record, warnings=[*record.warnings, *warnings]), folder)
-        if inventory.confounds:
+        if has_table:
             table = write_motion(runs, record.fd_threshold, folder)
             # Nipype takes a file with a new time for a changed one, and would repeat its nodes.
             if motion.is_file() and motion.read_bytes() == table.read_bytes():

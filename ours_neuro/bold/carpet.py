@@ -1,4 +1,4 @@
-"""Reduce a run to a carpet plot (Power, 2017): a picture with a line for each of many locations.
+"""Reduce a run to a carpet plot: a picture with a line for each of many locations.
 
 Motion and breathing change much of the brain at once, so they show as vertical bands.
 """

@@ -19,7 +19,7 @@ from ours_neuro.inputs.tables.sheets import open_sheet
 from ours_neuro.inputs.text import read_text
 
 # The radius of the sphere on which rotations become distances, after Power and others.
-HEAD_RADIUS_MM = 50
+_HEAD_RADIUS_MM = 50
 
 # The headings of fMRIPrep's table: the present ones, and then those from before version 1.2.
 _FD_HEADINGS = ("framewise_displacement", "FramewiseDisplacement")
@@ -163,7 +163,7 @@ def _displacement(parameters: np.ndarray, convention: _Convention) -> np.ndarray
     turns = first if convention.rotations_first else second
     shifts = second if convention.rotations_first else first
     radians = np.radians(turns) if convention.in_degrees else turns
-    return np.array([np.nan, *(shifts + HEAD_RADIUS_MM * radians).sum(axis=1)])
+    return np.array([np.nan, *(shifts + _HEAD_RADIUS_MM * radians).sum(axis=1)])
 
 
 def _motion_of_bare_columns(path: Path, rows: list[list[str]]) -> Motion:

@@ -14,10 +14,10 @@ from ours_neuro.outputs import names
 
 _SECONDS_PER_MINUTE = 60
 
-# A run gets the milder flag beyond any of the next three. This share of moved frames is that of
-# Parkes and others (2018), who count them from a lower threshold.
+# A run gets the milder flag beyond any of the next three. This share of moved frames is one at
+# which studies commonly exclude a run.
 MAX_SHARE_OVER = 0.2
-# The largest displacement, from the same source.
+# The largest displacement. It is more than a usual voxel's side.
 MAX_FD_MM = 5
 # The run's mean FD over its task's median. It is a judgement that few runs of a calm study meet.
 MAX_RATIO_TO_MEDIAN = 3

@@ -86,7 +86,7 @@ class Overview:
     record
         The saved record.
     runs
-        The verdict on each run's motion. It is empty if the dataset has no confounds.
+        The verdict on each run's motion. It is empty if there is no `motion.tsv`.
     shortfalls
         What the study lacks.
     groups

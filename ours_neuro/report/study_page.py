@@ -33,8 +33,7 @@ _MEASURES = {
     "outlying_frames": ("Outlying frames", ">"),
     "n_frames": ("Frames", "<"),
 }
-# Without a limit of the user's, the page starts by trying the stringent one of Parkes and others
-# (2018).
+# Without a limit of the user's, the page starts by trying a strict one that is often used.
 _TRIAL_LIMIT = "mean_fd>0.25"
 
 

@@ -176,6 +176,16 @@ def test_a_bad_table_of_confounds_costs_only_its_row(tmp_path, capsys):
     assert motion.minutes_kept.tolist() == pytest.approx([1, np.nan], nan_ok=True)
 
 
+def test_too_few_runs_without_confounds_are_still_listed(tmp_path, capsys):
+    save_runs(tmp_path / "in", 2)
+    words = tmp_path / "in", tmp_path / "out", "group", *FAST, "--no-report"
+    assert main(words) == 65 and "--suffix all" in capsys.readouterr().err
+    assert main([*words, "--suffix", "all"]) == 0 and "of the 2 people" in capsys.readouterr().out
+    motion = read(tmp_path / "out/group/motion.tsv")
+    assert motion.n_frames.tolist() == [30, 30] and motion.outlying_frames.notna().all()
+    assert motion.mean_fd.isna().all()
+
+
 def test_the_criteria_of_motion():
     calm = RunMotion("", 100, mean_fd=0.1, max_fd=0.4, frames_over=0)
     changes = [{"mean_fd": 0.31}, {"frames_over": 21}, {"max_fd": 5.1}, {"n_frames": 50}]

@@ -43,7 +43,7 @@ def acquisition_of(name: str, folder_name: str = "") -> str:
 
 def person_of(name: str) -> str:
     """Return the label with which a BIDS name starts, even one such as sub-10-b that it forbids."""
-    return name.partition("_")[0]
+    return re.split(r"[_.]", name, maxsplit=1)[0]
 
 
 def anatomy_of_each(acquisitions: Sequence[str]) -> dict[str, str]:
