@@ -37,9 +37,10 @@ Methods = tuple[str, list[str]]
 
 def describe_study(outcomes: Sequence[Outcome], overview: Overview) -> Methods:
     """Return the study's paragraph, and the references that it cites."""
+    has_motion = any(np.isfinite(run.motion.mean_fd) for run in overview.runs)
     sentences = [
         *_describe_shortfalls(overview),
-        *_describe_analyses(outcomes, has_motion=bool(overview.runs)),
+        *_describe_analyses(outcomes, has_motion),
         *_describe_motion(overview, names_release=not outcomes),
         *_describe_review(outcomes, overview),
     ]
