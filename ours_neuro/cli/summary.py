@@ -150,7 +150,7 @@ def _list_worst(outcome: "Outcome") -> list[str]:
 def print_next_step(outcomes: "Sequence[Outcome]", out_dir: Path, settings: Settings) -> None:
     """Print the step that follows from how far the review of these analyses has come."""
     from ours_neuro.inputs.images.masks import Layout
-    from ours_neuro.inputs.people.decisions import EXCLUDE
+    from ours_neuro.inputs.people.decisions import EXCLUDE, UNSURE
     from ours_neuro.outputs.names import SPIKES
 
     results = outcomes[0].results
@@ -158,6 +158,8 @@ def print_next_step(outcomes: "Sequence[Outcome]", out_dir: Path, settings: Sett
     report = "the report" if len(outcomes) == 1 else "each report"
     n_flagged = sum(len(outcome.verdicts.flagged) for outcome in outcomes)
     n_unrated = sum(len(outcome.unrated_flags) for outcome in outcomes)
+    n_unsure = sum(list(outcome.choices.values()).count(UNSURE) for outcome in outcomes)
+    export = f"Then export your decisions into {out_dir}, and run {review}."
 
     if not settings.output.report:
         step = f"{review} makes the report, in which to look at the data and decide."
@@ -171,8 +173,12 @@ def print_next_step(outcomes: "Sequence[Outcome]", out_dir: Path, settings: Sett
             "the flagged" if n_unrated == n_flagged else f"the {n_unrated:,} flagged but unrated"
         )
         step = (
-            f"open {report} and rate {which}. A flag is a reason to look, not to exclude.\n"
-            f"Then export your decisions into {out_dir}, and run {review}."
+            f"open {report} and rate {which}. A flag is a reason to look, not to exclude.\n{export}"
+        )
+    elif n_unsure:
+        step = (
+            f"open {report} and settle the {n_unsure:,} still marked as unsure, "
+            f"which the methods count as retained.\n{export}"
         )
     elif any(outcome.choices for outcome in outcomes):
         step = "nothing that is flagged is left to rate. Copy the methods into your paper."

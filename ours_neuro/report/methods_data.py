@@ -195,7 +195,10 @@ def _describe_transforms(model: Model) -> Iterator[str]:
     if model.options.scale in _SCALINGS:
         yield f"{features} were {_SCALINGS[model.options.scale]}."
     if (model.preprocessing.coverage < 1).any():
-        yield "Missing values were noted, and then replaced by their expected values."
+        yield (
+            "For the screening only, missing values were imputed by their expected values; "
+            "the data themselves were not altered."
+        )
 
 
 def _describe_covariates(model: Model) -> Iterator[str]:

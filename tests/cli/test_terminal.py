@@ -89,6 +89,10 @@ def test_review_says_which_decisions_it_read_and_what_is_left(tmp_path, capsys):
     assert "do not count: nobody." in said
     assert f"rate the {len(flagged) - 1} flagged but unrated" in said
 
+    decisions.write_text("id\tdecision\n" + "".join(f"{id_}\tunsure\n" for id_ in flagged))
+    said = review()
+    assert f"settle the {len(flagged)} still marked as unsure" in said and "Copy" not in said
+
     decisions.write_text("id\tdecision\n" + "".join(f"{id_}\tkeep\n" for id_ in flagged))
     said = review()
     assert "[rated: keep]" in said and "nothing that is flagged is left to rate" in said

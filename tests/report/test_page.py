@@ -101,7 +101,7 @@ def test_the_viewer_starts_at_the_finding_and_shows_each_map_at_that_place(fault
     page.keyboard.press("v")
     value, _ = readout(page, "ordinary")
     ordinary = table.id.tolist().index(page.inner_text("#panes b").rpartition(" ")[2])
-    assert table.category[ordinary] == "regular"
+    assert table.category[ordinary] == "regular" and table.id[ordinary] in ranked_ids(table)[20:]
     assert value == pytest.approx(maps[ordinary][voxel], abs=0.15)
     page.keyboard.press("5")
     od_z = load_results(out).distance_maps(LESION)["odz"].get_fdata()
@@ -110,6 +110,49 @@ def test_the_viewer_starts_at_the_finding_and_shows_each_map_at_that_place(fault
     for key in "1", "ArrowRight", "ArrowDown", "ArrowDown", "PageUp", "2":
         page.keyboard.press(key)
     assert voxel_at(readout(page, "typical")[1]) == tuple(np.add(voxel, (1, -2, 1)))
+
+
+def test_a_new_layout_shows_the_chosen_scan_and_another_in_its_place_is_marked(faulty, page):
+    out, _, table = faulty
+    open_report(page, out)
+    # Both keys come in one task, so that the scan cannot have loaded between them.
+    page.evaluate(
+        """() => [..."nm"].forEach((key) =>
+            document.body.dispatchEvent(new KeyboardEvent("keydown", { key, bubbles: true })))"""
+    )
+    expect(page.locator("#modes [aria-pressed=true]")).to_have_text("Mosaic")
+    titles = page.locator("#panes b:visible")
+    banner = page.locator("#panes strong:visible")
+    chosen = ranked_ids(table)[0]
+
+    # The second pane comes and goes with the room for it, until B is pressed.
+    page.keyboard.type("mm")
+    page.set_viewport_size({"width": 2000, "height": 500})
+    expect(titles).to_have_count(2)
+    page.keyboard.press("3")
+    page.set_viewport_size({"width": 1366, "height": 768})
+    expect(titles).to_have_text([chosen])
+    for keys in "m", "bb":
+        page.keyboard.press("3")
+        expect(banner).to_contain_text("Not the scan that you rate")
+        page.keyboard.type(keys)
+        expect(titles).to_have_text([chosen])
+        expect(banner).to_have_count(0)
+
+    # The volume has a margin around its mask, which the mosaic leaves out.
+    heights = page.evaluate(
+        """() => viewer.form.regionsIn({ width: 900, height: 400 }, "Mosaic").map(({ position }) =>
+            applyAffine(viewer.form.affine, [0, 0, position])[2])"""
+    )
+    assert all(BRAIN.mask[..., voxel_at(f"0 0 {z:.0f}")[2]].any() for z in heights)
+
+    n_flagged = (table.category != "regular").sum()
+    for rank in n_flagged, 29:
+        open_report(page, out, ranked_ids(table)[rank])
+        expect(page.locator("#facts")).to_contain_text(f"Rank {rank + 1} of")
+        reason = page.inner_text("#reason")
+        assert ("deserves a look" in reason) == (rank < 6)
+        assert ("stands out" in reason) == ("Stands out" in page.inner_text("#facts"))
 
 
 def test_the_viewer_draws_left_on_the_left_and_a_click_goes_there(faulty, page):
@@ -206,6 +249,12 @@ def test_two_tabs_an_earlier_release_and_a_colleague_all_keep_their_ratings(faul
     choices = ["exclude", "keep", "unsure", "exclude", "exclude"]
     assert decided(export(other_tab)) == dict(zip([*ids[:4], ids[9]], choices, strict=True))
     expect(page.locator("#unexported")).to_be_hidden()
+
+    message = other_tab.inner_text("#message")
+    assert "ours-neuro review" in message and "No rater is named for 4" in message
+    other_tab.fill("#rater", "CD")
+    raters = pd.read_csv(export(other_tab), sep="\t", index_col=0).rater.dropna()
+    assert raters.to_dict() == {ids[0]: "CD", ids[2]: "CD", ids[9]: "AB"}
 
 
 def test_the_page_alone_shows_still_pictures_and_never_another_runs_scans(faulty, page, tmp_path):

@@ -27,6 +27,9 @@ _BYTES_PER_EMPTY_POINT = 0.05
 _MAX_Z_MAP_LENGTH = 128
 # The viewer shows two ordinary scans, and needs a third for when one of them is the chosen scan.
 _N_ORDINARY = 3
+# They lie this far down the ranking, in the middle of its best third. Half-way down, a real cohort
+# still has plain artefacts, and the very best scans would make every other look bad.
+_ORDINARY_PLACE = 5 / 6
 
 
 class Thinning(NamedTuple):
@@ -47,7 +50,7 @@ def finest_thinning(parts: Sequence[Part]) -> Thinning:
 
 
 def ordinary_rows(outcome: Outcome) -> dict[int, list[int]]:
-    """Return, for each subgroup's label, the regular rows nearest the middle of its ranking.
+    """Return, for each subgroup's label, a few regular rows from the better part of its ranking.
 
     A median is far smoother than any scan, so a rater also needs to see real ones.
     """
@@ -56,8 +59,8 @@ def ordinary_rows(outcome: Outcome) -> dict[int, list[int]]:
     chosen = {}
     for label in np.unique(subgroups).tolist():
         members = ranking[subgroups[ranking] == label]
-        from_middle = np.abs(np.arange(len(members)) - len(members) // 2)
-        members = members[np.argsort(from_middle, kind="stable")]
+        from_place = np.abs(np.arange(len(members)) - int(_ORDINARY_PLACE * len(members)))
+        members = members[np.argsort(from_place, kind="stable")]
         is_regular = outcome.verdicts.category[members] == "regular"
         chosen[label] = members[is_regular][:_N_ORDINARY].tolist()
     return chosen

@@ -42,7 +42,7 @@ function actionOf(key) {
     KEYS_ANYWHERE,
     canRate && KEYS_OF_RATING,
     currentTab === "scan" && KEYS_OF_SCAN,
-    currentTab === "scan" && viewer.isOpen && KEYS_OF_VIEWER,
+    currentTab === "scan" && byId("stills").hidden && KEYS_OF_VIEWER,
   ];
   return tables.find((table) => table && Object.hasOwn(table, key))?.[key];
 }

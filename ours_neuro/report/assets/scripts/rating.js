@@ -1,12 +1,15 @@
 // Rate the selected row, and export and load the decisions.
 
 const RATER_KEY = "ours-neuro-rater";
+// The ids that the reader has rated on this visit without giving a name.
+const unsignedIds = new Set();
 
 /** Decide on the selected row. Any choice but "" goes on to the next. */
 function rate(choice) {
   const row = selection.row;
   const rater = choice && byId("rater").value.trim();
   decisions.update(ids[row], { choice, rater, diagnosis: choice && data.diagnoses[row] });
+  if (choice && !rater) unsignedIds.add(ids[row]);
   announce("decided");
   if (!choice) return;
 
@@ -16,12 +19,38 @@ function rate(choice) {
   else select(next);
 }
 
+/** Put the rater's name, if there is one by now, to the decisions that were made without it. */
+function signDecisions() {
+  const rater = byId("rater").value.trim();
+  if (!rater) return;
+  for (const id of unsignedIds) {
+    if (isUnsigned(id)) decisions.update(id, { rater });
+  }
+  unsignedIds.clear();
+}
+
+const isUnsigned = (id) => Boolean(decisions.of(id).choice && !decisions.of(id).rater);
+
+/** Return what the reader should do with the file that was just exported. */
+function stepAfterExport() {
+  const nUnsigned = ids.filter(isUnsigned).length;
+  const sentences = [
+    `Move ${data.export} from your downloads into the output folder, under that very name.`,
+    "Then run “ours-neuro review” on that folder, to have your decisions counted in the methods.",
+    nUnsigned && `No rater is named for ${nUnsigned} decision(s).`,
+    [...unsignedIds].some(isUnsigned) &&
+      "To sign those of this visit, type your name as the rater and export again.",
+  ];
+  return sentences.filter(Boolean).join(" ");
+}
+
 function exportDecisions() {
   decisions.refresh();
+  signDecisions();
   const file = new Blob([decisionsAsText()], { type: "text/tab-separated-values" });
   make("a", { href: URL.createObjectURL(file), download: data.export }).click();
   decisions.markExported();
-  byId("message").hidden = true;
+  tell(stepAfterExport());
   announce("decided");
 }
 
@@ -68,6 +97,7 @@ byId("rater").value = decisions.withStorage(() => localStorage.getItem(RATER_KEY
 byId("rater").oninput = () => {
   decisions.withStorage(() => localStorage.setItem(RATER_KEY, byId("rater").value));
 };
+byId("rater").onchange = signDecisions;
 byId("export").onclick = exportDecisions;
 byId("load").onclick = () => byId("decisions").click();
 byId("decisions").onchange = loadDecisions;

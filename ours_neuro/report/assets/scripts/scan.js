@@ -1,12 +1,34 @@
 // The tab of the selected row: its verdict, a few facts, the evidence, and the details on request.
 
+// A row that is not flagged is said to rank high within this share of the cohort. It is a judgement.
+const HIGH_RANK_SHARE = 0.2;
+// What the columns with the shortest names mean, in plain words.
+const GLOSSES = {
+  score: "how bad it looks, which gives its rank",
+  sd: "score distance: how far out it lies along the patterns that the cohort shares",
+  md: "Mahalanobis distance: the same, with each pattern measured by its usual spread",
+  od: "orthogonal distance: how much those patterns leave unexplained",
+};
+
+/** Return what it means that a row is not flagged, though it may stand out or rank high. */
+function wordsOnRegular(row) {
+  const nNotable = notableChecksOf(row).length;
+  const sentences = [
+    "It is not flagged.",
+    nNotable === 1 && "It stands out in one check alone, which is often chance.",
+    nNotable > 1 && `It stands out in ${nNotable} checks, but not by enough for a flag.`,
+    rankOf[row] <= HIGH_RANK_SHARE * ids.length && "It ranks high, so it still deserves a look.",
+  ];
+  return sentences.filter(Boolean).join(" ");
+}
+
 function showVerdict(row) {
   const category = categoryOf(row);
   const cause = isFlagged(row) && make("span", { className: category }, headlineOf(row));
   const gloss = category === "extreme" && make("small", {}, "the milder flag");
   const pill = make("span", { className: `pill ${category}` }, category);
   byId("headline").replaceChildren(...[idLabel(row), pill, gloss, cause].filter(Boolean));
-  byId("reason").textContent = data.rows[row][REASONS] || "It is not flagged.";
+  byId("reason").textContent = data.rows[row][REASONS] || wordsOnRegular(row);
 }
 
 /** Return the row's mean framewise displacement, with where it lies in the cohort. */
@@ -35,8 +57,10 @@ function checksOf(row) {
   return checks.filter(({ p }) => p !== null).sort((first, second) => first.p - second.p);
 }
 
+const notableChecksOf = (row) => checksOf(row).filter(({ p }) => p < data.notableBelow);
+
 function showFacts(row) {
-  const notable = checksOf(row).filter(({ p }) => p < data.notableBelow);
+  const notable = notableChecksOf(row);
   const labels = notable.slice(0, 3).map(({ label }) => label);
   const more = notable.length > labels.length ? ` and ${notable.length - labels.length} more` : "";
   const links = (data.links[row] ?? []).map(([label, url]) =>
@@ -63,7 +87,9 @@ function showDetails(row) {
     .map((column) => {
       const value = data.rows[row][column];
       const text = typeof value === "string" ? value : roughly(value, 4);
-      return line(data.columns[column], text, { title: data.descriptions[column] });
+      const name = data.columns[column];
+      const gloss = Object.hasOwn(GLOSSES, name) && make("small", {}, GLOSSES[name]);
+      return line(make("span", {}, name, gloss), text, { title: data.descriptions[column] });
     });
   const checks = checksOf(row).map(({ label, about, p }) =>
     line(label, roughly(p, 2), { title: about, className: p < data.notableBelow ? "notable" : "" }),

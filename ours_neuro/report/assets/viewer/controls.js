@@ -16,7 +16,8 @@ function layerButton(layer, index) {
   );
   const value = make("span", { className: "value" });
   const onclick = redrawing(() => chooseLayer(index));
-  return make("button", { title: layer.title, onclick }, make("canvas"), value, caption);
+  const title = layer.about ?? layer.title;
+  return make("button", { title, onclick }, make("canvas"), value, caption);
 }
 
 function chooseLayer(index) {
@@ -32,10 +33,16 @@ function cycleLayers(by) {
 /** Return every mode of every form, each as [part, mode]. */
 const allModes = () => viewer.forms.flatMap((form, part) => form.modes.map((mode) => [part, mode]));
 
+const indexOfMode = () =>
+  allModes().findIndex(([part, mode]) => part === viewer.part && mode === viewer.mode);
+
+function modeButton([part, mode]) {
+  return make("button", { onclick: redrawing(() => Object.assign(viewer, { part, mode })) }, mode);
+}
+
 function cycleModes() {
   const modes = allModes();
-  const current = modes.findIndex(([part, mode]) => part === viewer.part && mode === viewer.mode);
-  [viewer.part, viewer.mode] = modes[(current + 1) % modes.length];
+  [viewer.part, viewer.mode] = modes[(indexOfMode() + 1) % modes.length];
 }
 
 function toggleSetting(name) {
@@ -62,6 +69,7 @@ function legendOfViewer() {
   const { codes, levels, strides } = viewer.layers[0].map[viewer.part];
   const meaning = isFault ? "the finding" : "where it differs most";
   const sentences = [
+    viewer.layer.about,
     point === null
       ? `This mesh lacks ${meaning}: ${words}.`
       : `The ring marks ${meaning}: ${words}.`,
@@ -79,8 +87,7 @@ function showControls() {
     button.hidden = !viewer.offers(button.dataset.setting);
     button.ariaPressed = viewer.setting(button.dataset.setting);
   }
-  byId("mode-button").hidden = allModes().length === 1;
-  byId("mode-button").replaceChildren(`${viewer.mode} `, make("kbd", {}, "M"));
+  all("#modes button").forEach((button, index) => (button.ariaPressed = index === indexOfMode()));
 
   const { low, high, palette } = viewer.styleOf(viewer.layer);
   for (const [id, end] of Object.entries({ "window-low": low, "window-high": high })) {
@@ -118,7 +125,10 @@ const VIEWER_ACTIONS = {
 };
 for (let number = 1; number <= 9; number++) VIEWER_ACTIONS[number] = () => chooseLayer(number - 1);
 const KEYS_OF_VIEWER = Object.fromEntries(
-  Object.entries(VIEWER_ACTIONS).map(([key, action]) => [key, redrawing(action)]),
+  Object.entries(VIEWER_ACTIONS).map(([key, action]) => [
+    key,
+    (event) => viewer.whenOpen(() => redrawing(action)(event)),
+  ]),
 );
 
 function regionUnder(canvas, { offsetX: x, offsetY: y }) {

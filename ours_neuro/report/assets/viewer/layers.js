@@ -1,7 +1,8 @@
 // The layers of a row: the maps between which the viewer switches.
 //
 // Each has a `key` that means the same for every row, a short `name`, a full `title` and its `map`.
-// It may be a z-map (`isZ`). Its values are `gain` times those of the typical scan.
+// It may be a z-map (`isZ`), and have a sentence `about` it. Its values are `gain` times those of
+// the typical scan.
 
 /** Return the row's layers, with the row's own scan first, and its `finding`. */
 async function layersOf(row, cohort) {
@@ -39,13 +40,15 @@ async function layersOf(row, cohort) {
       key: "od",
       name: "Differs",
       title: "Where it differs from what is expected (OD z-map)",
+      about: `This is what the cohort's shared patterns leave unexplained in this ${noun}.`,
       map: od,
       isZ: true,
     },
     {
       key: "sd",
-      name: "Patterns",
-      title: "Its part in the cohort's patterns (SD z-map)",
+      name: "Shared patterns",
+      title: "How it differs in ways that others do too (SD z-map)",
+      about: `Shared patterns are the ways in which many ${noun}s vary. This is their part in this one.`,
       map: sd,
       isZ: true,
     },

@@ -26,10 +26,13 @@ const viewer = {
   row: null,
   layers: [],
   finding: null,
+  // What the reader has asked of the row that is still loading.
+  waitingActions: [],
 
   part: 0,
   mode: null,
   layerKey: "scan",
+  layout: null,
   windows: { values: null, z: Z_WINDOW },
   // Each of these two is null until the reader chooses, and until then follows the data.
   isBeside: null,
@@ -42,6 +45,7 @@ const viewer = {
   /** Show a row at its finding. This throws a `CopyError` if its files cannot be loaded. */
   async open(row) {
     byId("viewer").classList.add("loading");
+    this.waitingActions = [];
     this.loadingCohort ??= loadCohort().then((cohort) => this.setCohort(cohort));
     await this.loadingCohort;
     const { layers, finding } = await layersOf(row, this.cohort);
@@ -57,6 +61,7 @@ const viewer = {
       this.layerKey = "scan";
     byId("layers").replaceChildren(...layers.map(layerButton));
     this.draw();
+    for (const action of this.waitingActions.splice(0)) action();
 
     setTimeout(() => {
       const comingRows = PLACES_LOADED_AHEAD.map(rowAfter).filter(hasCopy);
@@ -70,10 +75,22 @@ const viewer = {
       (part, index) => new FORMS[part.form](part, cohort.typical[index], cohort.anatomy),
     );
     this.windows.values = cohort.window;
+    byId("modes").replaceChildren(...allModes().map(modeButton));
+    byId("modes").parentElement.hidden = allModes().length === 1;
+  },
+
+  /** Do the action now, or else as soon as the selected row has loaded. */
+  whenOpen(action) {
+    if (this.isOpen) action();
+    else this.waitingActions.push(action);
   },
 
   get isOpen() {
     return this.row === selection.row && !byId("viewer").hidden;
+  },
+
+  get isInView() {
+    return this.isOpen && currentTab === "scan";
   },
 
   get form() {
@@ -101,6 +118,17 @@ const viewer = {
     this.part = this.finding.part;
     this.forms.forEach((form, part) => form.goTo(part === this.part ? this.finding.point : null));
     if (!this.form.modes.includes(this.mode)) this.mode = this.form.modes[0];
+  },
+
+  /**
+   * Go back to the scan itself if the layout has changed and has only one pane. A key can do that,
+   * but so can a change of size, since the second pane comes and goes with the room for it.
+   */
+  followLayout() {
+    const isBeside = this.setting("isBeside");
+    const layout = `${this.part} ${this.mode} ${isBeside}`;
+    if (layout !== this.layout && !isBeside) this.layerKey = "scan";
+    this.layout = layout;
   },
 
   /** Return whether a setting applies to these data at all. */
@@ -190,7 +218,8 @@ const viewer = {
   },
 
   draw() {
-    if (!this.isOpen || currentTab !== "scan") return;
+    if (!this.isInView) return;
+    this.followLayout();
     showControls();
     const isBeside = this.setting("isBeside");
     const { sideBySide, stacked } = this.pictureAreas();
@@ -201,8 +230,14 @@ const viewer = {
     shownLayers.forEach((layer, index) => {
       const pane = byId("panes").children[index];
       const readout = make("span", {}, `${this.readout(layer)} at ${this.form.place()}`);
+      const caption = pane.querySelector("figcaption");
+      // A z-map is of this scan, and cannot be taken for its values.
+      const standsIn = !isBeside && layer.key !== "scan" && !layer.isZ;
       pane.classList.toggle("other", layer.key !== "scan");
-      pane.querySelector("figcaption").replaceChildren(make("b", {}, layer.title), readout);
+      pane.classList.toggle("stand-in", standsIn);
+      caption.replaceChildren(make("b", {}, layer.title), readout);
+      if (standsIn)
+        caption.prepend(make("strong", {}, `Not the ${data.noun} that you rate. Press 1 for it.`));
       pane.querySelector("canvas").ariaLabel = layer.title;
       this.drawLayer(pane.querySelector("canvas"), layer, false);
     });
@@ -217,6 +252,7 @@ const viewer = {
 
   /** Draw with the next frame, however many changes come before it. */
   drawSoon() {
+    if (this.isInView) this.followLayout(); // at once, since the next key may choose a layer
     cancelAnimationFrame(this.frame);
     this.frame = requestAnimationFrame(() => this.draw());
   },

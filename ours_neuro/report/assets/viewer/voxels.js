@@ -29,6 +29,12 @@ class VoxelsForm {
     // Every scan has the same backdrops and outlines, so they are kept from one to the next.
     this.recentSlices = new Recent(120);
 
+    this.slicesInMask = [0, 1, 2].map((axis) =>
+      [...Array(shape[axis]).keys()].filter(
+        (position) => !sliceOfMap(typical, shape, axis, position).values.every(Number.isNaN),
+      ),
+    );
+
     // The main axis is the one across the slices of the mosaic and of the small pictures.
     const shortest = Math.min(...this.lengths);
     this.isSlab = SLAB_RATIO * shortest < Math.max(...this.lengths);
@@ -47,14 +53,15 @@ class VoxelsForm {
   regionsIn(canvas, mode) {
     if (mode === "Three planes") return this.threePlanesIn(canvas);
 
-    const nSlices = this.shape[this.axis];
+    const positions = this.slicesInMask[this.axis];
+    const nSlices = positions.length;
     const count = mode === "Mosaic" ? Math.min(MOSAIC_SLICES, nSlices) : 1;
     const [width, height] = this.sizeOf(this.axis);
     const regions = gridRegions(count, width / height, canvas, 2).map((region, index) => ({
       ...region,
       axis: this.axis,
       isFirst: index === 0,
-      position: Math.floor(count === nSlices ? index : ((index + 1) * nSlices) / (count + 1)),
+      position: positions[Math.floor(((index + 0.5) * nSlices) / count)],
     }));
 
     // The slice through the crosshair takes the place of the nearest one.
