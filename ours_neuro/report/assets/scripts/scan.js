@@ -1,6 +1,6 @@
 // The tab of the selected row: its verdict, a few facts, the evidence, and the details on request.
 
-// A row that is not flagged is said to rank high within this share of the cohort. It is a judgement.
+// A regular row is said to rank high within this share of the cohort. It is a judgement.
 const HIGH_RANK_SHARE = 0.2;
 // What the columns with the shortest names mean, in plain words.
 const GLOSSES = {

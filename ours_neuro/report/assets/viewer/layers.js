@@ -48,7 +48,7 @@ async function layersOf(row, cohort) {
       key: "sd",
       name: "Shared patterns",
       title: "How it differs in ways that others do too (SD z-map)",
-      about: `Shared patterns are the ways in which many ${noun}s vary. This is their part in this one.`,
+      about: `Shared patterns are ways in which many ${noun}s vary. This is their part in it.`,
       map: sd,
       isZ: true,
     },
