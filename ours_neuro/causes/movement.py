@@ -40,6 +40,8 @@ _MOST_WARP = 1 / 6
 _LEAST_GAIN = 0.02
 # The fit must reach this share of the usual agreement, or it has not found the anatomy.
 _FITS_FROM = 0.6
+# From this share, the moved scan is an ordinary one.
+_ORDINARY_FROM = 0.85
 # A fit explains a scan if it restores this share of the agreement that the scan lacks, beyond what
 # it gains in ordinary scans,
 _RESTORED_FROM = 0.4
@@ -102,11 +104,14 @@ class Moved(Cause):
         # The check of shifts is direct evidence of a small movement, even in a scan that has other
         # faults too. A large movement escapes it, and must explain the scan instead.
         is_seen = "shift" in scan.checks and scan.checks["shift"].p < NOTABLE_BELOW
+        explains = after >= _ORDINARY_FROM * usual and _restores(
+            scan, after, scan.ordinary.get("gain by moving", 0)
+        )
         return (
             stands_out(scan, fit, "displacement", _TIMES_ORDINARY_DISPLACEMENT, least_displacement)
             and stands_out(scan, fit, "gain by moving", _TIMES_ORDINARY, _LEAST_GAIN * usual)
             and after >= _FITS_FROM * usual
-            and (is_seen or _restores(scan, after, scan.ordinary.get("gain by moving", 0)))
+            and (is_seen or explains)
         )
 
 

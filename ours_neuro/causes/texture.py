@@ -72,10 +72,13 @@ def _is_everywhere(scan: Scan) -> bool:
     if not len(sizes) or np.median(sizes) <= _EVEN_FROM * sizes.mean():
         return False
 
+    # Noise raises even the smallest steps from one value to the next. Blocks or ripples do not.
+    own_step = surface_differences(scan.values[scan.known])[0, 0]
+    if own_step <= surface_differences(scan.gain * scan.expected[scan.known])[0, 0]:
+        return False
     if not scan.on_grid:
-        # Noise raises even the smallest steps from one vertex to the next.
-        own_step = surface_differences(scan.values[scan.known])[0, 0]
-        return bool(own_step > surface_differences(scan.gain * scan.expected[scan.known])[0, 0])
+        return True
+
     grid = scan.grid
     log_curvatures, log_slopes = log_curvature_and_slope(grid, scan.deviation, grid.box(scan.known))
     return bool(np.ptp(log_curvatures - log_slopes) < _SAME_ON_ALL_AXES)

@@ -18,7 +18,7 @@ from ours_neuro.geometry.boxes import slice_sums
 _DROP_AT_AN_EDGE = 0.3
 _EDGE_REACH = 2
 # A step is described as such from this many times the usual change between slices.
-_LEAST_STEP = 1.5
+_LEAST_STEP = 2.0
 # A difference is local if a tenth of the slice holds this share of it. For even noise that is 26%.
 _LOCAL_FROM = 0.5
 
@@ -110,9 +110,9 @@ def describe_slice(scan: Scan, result: CheckResult) -> Description:
         return Description(sentence, feature, {"share": share})
 
     contrast = slice_contrast(scan, result)
-    if contrast.is_local:
+    if contrast.is_local or (contrast.is_step and contrast.to_further < _LEAST_STEP):
         return describe_deviation(scan, deviating_region(scan))
-    if contrast.is_step and contrast.to_further >= _LEAST_STEP:
+    if contrast.is_step:
         sentence = (
             f"its values change {roughly(contrast.to_further)} times as much near {words} as they "
             "do between its other slices"

@@ -23,6 +23,12 @@ def test_the_bad_t1_slab_is_among_few(verdicts):
     assert table.diagnosis["ilist13"] == "misregistered"
 
 
+def test_a_map_that_is_negative_throughout_is_neither_reversed_nor_misregistered(verdicts):
+    table = verdicts("wager2008")
+    assert table.diagnosis["con_00810016"] == "values"
+    assert "lower than usual" in table.reasons["con_00810016"]
+
+
 def test_one_odd_slice_is_found(verdicts):
     table = verdicts("faces")
     assert table.index[table.category == "outlier"].tolist() == ["subject_03"]
