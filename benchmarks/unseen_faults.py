@@ -4,8 +4,8 @@ Each fault is a function of a volume and a ``Faults``, and returns the faulty vo
 axes run to the right, the front and the top.
 
 There are two lists of faults, which give the causes that describe each fault truly. The diagnosis
-"other" claims nothing, and so is never false. The first list led to changes in how the causes
-compete. The second has had no part in any change, so its figure is the one to go by.
+"other" claims nothing, and so is never false. Both lists have led to changes in the causes,
+the second to only one, so its figure is the one to go by.
 """
 
 import math

@@ -47,6 +47,10 @@ class Slab(Cause):
         if LOST_BELOW <= run.factor <= 1 / LOST_BELOW:
             return None
 
+        # The slice at the mask's end has one neighbour, and is often only partly in the brain.
+        if run.first == run.last and run.first in (0, grid.inside.shape[run.axis] - 1):
+            return None
+
         slice_numbers = grid.slice_numbers[run.axis]
         is_within = (run.first <= slice_numbers) & (slice_numbers <= run.last)
         ratios = scan.sizes / (scan.usual_sizes + TINY)

@@ -21,6 +21,9 @@ _LEAST_RATIO = 1.05
 _EVEN_FROM = 0.6
 # The axes may differ by this much in the log of the roughness. Stripes differ by more.
 _SAME_ON_ALL_AXES = 0.25
+# A map is cut into so many parts, of which a flat one has under this share of the usual detail.
+_N_PARTS = 20
+_FLAT_BELOW = 0.25
 # A spike differs from its neighbours at least so many times as much as the median voxel does,
 _SPIKE_FROM = 8
 # and by at least this share of what the highest spike does.
@@ -96,12 +99,28 @@ class Blur(Cause):
 
         # A smooth artefact lowers the roughness too, and a faint map has faint detail.
         faintness = np.exp(np.fmin(finding.excess("size"), 0))
-        if finding.high or ratio / faintness > 1 / _LEAST_RATIO:
+        if finding.high or ratio / faintness > 1 / _LEAST_RATIO or _has_flat_part(scan):
             return None
         sentence = (
             f"smoother than the others: throughout, it has {ratio:.0%} of their finest detail"
         )
         return Fit(Diagnosis("blur", sentence, {"detail": ratio}))
+
+
+def _has_flat_part(scan: Scan) -> bool:
+    """Return whether one part of the map has lost far more of its finest detail than the rest."""
+
+    def detail_by_part(values: np.ndarray) -> np.ndarray:
+        # Features that follow each other lie near each other, in a volume and on most surfaces.
+        sizes = np.nan_to_num(np.abs(_finest_detail(scan, values)))
+        return np.array([part.mean() for part in np.array_split(sizes[has_detail], _N_PARTS)])
+
+    has_detail = ~np.isnan(_finest_detail(scan, scan.values))
+    if has_detail.sum() < _N_PARTS:
+        return False
+    spreads = np.array([part.mean() for part in np.array_split(scan.spread[has_detail], _N_PARTS)])
+    ratios = detail_by_part(scan.values) / np.hypot(detail_by_part(scan.expected), spreads)
+    return bool(ratios.min() < _FLAT_BELOW * np.median(ratios))
 
 
 class Spikes(Cause):

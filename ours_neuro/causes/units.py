@@ -16,8 +16,8 @@ from ours_neuro.diagnoses.diagnosis import Diagnosis
 _LEAST_USUAL_R = 0.1
 # A reversed scan must reach this share of that correlation once it is negated.
 _LEAST_SHARE_OF_USUAL_R = 1 / 3
-# It must then deviate at most so many times as much as usual. A scan with a global artefact may
-# correlate negatively too, but its negative is no ordinary scan.
+# It must then deviate at most so many times as much as usual, or so many times less than before. A
+# scan with a global artefact may correlate negatively too, but its negative is no better.
 _MOST_DEVIATION = 2.0
 # A smaller factor than this is no mistake of units.
 _LEAST_FACTOR = 1.3
@@ -50,10 +50,12 @@ class Sign(Cause):
         negated_r = -fit.diagnosis.numbers["r"]
         deviation = np.abs(-scan.values - scan.expected)[scan.known].mean()
         usual_deviation = MEAN_SIZE_OF_NOISE * scan.spread[scan.known].mean()
+        deviation_as_it_is = np.abs(scan.deviation)[scan.known].mean()
         return bool(
             usual_r >= _LEAST_USUAL_R
             and negated_r >= _LEAST_SHARE_OF_USUAL_R * usual_r
-            and deviation <= _MOST_DEVIATION * usual_deviation
+            and deviation
+            <= max(_MOST_DEVIATION * usual_deviation, deviation_as_it_is / _MOST_DEVIATION)
         )
 
 

@@ -175,5 +175,5 @@ def demo(arguments: Namespace, settings: Settings) -> None:
     for id_, fault in sorted(planted.items()):
         print(f"  {id_}  {'found ' if id_ in outliers else 'MISSED'}  {fault}")
     n_clean = len(files) - len(planted)
-    print(f"False alarms: {len(outliers - set(planted))} of {n_clean} clean maps.")
+    print(f"False outliers: {len(outliers - set(planted))} of {n_clean} clean maps.")
     print_next_step([outcome], arguments.out_dir, settings)

@@ -235,6 +235,14 @@ def test_a_repair_is_shown_only_where_it_visibly_helps():
     assert visible_repair(search.scan(30), Moved()) is None
 
 
+def test_a_surface_that_is_flat_in_one_part_is_not_blurred():
+    for seed in SEEDS:
+        rows = np.random.default_rng(seed).normal(2, 1, size=(30, 5000))
+        rows[3, :500] *= 0.01
+        found, detector = detect(rows)
+        assert 3 in found and detector.diagnoses_[3] != "blur"
+
+
 def test_two_maps_with_one_artefact_are_no_duplicates():
     for seed in SEEDS[:2]:
         maps, faults = cohort(40, seed)

@@ -47,7 +47,7 @@ function motionFact(row) {
     {},
     "Motion: ",
     value,
-    known.length > 1 && `, more than ${share}% of the others`,
+    known.length > 1 && (share < 100 ? `, more than ${share}% of the others` : ", the most of all"),
   );
 }
 
