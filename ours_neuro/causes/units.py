@@ -6,7 +6,7 @@ import numpy as np
 
 from ours_neuro.causes.base import FAINTLY_SEEN_BELOW, Cause, Fit
 from ours_neuro.checks.base import NOTABLE_BELOW, roughly
-from ours_neuro.checks.row import correlation_z, safe_log
+from ours_neuro.checks.row import TINY, correlation_z, safe_log
 from ours_neuro.descriptions.places import percent
 from ours_neuro.descriptions.scan import MEAN_SIZE_OF_NOISE, Scan
 from ours_neuro.diagnoses.diagnosis import Diagnosis
@@ -112,6 +112,13 @@ class Offset(Cause):
         offset = float(np.median(deviations))
         share = float(np.mean((deviations > 0) == (offset > 0)))
         if share < _NEARLY_ALL:
+            return None
+
+        # In a map without signs, a modest gain also moves every value to one side.
+        values = scan.values[scan.known].astype(float)
+        expected = scan.expected[scan.known].astype(float)
+        gain = values @ expected / (expected @ expected + TINY)
+        if np.abs(values - gain * expected).mean() < np.abs(deviations - offset).mean():
             return None
 
         way = "higher" if offset > 0 else "lower"

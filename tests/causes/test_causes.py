@@ -243,6 +243,15 @@ def test_a_surface_that_is_flat_in_one_part_is_not_blurred():
         assert 3 in found and detector.diagnoses_[3] != "blur"
 
 
+def test_a_modest_gain_is_no_offset():
+    rows = np.random.default_rng(0).normal(np.linspace(50, 150, 3000), 2, size=(30, 3000))
+    rows[3] *= 1.2
+    rows[4] += 20
+    detector = detect(rows)[1]
+    assert detector.diagnoses_[3:5] == ["other", "values"]
+    assert "1.2 times as large as usual" in detector.reasons_[3]
+
+
 def test_two_maps_with_one_artefact_are_no_duplicates():
     for seed in SEEDS[:2]:
         maps, faults = cohort(40, seed)
