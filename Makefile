@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint docs test-large test-firefox test-install test-slurm test-container
+.PHONY: demo test lint docs test-large test-stress test-firefox test-install test-slurm test-container
 
 demo: .venv/.installed
 	$(BIN)/ours-neuro demo demo-output
@@ -20,6 +20,9 @@ docs: .venv/.docs-installed
 
 test-large: .venv/.test-installed
 	$(BIN)/pytest -n 2 -m large
+
+test-stress: .venv/.test-installed
+	$(BIN)/pytest -n 2 -m stress
 
 test-firefox: .venv/.test-installed
 	$(BIN)/python -m pip install --quiet -e '.[firefox]'

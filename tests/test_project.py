@@ -15,8 +15,10 @@ from ours_neuro import __version__
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [*sorted(ROOT.glob("docs/*.md")), ROOT / "bids_examples/README.md"]
+# The examples on this page run whole studies, which takes half a minute.
+LONG_PAGES = {"command-line.md": pytest.mark.stress}
 SNIPPETS = [
-    pytest.param(language, code, id=page.name)
+    pytest.param(language, code, id=page.name, marks=LONG_PAGES.get(page.name, ()))
     for page in PAGES
     for language, code in re.findall(r"```(sh|python)\n(.*?)```", page.read_text(), re.S)
 ]

@@ -100,7 +100,7 @@ def test_the_list_is_kept_short_and_no_regular_row_ranks_above_it(tmp_path, caps
     is_flagged = table.category != "regular"
     assert table.score[is_flagged].min() > table.score[~is_flagged].max()
     if alpha == 0.05:
-        assert is_flagged.sum() == 60 and "would be extreme" in capsys.readouterr().err
+        assert is_flagged.sum() == 60 and "would get the milder flag" in capsys.readouterr().err
 
 
 def test_the_connectomes_that_are_least_like_a_wide_cohort_are_flagged():

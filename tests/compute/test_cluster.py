@@ -23,6 +23,7 @@ def loopback_cluster():
     )
 
 
+@pytest.mark.stress
 def test_a_cluster_gives_the_threaded_result_even_if_a_worker_dies(tmp_path):
     paths, X = save_maps(cohort(40)[0], tmp_path / "maps"), low_rank(30, 500)
     threaded, od = (

@@ -73,6 +73,7 @@ def test_killed_while_writing_nothing_has_changed(study, tmp_path, count):
     assert contents(out) == contents(study / "old")
 
 
+@pytest.mark.stress
 def test_killed_among_the_last_renames_each_file_is_old_or_new(study, tmp_path):
     out = tmp_path / "out"
     assert signalled(study, out, signal.SIGKILL, 9, out / "group") == -signal.SIGKILL
@@ -82,12 +83,14 @@ def test_killed_among_the_last_renames_each_file_is_old_or_new(study, tmp_path):
     assert settled(out) == new
 
 
+@pytest.mark.stress
 def test_a_time_limit_among_the_last_renames_lets_them_finish(study, tmp_path):
     out = tmp_path / "out"
     assert signalled(study, out, signal.SIGTERM, 2, out / "group") == 143
     assert settled(out) == settled(study / "new") and not list(out.glob("*.part"))
 
 
+@pytest.mark.stress
 def test_killed_while_decoding_a_rerun_reuses_the_finished_chunks(study, tmp_path):
     work = tmp_path / "work"
     words = ["images", study / "maps", *QUICK, "-w", work, "--nprocs", 1]
@@ -109,6 +112,7 @@ def test_killed_while_decoding_a_rerun_reuses_the_finished_chunks(study, tmp_pat
     assert finished == {path: path.stat().st_mtime_ns for path in finished}
 
 
+@pytest.mark.stress
 def test_a_full_disk_leaves_earlier_results_whole(study, tmp_path):
     out = shutil.copytree(study / "old", tmp_path / "out")
     done = subprocess.run(
@@ -120,6 +124,7 @@ def test_a_full_disk_leaves_earlier_results_whole(study, tmp_path):
     assert contents(out) == contents(study / "old") and not list(out.glob("*.part"))
 
 
+@pytest.mark.stress
 def test_our_cluster_listens_on_loopback_and_goes_with_ctrl_c(study, tmp_path):
     words = ["images", study / "maps", "-o", tmp_path, "--scheduler", "processes"]
     job = psutil.Popen(
@@ -164,6 +169,7 @@ def interrupted_at(step, work):
 
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning")
+@pytest.mark.stress
 def test_ctrl_c_at_any_step_leaves_one_runs_files_and_nothing_hidden(tmp_path):
     names = ["a.tsv", "maps/b.tsv"]
 

@@ -78,6 +78,7 @@ def test_many_cores_and_little_memory_mean_fewer_workers():
     assert Budget(96, 1250 * MIB).admit(Needs(400 * MIB, 100 * MIB), "a test").workers == 4
 
 
+@pytest.mark.stress
 def test_no_home_and_no_network_are_needed_and_inputs_stay_untouched(examples, tmp_path):
     def state():
         return {path: path.stat().st_mtime_ns for path in examples.rglob("*")}
@@ -97,6 +98,7 @@ def test_no_home_and_no_network_are_needed_and_inputs_stay_untouched(examples, t
     ("command", "n_maps", "solver"),
     [pytest.param("images", 580, "sketch", marks=pytest.mark.large), ("volumes", 400, "auto")],
 )
+@pytest.mark.stress
 def test_the_memory_that_a_refusal_names_is_enough_and_the_rest_spills(
     tmp_path, monkeypatch, capsys, command, n_maps, solver
 ):
@@ -114,6 +116,7 @@ def test_the_memory_that_a_refusal_names_is_enough_and_the_rest_spills(
     assert_allclose(tight.score, roomy.score, rtol=1e-3, atol=1e-3)
 
 
+@pytest.mark.stress
 def test_worker_processes_share_the_budget_and_give_the_threaded_result(maps, tmp_path, capsys):
     flags = "--scheduler", "processes", "--nprocs", 2
     threaded = run("images", maps, *QUICK, "--mem", "400M", out=tmp_path)
@@ -131,6 +134,7 @@ def test_too_little_disk_is_refused_with_the_amount(maps, tmp_path, monkeypatch,
     assert "needs 1M of disk" in capsys.readouterr().err and not work.exists()
 
 
+@pytest.mark.stress
 def test_the_address_limit_that_a_refusal_names_is_enough(maps, tmp_path):
     def limited(mib):
         command = f'ulimit -v {1024 * mib}; exec "$@"'

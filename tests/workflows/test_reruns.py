@@ -77,7 +77,7 @@ def change_option(run, rng):
 CHANGES = [rename, replace_content, mend_sidecar, add_confounds, remove, change_option]
 
 
-@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.stress)])
 def test_after_any_one_change_a_rerun_equals_a_fresh_run(tmp_path, seed):
     """Each seed takes half of the changes, one after another."""
     rng, flags = np.random.default_rng(seed), ["--feature", "falff", "--maps", "all"]
