@@ -81,7 +81,7 @@ class CalibratedRule:
         diagnosis = [""] * len(category)
         recurs = [""] * len(category)
         for row in np.flatnonzero(category != "regular").tolist():
-            explanation = explain_flag(self.model, self.rows, row, ids, atlas)
+            explanation = explain_flag(self.model, self.rows, row, ids=ids, atlas=atlas)
             reasons[row] = explanation.reason
             diagnosis[row] = explanation.diagnosis
             recurs[row] = explanation.recurs
