@@ -28,7 +28,7 @@ _LEAST_RATIO = 1.3
 _TIMES_ORDINARY = 2.5
 # No coil gives a larger ratio. Beyond it, the polynomial stands for something that is missing.
 _MOST_RATIO = 10
-# The field must remove this share of the misfit that the scan has beyond an ordinary scan's. It
+# The field must remove this share of the mismatch that the scan has beyond an ordinary scan's. It
 # removes up to a half for a brain of the wrong size, or for a lost region.
 _LEAST_SHARE_REMOVED = 0.6
 
@@ -74,24 +74,26 @@ class Bias(Cause):
             repair=evened,
             figures={
                 "log gain ratio": float(np.log(ratio)),
-                "misfit": _misfit(sizes, usual),
-                "misfit once evened": _misfit(sizes / gains, usual),
+                "mismatch": _mismatch(sizes, usual),
+                "mismatch once evened": _mismatch(sizes / gains, usual),
             },
         )
 
     def is_evident(self, scan: Scan, fit: Fit) -> bool:
-        before = fit.figures["misfit"]
-        after = fit.figures["misfit once evened"]
-        # Without the ordinary figure, any field that removes a fifth of the misfit passes.
-        ordinary_after = scan.ordinary.get("misfit once evened", 2 / 3 * before)
+        before = fit.figures["mismatch"]
+        after = fit.figures["mismatch once evened"]
+        # Without the ordinary figure, any field that removes a fifth of the mismatch passes.
+        ordinary_after = scan.ordinary.get("mismatch once evened", 2 / 3 * before)
         return (
-            stands_out(scan, fit, "log gain ratio", _TIMES_ORDINARY, np.log(_LEAST_RATIO))
+            stands_out(
+                scan, fit, "log gain ratio", times=_TIMES_ORDINARY, least=np.log(_LEAST_RATIO)
+            )
             and fit.diagnosis.numbers["ratio"] <= _MOST_RATIO
             and before - after >= _LEAST_SHARE_REMOVED * (before - ordinary_after)
         )
 
 
-def _misfit(sizes: np.ndarray, usual: np.ndarray) -> float:
+def _mismatch(sizes: np.ndarray, usual: np.ndarray) -> float:
     """Return 1 less the squared cosine of the two, which no common gain changes."""
     return float(1 - (sizes @ usual) ** 2 / ((sizes @ sizes) * (usual @ usual) + TINY))
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ours_neuro.causes.base import FAINTLY_SEEN_BELOW, Cause, Fit
 from ours_neuro.checks.cells import DuplicateRow
-from ours_neuro.checks.integrity import IDENTICAL_FROM, PROCESSED_R, SMOOTHED
+from ours_neuro.checks.integrity import IDENTICAL_FROM, MIN_FEATURES, PROCESSED_R, SMOOTHED
 from ours_neuro.checks.row import correlation_z, rms, unit_spread
 from ours_neuro.descriptions.scan import Scan
 from ours_neuro.diagnoses.diagnosis import Diagnosis
@@ -49,6 +49,9 @@ class Copy(Cause):
     def are_copies(self, scan: Scan, other: Scan) -> bool:
         """Return whether the two rows are the same but for their units."""
         in_both = scan.known & other.known
+        if in_both.sum() < MIN_FEATURES:
+            return False
+
         values = scan.values[in_both]
         other_values = unit_spread(other.values[in_both])
         if np.tanh(correlation_z(values, other_values)) < _COPY_FROM:

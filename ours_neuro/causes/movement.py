@@ -108,8 +108,16 @@ class Moved(Cause):
             scan, after, scan.ordinary.get("gain by moving", 0)
         )
         return (
-            stands_out(scan, fit, "displacement", _TIMES_ORDINARY_DISPLACEMENT, least_displacement)
-            and stands_out(scan, fit, "gain by moving", _TIMES_ORDINARY, _LEAST_GAIN * usual)
+            stands_out(
+                scan,
+                fit,
+                "displacement",
+                times=_TIMES_ORDINARY_DISPLACEMENT,
+                least=least_displacement,
+            )
+            and stands_out(
+                scan, fit, "gain by moving", times=_TIMES_ORDINARY, least=_LEAST_GAIN * usual
+            )
             and after >= _FITS_FROM * usual
             and (is_seen or explains)
         )
@@ -223,7 +231,7 @@ class Warped(Cause):
         least_gain = max(_LEAST_GAIN * usual, _LEAST_SHARE_OF_A_WARP * gain_by_moving)
         after = fit.figures["agreement once warped"]
         return (
-            stands_out(scan, fit, "gain by warping", _TIMES_ORDINARY, least_gain)
+            stands_out(scan, fit, "gain by warping", times=_TIMES_ORDINARY, least=least_gain)
             and after >= _FITS_FROM * usual
             and _restores(scan, after, scan.ordinary.get("gain by warping", 0))
         )

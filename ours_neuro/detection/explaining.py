@@ -112,7 +112,7 @@ class CauseSearch:
         by_row = run_tasks(self._figures_of, ordinary_rows, self.budget, "Ordinary scans")
 
         medians = {}
-        for name in sorted({name for figures in by_row for name in figures}):
+        for name in sorted(set().union(*by_row)):
             values = [figures[name] for figures in by_row if name in figures]
             medians[name] = float(np.median(values))
         return medians
@@ -210,13 +210,14 @@ class CauseSearch:
         checks = check_results_of(
             model, rows.statistics, rows.significance, index, subgroup=rows.subgroups[index]
         )
+        grid = model.kind.grid  # of no use if the mask is too thin along every axis
         return Scan(
             values=row.raw,
             expected=row.gain * (typical * preprocessing.scale + effects),
             spread=row.gain * spread,
             residual=row.gain * row.residual * preprocessing.scale * rows.row_spreads[index],
             layout=model.kind.layout,
-            on_grid=model.kind.grid,
+            on_grid=grid if grid and grid.axes else None,
             on_network=model.kind.network,
             checks=checks,
             leading=leading_checks(model, rows, index),

@@ -9,9 +9,11 @@ from nibabel.affines import apply_affine
 from scipy.ndimage import gaussian_filter1d
 
 from ours_neuro.causes.choosing import visible_repair
+from ours_neuro.causes.copies import Copy
 from ours_neuro.causes.movement import Moved
 from ours_neuro.compute.budget import Budget
 from ours_neuro.compute.matrix import ArrayMatrix
+from ours_neuro.descriptions.scan import Scan
 from ours_neuro.detection.explaining import CauseSearch
 from ours_neuro.options import Resources
 from ours_neuro.simulation.cohorts import Brain, simulate_anatomy, simulate_maps
@@ -250,6 +252,16 @@ def test_a_modest_gain_is_no_offset():
     detector = detect(rows)[1]
     assert detector.diagnoses_[3:5] == ["other", "values"]
     assert "1.2 times as large as usual" in detector.reasons_[3]
+
+
+def test_scans_that_share_no_location_are_no_copies():
+    def scan(values):
+        ones = np.ones(len(values))
+        return Scan(values, expected=ones, spread=ones, residual=ones, layout=None)
+
+    values = np.where(np.arange(40) < 20, np.arange(40.0), np.nan)
+    assert Copy().are_copies(scan(values), scan(values))
+    assert not Copy().are_copies(scan(values), scan(values[::-1]))
 
 
 def test_two_maps_with_one_artefact_are_no_duplicates():
