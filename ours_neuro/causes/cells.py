@@ -60,11 +60,10 @@ class PoorQuality(Cause):
 
         # A wild cell that is no poor measure is the better reason, whatever the measures show.
         odd_cell = scan.checks["focal"] if "focal" in scan.leading else None
-        if odd_cell and odd_cell.feature in poor_features:
-            return Fit(diagnosis_of("quality", describe_quality(scan, result)))
-        if odd_cell and odd_cell.p < result.p:
-            return None
-        if result.p >= self.seen_below and "quality" not in scan.leading:
+        odd_cell_is_poor = odd_cell is not None and odd_cell.feature in poor_features
+        odd_cell_is_stronger = odd_cell is not None and odd_cell.p < result.p
+        is_poor_as_a_whole = result.p < self.seen_below or "quality" in scan.leading
+        if not odd_cell_is_poor and (odd_cell_is_stronger or not is_poor_as_a_whole):
             return None
         return Fit(diagnosis_of("quality", describe_quality(scan, result)))
 

@@ -11,6 +11,9 @@ from ours_neuro.descriptions.base import Description
 from ours_neuro.descriptions.scan import Scan
 from ours_neuro.diagnoses.diagnosis import NO_CAUSE, Diagnosis
 
+# An empty scan or a copy needs no second cause, whatever its subgroup or its label.
+CERTAIN_CAUSES = ("blank", "duplicate")
+
 # A repair is shown if it leaves at most this share of the scan's distance from the typical map, on
 # the coarse grid. A smaller change is hard to see. It is a judgement.
 _VISIBLE_BELOW = 0.85
@@ -35,8 +38,7 @@ def diagnose(
         if diagnoses and fit.diagnosis.cause == diagnoses[0].cause:
             continue
         diagnoses.append(replace(fit.diagnosis, repair=cause.name if fit.repair else ""))
-        # An empty scan or a copy needs no more words.
-        if len(diagnoses) == 2 or fit.diagnosis.cause in ("blank", "duplicate"):
+        if len(diagnoses) == 2 or fit.diagnosis.cause in CERTAIN_CAUSES:
             break
     return diagnoses or [diagnosis_of(NO_CAUSE, describe(scan))]
 

@@ -109,17 +109,17 @@ class Blur(Cause):
 
 def _has_flat_part(scan: Scan) -> bool:
     """Return whether one part of the map has lost far more of its finest detail than the rest."""
-
-    def detail_by_part(values: np.ndarray) -> np.ndarray:
-        # Features that follow each other lie near each other, in a volume and on most surfaces.
-        sizes = np.nan_to_num(np.abs(_finest_detail(scan, values)))
-        return np.array([part.mean() for part in np.array_split(sizes[has_detail], _N_PARTS)])
-
-    has_detail = ~np.isnan(_finest_detail(scan, scan.values))
+    detail = np.abs(_finest_detail(scan, scan.values))
+    has_detail = ~np.isnan(detail)
     if has_detail.sum() < _N_PARTS:
         return False
-    spreads = np.array([part.mean() for part in np.array_split(scan.spread[has_detail], _N_PARTS)])
-    ratios = detail_by_part(scan.values) / np.hypot(detail_by_part(scan.expected), spreads)
+
+    def part_means(values: np.ndarray) -> np.ndarray:
+        # Features that follow each other lie near each other, in a volume and on most surfaces.
+        return np.array([part.mean() for part in np.array_split(values[has_detail], _N_PARTS)])
+
+    typical_detail = np.nan_to_num(np.abs(_finest_detail(scan, scan.expected)))
+    ratios = part_means(detail) / np.hypot(part_means(typical_detail), part_means(scan.spread))
     return bool(ratios.min() < _FLAT_BELOW * np.median(ratios))
 
 

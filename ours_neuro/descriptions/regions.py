@@ -89,6 +89,11 @@ def point_at(scan: Scan, feature: int) -> int:
     return int(_distances_to_points(scan, feature).argmin()) if scan.on_grid else feature
 
 
+def _reaches_half(heights: np.ndarray, peak: int) -> np.ndarray:
+    """Return which points reach half of the peak's height. A peak below 0 counts itself too."""
+    return heights >= min(heights[peak] / 2, heights[peak])
+
+
 def region_of_peak(scan: Scan, heights: np.ndarray, near: int | None = None) -> Region:
     """Return the region around the highest of the heights ``(n_points,)``, which start from 0.
 
@@ -96,7 +101,7 @@ def region_of_peak(scan: Scan, heights: np.ndarray, near: int | None = None) -> 
     """
     if not scan.on_grid:
         peak = int(heights.argmax()) if near is None else near
-        return Region(heights >= min(heights[peak] / 2, heights[peak]), peak)
+        return Region(_reaches_half(heights, peak), peak)
 
     from scipy.ndimage import label
 
@@ -109,7 +114,7 @@ def region_of_peak(scan: Scan, heights: np.ndarray, near: int | None = None) -> 
         candidates = np.where(is_close, heights, -np.inf)
     peak = int(candidates.argmax())
 
-    is_high = heights >= min(heights[peak] / 2, heights[peak])
+    is_high = _reaches_half(heights, peak)
     parts = label(coarse.box(is_high))[0][coarse.inside]
     points = parts == parts[peak]
 
@@ -144,7 +149,7 @@ def describe_deviation(scan: Scan, region: Region) -> Description:
     value = region.mean(scan, scan.values)
     usual = region.mean(scan, scan.expected)
     size = region.mean(scan, scan.sizes)
-    usual_size = region.mean(scan, np.hypot(scan.expected, MEAN_SIZE_OF_NOISE * scan.spread))
+    usual_size = region.mean(scan, scan.cohort_sizes)
 
     numbers = {"extent": region.share, "value": value, "usual": usual}
     if size >= _AS_A_MULTIPLE_FROM * usual_size:

@@ -119,20 +119,20 @@ class Scan(Memoized):
         return np.where(self.known, np.abs(self.values), 0)
 
     @cached_property
-    def _cohort_sizes(self) -> np.ndarray:
+    def cohort_sizes(self) -> np.ndarray:
         """Return about the cohort's mean absolute value, and 0 where the row has no data."""
         return np.hypot(self.expected, MEAN_SIZE_OF_NOISE * self.spread) * self.known
 
     @cached_property
     def gain(self) -> float:
         """Return the row's median size over the usual one. No local fault changes that much."""
-        usual = max(float(np.median(self._cohort_sizes[self.known])), TINY)
+        usual = max(float(np.median(self.cohort_sizes[self.known])), TINY)
         return float(np.median(self.sizes[self.known])) / usual
 
     @cached_property
     def usual_sizes(self) -> np.ndarray:
         """Return about what ``sizes`` would be if the row were sound, at the row's own gain."""
-        return self._cohort_sizes * self.gain if self.gain > 0 else self._cohort_sizes
+        return self.cohort_sizes * self.gain if self.gain > 0 else self.cohort_sizes
 
     @cached_property
     def is_signed(self) -> bool:

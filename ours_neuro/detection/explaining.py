@@ -9,7 +9,7 @@ import numpy as np
 
 from ours_neuro.causes.base import diagnosis_of
 from ours_neuro.causes.centres import failures_among
-from ours_neuro.causes.choosing import diagnose, ordinary_figures, visible_repair
+from ours_neuro.causes.choosing import CERTAIN_CAUSES, diagnose, ordinary_figures, visible_repair
 from ours_neuro.checks.base import FeatureMap
 from ours_neuro.checks.distance import FULL_RELATIVE_SIZE
 from ours_neuro.checks.map_moments import compare_map
@@ -46,8 +46,6 @@ _LEAST_SPREAD = 1e-3
 _ROWS_FOR_A_CENTRE = 15
 # A cause explains a small subgroup if at least this share of its rows show it. It is a judgement.
 _SHARED_FROM = 1 / 3
-# These causes hold whatever the row's subgroup, and come before a wrong label.
-_CERTAIN_CAUSES = ("blank", "duplicate")
 
 Diagnoses = dict[int, list[Diagnosis]]
 
@@ -124,10 +122,8 @@ class CauseSearch:
         """Return the diagnoses of the suspect rows, with those that the rows already have."""
         options = VerdictOptions(alpha=max(alpha, VerdictOptions.alpha))
         categories, _ = CalibratedRule(options, self.model, self.rows).categories()
-        is_suspect = (categories != "regular") | (
-            self.rows.significance.combined() <= SUSPECT_BELOW
-        )
-        suspects = np.flatnonzero(is_suspect)
+        has_low_p = self.rows.significance.combined() <= SUSPECT_BELOW
+        suspects = np.flatnonzero((categories != "regular") | has_low_p)
         if not len(suspects):
             return {}
 
@@ -141,7 +137,7 @@ class CauseSearch:
         diagnoses = {row: self._within_subgroup(row, alone) for row in alone}
         # What the rows already have are wrong labels, which come before all but the certain causes.
         for row, wrong_label in self.rows.diagnoses.items():
-            if row not in diagnoses or diagnoses[row][0].cause not in _CERTAIN_CAUSES:
+            if row not in diagnoses or diagnoses[row][0].cause not in CERTAIN_CAUSES:
                 diagnoses[row] = wrong_label
         return diagnoses
 
@@ -164,7 +160,7 @@ class CauseSearch:
         failure = subgroups.failures[labels[row] - 1]
         is_shared = causes.count(cause) >= _SHARED_FROM * len(causes)
         is_failure = failure is not None and cause == failure.cause
-        if cause != NO_CAUSE and (is_shared or is_failure or cause in _CERTAIN_CAUSES):
+        if cause != NO_CAUSE and (is_shared or is_failure or cause in CERTAIN_CAUSES):
             return alone[row]
         if failure:
             sentence = f"its subgroup's median scan shows this: {failure.sentence}"

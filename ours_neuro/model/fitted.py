@@ -286,20 +286,6 @@ class Model:
         sites = self.subgroups.sites if self.subgroups else [1]
         return np.isin(rows.subgroups, sites)
 
-    def population_of(self, rows: RowResults) -> Population:
-        """Return the cohort's rows, or new ones, as they are tested against the fitted nulls."""
-        outside_batches = self.outside_batches(rows)
-        n_terms = len(self.terms)
-
-        levels = self.levels
-        if rows.are_new:
-            # A level's column of the design is centred, so it is above 0 for that level's rows.
-            is_level = self.levels.any(axis=0)
-            levels = (rows.design > 0) & is_level
-            # The sites' columns of a batch's rows are only imputed, and those rows are in no site.
-            levels[~outside_batches, n_terms:] = False
-        return Population(rows.design, levels, eligible=outside_batches, n_covariate_terms=n_terms)
-
     def usual(self, key: str, subgroup: int) -> float:
         """Return a statistic's median in a subgroup; for a batch, in all the sites together.
 

@@ -200,12 +200,10 @@ class CalibratedRule:
 
         category, _ = self._categories_of_all
         is_regular = category == "regular"
-        least_flagged = self._severity[is_regular].max(
-            initial=self._extreme_threshold(category == "outlier")
-        )
+        severity_bar, p_bar = self.extreme_bars()
+        least_flagged = self._severity[is_regular].max(initial=severity_bar)
 
-        bar = _NEAR_THE_BAR * self.threshold(self.options.alpha)
-        powers_below = np.log10(bar / self._combined_p)
+        powers_below = np.log10(p_bar / self._combined_p)
         gains = np.log1p(np.maximum(powers_below, 0))
         losses = _FALL_PER_POWER_OF_TEN * np.maximum(-powers_below, 0)
         scores = np.maximum(self._severity, least_flagged + gains - losses)
